@@ -1,0 +1,1 @@
+"""Cython kernels over plain arrays. Private."""

@@ -1,0 +1,3 @@
+from smsurv._types import Floats
+
+def piecewise_polynomial(x: Floats, breaks: Floats, origins: Floats, table: Floats) -> Floats: ...

@@ -1,0 +1,28 @@
+from smsurv._types import Floats, Ints
+
+def use_vector_code(wanted: bool) -> bool: ...
+def panel_moments(
+    local: Floats,
+    index: Ints,
+    start: Floats,
+    stop: Floats,
+    cuts: Floats,
+    table: Floats,
+    nodes: Floats,
+    weights: Floats,
+    tilt: Floats | None,
+    count: int,
+) -> Floats: ...
+def node_products(
+    local: Floats,
+    index: Ints,
+    first: Ints,
+    last: Ints,
+    panel_values: Floats,
+    panel_weights: Floats,
+    bounds: Ints,
+    own_values: Floats,
+    own_weights: Floats,
+    tilt: Floats | None,
+    pairs: bool,
+) -> Floats: ...

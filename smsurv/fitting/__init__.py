@@ -1,0 +1,1 @@
+"""Penalized Newton, the choice of smoothing, and covariances. Private."""

@@ -1,0 +1,206 @@
+"""A model's parameters as the optimizer, the likelihood and the user each see them.
+
+*Working* parameters are well scaled, and make the penalties diagonal. *Raw* ones multiply the
+columns of the factored design. *Reported* ones are those of the formula. Each is a linear
+function of the working ones.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from smsurv._types import Bools, Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Penalties:
+    """Commuting penalties ``basis @ diag(diagonals[j]) @ basis.T``, one a smoothing parameter.
+
+    `basis` is orthogonal, and None for the identity. `strengths` are the smoothing parameters.
+    """
+
+    names: Sequence[str]
+    diagonals: Floats
+    basis: Floats | None = None
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @cached_property
+    def _penalized(self) -> Floats:
+        return self.diagonals[:, self.diagonals.any(axis=0)]
+
+    @property
+    def rank(self) -> int:
+        return self._penalized.shape[1]
+
+    def matrix(self, strengths: Floats) -> Floats:
+        total = strengths @ self.diagonals
+        return np.diag(total) if self.basis is None else (self.basis * total) @ self.basis.T
+
+    def value(self, strengths: Floats, params: Floats) -> float:
+        """Half the quadratic form: what is taken off the log-likelihood."""
+        rotated = params if self.basis is None else params @ self.basis
+        return float(strengths @ self.diagonals @ rotated**2) / 2
+
+    def times(self, strengths: Floats, rows: Floats) -> Floats:
+        """``rows @ S_j`` for each penalty S_j, stacked on a new first axis."""
+        scaled = strengths[:, None] * self.diagonals
+        scaled = scaled.reshape(len(scaled), *[1] * (rows.ndim - 1), rows.shape[-1])
+        return rows * scaled if self.basis is None else (rows @ self.basis * scaled) @ self.basis.T
+
+    def log_determinant(self, strengths: Floats) -> float:
+        """The sum of the logarithms of the total penalty's non-zero eigenvalues."""
+        with np.errstate(divide="ignore"):
+            return float(np.log(strengths @ self._penalized).sum())
+
+    def shares(self, strengths: Floats) -> Floats:
+        """Each penalty's share of each non-zero eigenvalue."""
+        parts = strengths[:, None] * self._penalized
+        return parts / parts.sum(axis=0)
+
+    def balanced(self, information: Floats) -> Floats:
+        """Strengths at which each penalty weighs about as much as the data."""
+        if self.basis is not None:
+            information = self.basis.T @ information @ self.basis
+        data, out = np.abs(np.diag(information)), np.ones(len(self))
+        for j, diagonal in enumerate(self.diagonals):
+            seen = (diagonal > 0) & (data > 0)
+            if seen.any():
+                out[j] = np.exp(np.log(data[seen] / diagonal[seen]).mean())
+        return out
+
+
+@dataclass(frozen=True, eq=False)
+class TermBlock:
+    """The parameters of one term of a formula.
+
+    `kind` is "parametric", "smooth", "mspline", "random", "variance" or "extra". For a smooth,
+    ``root.T @ root`` is the mean cross-product of its working columns over the fitted rows.
+    """
+
+    label: str
+    kind: str
+    columns: slice
+    root: Floats | None = None
+    penalties: slice = field(default_factory=lambda: slice(0, 0))
+
+
+def _shift(part: slice, by: int) -> slice:
+    return slice(part.start + by, part.stop + by)
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinates:
+    """The three views of the parameters, their penalties and their bounds.
+
+    Attributes
+    ----------
+    names : sequence of str
+        Labels of the reported parameters.
+    design : ndarray of shape (raw, p)
+    fixed : ndarray of shape (raw,)
+        ``raw = design @ reported + fixed``; offsets are columns with a fixed coefficient.
+    to_reported : ndarray of shape (p, p)
+        ``reported = to_reported @ working``.
+    lower, max_step : ndarray of shape (p,)
+        Bounds on the working parameters, and on a Newton step.
+    standardized : ndarray of bool
+        The unpenalized parameters whose columns have unit scale.
+    regression : ndarray of bool
+        The parameters that LAML integrates over: not variances and the like.
+    laml_shift : float
+        What LAML gains from working to reported parameters.
+    """
+
+    names: Sequence[str]
+    design: Floats
+    fixed: Floats
+    to_reported: Floats
+    penalties: Penalties
+    terms: Sequence[TermBlock]
+    lower: Floats
+    max_step: Floats
+    standardized: Bools
+    regression: Bools
+    laml_shift: float = 0.0
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @cached_property
+    def to_raw(self) -> Floats:
+        return self.design @ self.to_reported
+
+    def raw(self, working: Floats) -> Floats:
+        return self.to_raw @ working + self.fixed
+
+    def working(self, reported: Floats) -> Floats:
+        scale = np.abs(self.to_reported).max(axis=1, initial=0)
+        return np.linalg.solve(self.to_reported / scale[:, None], reported / scale)
+
+    @classmethod
+    def extra(
+        cls, name: str, kind: str = "extra", lower: float = -np.inf, max_step: float = np.inf
+    ) -> "Coordinates":
+        """One parameter beside the regression coefficients, such as a log variance."""
+        no = np.zeros(1, dtype=bool)
+        return cls(
+            [name],
+            np.eye(1),
+            np.zeros(1),
+            np.eye(1),
+            Penalties([], np.zeros((0, 1))),
+            [TermBlock(name, kind, slice(0, 1))],
+            np.array([lower]),
+            np.array([max_step]),
+            standardized=no,
+            regression=no,
+        )
+
+    def prefixed(self, prefix: str) -> "Coordinates":
+        return replace(
+            self,
+            names=[prefix + name for name in self.names],
+            penalties=replace(self.penalties, names=[prefix + n for n in self.penalties.names]),
+            terms=[replace(term, label=prefix + term.label) for term in self.terms],
+        )
+
+    @classmethod
+    def stack(cls, parts: Sequence["Coordinates"]) -> "Coordinates":
+        """The parameters of several parts, one after the other."""
+        if len(parts) == 1:
+            return parts[0]
+        terms, size, count = [], 0, 0
+        for part in parts:
+            terms += [
+                replace(t, columns=_shift(t.columns, size), penalties=_shift(t.penalties, count))
+                for t in part.terms
+            ]
+            size, count = size + len(part), count + len(part.penalties)
+        bases = [part.penalties.basis for part in parts]
+        basis = None
+        if any(own is not None for own in bases):
+            pairs = zip(parts, bases, strict=True)
+            basis = block_diag(*(np.eye(len(part)) if own is None else own for part, own in pairs))
+        penalties = Penalties(
+            [name for part in parts for name in part.penalties.names],
+            block_diag(*(part.penalties.diagonals for part in parts)),
+            basis,
+        )
+        vectors = {
+            name: np.concatenate([getattr(part, name) for part in parts])
+            for name in ("fixed", "lower", "max_step", "standardized", "regression")
+        }
+        return cls(
+            names=[name for part in parts for name in part.names],
+            design=block_diag(*(part.design for part in parts)),
+            to_reported=block_diag(*(part.to_reported for part in parts)),
+            penalties=penalties,
+            terms=terms,
+            laml_shift=sum(part.laml_shift for part in parts),
+            **vectors,
+        )

@@ -1,0 +1,184 @@
+"""LAML and LCV, and their derivatives in rho, the logarithms of the smoothing parameters.
+
+With H the information, S the total penalty, P = H + S and V its inverse:
+
+    laml = -l + b'Sb / 2 - logdet+(S) / 2 + logdet(P) / 2 - M0 log(2 pi) / 2
+    lcv  = -l + trace(V H)
+
+Here l is the quadratic model of the log-likelihood around a point, so no data are read. What the
+change of H with the coefficients adds to a derivative is that of ``trace(weight @ H)``; the
+caller supplies it.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from smsurv._types import Bools, Floats
+from smsurv.fitting._coordinates import Coordinates
+from smsurv.fitting._linalg import cholesky, inverse_from, padded, submatrix
+from smsurv.fitting._newton import Step, moved, newton_step
+from smsurv.fitting._objective import Point
+
+
+def _traces(left: Floats, right: Floats) -> Floats:
+    """``trace(left[j] @ right[k])`` for every j and k."""
+    return left.reshape(len(left), -1) @ right.transpose(0, 2, 1).reshape(len(right), -1).T
+
+
+class Criterion:
+    """A criterion at some smoothing parameters; `value` is infinite where it is undefined."""
+
+    def __init__(
+        self, point: Point, coordinates: Coordinates, strengths: Floats, step: Step | None = None
+    ) -> None:
+        self.point, self.coordinates, self.strengths = point, coordinates, strengths
+        self.penalties = coordinates.penalties
+        self.step = step = newton_step(point, coordinates, strengths) if step is None else step
+        self.params = moved(point.params, step.move, coordinates.lower)
+        self.llf = point.llf + step.move @ (point.score - point.information @ step.move / 2)
+        # Coefficients held at zero stay in P, or the criterion would jump as they come and go;
+        # they leave only if P is then indefinite.
+        self.counted = self._counted()
+        self.factor = self._factor(self.counted)
+        if self.factor is None:
+            self.counted = self.counted & step.free
+            self.factor = self._factor(self.counted)
+        defined = self.factor is not None and step.factor is not None
+        self.value = self._value() if defined else np.inf
+
+    def _factor(self, kept: Bools) -> Floats | None:
+        if np.array_equal(kept, self.step.free):
+            return self.step.factor
+        return cholesky(submatrix(self.step.curvature, kept))
+
+    def _counted(self) -> Bools:
+        raise NotImplementedError
+
+    def _value(self) -> float:
+        raise NotImplementedError
+
+    @property
+    def weight(self) -> Floats:
+        """The derivative of the criterion in H."""
+        raise NotImplementedError
+
+    def gradient(self) -> Floats:
+        """The gradient with H held fixed."""
+        raise NotImplementedError
+
+    def hessian(self, second: Floats, slopes: Floats | None = None) -> Floats:
+        """The Hessian, but for the second derivative of H. `slopes` are its first ones."""
+        raise NotImplementedError
+
+    @cached_property
+    def inverse(self) -> Floats:
+        """V, over the parameters that the criterion counts."""
+        assert self.factor is not None
+        return padded(inverse_from(self.factor), self.counted)
+
+    @cached_property
+    def covariance(self) -> Floats:
+        """The inverse of P over the free parameters."""
+        if np.array_equal(self.counted, self.step.free):
+            return self.inverse
+        assert self.step.factor is not None
+        return padded(inverse_from(self.step.factor), self.step.free)
+
+    @cached_property
+    def _pulls(self) -> Floats:
+        return self.penalties.times(self.strengths, self.params)
+
+    @cached_property
+    def shrinkage(self) -> Floats:
+        """``V @ S_j`` for each penalty."""
+        return self.penalties.times(self.strengths, self.inverse)
+
+    @cached_property
+    def first(self) -> Floats:
+        """The derivatives of the parameters in rho, one a row."""
+        return -self._pulls @ self.covariance
+
+    @cached_property
+    def lengths(self) -> Floats:
+        """Their lengths in standard errors; longer where a standard error is itself huge."""
+        spread = np.sqrt(np.abs(np.einsum("jp,jp->j", self.first, self._pulls)))
+        unbounded = self.first[:, self.coordinates.standardized | ~self.coordinates.regression]
+        return np.maximum(spread, np.abs(unbounded).max(axis=1, initial=0))
+
+    def second(self, slopes: Floats | None = None) -> Floats:
+        """The second derivatives of the parameters in rho, of shape (K, K, p)."""
+        pulls = self.penalties.times(self.strengths, self.first)
+        pulls = pulls + pulls.transpose(1, 0, 2)
+        if slopes is not None:
+            pulls = pulls + self.first @ slopes
+        return np.eye(len(pulls))[:, :, None] * self.first - pulls @ self.covariance
+
+    def _changes(self, slopes: Floats | None) -> Floats:
+        """``V @ dP / drho_j`` for each penalty."""
+        return self.shrinkage if slopes is None else self.shrinkage + self.inverse @ slopes
+
+
+class Laml(Criterion):
+    def _counted(self) -> Bools:
+        # With a log variance in the determinant, LAML would fall without bound as it nears zero.
+        return self.coordinates.regression
+
+    def _value(self) -> float:
+        assert self.factor is not None
+        unpenalized = self.coordinates.regression.sum() - self.penalties.rank
+        return float(
+            self.penalties.value(self.strengths, self.params)
+            - self.llf
+            + np.log(self.factor.diagonal()).sum()
+            - self.penalties.log_determinant(self.strengths) / 2
+            - unpenalized * np.log(2 * np.pi) / 2
+            + self.coordinates.laml_shift
+        )
+
+    @property
+    def weight(self) -> Floats:
+        return self.inverse / 2
+
+    def gradient(self) -> Floats:
+        traces = np.einsum("jpp->j", self.shrinkage)
+        shares = self.penalties.shares(self.strengths).sum(axis=1)
+        return (self._pulls @ self.params + traces - shares) / 2
+
+    def hessian(self, second: Floats, slopes: Floats | None = None) -> Floats:
+        changes, shares = self._changes(slopes), self.penalties.shares(self.strengths)
+        curvature = (shares @ shares.T - _traces(changes, changes)) / 2
+        return self._pulls @ self.first.T + curvature + np.diag(self.gradient())
+
+
+class Lcv(Criterion):
+    def _counted(self) -> Bools:
+        return self.coordinates.regression | self.step.free
+
+    def _value(self) -> float:
+        return float(self.counted.sum() - np.einsum("jpp->", self.shrinkage) - self.llf)
+
+    @cached_property
+    def weight(self) -> Floats:
+        return self.shrinkage.sum(axis=0) @ self.inverse
+
+    @cached_property
+    def _weighted(self) -> Floats:
+        return self.penalties.times(self.strengths, self.weight)
+
+    @cached_property
+    def _trace_slopes(self) -> Floats:
+        return np.einsum("jpp->j", self._weighted) - np.einsum("jpp->j", self.shrinkage)
+
+    def gradient(self) -> Floats:
+        return self._trace_slopes - self.first @ self._pulls.sum(axis=0)
+
+    def hessian(self, second: Floats, slopes: Floats | None = None) -> Floats:
+        changes = self._changes(slopes)
+        weighted = self._weighted if slopes is None else self._weighted + self.weight @ slopes
+        half = _traces(self.shrinkage - weighted, changes)
+        fit = self.first @ self.point.information @ self.first.T - second @ self._pulls.sum(axis=0)
+        return fit + half + half.T + np.diag(self._trace_slopes)
+
+
+CRITERIA: dict[str, type[Criterion]] = {"laml": Laml, "lcv": Lcv}

@@ -1,0 +1,152 @@
+"""Passes over the blocks of a likelihood, on threads."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from smsurv._types import Floats, Ints
+from smsurv.hazard._features import group_sums
+from smsurv.likelihood._block import Block
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# Beyond this many threads the interpreter's share of a pass is the limit.
+_MOST_THREADS = 8
+
+
+def thread_count(n_jobs: int | None) -> int:
+    """The threads to use: None for a sensible default, -1 for every core."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    if n_jobs is None:
+        return min(cores or 1, _MOST_THREADS)
+    if not isinstance(n_jobs, int | np.integer) or (n_jobs < 1 and n_jobs != -1):
+        raise ValueError(f"n_jobs must be a positive integer, -1 or None, not {n_jobs!r}.")
+    return (cores or 1) if n_jobs == -1 else int(n_jobs)
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread while any fit runs.
+
+    Our matrices are small, and sums that do not depend on a thread count repeat exactly. The
+    limit is global to the process, so fits on several threads share it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = _libraries().limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+serial_blas = _SerialBlas()
+
+
+class Workers:
+    """Maps a function over items, in order, and shows the progress if asked."""
+
+    def __init__(self, pool: ThreadPoolExecutor | None = None, bar: Any = None) -> None:
+        self._pool, self._bar, self.passes = pool, bar, 0
+
+    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+        def quietly(item: Item) -> Result:
+            # A trial step may overflow; the optimizer sees that in the result.
+            with np.errstate(all="ignore"):
+                return function(item)
+
+        if self._pool is None or len(items) < 2:
+            return self.track(map(quietly, items), len(items))
+        return self.track(self._pool.map(quietly, items), len(items))
+
+    def track(self, results: Iterable[Result], total: int) -> Iterator[Result]:
+        """Count the results of one pass on the progress bar."""
+        self.passes += 1
+        if self._bar is not None:
+            self._bar.set_description_str(f"pass {self.passes}", refresh=False)
+            self._bar.reset(total)
+        for result in results:
+            if self._bar is not None:
+                self._bar.update()
+            yield result
+
+    def report(self, text: str) -> None:
+        if self._bar is not None:
+            self._bar.write(text, file=self._bar.fp)
+
+
+@contextmanager
+def workers(n_jobs: int | None = 1, disp: bool = False) -> Iterator[Workers]:
+    """Start the threads and the progress bar of one fit."""
+    threads = thread_count(n_jobs)
+    with ExitStack() as stack:
+        stack.enter_context(serial_blas)
+        pool = bar = None
+        if threads > 1:
+            pool = ThreadPoolExecutor(threads)
+            stack.callback(pool.shutdown, cancel_futures=True)
+        if disp:
+            from tqdm import tqdm
+
+            bar = stack.enter_context(tqdm(total=1, unit="block", leave=False))
+        yield Workers(pool, bar)
+
+
+def add_up(results: Iterable[Any]) -> Any:
+    """Sum numbers, arrays or tuples of them, in order, so that threads cannot change the sum."""
+    total: Any = None
+    for result in results:
+        if total is None:
+            total = result
+        elif isinstance(result, tuple):
+            total = tuple(a + b for a, b in zip(total, result, strict=True))
+        else:
+            total = total + result
+    return total
+
+
+class Likelihood:
+    """A log-likelihood that is a sum over blocks."""
+
+    def __init__(self, blocks: Sequence[Block], workers: Workers) -> None:
+        self.blocks, self.workers = blocks, workers
+        self.analytic = all(block.analytic for block in blocks)
+
+    def total(self, method: str, *arguments: Any) -> Any:
+        """The sum over the blocks of one of their methods."""
+        return add_up(self.workers.map(lambda b: getattr(b, method)(*arguments), self.blocks))
+
+    def score_products(self, raw: Floats, clusters: Ints | None) -> Floats:
+        """The sum over clusters of the outer products of their scores.
+
+        `clusters` holds a code for each row of the sample; None makes each unit a cluster.
+        """
+        results = self.workers.map(lambda block: block.scores(raw), self.blocks)
+        if clusters is None:
+            return add_up(scores.T @ scores for _, scores in results)
+        sums = np.zeros((clusters.max() + 1, len(raw)))
+        for positions, scores in results:
+            present, codes = np.unique(clusters[positions], return_inverse=True)
+            sums[present] += group_sums(scores, codes, len(present))
+        return sums.T @ sums

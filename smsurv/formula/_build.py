@@ -1,0 +1,185 @@
+"""Building one hazard from a right side: its design, its rows and its parameters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from formulaic.parser.types import Factor, Term
+
+from smsurv._types import Floats
+from smsurv.fitting._coordinates import Coordinates, TermBlock
+from smsurv.fitting._passes import add_up, serial_blas
+from smsurv.formula._design import DenseGroup, Design, Product
+from smsurv.formula._factors import Numeric, product_width
+from smsurv.formula._identify import (
+    PlacedSmooth,
+    check_independent,
+    mspline_coordinates,
+    parametric_coordinates,
+    random_coordinates,
+)
+from smsurv.formula._layout import Layout
+from smsurv.formula._limits import check_width
+from smsurv.formula._parametric import learn_parametric
+from smsurv.formula._parse import RightSide
+from smsurv.formula._smooths import learn_mspline, learn_numbers, learn_random, learn_smooth
+from smsurv.formula._terms import Parametric, Training
+from smsurv.hazard._rows import Outer, Rows
+from smsurv.smooth._overlap import Span, gram_root
+from smsurv.smooth._splines import MSpline
+
+
+@dataclass(frozen=True, eq=False)
+class Parametrization:
+    """The parameters of one hazard: parametric ones first, then the other terms as written.
+
+    `root` is a square root of the mean cross-product of the raw columns, and `fixed` holds
+    the raw coefficients of the offsets.
+    """
+
+    design: Design
+    parts: Sequence[Coordinates | PlacedSmooth]
+    root: Floats
+    fixed: Floats
+
+    def coordinates(self, select: bool = False) -> Coordinates:
+        parts = [
+            part.coordinates(self.root, select) if isinstance(part, PlacedSmooth) else part
+            for part in self.parts
+        ]
+        # The parts share one raw space, unlike those of different hazards.
+        apart = Coordinates.stack([replace(part, design=part.design[:0]) for part in parts])
+        return replace(apart, design=np.hstack([part.design for part in parts]), fixed=self.fixed)
+
+    def constant(self, rate: float) -> Floats:
+        """Reported parameters that come as near as they can to a constant hazard."""
+        coordinates, spline = self.coordinates(), self.design.mspline
+        target, working = -self.fixed, np.zeros(len(coordinates))
+        if spline is None:
+            target[0] += np.log(rate)
+            free = coordinates.standardized
+            columns = self.root @ coordinates.to_raw[:, free]
+            working[free] = np.linalg.lstsq(columns, self.root @ target, rcond=None)[0]
+        else:
+            level = rate * np.exp(self.root[:, 0] @ self.root @ target)
+            working[coordinates.lower == 0] = level * spline.unit_coefficients
+        return coordinates.to_reported @ working
+
+
+@dataclass(frozen=True, eq=False)
+class BuiltHazard:
+    """A hazard's parameters, and its design on each block of the training rows."""
+
+    parametrization: Parametrization
+    rows: Sequence[Rows]
+
+    @property
+    def design(self) -> Design:
+        return self.parametrization.design
+
+
+def _mspline(right: RightSide, training: Training) -> MSpline | None:
+    calls = right.named("mspline")
+    if not calls:
+        return None
+    own = calls[0].arguments["x"]
+    for expression in right.expressions():
+        if expression.timed and expression is not own:
+            raise ValueError(
+                f"{calls[0].label} takes proportional covariates only, but another term involves "
+                f"{expression.text}. For effects that vary in time, use s(t) as the baseline."
+            )
+    return learn_mspline(calls[0], training)
+
+
+def _mean_cross_product(design: Design, blocks: Sequence[Rows], training: Training) -> Floats:
+    """Over the training rows; zero for random effects and M-splines, which need no constraint."""
+    dense = sum(isinstance(part, DenseGroup) for part in design.parts) - (
+        design.mspline is not None
+    )
+
+    def of_block(rows: Rows, index: np.ndarray) -> Floats:
+        basis = design.time.values(training.times[index], rows.covariates)
+        ones, kept = np.ones(len(rows)), Rows(rows.groups[:dense], rows.features[:dense])
+        return kept.cross(None, ones, Outer(basis, np.arange(len(rows)), ones))
+
+    return add_up(map(of_block, blocks, training.blocks)) / len(training.times)
+
+
+def _with_intercept(right: RightSide) -> RightSide:
+    others = [term for term in right.parametric if str(term) != "1"]
+    return replace(right, parametric=[Term([Factor("1", eval_method="literal")]), *others])
+
+
+def _parametric(
+    terms: Sequence[Parametric], layout: Layout, root: Floats, absorbed: bool, rows: int
+) -> tuple[Coordinates, Span]:
+    names = [name for term in terms for name in term.names]
+    columns = [layout.columns(product) for term in terms for product in term.products]
+    design = np.hstack([np.zeros((layout.design.size, 0)), *columns])
+    span = check_independent(root @ design, names, rows)
+    skip, blocks, first = int(absorbed), [], 0
+    for term in terms[skip:]:
+        blocks.append(TermBlock(term.label, "parametric", slice(first, first + len(term.names))))
+        first += len(term.names)
+    triangle = span.triangle[skip:, skip:]
+    return parametric_coordinates(names[skip:], blocks, design[:, skip:], triangle), span
+
+
+def build_hazard(right: RightSide, training: Training, intercept: bool = True) -> BuiltHazard:
+    """Learn a right side from the data. ``frailty()`` and ``strata()`` are left to the model.
+
+    With ``intercept=False``, or an M-spline baseline, the terms are coded as beside an intercept,
+    which is then left out: the baseline stands for it.
+    """
+    with serial_blas:
+        return _build(right, training, intercept)
+
+
+def _build(right: RightSide, training: Training, intercept: bool) -> BuiltHazard:
+    spline = _mspline(right, training)
+    absorbed = spline is not None or not intercept
+    parametric = learn_parametric(_with_intercept(right) if absorbed else right, training)
+    smooths = {c.label: learn_smooth(c, training) for c in right.named("s", "te", "ti")}
+    random = {c.label: learn_random(c, training) for c in right.named("re")}
+    offsets: list[Product] = [
+        (Numeric(learn_numbers(call.arguments["x"], call.label, training)[0]),)
+        for call in right.named("offset")
+    ]
+    if not (parametric or smooths or random):
+        raise ValueError(f"The right side {right.text!r} has nothing to estimate. Write ~ 1.")
+    widths = {term.label: len(term.names) for term in parametric}
+    widths |= {label: product_width(smooth.factors) for label, smooth in smooths.items()}
+    widths |= {label: len(effect.levels) for label, effect in random.items()}
+    widest = max(widths, key=widths.__getitem__)
+    check_width(widest if len(widths) == 1 else f"With {widest}, the formula", sum(widths.values()))
+
+    variables = {t.label: max(t.products, key=len) for t in parametric if t.products}
+    variables |= {label: smooth.factors for label, smooth in smooths.items()}
+    products = [product for term in parametric for product in term.products]
+    products += [*(smooth.factors for smooth in smooths.values()), *offsets]
+    layout = Layout.arrange(products, list(random.values()), spline, variables, training)
+    design = layout.design
+    table = training.table.select(design.columns())
+    rows = [design.rows(table.take(block)) for block in training.blocks]
+    root = gram_root(_mean_cross_product(design, rows, training))
+    root = np.pad(root, ((0, 0), (0, design.size - root.shape[1])))
+
+    first, span = _parametric(parametric, layout, root, absorbed, len(training.times))
+    parts: dict[str, Coordinates | PlacedSmooth] = {}
+    for smooth in sorted(smooths.values(), key=lambda smooth: len(smooth.margins)):
+        parts[smooth.label] = PlacedSmooth.beside(
+            smooth, layout.columns(smooth.factors), root, span
+        )
+    last_groups = reversed(design.groups)
+    for label, effect in reversed(random.items()):
+        columns = np.eye(design.size)[:, next(last_groups).columns]
+        parts[label] = random_coordinates(label, list(effect.levels), columns)
+    if spline is not None:
+        label = right.named("mspline")[0].label
+        parts[label] = mspline_coordinates(
+            label, spline, np.eye(design.size)[:, next(last_groups).columns]
+        )
+    fixed = sum((layout.columns(offset)[:, 0] for offset in offsets), np.zeros(design.size))
+    ordered = [first, *(parts[call.label] for call in right.calls if call.label in parts)]
+    return BuiltHazard(Parametrization(design, ordered, root, fixed), rows)

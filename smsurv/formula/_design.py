@@ -1,0 +1,163 @@
+"""A frozen design: from the rows of a table to the factored design that the predictor takes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from smsurv._types import Floats, Ints
+from smsurv.formula._expression import Expression
+from smsurv.formula._factors import Evaluator, Factor, level_codes, product_width
+from smsurv.formula._kinks import Kink
+from smsurv.formula._table import Table
+from smsurv.hazard._features import Features, Indicators
+from smsurv.hazard._predictor import LogLinearPredictor, MSplinePredictor, Predictor
+from smsurv.hazard._rows import Group, Rows
+from smsurv.smooth._splines import MSpline
+
+Product = tuple[Factor, ...]
+
+
+def _columns(expressions: Sequence[Expression]) -> list[str]:
+    return list(dict.fromkeys(name for expression in expressions for name in expression.columns))
+
+
+@dataclass(frozen=True, eq=False)
+class TimeBasis:
+    """The time functions: the columns of `products`, of which the first is empty, the constant."""
+
+    products: Sequence[Product]
+    kinks: Sequence[Kink]
+    singular: bool
+
+    @cached_property
+    def columns(self) -> list[str]:
+        return _columns([factor.expression for product in self.products for factor in product])
+
+    @property
+    def mixed(self) -> bool:
+        return bool(self.columns)
+
+    def values(
+        self, times: Floats, covariates: Table | None = None, index: Ints | None = None
+    ) -> Floats:
+        if covariates is not None and index is not None:
+            covariates = covariates.take(index)
+        rows = Evaluator(covariates, times, len(times))
+        return np.hstack([rows.product(product) for product in self.products])
+
+    def cuts(self, lower: float, upper: float) -> Floats:
+        common = [kink.common(lower, upper) for kink in self.kinks if not kink.expression.columns]
+        return np.concatenate([[], *common])
+
+    def row_cuts(self, covariates: Table, index: Ints, start: Floats, stop: Floats) -> Floats:
+        own = [kink for kink in self.kinks if kink.expression.columns and len(start)]
+        found = [kink.crossings(covariates, index, start, stop) for kink in own]
+        return np.hstack([np.empty((len(start), 0)), *found])
+
+
+@dataclass(frozen=True, eq=False)
+class DenseGroup:
+    """Time functions number `time`, times the columns of `products` less `shift`."""
+
+    time: int
+    products: Sequence[Product]
+    shift: Floats
+
+    @property
+    def width(self) -> int:
+        return len(self.shift)
+
+    def features(self, rows: Evaluator, random: bool) -> Features:
+        blocks = [rows.product(product) for product in self.products]
+        features = blocks[0] if len(blocks) == 1 else np.hstack(blocks)
+        return features - self.shift if self.shift.any() else features
+
+
+@dataclass(frozen=True, eq=False)
+class RandomGroup:
+    """Time functions number `time`, times `slope` and an indicator for each level of `group`."""
+
+    time: int
+    group: Expression
+    levels: pd.Index
+    slope: Product
+
+    @property
+    def width(self) -> int:
+        return len(self.levels)
+
+    def features(self, rows: Evaluator, random: bool) -> Features:
+        if not random:
+            return Indicators(np.zeros(rows.size, dtype=np.intp), np.zeros(rows.size), self.width)
+        codes = level_codes(self.group, self.group.evaluate(rows.table), self.levels)
+        return Indicators(codes, rows.product(self.slope)[:, 0], self.width)
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Everything that a right side has learned from the data, and nothing of the rows.
+
+    Attributes
+    ----------
+    parts : sequence of DenseGroup or RandomGroup
+        The raw columns, in order; within a part, features run faster than time functions.
+    span : pair of float
+        The range of time seen in fitting.
+    mspline : MSpline or None
+        A baseline on the hazard scale, which then stands for time functions number 1.
+    variables : dict
+        The factors of each term, by its label.
+    """
+
+    time: TimeBasis
+    parts: Sequence[DenseGroup | RandomGroup]
+    span: tuple[float, float]
+    mspline: MSpline | None
+    variables: dict[str, Product]
+
+    @cached_property
+    def groups(self) -> list[Group]:
+        depths = [product_width(product) for product in self.time.products]
+        ends = np.cumsum([0, *depths, *([self.mspline.size] if self.mspline else [])]).tolist()
+        groups, column = [], 0
+        for part in self.parts:
+            functions = slice(ends[part.time], ends[part.time + 1])
+            size = (functions.stop - functions.start) * part.width
+            groups.append(Group(functions, slice(column, column + size), part.width))
+            column += size
+        return groups
+
+    @property
+    def size(self) -> int:
+        """The number of raw coefficients."""
+        return self.groups[-1].columns.stop
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        if self.mspline is not None:
+            return MSplinePredictor(self.mspline)
+        depth = max(group.functions.stop for group in self.groups)
+        return LogLinearPredictor(self.time, depth, self.span)
+
+    @property
+    def has_random(self) -> bool:
+        return any(isinstance(part, RandomGroup) for part in self.parts)
+
+    def columns(self, random: bool = True) -> list[str]:
+        """The columns of the data that `rows` reads."""
+        expressions = []
+        for part in self.parts:
+            if isinstance(part, DenseGroup):
+                expressions += [f.expression for product in part.products for f in product]
+            elif random:
+                expressions += [part.group, *(factor.expression for factor in part.slope)]
+        return list(dict.fromkeys([*_columns(expressions), *self.time.columns]))
+
+    def rows(self, table: Table, random: bool = True) -> Rows:
+        """The design of some rows; unless `random`, with the columns of ``re()`` set to zero."""
+        rows = Evaluator(table, None, len(table))
+        covariates = table.select(self.time.columns) if self.time.mixed else None
+        return Rows(self.groups, [part.features(rows, random) for part in self.parts], covariates)

@@ -1,0 +1,257 @@
+"""Python expressions over the data's columns and the time axis."""
+
+import ast
+import copy
+import re
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import FactorValues
+from formulaic.utils.stateful_transforms import stateful_eval
+
+from smsurv._types import Floats
+from smsurv.formula._namespace import BUILT_IN, Module, look_up
+from smsurv.formula._sample import no_such_column
+from smsurv.formula._table import Column, Table, normalized
+
+TIME = "_t"
+
+
+@dataclass(frozen=True, eq=False)
+class Scope:
+    """What names mean: the time axis, then the data's columns, then the caller's variables.
+
+    The `ambiguous` columns could be mistaken for the time axis, and may not be used.
+    """
+
+    columns: Collection[Any]
+    context: Mapping[str, Any]
+    time_names: Collection[str] = ()
+    ambiguous: Collection[str] = ()
+
+
+def syntax_tree(text: str) -> ast.expr:
+    """Parse a factor, whose back-quoted names become names that Python could not write."""
+    quoted = {f"_quoted{i}_": name for i, name in enumerate(re.findall("`(.*?)`", text))}
+    aliases = iter(quoted)
+    tree = ast.parse(re.sub("`.*?`", lambda _: next(aliases), text).strip(), mode="eval").body
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name):
+            node.id = quoted.get(node.id, node.id)
+    return tree
+
+
+def names_in(tree: ast.AST) -> set[str]:
+    return {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+
+
+class _Resolver(ast.NodeTransformer):
+    """Gives columns and time aliases, so that none can collide with a function's name."""
+
+    def __init__(self, scope: Scope, text: str) -> None:
+        self.scope, self.text = scope, text
+        self.columns: dict[str, str] = {}
+        self.values: dict[str, Any] = {}
+
+    def _data(self, name: str) -> ast.Name | None:
+        if name in self.scope.time_names:
+            return ast.Name(TIME, ast.Load())
+        if name not in self.scope.columns:
+            return None
+        return ast.Name(self.columns.setdefault(name, f"_c{len(self.columns)}"), ast.Load())
+
+    def _other(self, node: ast.Name, called: bool) -> ast.Name:
+        known, value = look_up(node.id, self.scope.context, called)
+        if not known:
+            if called:
+                raise ValueError(f"In {self.text}, the function {node.id!r} is not defined.")
+            raise ValueError(f"In {self.text}: {no_such_column(node.id, self.scope.columns)}")
+        if value is not None:
+            mutable = isinstance(value[0], list | dict | np.ndarray)
+            self.values[node.id] = copy.deepcopy(value[0]) if mutable else value[0]
+        return node
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        return self._data(node.id) or self._other(node, called=False)
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        if isinstance(node.value, ast.Name) and node.value.id == "np":
+            return node
+        return self._data(ast.unparse(node)) or self.generic_visit(node)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if not isinstance(node.func, ast.Name):
+            return self.generic_visit(node)
+        name = node.func.id
+        if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
+            return self.visit_Name(ast.Name(str(node.args[0].value), ast.Load()))
+        self._other(node.func, called=True)
+        node.args = [self.visit(argument) for argument in node.args]
+        node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        # Nodes come before the earliest exit, where bs() would otherwise raise.
+        if name == "bs" and TIME in names_in(node):
+            if all(keyword.arg != "extrapolation" for keyword in node.keywords):
+                node.keywords.append(ast.keyword("extrapolation", ast.Constant("extend")))
+        return node
+
+
+def function_name(call: ast.Call) -> str:
+    """The last part of what is called: ``floor`` for ``np.floor(x)``."""
+    return getattr(call.func, "id", getattr(call.func, "attr", ""))
+
+
+def unwrapped(value: Any) -> Any:
+    return value.__wrapped__ if isinstance(value, FactorValues) else value
+
+
+@dataclass(frozen=True, eq=False)
+class Expression:
+    """An expression, and all that it has learned from the data.
+
+    Attributes
+    ----------
+    text : str
+        As the user wrote it.
+    source : str
+        Python source, in which ``_t`` is the time and the keys of `aliases` are columns.
+    values : dict
+        The caller's variables that it uses, and summaries of the data such as ``age.mean()``.
+    state : dict
+        The state of formulaic's transforms, fixed by the first evaluation.
+    """
+
+    text: str
+    source: str
+    aliases: Mapping[str, str]
+    timed: bool
+    values: Mapping[str, Any] = field(default_factory=dict)
+    state: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def read(cls, tree: ast.expr, scope: Scope, text: str | None = None) -> "Expression":
+        text = text or ast.unparse(tree)
+        resolver = _Resolver(scope, text)
+        resolved = resolver.visit(copy.deepcopy(tree))
+        aliases = {alias: name for name, alias in resolver.columns.items()}
+        return cls(
+            text, ast.unparse(resolved), aliases, TIME in names_in(resolved), resolver.values
+        )
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(self.aliases.values())
+
+    @property
+    def is_time(self) -> bool:
+        return self.source == TIME
+
+    @property
+    def column(self) -> str | None:
+        """The column's name, if the expression is no more than that."""
+        return self.aliases.get(self.source)
+
+    @property
+    def key(self) -> tuple[str, ...]:
+        """Equal for expressions of one formula that have equal values."""
+        return (self.source, *self.columns)
+
+    @property
+    def tree(self) -> ast.expr:
+        return ast.parse(self.source, mode="eval").body
+
+    def part(self, node: ast.expr) -> "Expression":
+        """A subexpression of `tree`, sharing the state."""
+        names = names_in(node)
+        aliases = {alias: name for alias, name in self.aliases.items() if alias in names}
+        return replace(self, source=ast.unparse(node), aliases=aliases, timed=TIME in names)
+
+    def raw(self, table: Table | None = None, times: Floats | None = None) -> Any:
+        """The value, of whatever type the expression gives."""
+        names = {k: v() if isinstance(v, Module) else v for k, v in self.values.items()}
+        if table is not None:
+            names |= {a: pd.Series(table[name], copy=False) for a, name in self.aliases.items()}
+        if self.timed:
+            names[TIME] = pd.Series(times, copy=False)
+        try:
+            with np.errstate(all="ignore"):
+                return stateful_eval(self.source, BUILT_IN | names, None, self.state, None)
+        except Exception as error:
+            raise ValueError(f"Cannot evaluate {self.text}: {str(error).rstrip('.')}.") from error
+
+    def evaluate(self, table: Table | None, times: Floats | None = None) -> Column:
+        """The value for each row: a normalized column, or a matrix of floats."""
+        if self.is_time:
+            return times
+        if table is not None and self.column is not None:
+            return table[self.column]
+        return self.as_column(self.raw(table, times), len(table if times is None else times))  # type: ignore[arg-type]
+
+    def as_column(self, value: Any, size: int) -> Column:
+        value = unwrapped(value)
+        if isinstance(value, dict):
+            value = np.column_stack([v for k, v in value.items() if not str(k).startswith("__")])
+        if np.ndim(value) not in (1, 2) or len(value) != size:
+            raise ValueError(
+                f"{self.text} must give one value for each row, from columns of the data. "
+                "Put the values that it needs in a column."
+            )
+        if np.ndim(value) == 2:
+            return np.asarray(value, dtype=float)
+        return value if isinstance(value, pd.Categorical) else normalized(pd.Series(value))
+
+    def _unknown_calls(self, tree: ast.AST) -> Iterator[ast.expr]:
+        """The nodes, outermost first, that read the data and may not work row by row."""
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Call):
+                name, called = function_name(node), ast.unparse(node.func)
+                if called not in self.values and name != "lag":
+                    if called in BUILT_IN or (
+                        called == f"np.{name}" and isinstance(getattr(np, name, None), np.ufunc)
+                    ):
+                        continue
+            if isinstance(node, ast.Call | ast.Subscript):
+                if names_in(node) & {TIME, *self.aliases}:
+                    yield node
+
+    def learned(self, table: Table, times: Floats | None) -> "Expression":
+        """Freeze the summaries of the data in it, and check that it then works row by row."""
+        if not any(self._unknown_calls(self.tree)):
+            return self
+        source, values = self.source, dict(self.values)
+        for node in self._unknown_calls(self.tree):
+            piece = replace(self.part(node), state={})
+            if piece.source in source and piece.source != self.source:
+                value = unwrapped(piece.raw(table, times))
+                if (np.ndim(value) == 0 and not isinstance(value, dict)) or len(value) != len(
+                    table
+                ):
+                    if np.asarray(value).dtype.kind in "biuf":
+                        name = f"_k{len(values)}"
+                        values[name] = np.asarray(value)[()]
+                        source = source.replace(piece.source, name)
+        frozen = replace(self, source=source, values=values)
+        frozen = frozen.part(frozen.tree)
+        frozen._check_row_by_row(table, times)
+        return frozen
+
+    def _check_row_by_row(self, table: Table, times: Floats | None) -> None:
+        whole = np.asarray(self.evaluate(table, times))
+        for few in (np.arange(len(table))[::-2][:50], np.array([len(table) // 2])):
+            try:
+                part = np.asarray(
+                    self.evaluate(table.take(few), None if times is None else times[few])
+                )
+                numbers = part.dtype.kind == "f"
+                same = (
+                    np.allclose(part, whole[few], 1e-9, 0, True) if numbers else part == whole[few]
+                )
+            except (ValueError, TypeError):
+                same = False
+            if not np.all(same):
+                raise ValueError(
+                    f"A row's value of {self.text} depends on the other rows, so it could not be "
+                    "computed for new data. Put it in a column of its own."
+                )

@@ -1,0 +1,145 @@
+"""Factors: frozen functions from rows and times to a few columns. Terms are their products."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from smsurv._ext.products import pair_rows
+from smsurv._messages import count, listing
+from smsurv._types import Floats, Ints
+from smsurv.formula._expression import Expression
+from smsurv.formula._table import Column, Table, as_numbers, codes_in
+from smsurv.smooth._splines import NaturalSpline, PSpline
+
+
+def finite_numbers(
+    expression: Expression, values: Column, times: Floats | None, allow_zero: bool = False
+) -> Floats:
+    """An expression's values as floats. `allow_zero` lets them be infinite at time zero."""
+    numbers = as_numbers(values, repr(expression.text))
+    if np.isfinite(numbers).all():
+        return numbers
+    wrong = ~np.isfinite(numbers).reshape(len(numbers), -1).all(axis=1)
+    if not expression.timed or times is None:
+        raise ValueError(
+            f"{expression.text} is infinite or not a number in {count(wrong.sum())}. Correct the "
+            f"values of {listing(expression.columns)}, or drop these rows."
+        )
+    if times[wrong].any():
+        raise ValueError(
+            f"{expression.text} is infinite or not a number at {count(wrong.sum(), 'time')}, up to "
+            f"{times[wrong].max():.6g}. A term must be defined at every time at risk: rewrite it."
+        )
+    if not allow_zero:
+        raise ValueError(
+            f"{expression.text} is infinite at time 0, where {count(wrong.sum())} end. Use a term "
+            "that is finite there, such as s(t), or drop these rows."
+        )
+    return numbers
+
+
+@dataclass(frozen=True, eq=False)
+class Numeric:
+    """The columns `kept` of a numeric expression."""
+
+    expression: Expression
+    kept: tuple[int, ...] = (0,)
+
+    @property
+    def width(self) -> int:
+        return len(self.kept)
+
+    @property
+    def key(self) -> Hashable:
+        return self.expression.key, self.kept
+
+    def evaluate(self, table: Table | None, times: Floats | None) -> Floats:
+        values = self.expression.evaluate(table, times)
+        numbers = finite_numbers(self.expression, values, times, allow_zero=True)
+        return np.ascontiguousarray(numbers.reshape(len(numbers), -1)[:, self.kept])
+
+
+def level_codes(expression: Expression, values: Column, levels: pd.Index) -> Ints:
+    """The place of each value among the levels seen in fitting."""
+    codes = codes_in(values, levels)
+    if (codes < 0).any():
+        unseen = pd.unique(np.asarray(values, dtype=object)[codes < 0])
+        raise ValueError(
+            f"{expression.text} holds {listing(unseen)} in {count((codes < 0).sum())}, which the "
+            f"fit has not seen. Use its levels: {listing(levels, 20)}."
+        )
+    return codes
+
+
+@dataclass(frozen=True, eq=False)
+class Coded:
+    """A categorical expression; row j of `coding` holds the columns of level j."""
+
+    expression: Expression
+    levels: pd.Index
+    coding: Floats
+
+    @property
+    def width(self) -> int:
+        return self.coding.shape[1]
+
+    @property
+    def key(self) -> Hashable:
+        return self.expression.key, self.coding.shape, self.coding.tobytes()
+
+    def evaluate(self, table: Table | None, times: Floats | None) -> Floats:
+        values = self.expression.evaluate(table, times)
+        return self.coding.take(level_codes(self.expression, values, self.levels), axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Margin:
+    """A spline basis of a numeric expression."""
+
+    expression: Expression
+    spline: NaturalSpline | PSpline
+
+    @property
+    def width(self) -> int:
+        return self.spline.size
+
+    @property
+    def key(self) -> Hashable:
+        return self.expression.key, self.spline.size, self.spline.knots.tobytes()
+
+    def evaluate(self, table: Table | None, times: Floats | None) -> Floats:
+        values = self.expression.evaluate(table, times)
+        return self.spline.basis(finite_numbers(self.expression, values, times, allow_zero=True))
+
+
+Factor = Numeric | Coded | Margin
+
+
+def product_width(factors: Sequence[Factor]) -> int:
+    return int(np.prod([factor.width for factor in factors], dtype=object))
+
+
+class Evaluator:
+    """Evaluates products of factors on some rows, each factor once."""
+
+    def __init__(self, table: Table | None, times: Floats | None, size: int) -> None:
+        self.table, self.times, self.size = table, times, size
+        self._seen: dict[Hashable, Floats] = {}
+
+    def factor(self, factor: Factor) -> Floats:
+        key = factor.key
+        if key not in self._seen:
+            empty = np.empty((0, factor.width))
+            self._seen[key] = factor.evaluate(self.table, self.times) if self.size else empty
+        return self._seen[key]
+
+    def product(self, factors: Sequence[Factor]) -> Floats:
+        """The row-wise Kronecker product, the last factor running fastest."""
+        if not factors:
+            return np.ones((self.size, 1))
+        out = self.factor(factors[0])
+        for factor in factors[1:]:
+            out = pair_rows(out, self.factor(factor))
+        return out

@@ -1,0 +1,90 @@
+"""The term ``frailty(g)``: its groups, its law, and what a late start means."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smsurv._messages import check_choice, count, listing, show
+from smsurv._types import Bools, Floats, Ints
+from smsurv.formula._expression import Expression
+from smsurv.formula._parse import Call, RightSide
+from smsurv.formula._response import Survival, read_flags
+from smsurv.formula._sample import Sample
+from smsurv.formula._smooths import learn_groups
+from smsurv.formula._terms import Training
+from smsurv.likelihood._laws import LAWS
+
+
+@dataclass(frozen=True, eq=False)
+class FrailtyTerm:
+    """A shared frailty: the rows' groups, as places among `levels`, and the name of its law."""
+
+    call: Call
+    group: Expression
+    levels: pd.Index
+    codes: Ints
+    dist: str
+
+    @property
+    def label(self) -> str:
+        return self.call.label
+
+    @classmethod
+    def find(cls, right: RightSide, sample: Sample) -> "FrailtyTerm | None":
+        calls = right.named("frailty")
+        if not calls:
+            return None
+        if len(calls) > 1:
+            raise ValueError(
+                f"A model takes one frailty() term, but the formula has {calls[0].label} and "
+                f"{calls[1].label}. Keep it for the smaller groups, and write the other as "
+                f"re({calls[1].arguments['g'].text}): several re() terms may be crossed or nested."
+            )
+        call, none = calls[0], np.zeros(len(sample))
+        training = Training(sample.table, none, np.zeros(0, dtype=np.intp), (0, 0), [])
+        dist: Any = training.option(call.arguments.get("dist"), "lognormal")
+        check_choice(f"In {call.label}, dist", dist, LAWS)
+        group, groups = learn_groups(call, training)
+        return cls(call, group, groups.categories, groups.codes.astype(np.intp), dist)
+
+    def check_constant(self, values: Floats, name: str, reason: str) -> None:
+        """Raise unless the rows of each group have one value."""
+        one = np.zeros(len(self.levels), dtype=values.dtype)
+        one[self.codes] = values
+        mixed = np.unique(self.codes[one[self.codes] != values])
+        if len(mixed):
+            raise ValueError(
+                f"{name} must be constant within each group of {self.label}, {reason}. It varies "
+                f"in {count(len(mixed), 'group')}: {listing(self.levels[mixed])}."
+            )
+
+    def truncated_rows(self, survival: Survival, sample: Sample) -> Bools:
+        """The rows that are seen only because their group was event-free at their start."""
+        late, given = survival.start > 0, self.call.arguments.get("truncated")
+        if given is not None and given.columns:
+            name = f"In {self.label}, truncated must be True or False, but {given.text!r}"
+            return late & read_flags(given.evaluate(sample.table), name, "Mark the entry rows.")
+        answer = None if given is None else given.raw()
+        if answer is not None and not isinstance(answer, bool | np.bool_):
+            raise ValueError(
+                f"In {self.label}, truncated must be True, False or a boolean column, "
+                f"not {show(answer)}."
+            )
+        if answer is not None or not late.any():
+            return late & bool(answer)
+        # Complex numbers sort by real part, then imaginary: by group, then time.
+        unexplained = late & ~np.isin(
+            self.codes + 1j * survival.start, self.codes + 1j * survival.stop
+        )
+        if unexplained.any():
+            group = self.group.text
+            raise ValueError(
+                f"With {self.label}, a start after 0 has two meanings, and "
+                f"{sample.rows(unexplained)} start where no row of their group stops. Had an event "
+                "come before the start, would the subject be missing from the data? If so, write "
+                f"frailty({group}, truncated=True). If not, as for gaps between recurrent events, "
+                f"write frailty({group}, truncated=False)."
+            )
+        return np.zeros_like(late)

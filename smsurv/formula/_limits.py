@@ -1,0 +1,19 @@
+"""The size of the largest model that will be attempted."""
+
+# A fit holds some thirty square matrices of this order: about 4 GB.
+MAX_COLUMNS = 4000
+
+
+def check_width(label: str, columns: int, factor: bool = False) -> None:
+    """Refuse a term, before anything of its size is allocated."""
+    if columns <= MAX_COLUMNS:
+        return
+    advice = (
+        f"If it identifies subjects or groups, write frailty({label})"
+        if factor
+        else "Use fewer knots, margins or levels"
+    )
+    raise ValueError(
+        f"{label} needs {columns:,} columns, which would take about {240 * columns**2 / 1e9:,.0f} "
+        f"GB of memory; the limit is {MAX_COLUMNS:,} columns a hazard. {advice}."
+    )

@@ -1,0 +1,203 @@
+"""The rows that a model is fitted to: chosen once, for every column that it reads."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import MissingDataError
+
+from smsurv._messages import check_choice, count, listing
+from smsurv._types import Bools, Floats, Ints
+from smsurv.formula._table import Column, Table, as_numbers, factorized, normalized
+
+# Rows in a block: its moments stay in cache, and Python's share of a pass is small.
+BLOCK_ROWS = 5000
+
+
+def no_such_column(name: str, columns: Iterable[Any], where: str = "the data") -> str:
+    names = [column for column in columns if isinstance(column, str)]
+    close = get_close_matches(name, names, 1)
+    hint = f"Did you mean {close[0]!r}?" if close else f"The columns are {listing(names, 20)}."
+    return f"There is no column {name!r} in {where}. {hint}"
+
+
+def column_of(frame: pd.DataFrame, name: str, where: str = "the data") -> pd.Series:
+    if name not in frame.columns:
+        raise ValueError(no_such_column(name, frame.columns, where))
+    column = frame[name]
+    if column.ndim > 1:
+        raise ValueError(
+            f"There are {column.shape[1]} columns named {name!r} in {where}: keep one."
+        )
+    return column
+
+
+def column_or_array(frame: pd.DataFrame, argument: str, given: Any) -> pd.Series:
+    """The values of an argument that is a column's name, or has one value a row of `frame`."""
+    if isinstance(given, str):
+        return column_of(frame, given)
+    if isinstance(given, pd.Series) and not given.index.equals(frame.index):
+        if given.index.is_unique and frame.index.is_unique and frame.index.isin(given.index).all():
+            return given.reindex(frame.index)
+    if np.ndim(given) != 1 or len(given) != len(frame):
+        raise ValueError(
+            f"{argument} must be the name of a column, or hold one value for each of the "
+            f"{count(len(frame))} of the data; it has the shape {np.shape(given)}."
+        )
+    return pd.Series(given.array if isinstance(given, pd.Series) else given, index=frame.index)
+
+
+def _subset_positions(frame: pd.DataFrame, subset: Any) -> Ints:
+    if subset is None:
+        return np.arange(len(frame))
+    if pd.api.types.is_bool_dtype(pd.Series(subset)):
+        mask = column_or_array(frame, "subset", subset)
+        return np.flatnonzero(mask.to_numpy(dtype=bool, na_value=False))
+    return pd.Series(np.arange(len(frame)), index=frame.index).loc[subset].to_numpy()
+
+
+def _present(column: Column, index: Ints) -> Column:
+    picked = column[index]
+    return factorized(picked) if isinstance(picked, pd.Categorical) else picked
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The complete rows of the user's data.
+
+    Attributes
+    ----------
+    frame : DataFrame
+        The user's data, never changed.
+    positions : ndarray
+        The rows of `frame` that are kept.
+    table : Table
+        The columns that the formulas read, on those rows.
+    arguments : Table
+        Likewise the arguments that name data, such as ``weights``; `labels` names them in errors.
+    dropped : dict
+        The count of rows left out for each reason.
+    """
+
+    frame: pd.DataFrame
+    positions: Ints
+    table: Table
+    arguments: Table
+    labels: Mapping[str, str]
+    dropped: Mapping[str, int] = field(default_factory=dict)
+
+    @classmethod
+    def draw(
+        cls,
+        frame: pd.DataFrame,
+        columns: Iterable[str],
+        arguments: Mapping[str, Any],
+        subset: Any = None,
+        missing: str = "drop",
+        may_be_missing: Iterable[str] = (),
+    ) -> "Sample":
+        """Keep the rows of `subset` that are complete, the columns `may_be_missing` apart."""
+        check_choice("missing", missing, ("drop", "raise"))
+        given = {key: value for key, value in arguments.items() if value is not None}
+        labels = {k: f"{k}={v!r}" if isinstance(v, str) else k for k, v in given.items()}
+        read = {name: column_of(frame, name) for name in columns}
+        passed = {key: column_or_array(frame, key, value) for key, value in given.items()}
+        checked = {repr(name): v for name, v in read.items() if name not in set(may_be_missing)}
+        checked |= {labels[key]: values for key, values in passed.items()}
+        positions = _subset_positions(frame, subset)
+        holes = {name: v.isna().to_numpy()[positions] for name, v in checked.items() if v.hasnans}
+        incomplete = np.any([np.zeros(len(positions), dtype=bool), *holes.values()], axis=0)
+        where = ", ".join(f"{name} ({count(h.sum())})" for name, h in holes.items() if h.any())
+        if missing == "raise" and incomplete.any():
+            raise MissingDataError(
+                f"There are missing values in {where}. Fill them in, or pass missing='drop'."
+            )
+        positions = positions[~incomplete]
+        if not len(positions):
+            reason = f"each has a missing value, in {where}" if where else "none was given"
+            raise ValueError(f"There is no row to fit: {reason}. Check the data and any subset.")
+
+        def table(series: Mapping[str, pd.Series]) -> Table:
+            rows = slice(None) if subset is None and not incomplete.any() else positions
+            # Copies, so that the model does not change if the user's frame later does.
+            kept = {name: normalized(values.iloc[rows]).copy() for name, values in series.items()}
+            return Table(kept, len(positions))
+
+        dropped = {"missing values": int(incomplete.sum())} if incomplete.any() else {}
+        return cls(frame, positions, table(read), table(passed), labels, dropped)
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    @property
+    def index(self) -> pd.Index:
+        return self.frame.index[self.positions]
+
+    def without(self, unwanted: Bools, reason: str) -> "Sample":
+        """Leave out some rows, and count them."""
+        if not unwanted.any():
+            return self
+        kept = np.flatnonzero(~unwanted)
+        if not len(kept):
+            raise ValueError(f"There is no row to fit: all have {reason}. Check the times.")
+        table, arguments = (
+            Table({name: _present(column, kept) for name, column in own.columns.items()}, len(kept))
+            for own in (self.table, self.arguments)
+        )
+        dropped = {**self.dropped, reason: int(unwanted.sum())}
+        return replace(
+            self, positions=self.positions[kept], table=table, arguments=arguments, dropped=dropped
+        )
+
+    def rows(self, chosen: Bools) -> str:
+        """Count some rows, and name the first."""
+        labels = self.frame.index[self.positions[chosen][:6]]
+        more = ", ..." if chosen.sum() > 6 else ""
+        return f"{count(chosen.sum())} (index {listing(labels)}{more})"
+
+    def non_negative(self, argument: str) -> Floats | None:
+        """An argument such as ``weights`` as finite non-negative numbers; None if not given."""
+        if argument not in self.labels:
+            return None
+        values = as_numbers(self.arguments[argument], self.labels[argument])
+        wrong = ~(np.isfinite(values) & (values >= 0))
+        if wrong.any():
+            raise ValueError(
+                f"{self.labels[argument]} must be finite and not negative, but holds "
+                f"{listing(np.unique(values[wrong]), 3)} in {self.rows(wrong)}. Correct them."
+            )
+        return values
+
+    def weights(self) -> Floats:
+        weights = self.non_negative("weights")
+        return np.ones(len(self)) if weights is None else weights
+
+    def late_column(self, argument: str, given: Any) -> Column:
+        """A column or array that is named after the rows were chosen."""
+        if not isinstance(given, str | pd.Series) and np.shape(given) == (len(self),):
+            values = pd.Series(given)
+        else:
+            values = column_or_array(self.frame, argument, given).iloc[self.positions]
+        if values.hasnans:
+            label = f"{argument}={given!r}" if isinstance(given, str) else argument
+            raise ValueError(
+                f"{label} is missing in {self.rows(values.isna().to_numpy())} of the fit. Fill "
+                "them in, or drop these rows before building the model."
+            )
+        return normalized(values)
+
+
+def partition(size: int, groups: Ints | None = None, block_rows: int | None = None) -> list[Ints]:
+    """Split the rows into blocks of about equal size that keep each group whole."""
+    blocks = -(-size // (block_rows or BLOCK_ROWS))
+    blocks += blocks % 2 if blocks > 1 else 0
+    edges = np.arange(1, blocks) * size // blocks
+    if groups is None:
+        return np.split(np.arange(size), edges)
+    order = np.argsort(groups, kind="stable")
+    ordered = groups[order]
+    edges = np.unique(np.searchsorted(ordered, ordered[edges]))
+    return np.split(order, edges[edges > 0])

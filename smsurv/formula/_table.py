@@ -1,0 +1,148 @@
+"""Columns in the few types that the rest of the package handles."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smsurv._messages import count, listing
+from smsurv._types import Floats, Ints
+
+# A NumPy array of numbers, booleans or dates, or a pandas Categorical.
+Column = Any
+
+
+def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
+    """A pandas view of a pandas or polars frame, or of a dict of columns."""
+    if isinstance(data, pd.DataFrame):
+        return data.copy(deep=False)
+    if type(data).__module__.startswith("polars"):
+        data = data.collect() if hasattr(data, "collect") else data
+        return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
+    if isinstance(data, Mapping | pd.Series):
+        columns = {key: _positional(value) for key, value in data.items()}
+        lengths = {key: len(value) for key, value in columns.items() if np.ndim(value)}
+        longest = max(lengths.values(), default=1)
+        if set(lengths.values()) - {1, longest}:
+            raise ValueError(f"The columns of {name} must be of one length, but have {lengths}.")
+        for key, length in lengths.items():
+            if length != longest:
+                columns[key] = columns[key][0]
+        return pd.DataFrame(columns, index=range(longest))
+    raise TypeError(
+        f"{name} must be a pandas or polars DataFrame, or a dict of columns, "
+        f"not {type(data).__name__}."
+    )
+
+
+def _positional(values: Any) -> Any:
+    return values.array if isinstance(values, pd.Series) else values
+
+
+def _from_polars(column: Any) -> Any:
+    if hasattr(column.dtype, "categories") and type(column.dtype).__name__ == "Enum":
+        return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
+    return column.to_numpy()
+
+
+def factorized(values: Any) -> pd.Categorical:
+    """Values as a Categorical of the levels present, in their declared order or else sorted."""
+    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+        declared = pd.Categorical(values)
+        present = np.bincount(declared.codes + 1, minlength=len(declared.categories) + 1)[1:]
+        return declared if present.all() else declared.remove_unused_categories()
+    codes, levels = pd.factorize(values, sort=True)
+    levels = pd.Index(list(levels), dtype=object) if levels.dtype.kind in "OUS" else levels
+    return pd.Categorical.from_codes(codes, levels, validate=False)
+
+
+def normalized(series: pd.Series) -> Column:
+    """A column as a NumPy array, or as a Categorical if it holds text or is one."""
+    dtype = series.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return factorized(series)
+    kind = dtype.kind
+    if dtype == np.dtype(object):
+        found = pd.api.types.infer_dtype(series, skipna=True)
+        kinds = {"integer": "i", "boolean": "b", "date": "M", "datetime": "M", "timedelta": "m"}
+        numbers = found in ("floating", "mixed-integer-float", "decimal", "empty")
+        kind = "f" if numbers else kinds.get(found, "O")
+    if kind in "biuf":
+        if kind == "f" or series.hasnans:
+            return series.to_numpy(dtype=float, na_value=np.nan)
+        if kind == "u" and series.max() >= 2**63:
+            return series.to_numpy(dtype=np.uint64)
+        # Narrow integers would overflow silently in I(age**2).
+        return series.to_numpy(dtype=bool if kind == "b" else np.int64)
+    if kind == "M":
+        return pd.DatetimeIndex(pd.to_datetime(series)).tz_localize(None).to_numpy()
+    if kind == "m":
+        return pd.TimedeltaIndex(pd.to_timedelta(series)).to_numpy()
+    return factorized(series)
+
+
+def describe_text(values: pd.Categorical) -> str:
+    """Say why a column of text is not one of numbers."""
+    levels = pd.Series(values.categories.astype(str))
+    wrong = pd.to_numeric(levels, errors="coerce").isna().to_numpy()
+    if not wrong.any():
+        return "it is stored as text or as a categorical. Convert it with pd.to_numeric"
+    rows, examples = count(wrong[values.codes].sum()), listing(levels[wrong], 4)
+    if levels[wrong].str.fullmatch(r"\s*-?\d*,\d+\s*").any():
+        return (
+            f"it holds text with decimal commas in {rows}, such as {examples}. Read the file with "
+            "decimal=',', or replace the commas and convert it with pd.to_numeric"
+        )
+    return (
+        f"it holds text in {rows}, such as {examples}. Correct these values or make them "
+        "missing, then convert it with pd.to_numeric"
+    )
+
+
+def as_numbers(values: Column, name: str) -> Floats:
+    """A column as floats; `name` introduces it in the error for any other type."""
+    if isinstance(values, pd.Categorical):
+        if values.categories.dtype.kind in "biuf":
+            return np.asarray(values, dtype=float)
+        raise ValueError(f"{name} must be numeric, but {describe_text(values)}.")
+    if values.dtype.kind in "mM":
+        what = "dates" if values.dtype.kind == "M" else "time differences"
+        raise ValueError(
+            f"{name} must be numeric, but holds {what} in {count(len(values))}. Convert it to a "
+            "unit of your choice, for example (end - start).dt.days / 365.25 for years."
+        )
+    return np.asarray(values, dtype=float)
+
+
+def codes_in(values: Column, levels: pd.Index) -> Ints:
+    """The place of each value among some levels, or -1."""
+    values = values if isinstance(values, pd.Categorical) else factorized(values)
+    # A dict matches 2 with 2.0 and True with 1, and never "2" with 2.
+    places = {level: place for place, level in enumerate(levels)}
+    found = [places.get(level, -1) for level in values.categories]
+    return np.array([*found, -1], dtype=np.intp)[values.codes]
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Normalized columns of one length."""
+
+    columns: Mapping[str, Column]
+    size: int
+
+    def __len__(self) -> int:
+        return self.size
+
+    def __getitem__(self, name: str) -> Column:
+        return self.columns[name]
+
+    def take(self, index: Ints) -> "Table":
+        return Table({name: column[index] for name, column in self.columns.items()}, len(index))
+
+    def select(self, names: Any) -> "Table":
+        return Table({name: self.columns[name] for name in names}, self.size)
+
+    def to_frame(self) -> pd.DataFrame:
+        return pd.DataFrame(dict(self.columns), index=range(self.size))

@@ -1,0 +1,1 @@
+"""The predictor: log hazards, cumulative hazards and their derivatives. Private."""

@@ -1,0 +1,76 @@
+"""What a predictor returns: values, and the products of their derivatives."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from smsurv._types import Floats, Ints
+from smsurv.hazard._features import group_sums
+from smsurv.hazard._rows import Moments, Outer, Rows
+
+
+@dataclass(frozen=True, eq=False)
+class Values:
+    """Log hazards, hazards or cumulative hazards, with derivatives in the raw coefficients.
+
+    Attributes
+    ----------
+    rows : Rows
+    index : ndarray of shape (k,) or None
+        The row that each value belongs to; None if there is one value a row, in order.
+    value : ndarray of shape (k,)
+    local : ndarray of shape (k, depth)
+        The gradients in the local coefficients.
+    moments, bend
+        The second derivatives in the local coefficients: `moments`, plus
+        ``bend[1][j] * outer(bend[0][j], bend[0][j])``. Either may be None.
+    """
+
+    rows: Rows
+    index: Ints | None
+    value: Floats
+    local: Floats
+    moments: Moments | None = None
+    bend: tuple[Floats, Floats] | None = None
+
+    @cached_property
+    def _owners(self) -> Ints:
+        return np.arange(len(self.rows)) if self.index is None else self.index
+
+    def _by_row(self, values: Floats, weights: Floats) -> Floats:
+        return group_sums(values, self._owners, len(self.rows), weights)
+
+    def local_sums(self, weights: Floats) -> Floats:
+        """Each row's weighted sum of local gradients, of shape (rows, depth)."""
+        return self._by_row(self.local, weights)
+
+    def gradient(self, weights: Floats) -> Floats:
+        """The gradient of ``weights @ value``."""
+        return self.rows.pull(self.local_sums(weights))
+
+    def jacobian(self) -> Floats:
+        """The gradient of each value, of shape (k, size)."""
+        return self.rows.expand(self.local, self.index)
+
+    def row_gradients(self, weights: Floats) -> Floats:
+        """The gradient of each row's weighted sum of values, of shape (rows, size)."""
+        return self.rows.expand(self.local_sums(weights))
+
+    def outer(self, weights: Floats) -> Outer:
+        """The weighted outer products of the gradients, to pass to `hessian`."""
+        return Outer(self.local, self._owners, weights)
+
+    def hessian(self, weights: Floats, plus: Outer | None = None) -> Floats:
+        """The Hessian of ``weights @ value``, plus some outer products on the same rows."""
+        moments, ones = self.moments, np.ones(len(self.rows))
+        if self.bend is not None:
+            bend = Outer(self.bend[0], self._owners, weights * self.bend[1])
+            return self.rows.cross(None, ones, bend) + self.rows.cross(None, ones, plus)
+        if moments is None:
+            return self.rows.cross(None, ones, plus)
+        if self.index is None and plus is None:
+            return self.rows.cross(moments, weights)
+        if self.index is not None or (weights != 1).any():
+            moments = Moments(self._by_row(moments.values, weights), moments.table)
+        return self.rows.cross(moments, ones, plus)

@@ -1,0 +1,1 @@
+"""Log-likelihoods on arrays, one module a family. Private."""

@@ -1,0 +1,224 @@
+"""The likelihood of groups that share a frailty, integrated out.
+
+The raw coefficients are the hazard's, then psi, the logarithm of the frailty's variance.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from smsurv._types import Floats, Ints
+from smsurv.hazard._features import group_sums
+from smsurv.hazard._rules import Integral
+from smsurv.hazard._values import Values
+from smsurv.likelihood._block import Block, Sums
+from smsurv.likelihood._hazard import event_terms, log_rates
+from smsurv.likelihood._laws import GroupIntegral, Law
+from smsurv.likelihood._spells import Spells
+
+# The trapezoid rule after b = mode + scale * sinh(x), which also suits the gamma's long tail.
+_SINH = np.linspace(-5, 5, 81)
+_OFFSETS, _LOG_WIDTHS = np.sinh(_SINH), np.log(np.cosh(_SINH) / 8)
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """The groups of a block: each row's code, and each group's first position and weight."""
+
+    codes: Ints
+    positions: Ints
+    weights: Floats
+
+    @classmethod
+    def of(cls, labels: Ints, positions: Ints, weights: Floats) -> "Groups":
+        _, first, codes = np.unique(labels, return_index=True, return_inverse=True)
+        return cls(codes, positions[first], weights[first])
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def total(self, values: Floats, index: Ints | None = None) -> Floats:
+        """Sum values, one a row or one an entry of `index`, within each group."""
+        codes = self.codes if index is None else self.codes[index]
+        if values.ndim == 1:
+            return np.bincount(codes, values, len(self))
+        return group_sums(values, codes, len(self))
+
+
+@dataclass(frozen=True, eq=False)
+class _Exposure:
+    """A term ``sign * K(D, H)`` of each group, and the cumulative hazards that make up H."""
+
+    sign: float
+    cumhaz: Values
+    integral: GroupIntegral
+
+
+@dataclass(frozen=True, eq=False)
+class _ExcessEvents:
+    """The posterior moments of p, the chance that an event is an excess one given the frailty.
+
+    `spread` is p less its mean at each node, times the root of the node's posterior weight.
+    """
+
+    mean: Floats
+    curvature: Floats
+    with_frailty: Floats
+    with_psi: Floats
+    spread: Floats
+
+
+def posterior_weights(log_integrand: Floats) -> tuple[Floats, Floats]:
+    """The logarithm of each row's sum of exponentials, and the terms' shares of it."""
+    peak = log_integrand.max(axis=1, keepdims=True)
+    mass = np.exp(log_integrand - peak)
+    total = mass.sum(axis=1, keepdims=True)
+    return (peak + np.log(total))[:, 0], mass / total
+
+
+def _dot(a: Floats, b: Floats) -> Floats:
+    return np.einsum("iq,iq->i", a, b)
+
+
+class FrailtyBlock(Block):
+    """Whole groups of spells.
+
+    `before_entry` gives each row's cumulative hazard up to a truncated entry; `expected` holds
+    each row's population hazard at exit, in an additive excess model.
+    """
+
+    def __init__(
+        self,
+        spells: Spells,
+        groups: Groups,
+        law: Law,
+        before_entry: Integral | None = None,
+        expected: Floats | None = None,
+    ) -> None:
+        self.spells, self.groups, self.law, self.before_entry = spells, groups, law, before_entry
+        self.event_groups = groups.codes[spells.events]
+        self.counts = np.bincount(self.event_groups, minlength=len(groups)).astype(float)
+        self.log_expected = None if expected is None else log_rates(expected[spells.events])
+
+    def _excess_integral(
+        self, eta: Floats, log_expected: Floats, cumhaz: Floats, variance: float
+    ) -> tuple[GroupIntegral, _ExcessEvents]:
+        """The integral with the events inside it, for they no longer factor out."""
+        owner, events, mode = self.event_groups, self.spells.events, np.zeros(len(cumhaz))
+        for _ in range(200):
+            share = event_terms(eta + mode[owner], log_expected)[1]
+            previous = mode
+            mode, scale = self.law.mode(self.groups.total(share, events), cumhaz, variance)
+            if not np.any(np.abs(mode - previous) > 1e-7 * scale):
+                break
+        b = np.minimum(mode[:, None] + scale[:, None] * _OFFSETS, 50)
+        frailty, (density, s, s2) = np.exp(b), self.law.log_density(b, variance)
+        terms, p = event_terms(eta[:, None] + b[owner], log_expected[:, None])
+        log_integrand = self.groups.total(terms, events) - cumhaz[:, None] * frailty + density
+        value, mass = posterior_weights(log_integrand + _LOG_WIDTHS)
+        mean_z, mean_s, own = _dot(mass, frailty), _dot(mass, s), mass[owner]
+        z, s, mean_p = frailty - mean_z[:, None], s - mean_s[:, None], _dot(own, p)
+        mass_z, mass_s, centred = mass * z, mass * s, p - mean_p[:, None]
+        integral = GroupIntegral(
+            value + np.log(scale),
+            -mean_z,
+            mean_s,
+            _dot(mass_z, z),
+            -_dot(mass_z, s),
+            _dot(mass, s2) + _dot(mass_s, s),
+            mode,
+        )
+        return integral, _ExcessEvents(
+            mean_p,
+            _dot(own, p * (1 - p)),
+            _dot(mass_z[owner], centred),
+            _dot(mass_s[owner], centred),
+            centred * np.sqrt(own),
+        )
+
+    def _terms(
+        self, raw: Floats, order: int
+    ) -> tuple[Floats, Values, list[_Exposure], _ExcessEvents | None]:
+        """Each group's log-likelihood, and what its derivatives are made of."""
+        groups, variance, excess = self.groups, np.exp(raw[-1]), None
+        local = self.spells.rows.local(raw[:-1])
+        at_events, cumhaz = self.spells.log_hazard(local), self.spells.cumhaz(local, order)
+        exposures, llf = [], np.zeros(len(groups))
+        if self.before_entry is not None:
+            before = self.before_entry(local, order)
+            selection = self.law.integral(0 * self.counts, groups.total(before.value), variance)
+            exposures.append(_Exposure(-1, before, selection))
+            llf -= selection.value
+        total = groups.total(cumhaz.value)
+        if self.log_expected is None:
+            integral = self.law.integral(self.counts, total, variance)
+            llf += groups.total(at_events.value, self.spells.events)
+        else:
+            integral, excess = self._excess_integral(
+                at_events.value, self.log_expected, total, variance
+            )
+        return llf + integral.value, at_events, [_Exposure(1, cumhaz, integral), *exposures], excess
+
+    def loglike(self, raw: Floats) -> float:
+        return float(self.groups.weights @ self._terms(raw, 1)[0])
+
+    def _first_order(
+        self, at_events: Values, exposures: list[_Exposure], excess: _ExcessEvents | None
+    ) -> tuple[Floats, Floats]:
+        """Each row's weighted local score, and each group's weighted score in psi."""
+        weights, codes = self.groups.weights, self.groups.codes
+        share = 1 if excess is None else excess.mean
+        local, psi = at_events.local_sums(weights[self.event_groups] * share), 0 * weights
+        for part in exposures:
+            local += part.cumhaz.local_sums((part.sign * weights * part.integral.d_h)[codes])
+            psi += part.sign * weights * part.integral.d_psi
+        return local, psi
+
+    def scores(self, raw: Floats) -> tuple[Ints, Floats]:
+        local, psi = self._first_order(*self._terms(raw, 1)[1:])
+        scores = self.groups.total(self.spells.rows.expand(local))
+        return self.groups.positions, np.column_stack([scores, psi])
+
+    def evaluate(self, raw: Floats) -> Sums:
+        llf, at_events, exposures, excess = self._terms(raw, 2)
+        groups, hessian = self.groups, np.zeros((len(raw), len(raw)))
+        local, psi = self._first_order(at_events, exposures, excess)
+        for part in exposures:
+            weights, integral = part.sign * groups.weights, part.integral
+            gradients = groups.total(part.cumhaz.jacobian())
+            hessian[:-1, :-1] += part.cumhaz.hessian((weights * integral.d_h)[groups.codes])
+            hessian[:-1, :-1] += (gradients.T * (weights * integral.d_hh)) @ gradients
+            hessian[-1, :-1] += (weights * integral.d_hpsi) @ gradients
+            hessian[-1, -1] += weights @ integral.d_psipsi
+            if excess is not None and part.sign > 0:
+                self._add_excess_events(hessian, at_events, excess, gradients)
+        if at_events.bend is not None:
+            share = 1 if excess is None else excess.mean
+            hessian[:-1, :-1] += at_events.hessian(groups.weights[self.event_groups] * share)
+        hessian[:-1, -1] = hessian[-1, :-1]
+        score = np.append(self.spells.rows.pull(local), psi.sum())
+        return Sums(float(groups.weights @ llf), score, -hessian)
+
+    def _add_excess_events(
+        self, hessian: Floats, at_events: Values, excess: _ExcessEvents, gradients: Floats
+    ) -> None:
+        """Add the posterior covariances that involve the events."""
+        owner, x = self.event_groups, at_events.jacobian()
+        weights, alone = self.groups.weights[owner], self.counts[owner] == 1
+        own = excess.curvature + alone * _dot(excess.spread, excess.spread)
+        with_frailty = (x.T * (weights * excess.with_frailty)) @ gradients[owner]
+        hessian[:-1, :-1] += (x.T * (weights * own)) @ x - with_frailty - with_frailty.T
+        hessian[-1, :-1] += (weights * excess.with_psi) @ x
+        # Events that share a group covary: sum them at each node, skipping weightless nodes.
+        event, node = np.nonzero(~alone[:, None] & (np.abs(excess.spread) > 1e-9))
+        if len(event):
+            cells = np.unique(owner[event] * len(_SINH) + node, return_inverse=True)[1]
+            entries = excess.spread[event, node] * np.sqrt(weights[event])
+            summed = csr_array((entries, (cells, event)), shape=(cells.max() + 1, len(x))) @ x
+            hessian[:-1, :-1] += summed.T @ summed
+
+    def posterior(self, raw: Floats) -> tuple[Floats, Floats]:
+        """Each group's posterior mode of the log frailty, and posterior mean of the frailty."""
+        integral = self._terms(raw, 1)[2][0].integral
+        return integral.mode, -integral.d_h

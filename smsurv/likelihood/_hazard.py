@@ -1,0 +1,105 @@
+"""The likelihood of right-censored spells, for a total or an excess hazard.
+
+    l = sum over events of w log(h + r)  -  sum over rows of w H
+
+r is the known population hazard at an event, and zero for a total hazard.
+"""
+
+import numpy as np
+from scipy.special import expit
+
+from smsurv._types import Floats, Ints
+from smsurv.hazard._features import contiguous
+from smsurv.hazard._values import Values
+from smsurv.likelihood._block import Block, Sums
+from smsurv.likelihood._spells import Spells
+
+
+def log_rates(expected: Floats) -> Floats:
+    """The logarithm of population hazards, which may be zero."""
+    with np.errstate(divide="ignore"):
+        return np.log(expected)
+
+
+def event_terms(eta: Floats, log_expected: Floats | None) -> tuple[Floats, Floats]:
+    """``log(exp(eta) + r)``, and its derivative: the chance that the event is an excess one."""
+    if log_expected is None:
+        return eta, np.ones_like(eta)
+    gap = eta - log_expected
+    return np.maximum(eta, log_expected) + np.log1p(np.exp(-np.abs(gap))), expit(gap)
+
+
+class HazardBlock(Block):
+    """Independent spells. `expected` holds each row's population hazard at exit, if additive."""
+
+    def __init__(
+        self, spells: Spells, positions: Ints, weights: Floats, expected: Floats | None = None
+    ) -> None:
+        self.spells, self.positions, self.weights = spells, positions, weights
+        self.event_weights = weights[spells.events]
+        self.log_expected = None if expected is None else log_rates(expected[spells.events])
+        self.analytic = spells.log_linear
+
+    def _terms(self, raw: Floats, order: int) -> tuple[float, Values, Values, Floats]:
+        local = self.spells.rows.local(raw)
+        at_events, cumhaz = self.spells.log_hazard(local), self.spells.cumhaz(local, order)
+        terms, share = event_terms(at_events.value, self.log_expected)
+        llf = float(self.event_weights @ terms - self.weights @ cumhaz.value)
+        return llf, at_events, cumhaz, share
+
+    def _local_scores(self, at_events: Values, cumhaz: Values, share: Floats) -> Floats:
+        return at_events.local_sums(self.event_weights * share) - cumhaz.local_sums(self.weights)
+
+    def loglike(self, raw: Floats) -> float:
+        return self._terms(raw, 1)[0]
+
+    def evaluate(self, raw: Floats) -> Sums:
+        llf, at_events, cumhaz, share = self._terms(raw, 2)
+        score = self.spells.rows.pull(self._local_scores(at_events, cumhaz, share))
+        information = self._matrix(cumhaz, at_events, share * (1 - share))
+        if at_events.bend is not None:
+            information -= at_events.hessian(self.event_weights * share)
+        return Sums(llf, score, information)
+
+    def scores(self, raw: Floats) -> tuple[Ints, Floats]:
+        return self.positions, self.spells.rows.expand(self._local_scores(*self._terms(raw, 1)[1:]))
+
+    def _matrix(self, integrals: Values, at_events: Values, derivative: Floats) -> Floats:
+        """The integrals' second derivatives, less the events' outer products if additive."""
+        if self.log_expected is None:
+            return integrals.hessian(self.weights)
+        return integrals.hessian(self.weights, at_events.outer(-self.event_weights * derivative))
+
+    def _higher_terms(self, raw: Floats) -> tuple[Floats, Values, Floats, Floats, Floats]:
+        """The local coefficients, the events, their third and fourth derivatives, and the table."""
+        local = self.spells.rows.local(raw)
+        at_events = self.spells.log_hazard(local)
+        share = event_terms(at_events.value, self.log_expected)[1]
+        second = share * (1 - share)
+        table = self.spells.rule.table
+        return local, at_events, second * (1 - 2 * share), second * (1 - 6 * second), table
+
+    def information_slopes(self, raw: Floats, directions: Floats) -> Floats:
+        local, at_events, third, _, table = self._higher_terms(raw)
+        slopes = []
+        for direction in directions:
+            moved = self.spells.rows.local(direction)
+            tilted = self.spells.cumhaz(local, 2, moved @ contiguous(table[:, 0].T))
+            change = self.spells.log_hazard(moved).value
+            slopes.append(self._matrix(tilted, at_events, third * change))
+        return np.stack(slopes)
+
+    def trace_derivatives(self, raw: Floats, matrix: Floats, order: int) -> tuple[Floats, ...]:
+        local, at_events, third, fourth, table = self._higher_terms(raw)
+        rows, events = self.spells.rows, self.spells.events
+        # The events of a total hazard are linear in the coefficients, and drop out.
+        needed = slice(0 if self.log_expected is None else None)
+        tilt, leverage = rows.quadratic_form(matrix, table, at_events.local[needed], events[needed])
+        tilted = self.spells.cumhaz(local, order, tilt)
+        gradients = tilted.local_sums(self.weights)
+        if self.log_expected is not None:
+            gradients -= at_events.local_sums(self.event_weights * third * leverage)
+            fourth = fourth * leverage
+        if order == 1:
+            return (rows.pull(gradients),)
+        return rows.pull(gradients), self._matrix(tilted, at_events, fourth)

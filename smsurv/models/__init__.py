@@ -1,0 +1,1 @@
+"""The statsmodels-facing model classes, exported by ``smsurv``."""

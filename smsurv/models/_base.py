@@ -1,0 +1,318 @@
+"""What every model shares: ``fit``, and the log-likelihood with its derivatives."""
+
+import hashlib
+import sys
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModel
+
+from smsurv._types import Floats, Ints
+from smsurv.fitting._coordinates import Coordinates
+from smsurv.fitting._passes import Likelihood, Workers, workers
+from smsurv.formula._build import BuiltHazard
+from smsurv.formula._design import RandomGroup
+from smsurv.formula._namespace import caller_names
+from smsurv.formula._parse import ParsedFormula, parse
+from smsurv.formula._sample import Sample
+from smsurv.formula._table import as_frame, factorized
+from smsurv.likelihood._block import Block
+from smsurv.models._fit import NODES, Fit, accurate
+from smsurv.models._options import (
+    FitOptions,
+    check_covariance,
+    labelled_values,
+    read_smoothing,
+    whole_number,
+)
+from smsurv.models._report import Report
+from smsurv.results._cohort import FittedHazard
+from smsurv.results._forecast import Forecaster
+from smsurv.results._quantity import Family
+from smsurv.results._record import Description, Record
+from smsurv.results._results import SurvivalResults
+
+
+def read_formula(
+    formula: str,
+    data: Any,
+    accepted: Sequence[tuple[str, ...]] = (("Surv",),),
+    arguments: Sequence[Any] = (),
+) -> tuple[ParsedFormula, pd.DataFrame]:
+    """Parse a formula with the variables of whoever called the function that calls this."""
+    frame = as_frame(data)
+    return parse(formula, frame.columns, caller_names(sys._getframe(2)), accepted, arguments), frame
+
+
+class SurvivalModel(LikelihoodModel):
+    """The base of the models.
+
+    A subclass has a ``from_formula``, sets `_hazards`, and implements `_blocks`, `_start`,
+    `_finish` and `_counts`. Its parameters are those of each hazard, then its `_extras`.
+    """
+
+    _title = ""
+    # Fits of one kind have log-likelihoods that leave out the same constants.
+    _kind = ""
+    _ratio = "hazard ratio"
+    _default_cov_type = "bayes"
+    _results_class = SurvivalResults
+    # Whether the likelihood has a quadrature to check, and what its independent units are.
+    _integrates = True
+    _units = "rows"
+
+    _hazards: Mapping[Hashable, BuiltHazard]
+    endog: Any
+
+    def __init__(self, formula: ParsedFormula, sample: Sample, endog: pd.DataFrame) -> None:
+        if not isinstance(formula, ParsedFormula):
+            raise TypeError(f"Build the model with {type(self).__name__}.from_formula.")
+        super().__init__(endog.astype(float), None)
+        self.formula, self._sample = formula.text, sample
+        self._formulas = {"Formula": formula.text}
+        self._time_names = sorted(formula.scope.time_names, key=lambda name: name != "t")
+        self._weights = sample.weights()
+        self._extras: Sequence[Coordinates] = ()
+        # The clusters that a sandwich takes by default, if they are not the units.
+        self._clusters: Ints | None = None
+        self._prepared: dict[int, Sequence[Block]] = {}
+        self.data.ynames = " + ".join(call.label for call in formula.responses)
+
+    def _name_parameters(self) -> None:
+        """To be called once `_hazards` and `_extras` are set."""
+        self._default_coordinates = self._coordinates(select=False)
+        self.data.xnames = list(self._default_coordinates.names)
+
+    # What a subclass provides.
+
+    def _blocks(self, nodes: int, weights: Floats) -> Sequence[Block]:
+        """The likelihood, with `nodes` a panel and these weights of the rows."""
+        raise NotImplementedError
+
+    def _start(self, options: FitOptions, pool: Workers) -> Floats:
+        """Reported parameters to start from."""
+        raise NotImplementedError
+
+    def _finish(self, report: Report) -> Family:
+        """Add the model's own findings to the report, and say what it predicts."""
+        raise NotImplementedError
+
+    def _counts(self) -> tuple[dict[str, float], float]:
+        """The data's counts for the summary, and the weighted number of events."""
+        raise NotImplementedError
+
+    def _notes(self) -> list[str]:
+        """What the summary says of the model, whatever the fit."""
+        return []
+
+    def _without_frailty(
+        self, fit: Fit, reduced: Record | None, pool: Workers
+    ) -> tuple[float, Sequence[float]]:
+        """The reduced penalized log-likelihood, and the weights of the test's chi-square laws."""
+        raise NotImplementedError
+
+    def _check_clusters(self, clusters: Ints) -> None:
+        """Raise if these clusters would split an independent unit."""
+
+    # What follows from those.
+
+    def _hazard_coordinates(self, select: bool) -> list[Coordinates]:
+        return [
+            hazard.parametrization.coordinates(select).prefixed("" if key is None else f"{key}:")
+            for key, hazard in self._hazards.items()
+        ]
+
+    def _coordinates(self, select: bool) -> Coordinates:
+        return Coordinates.stack([*self._hazard_coordinates(select), *self._extras])
+
+    def _fitted_hazards(self) -> dict[Hashable, FittedHazard]:
+        hazards, first = {}, 0
+        for key, hazard in self._hazards.items():
+            hazards[key] = FittedHazard(hazard.design, slice(first, first + hazard.design.size))
+            first += hazard.design.size
+        return hazards
+
+    def _random_levels(self) -> Iterator[pd.Index]:
+        for hazard in self._hazards.values():
+            for part in hazard.design.parts:
+                if isinstance(part, RandomGroup):
+                    yield part.levels.rename(part.group.text)
+
+    def _require_data(self) -> None:
+        if self.endog is None:
+            raise ValueError(
+                "This model holds no rows after remove_data() or load(): build it again."
+            )
+
+    def _likelihood(self, nodes: int, pool: Workers) -> Likelihood:
+        self._require_data()
+        return Likelihood(self._blocks(nodes, self._weights), pool)
+
+    def _fingerprint(self) -> str:
+        """A digest of the responses and weights, whatever the order of the rows."""
+        mixed = np.zeros(len(self._weights), dtype=np.uint64)
+        for column in (*np.reshape(self.endog, (len(mixed), -1)).T, self._weights):
+            mixed = pd.util.hash_array(mixed ^ (column + 0.0).view(np.uint64))
+        return hashlib.sha256(mixed.sum().tobytes()).hexdigest()[:16]
+
+    def _describe(self) -> Description:
+        (counts, events), sample = self._counts(), self._sample
+        if "weights" in sample.labels:
+            counts["Sum of weights"] = self._weights.sum()
+        counts |= {f"Rows dropped, {reason}": rows for reason, rows in sample.dropped.items()}
+        return Description(
+            self._title,
+            self.data.ynames,
+            self._formulas,
+            len(sample),
+            counts,
+            events,
+            self._kind,
+            self._fingerprint(),
+            self._ratio,
+            self._notes(),
+        )
+
+    def _read_clusters(self, cov_kwds: Mapping[str, Any]) -> Ints | None:
+        if cov_kwds.get("groups") is None:
+            return self._clusters
+        codes = factorized(self._sample.late_column("groups", cov_kwds["groups"])).codes
+        if codes.max() < 1:
+            raise ValueError("groups holds a single cluster, and a sandwich needs many.")
+        self._check_clusters(codes)
+        return codes.astype(np.intp)
+
+    def fit(
+        self,
+        criterion: str = "laml",
+        smoothing: Any = None,
+        select: bool = False,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        start_params: Any = None,
+        maxiter: int = 200,
+        nodes: int | None = None,
+        disp: bool = False,
+        n_jobs: int | None = None,
+    ) -> SurvivalResults:
+        """Maximize the penalized likelihood, choosing the smoothing parameters.
+
+        Parameters
+        ----------
+        criterion : {"laml", "lcv"}
+            What chooses the smoothing: the Laplace approximate marginal likelihood, or
+            approximate leave-one-out cross-validation, which is flatter and smooths less.
+        smoothing : array_like, optional
+            Fixed smoothing parameters, in the order of ``smoothing_params``.
+        select : bool
+            Also penalize each smooth's straight-line part, so that a useless term can shrink
+            to nothing (Marra and Wood 2011).
+        cov_type : str, optional
+            ``"bayes"``, the inverse penalized information, is the usual default.
+            ``"corrected"`` adds the uncertainty of the smoothing parameters. ``"frequentist"``
+            leaves out the smoothing bias. ``"cluster"`` is a sandwich, with no small-sample
+            factor; ``"cluster-bayes"`` adds the bias to it, and ``"cluster-corrected"`` both.
+        cov_kwds : dict, optional
+            ``groups``, a column's name or an array, gives the clusters: by default the model's
+            groups, or else one a row.
+        start_params : array_like, optional
+        maxiter : int
+            The most Newton steps, for the coefficients and for the smoothing alike.
+        nodes : int, optional
+            Gauss-Legendre nodes a panel. By default 8, doubled until the log-likelihood no
+            longer changes.
+        disp : bool
+            Show the progress, on standard error.
+        n_jobs : int, optional
+            The most threads to use: by default one a core, up to 8. The answer does not depend
+            on it.
+
+        Returns
+        -------
+        SurvivalResults
+        """
+        self._require_data()
+        coordinates = self._coordinates(True) if select else self._default_coordinates
+        strengths, cov_kwds = read_smoothing(smoothing, coordinates), dict(cov_kwds or {})
+        cov_type = self._default_cov_type if cov_type is None else cov_type
+        chosen = strengths is None and len(coordinates.penalties) > 0
+        check_covariance(cov_type, cov_kwds, criterion, chosen)
+        start = None
+        if start_params is not None:
+            start = coordinates.working(
+                labelled_values("start_params", start_params, coordinates.names)
+            )
+        options = FitOptions(
+            criterion,
+            strengths,
+            bool(select),
+            cov_type,
+            cov_kwds,
+            start,
+            whole_number("maxiter", maxiter, 0),
+            None if nodes is None else whole_number("nodes", nodes, 1),
+            bool(disp),
+            n_jobs,
+        )
+        clusters = self._read_clusters(cov_kwds)
+        with workers(n_jobs, disp) as pool:
+            report = Report(*Fit.run(self, options, coordinates, clusters, pool))
+            family = self._finish(report)
+            record, forecaster = report.record(), Forecaster(family, report.coefficients())
+        return self._results_class(self, record, forecaster, report.fit.lean())
+
+    def _raw(self, params: Any) -> Floats:
+        self._require_data()
+        coordinates = self._default_coordinates
+        reported = labelled_values("params", params, coordinates.names)
+        return coordinates.design @ reported + coordinates.fixed
+
+    def _at(self, params: Any, method: str) -> Any:
+        """A sum over the blocks, with as many nodes as a fit would take at these parameters."""
+        raw = self._raw(params)
+        with workers() as pool:
+
+            def likelihood(nodes: int) -> Likelihood:
+                if nodes not in self._prepared:
+                    self._prepared[nodes] = self._blocks(nodes, self._weights)
+                return Likelihood(self._prepared[nodes], pool)
+
+            for nodes in NODES:
+                both = (likelihood(count).total("loglike", raw) for count in (nodes, 2 * nodes))
+                if not self._integrates or accurate(*both):
+                    break
+            return likelihood(nodes).total(method, raw)
+
+    def loglike(self, params: Any) -> float:
+        """The log-likelihood, without the penalty."""
+        return float(self._at(params, "loglike"))
+
+    def score(self, params: Any) -> Floats:
+        """The gradient of `loglike`."""
+        return self._at(params, "evaluate")[1] @ self._default_coordinates.design
+
+    def hessian(self, params: Any) -> Floats:
+        """The matrix of second derivatives of `loglike`."""
+        return -self.information(params)
+
+    def information(self, params: Any) -> Floats:
+        """The observed information: minus `hessian`."""
+        information, design = self._at(params, "evaluate")[2], self._default_coordinates.design
+        return design.T @ information @ design
+
+    def predict(self, params: Any = None, exog: Any = None, *args: Any, **kwargs: Any) -> Any:
+        """Not available on a model: call ``predict`` on the results of `fit`."""
+        raise NotImplementedError("Call predict on the results of fit().")
+
+    def _remove_data(self) -> None:
+        """Keep the names alone."""
+        data, formula = self.data, self.formula
+        self.__dict__.clear()
+        LikelihoodModel.__init__(self, pd.DataFrame({"rows": np.zeros(0)}), None)
+        self.data.xnames, self.data.ynames, self.formula = data.xnames, data.ynames, formula
+        self.endog = self.data.endog = self.data.orig_endog = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_prepared": {}}

@@ -1,0 +1,144 @@
+"""A fit in progress: the model, its estimate, and what can be computed from the two."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.special import chdtrc
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from smsurv._messages import warn
+from smsurv._types import Floats, Ints
+from smsurv.fitting._coordinates import Coordinates
+from smsurv.fitting._covariance import sandwich
+from smsurv.fitting._estimate import Estimate, estimate
+from smsurv.fitting._passes import Likelihood, Workers, workers
+from smsurv.models._options import FitOptions
+from smsurv.results._record import Record
+from smsurv.results._results import FrailtyTest
+
+if TYPE_CHECKING:
+    from smsurv.models._base import SurvivalModel
+
+# Nodes a panel, tried in turn until doubling them no longer changes the log-likelihood.
+NODES = (8, 16, 32, 64)
+
+
+def accurate(llf: float, finer: float) -> bool:
+    return abs(llf - finer) <= 2e-5 + 1e-9 * abs(llf)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """An estimate, with the model and the settings that gave it.
+
+    `quadrature_error` is the change in the log-likelihood with twice the nodes, if it is large.
+    """
+
+    model: "SurvivalModel"
+    options: FitOptions
+    coordinates: Coordinates
+    estimate: Estimate
+    nodes: int
+    clusters: Ints | None
+    quadrature_error: float | None = None
+
+    @classmethod
+    def run(
+        cls,
+        model: "SurvivalModel",
+        options: FitOptions,
+        coordinates: Coordinates,
+        clusters: Ints | None,
+        pool: Workers,
+    ) -> tuple["Fit", Likelihood]:
+        """Fit, with more nodes if the default ones prove too few."""
+        start, strengths, nodes = options.start, None, options.nodes or NODES[0]
+        likelihood = model._likelihood(nodes, pool)
+        if start is None:
+            start = coordinates.working(model._start(options, pool))
+        while True:
+            found = estimate(
+                likelihood,
+                coordinates,
+                start,
+                options.criterion,
+                options.smoothing,
+                options.maxiter,
+                strengths,
+            )
+            fit = cls(model, options, coordinates, found, nodes, clusters)
+            if options.nodes or not model._integrates:
+                return fit, likelihood
+            finer = model._likelihood(2 * nodes, pool)
+            llf = finer.total("loglike", fit.raw)
+            if accurate(found.llf, llf) or (found.failure and nodes > NODES[0]):
+                return fit, likelihood
+            if nodes == NODES[-1] or options.maxiter < 5:
+                return replace(fit, quadrature_error=abs(llf - found.llf)), likelihood
+            if found.failure is None and abs(llf - found.llf) < 10:
+                start, strengths = found.params, found.strengths
+            nodes, likelihood = 2 * nodes, finer
+
+    @cached_property
+    def raw(self) -> Floats:
+        return self.coordinates.raw(self.estimate.params)
+
+    def lean(self) -> "Fit":
+        """The fit without the state of the search, which holds the likelihood's blocks."""
+        return replace(self, estimate=replace(self.estimate, search=None))
+
+    def sandwich(self, likelihood: Likelihood) -> Floats:
+        products = likelihood.score_products(self.raw, self.clusters)
+        return sandwich(self.estimate, self.coordinates, products)
+
+    def quasi_criterion(self, robust: Floats) -> float:
+        return float(2 * (np.vdot(self.estimate.information, robust) - self.estimate.llf))
+
+    def qic(self) -> float:
+        with workers(self.options.n_jobs) as pool:
+            return self.quasi_criterion(self.sandwich(self.model._likelihood(self.nodes, pool)))
+
+    def refit(self, likelihood: Likelihood, coordinates: Coordinates, start: Floats) -> float:
+        """The penalized log-likelihood of a reduced model, at this fit's smoothing."""
+        found = estimate(likelihood, coordinates, start, smoothing=self.estimate.strengths)
+        if found.failure or self.estimate.failure:
+            warn("A fit that this test compares did not converge.", ConvergenceWarning)
+        return found.llf_penalized
+
+    def test_frailty(self, record: Record, reduced: Record | None) -> FrailtyTest:
+        if not any(term.kind == "variance" for term in record.terms):
+            raise ValueError(
+                "test_frailty needs a model with a frailty. The effects of re() are not "
+                "integrated out, so it has no likelihood ratio: fit frailty() in its place."
+            )
+        if reduced is not None:
+            check_nested(record, reduced)
+        with workers(self.options.n_jobs) as pool:
+            llf, weights = self.model._without_frailty(self, reduced, pool)
+        statistic = max(0.0, 2 * (record.llf_penalized - llf))
+        return FrailtyTest(statistic, mixture_tail(statistic, weights))
+
+
+def mixture_tail(statistic: float, weights: Sequence[float]) -> float:
+    """The tail of a mixture of chi-square laws, ``weights[j]`` being that of j degrees."""
+    return float(np.dot(weights[1:], chdtrc(np.arange(1, len(weights)), statistic)))
+
+
+def check_nested(record: Record, reduced: Record) -> None:
+    """Raise unless two fits differ in their frailties alone."""
+
+    def fixed_part(own: Record) -> list[str]:
+        return [term.label for term in own.terms if term.kind not in ("variance", "extra")]
+
+    def variances(own: Record) -> int:
+        return sum(term.kind == "variance" for term in own.terms)
+
+    if record.description.fingerprint != reduced.description.fingerprint:
+        raise ValueError("reduced must be fitted to the same rows as this model.")
+    if sorted(fixed_part(record)) != sorted(fixed_part(reduced)) or variances(reduced) >= variances(
+        record
+    ):
+        raise ValueError("reduced must have the terms of this model, with fewer frailties.")

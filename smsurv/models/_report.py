@@ -1,0 +1,225 @@
+"""From a fit to its record: covariance, terms, variances, and what the user must be told."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import (
+    ConvergenceWarning,
+    EstimationWarning,
+    PerfectSeparationWarning,
+    SpecificationWarning,
+)
+
+from smsurv._messages import count, listing, warn
+from smsurv._types import Floats
+from smsurv.fitting._covariance import SmoothingUncertainty, covariance
+from smsurv.fitting._linalg import covariance_root
+from smsurv.fitting._passes import Likelihood
+from smsurv.models._fit import Fit
+from smsurv.results._forecast import Coefficients
+from smsurv.results._record import Record, TermRecord, Variances
+from smsurv.results._wald import NO_TEST, parametric_test, smooth_test
+
+_COVARIANCE_NOTES = {
+    "bayes": "the inverse of the penalized information",
+    "corrected": "the inverse of the penalized information, plus the uncertainty of the smoothing",
+    "frequentist": "the sampling covariance of the penalized estimate, without its bias",
+    "cluster": "a sandwich over {}",
+    "cluster-bayes": "a sandwich over {}, plus the smoothing bias",
+    "cluster-corrected": "a sandwich over {}, plus the bias and the uncertainty of the smoothing",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Variance:
+    """One frailty or random effect. `se` is NaN where there is none; 0 is the boundary."""
+
+    label: str
+    law: str
+    variance: float
+    se: float
+    effects: pd.Series | None
+
+
+def log_variance(fit: Fit, working: Floats, position: int) -> tuple[float, float]:
+    """The variance whose logarithm is the parameter at `position`, and its error."""
+    if not fit.estimate.free[position]:
+        return 0.0, np.nan
+    variance = float(np.exp(fit.estimate.params[position]))
+    return variance, variance * float(np.sqrt(working[position, position]))
+
+
+@dataclass(eq=False)
+class Report:
+    """The record of a fit, while a model adds what is particular to it.
+
+    Attributes
+    ----------
+    covariance : ndarray
+        Of the working parameters, as ``cov_type`` asks.
+    variances : list of Variance
+        Those of ``re()`` terms to begin with.
+    effects, frailty_covariance
+        Set to replace the default of one Series of effects, and independent ones.
+    """
+
+    fit: Fit
+    likelihood: Likelihood
+    failure: str | None = field(init=False)
+    variances: list[Variance] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    statistics: dict[str, float] = field(default_factory=dict)
+    effects: pd.DataFrame | None = None
+    frailty_covariance: pd.DataFrame | None = None
+
+    def __post_init__(self) -> None:
+        fit, options = self.fit, self.fit.options
+        self.failure = fit.estimate.failure
+        self.uncertainty = SmoothingUncertainty.of(fit.estimate)
+        self.sandwich = cache(lambda: fit.sandwich(self.likelihood))
+        self.covariance = covariance(
+            options.cov_type, fit.estimate, fit.coordinates, self.uncertainty, self.sandwich
+        )
+        units = (
+            fit.model._units if fit.clusters is None else count(fit.clusters.max() + 1, "cluster")
+        )
+        self.cov_note = _COVARIANCE_NOTES[options.cov_type].format(units)
+        self.params = fit.coordinates.to_reported @ fit.estimate.params
+        self.variances += self._random_effects()
+
+    def caution(self, message: str, category: type[Warning]) -> None:
+        """Warn now, and in the summary."""
+        self.notes.append(message)
+        warn(message, category)
+
+    def _random_effects(self) -> Iterator[Variance]:
+        estimate, levels = self.fit.estimate, iter(self.fit.model._random_levels())
+        for term in self.fit.coordinates.terms:
+            if term.kind == "random":
+                with np.errstate(divide="ignore"):
+                    variance = float(1 / estimate.strengths[term.penalties][0])
+                error = variance * float(self.uncertainty.rho_se[term.penalties][0])
+                if self.fit.options.smoothing is None and estimate.edf[term.columns].sum() < 1e-3:
+                    variance, error = 0.0, np.nan
+                effects = pd.Series(self.params[term.columns], next(levels))
+                yield Variance(term.label, "normal", variance, error, effects)
+
+    def _terms(self, reported: Floats) -> Iterator[TermRecord]:
+        estimate = self.fit.estimate
+        # The test of a smooth is derived for the Bayesian covariance, or one that stands for it.
+        working = self.covariance if self.fit.options.robust else estimate.covariance
+        for term in self.fit.coordinates.terms:
+            own, test = term.columns, NO_TEST
+            if term.kind in ("parametric", "extra"):
+                test = parametric_test(self.params[own], reported[own, own])
+            elif term.root is not None:
+                edf1 = estimate.edf1[own].sum()
+                test = smooth_test(estimate.params[own], working[own, own], term.root, edf1)
+            penalized = term.penalties.stop > term.penalties.start
+            yield TermRecord(
+                term.label, term.kind, own, float(estimate.edf[own].sum()), test, penalized
+            )
+
+    def _variances(self) -> Variances | None:
+        own = self.variances
+        if not own:
+            return None
+        for entry in own:
+            if entry.variance == 0:
+                self.notes.append(
+                    f"The variance of {entry.label} is on the boundary, at zero, and has no "
+                    "standard error. The fit is that of the model without it."
+                )
+        labels = [entry.label for entry in own]
+        rows = [(entry.variance, entry.se, entry.law) for entry in own]
+        effects = self.effects
+        if effects is None:
+            each = [entry.effects for entry in own]
+            effects = (
+                each[0] if len(own) == 1 else pd.concat(each, keys=labels, names=["term", "group"])
+            )
+        return Variances(
+            pd.DataFrame(rows, labels, ["variance", "se", "law"]), effects, self.frailty_covariance
+        )
+
+    def _cautions(self, terms: Sequence[TermRecord]) -> None:
+        fit, names = self.fit, self.fit.coordinates.names
+        if self.failure is not None:
+            warn(
+                f"The fit did not converge: {self.failure}. Do not rely on it.", ConvergenceWarning
+            )
+        elif fit.estimate.unbounded.any():
+            unbounded = [names[j] for j in np.flatnonzero(fit.estimate.unbounded).tolist()]
+            self.caution(
+                f"The estimate of {listing(unbounded)} runs to infinity, as when a level or a "
+                "value of a covariate has no events. Its value and standard error mean nothing; "
+                "the other estimates hold. Merge that level with another, or drop the term.",
+                PerfectSeparationWarning,
+            )
+        if fit.quadrature_error is not None:
+            self.caution(
+                f"The integrals are not accurate: doubling the {fit.nodes} nodes a panel moves the "
+                f"log-likelihood by {fit.quadrature_error:.2g}. A term may jump or be infinite "
+                "within the follow-up: write steps with pwc(), or split the rows there.",
+                EstimationWarning,
+            )
+        fractions = np.count_nonzero(fit.model._weights % 1)
+        if fractions and not fit.options.robust:
+            self.caution(
+                f"The weights are fractional in {count(fractions)}, but count as repeated rows. "
+                "If they are sampling or inverse-probability weights, use cov_type='cluster'.",
+                SpecificationWarning,
+            )
+
+    def record(self) -> Record:
+        fit, estimate, coordinates = self.fit, self.fit.estimate, self.fit.coordinates
+        reported = coordinates.to_reported @ self.covariance @ coordinates.to_reported.T
+        reported = (reported + reported.T) / 2
+        terms = list(self._terms(reported))
+        self._cautions(terms)
+        criterion = fit.options.criterion.upper() if fit.options.smoothing is None else "fixed"
+        criterion = criterion if len(estimate.strengths) else "none"
+        edf = float(estimate.edf.sum())
+        corrected = edf if estimate.search is None else self.uncertainty.edf(estimate)
+        return Record(
+            description=fit.model._describe(),
+            names=coordinates.names,
+            params=self.params,
+            covariance=reported,
+            cov_type=fit.options.cov_type,
+            cov_note=self.cov_note,
+            design=coordinates.design,
+            terms=terms,
+            llf=estimate.llf,
+            llf_penalized=estimate.llf_penalized,
+            edf=edf,
+            edf_corrected=np.nan if criterion == "LCV" else corrected,
+            laml=estimate.laml,
+            lcv=estimate.lcv,
+            criterion=criterion,
+            smoothing=pd.Series(estimate.strengths, list(coordinates.penalties.names), dtype=float),
+            variances=self._variances(),
+            failure=self.failure,
+            notes=self.notes,
+            statistics=self.statistics,
+        )
+
+    def coefficients(self) -> Coefficients:
+        estimate, coordinates = self.fit.estimate, self.fit.coordinates
+        bounded = np.flatnonzero(coordinates.regression & (coordinates.lower == 0))
+        held = ~estimate.free[bounded]
+        places = np.abs(coordinates.to_raw[:, bounded]).argmax(axis=0)
+        penalty = coordinates.penalties.matrix(estimate.strengths)[bounded[held]]
+        return Coefficients(
+            self.fit.raw,
+            coordinates.to_raw @ covariance_root(self.covariance),
+            places,
+            places[held],
+            estimate.score[bounded[held]] - penalty @ estimate.params,
+            np.diag(
+                estimate.information[bounded[held]][:, bounded[held]] + penalty[:, bounded[held]]
+            ),
+        )

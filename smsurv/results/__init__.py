@@ -1,0 +1,1 @@
+"""Summaries, tests and predictions. The public classes are exported by ``smsurv``."""

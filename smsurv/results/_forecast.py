@@ -1,0 +1,139 @@
+"""The one prediction machinery: any quantity, for rows, contrasts or averages, with intervals."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from smsurv._types import Floats, Ints
+from smsurv.fitting._passes import add_up, serial_blas
+from smsurv.formula._table import Table
+from smsurv.results._cohort import Cohort
+from smsurv.results._dual import Dual
+from smsurv.results._intervals import HeldAtZero
+from smsurv.results._prediction import Estimates
+from smsurv.results._quantity import Family, Quantity
+
+# Values computed at once, counting those at the nodes of nested integrals.
+_BATCH = 40_000
+
+# From raw coefficients to some estimates, in pieces. For a vector of coefficients the pieces
+# carry raw gradients; for a matrix, each holds its estimates for the first row, then the second.
+Evaluation = Callable[[Floats], Iterable[Dual]]
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients:
+    """The raw coefficients and their law.
+
+    Attributes
+    ----------
+    root : ndarray of shape (raw, r)
+        ``root @ root.T`` is their covariance.
+    non_negative : ndarray
+        The places of M-spline coefficients; `held` are those estimated at zero, where the
+        penalized log-likelihood has the derivatives `held_score` and minus `held_curvature`.
+    """
+
+    raw: Floats
+    root: Floats
+    non_negative: Ints
+    held: Ints
+    held_score: Floats
+    held_curvature: Floats
+
+    def draw(self, size: int, seed: Any) -> Floats:
+        normal = np.random.default_rng(seed).standard_normal((size, self.root.shape[1]))
+        draws = self.raw + normal @ self.root.T
+        draws[:, self.non_negative] = np.maximum(draws[:, self.non_negative], 0)
+        return draws
+
+
+def _cost(quantity: Quantity, times: int) -> int:
+    """Roughly, the values that a row needs."""
+    return times if quantity.depth < 2 else (times + 20) * 10 * (quantity.depth - 1) ** 4
+
+
+@dataclass(frozen=True, eq=False)
+class Forecaster:
+    family: Family
+    coefficients: Coefficients
+
+    def cohort(self, quantity: Quantity, table: Table, raw: Floats) -> Cohort:
+        hazards = {key: self.family.hazards[key] for key in quantity.hazards}
+        return Cohort(hazards, table, raw, quantity.extras, quantity.random)
+
+    def _batches(
+        self, quantity: Quantity, table: Table, start: float, times: Floats, raw: Floats
+    ) -> Iterator[tuple[Ints, Cohort, Floats, Floats]]:
+        """The rows in batches of bounded size, each with its cohort, starts and times."""
+        draws = len(raw) if raw.ndim == 2 else 1
+        step = max(
+            1, min(_BATCH, 2**23 // raw.shape[-1]) // (_cost(quantity, times.shape[1]) * draws)
+        )
+        for first in range(0, len(table), step):
+            index = np.arange(first, min(first + step, len(table)))
+            cohort = self.cohort(quantity, table.take(index), raw)
+            yield index, cohort, np.full((cohort.size, 1), start), np.tile(times[index], (draws, 1))
+
+    def rows(
+        self, quantity: Quantity, table: Table, start: float, times: Floats, raw: Floats
+    ) -> Iterator[Dual]:
+        """An `Evaluation` of each row at each of its times."""
+        for _, cohort, starts, own in self._batches(quantity, table, start, times, raw):
+            yield cohort.jacobian(quantity.formula(cohort, starts, own))
+
+    def average(
+        self,
+        quantity: Quantity,
+        table: Table,
+        weights: Floats,
+        start: float,
+        times: Floats,
+        raw: Floats,
+    ) -> Dual:
+        """The weighted mean over some rows at each time. A rate is that of those still at risk."""
+
+        def sums(index: Ints, cohort: Cohort, starts: Floats, own: Floats) -> tuple[Dual, ...]:
+            values = quantity.natural(quantity.formula(cohort, starts, own))
+            if quantity.at_risk is None:
+                return (cohort.total(values, weights[index]),)
+            left = quantity.at_risk(cohort, np.minimum(starts, own[:, :1]), own).decay()
+            return cohort.total(values * left, weights[index]), cohort.total(left, weights[index])
+
+        grid = np.broadcast_to(times, (len(table), len(times)))
+        total = add_up(sums(*batch) for batch in self._batches(quantity, table, start, grid, raw))
+        return total[0] / (weights.sum() if quantity.at_risk is None else total[1])
+
+    def values(self, evaluation: Evaluation) -> Floats:
+        """The estimates alone."""
+        return self._for_draws(evaluation, self.coefficients.raw[None])[0]
+
+    @staticmethod
+    def _for_draws(evaluation: Evaluation, draws: Floats) -> Floats:
+        with np.errstate(all="ignore"), serial_blas:
+            return np.hstack([piece.value.reshape(len(draws), -1) for piece in evaluation(draws)])
+
+    def _simulate(self, evaluation: Evaluation, cost: int, size: int, seed: Any) -> Floats:
+        draws, step = self.coefficients.draw(size, seed), max(1, _BATCH // cost)
+        parts = [self._for_draws(evaluation, draws[i : i + step]) for i in range(0, size, step)]
+        return np.vstack(parts)
+
+    def estimates(
+        self, evaluation: Evaluation, link: str, quantity: Quantity, times: int
+    ) -> Estimates:
+        """The estimates with their errors; `quantity` and `times` size the batches of draws."""
+        own, parts = self.coefficients, []
+        with np.errstate(all="ignore"), serial_blas:
+            for piece in evaluation(own.raw):
+                error = np.linalg.norm(piece.gradient @ own.root, axis=1)
+                parts.append((piece.value, error, piece.gradient[:, own.held]))
+        value, error, slopes = map(np.concatenate, zip(*parts, strict=True))
+        if link in ("loglog", "logit"):
+            value = np.clip(value, 0, 1)
+        bounded = any(self.family.hazards[key].design.mspline for key in quantity.hazards)
+        held = HeldAtZero(slopes, own.held_score, own.held_curvature) if bounded else None
+        simulate = partial(self._simulate, evaluation, _cost(quantity, times))
+        return Estimates(value, error, link, simulate, held)

@@ -1,0 +1,175 @@
+"""The prediction methods of a results object."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from smsurv._messages import check_choice, count
+from smsurv._types import Floats
+from smsurv.formula._table import as_frame
+from smsurv.results._dual import Dual
+from smsurv.results._exog import NewRows, check_times
+from smsurv.results._forecast import Evaluation, Forecaster
+from smsurv.results._prediction import PredictionResults
+from smsurv.results._quantity import Quantity, Request
+
+
+def _contrasts(choices: Any) -> dict[str, str]:
+    """The contrasts of a model, and the quantity that each compares."""
+    rate = next((name for name in ("hazard", "intensity", "ratio") if name in choices), None)
+    ratios = {"hazard_ratio": rate} if rate else {}
+    ratios |= {f"{name}_ratio": name for name in ("intensity", "mean") if name in choices}
+    rates = {"hazard_difference": rate} if rate else {}
+    return ratios | rates | {f"{name}_difference": name for name in choices}
+
+
+class Predicting:
+    """Predictions, for a results class that has a `_forecaster`."""
+
+    _forecaster: Forecaster
+
+    def _quantity(self, which: str | None, *others: Any) -> Quantity:
+        family = self._forecaster.family
+        return family.quantity(Request(family.default if which is None else which, *others))
+
+    def _for_rows(
+        self, quantity: Quantity, exog: Any, times: Any, start: float | None
+    ) -> tuple[NewRows, Evaluation]:
+        forecaster = self._forecaster
+        rows = NewRows.read(forecaster.family, quantity, exog, times)
+        origin = check_times(forecaster.family, quantity, rows.table, start, rows.times)
+        return rows, partial(forecaster.rows, quantity, rows.table, origin, rows.times)
+
+    def predict(
+        self,
+        exog: Any = None,
+        times: Any = None,
+        which: str | None = None,
+        start: float | None = None,
+        frailty: str = "zero",
+        cause: Any = None,
+        process: str | None = None,
+        transition: str | None = None,
+    ) -> Floats:
+        """The estimates of `get_prediction`, without their uncertainty.
+
+        Returns
+        -------
+        ndarray
+            Over the rows of `exog` and, within a row, over `times`.
+        """
+        quantity = self._quantity(which, frailty, cause, process, transition)
+        values = self._forecaster.values(self._for_rows(quantity, exog, times, start)[1])
+        return np.exp(-values) if quantity.link == "cumhaz" else values
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        times: Any = None,
+        which: str | None = None,
+        start: float | None = None,
+        frailty: str = "zero",
+        cause: Any = None,
+        process: str | None = None,
+        transition: str | None = None,
+        n_sim: int | None = None,
+        seed: Any = None,
+    ) -> PredictionResults:
+        """Predict for new rows, with intervals.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict
+            The covariates, and nothing else need be there. May be left out if there are none.
+        times : array_like, optional
+            The times, for every row. Without them, `exog` holds one time a row, in a column
+            named ``t`` or like the response's time.
+        which : str, optional
+            The quantity: by default ``"hazard"``, or the nearest thing to it that the model has.
+            Each model's class lists its own.
+        start : float, optional
+            Condition on being event-free at this time; integrals run from it. By default 0,
+            also after late entry.
+        frailty : {"zero", "marginal", "group"}
+            A frailty of one and random effects of zero; the average over the frailty's law; or
+            the predicted effect of the row's group.
+        cause, process, transition : optional
+            Which hazard is meant, in a model that has several.
+        n_sim : int, optional
+            Take the limits from this many draws of the coefficients, not the delta method.
+        seed : int or Generator, optional
+            For those draws.
+
+        Returns
+        -------
+        PredictionResults
+        """
+        quantity = self._quantity(which, frailty, cause, process, transition)
+        rows, evaluation = self._for_rows(quantity, exog, times, start)
+        found = self._forecaster.estimates(evaluation, quantity.link, quantity, rows.times.shape[1])
+        return PredictionResults(rows.inputs(), found, quantity.label, rows.time, n_sim, seed)
+
+    def get_contrast(
+        self,
+        exog: Any,
+        reference: Any,
+        times: Any = None,
+        which: str = "hazard_ratio",
+        start: float | None = None,
+        frailty: str = "zero",
+        cause: Any = None,
+        process: str | None = None,
+        transition: str | None = None,
+        n_sim: int | None = None,
+        seed: Any = None,
+    ) -> PredictionResults:
+        """Compare the rows of `exog` with those of `reference`.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict
+        reference : DataFrame or dict
+            One row, or one for each row of `exog`.
+        which : str
+            ``"hazard_ratio"``, or any quantity of the model followed by ``_difference``, such as
+            ``"survival_difference"`` and ``"rmst_difference"``. A ratio's interval is built on
+            the log scale, and a difference's is symmetric.
+        times, start, frailty, cause, process, transition, n_sim, seed
+            As in `get_prediction`.
+
+        Returns
+        -------
+        PredictionResults
+        """
+        forecaster = self._forecaster
+        contrasts = _contrasts(forecaster.family.choices())
+        check_choice("For this model, which", which, contrasts)
+        quantity = self._quantity(contrasts[which], frailty, cause, process, transition)
+        rows = NewRows.read(forecaster.family, quantity, exog, times)
+        origin = check_times(forecaster.family, quantity, rows.table, start, rows.times)
+        other = NewRows.read(forecaster.family, quantity, reference, [0], "reference")
+        if len(other.table) not in (1, len(rows.table)):
+            raise ValueError(
+                f"reference must have one row, or one for each of the {count(len(rows.table))} "
+                f"of exog; it has {len(other.table):,}."
+            )
+        if times is None and rows.time in (given := as_frame(reference)).columns:
+            if np.any(given[rows.time].to_numpy() != rows.times[:, 0]):
+                raise ValueError(f"exog and reference hold different times in {rows.time!r}.")
+        against = other.table.take(np.arange(len(rows.table)) % len(other.table))
+        ratio = which.endswith("_ratio")
+
+        def evaluation(raw: Floats) -> Iterator[Dual]:
+            sides = (
+                forecaster.rows(quantity, t, origin, rows.times, raw) for t in (rows.table, against)
+            )
+            for first, second in zip(*sides, strict=True):
+                first, second = quantity.natural(first), quantity.natural(second)
+                yield first / second if ratio else first - second
+
+        link = "log" if ratio else "identity"
+        found = forecaster.estimates(evaluation, link, quantity, rows.times.shape[1])
+        label = f"{quantity.label} {'ratio' if ratio else 'difference'}"
+        return PredictionResults(rows.inputs(), found, label, rows.time, n_sim, seed)

@@ -1,0 +1,113 @@
+"""What a model can predict."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from smsurv._messages import check_choice, show
+from smsurv._types import Floats
+from smsurv.formula._table import Table
+from smsurv.results._cohort import Cohort, FittedHazard
+from smsurv.results._dual import Dual
+
+# From a cohort, each row's start, of shape (size, 1), and its times, (size, T), to its values.
+Formula = Callable[[Cohort, Floats, Floats], Dual]
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of a prediction that say what is wanted."""
+
+    which: str
+    frailty: str = "zero"
+    cause: Any = None
+    process: Any = None
+    transition: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    """A function of a row and a time, and how to report it.
+
+    Attributes
+    ----------
+    link : str
+        The scale of its interval: "identity", "log", "loglog" or "logit". With "cumhaz",
+        `formula` gives minus the logarithm of a probability, which keeps its digits in the tail.
+    hazards : sequence
+        The hazards that `formula` reads; `extras` are the other raw coefficients that it reads,
+        and `columns` the other columns of the rows. With `random`, ``re()`` terms count.
+    depth : int
+        0 for a value at a time, 1 for an integral from the start, 2 or 3 for nested integrals.
+    at_risk : Formula or None
+        For a rate, minus the log of the share still at risk, which weights an average.
+    check : callable or None
+        Called with the rows, the start and the times, to refuse or to warn.
+    unbounded : bool
+        Whether `formula` takes an infinite time.
+    own_range : bool
+        Whether `check` also stands for the usual checks of the times against the data's range.
+    """
+
+    label: str
+    formula: Formula
+    link: str
+    hazards: Sequence[Hashable] = (None,)
+    depth: int = 1
+    extras: Sequence[int] = ()
+    columns: Sequence[str] = ()
+    random: bool = False
+    at_risk: Formula | None = None
+    check: Callable[[Table, float, Floats], None] | None = None
+    unbounded: bool = False
+    own_range: bool = False
+
+    def natural(self, dual: Dual) -> Dual:
+        """The quantity itself, from what `formula` gives."""
+        return dual.decay() if self.link == "cumhaz" else dual
+
+
+@dataclass(frozen=True, eq=False)
+class Family(ABC):
+    """The quantities of one kind of model. It holds designs, and no rows.
+
+    `time_names` are the names under which new rows may hold the time.
+    """
+
+    hazards: Mapping[Hashable, FittedHazard]
+    time_names: Sequence[str] = field(default=("t",), kw_only=True)
+
+    # The default `which`, and the one of cause, process and transition that applies.
+    default = "hazard"
+    selector = ""
+
+    @abstractmethod
+    def choices(self) -> Sequence[str]:
+        """The values that `which` may take."""
+
+    @abstractmethod
+    def _quantity(self, request: Request) -> Quantity: ...
+
+    def quantity(self, request: Request) -> Quantity:
+        check_choice("For this model, which", request.which, self.choices())
+        check_choice("frailty", request.frailty, ("zero", "marginal", "group"))
+        for name in ("cause", "process", "transition"):
+            if name != self.selector and getattr(request, name) is not None:
+                other = f" It takes {self.selector}=." if self.selector else ""
+                raise ValueError(
+                    f"{name}={show(getattr(request, name))} does not apply to this model.{other}"
+                )
+        return self._quantity(request)
+
+    def origin(self, quantity: Quantity) -> float:
+        """The default start: 0, or the time from which M-spline baselines exist."""
+        splines = [self.hazards[key].design.mspline for key in quantity.hazards]
+        return max([0.0, *(float(spline.knots[0]) for spline in splines if spline is not None)])
+
+    def span(self, quantity: Quantity) -> tuple[float, float]:
+        """The range of time that the data cover."""
+        spans = np.array([self.hazards[key].design.span for key in quantity.hazards])
+        return float(spans[:, 0].min()), float(spans[:, 1].max())

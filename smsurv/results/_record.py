@@ -1,0 +1,105 @@
+"""What a fit found, as plain values. It holds no rows of the data."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from smsurv._types import Floats
+from smsurv.results._wald import TermTest
+
+
+@dataclass(frozen=True, eq=False)
+class TermRecord:
+    """A term: its kind (see `TermBlock`), its reported parameters, its edf and its test."""
+
+    label: str
+    kind: str
+    columns: slice
+    edf: float
+    test: TermTest
+    penalized: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Variances:
+    """The variances of the frailties and random effects, in the order of the formula.
+
+    `table` has the columns ``variance``, ``se`` and ``law``; a variance on the boundary is 0,
+    with no error. `covariance` is None if the effects are independent.
+    """
+
+    table: pd.DataFrame
+    effects: Any
+    covariance: pd.DataFrame | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Description:
+    """What a summary says of the model and its data.
+
+    Attributes
+    ----------
+    formulas : dict
+        The formula, then any other right sides, each under its heading.
+    counts : dict
+        The data's counts, each under its heading.
+    events : float
+        The weighted number of events, for the BIC.
+    kind : str
+        Fits can be compared by their criteria only if their kinds and `fingerprint` are equal.
+    fingerprint : str
+        A digest of the responses and weights, in any order.
+    ratio : str
+        What the exponential of a coefficient is called.
+    """
+
+    title: str
+    response: str
+    formulas: Mapping[str, str]
+    nobs: int
+    counts: Mapping[str, float]
+    events: float
+    kind: str
+    fingerprint: str
+    ratio: str = "hazard ratio"
+    notes: Sequence[str] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """A fit in reported parameters.
+
+    Attributes
+    ----------
+    design : ndarray of shape (raw, p)
+        The raw coefficients of each reported one.
+    criterion : str
+        How the smoothing was chosen: "LAML", "LCV", "fixed" or "none".
+    cov_note : str
+        The covariance, in words.
+    statistics : dict
+        Further figures for the summary, each under its heading.
+    """
+
+    description: Description
+    names: Sequence[str]
+    params: Floats
+    covariance: Floats
+    cov_type: str
+    cov_note: str
+    design: Floats
+    terms: Sequence[TermRecord]
+    llf: float
+    llf_penalized: float
+    edf: float
+    edf_corrected: float
+    laml: float
+    lcv: float
+    criterion: str
+    smoothing: pd.Series
+    variances: Variances | None
+    failure: str | None
+    notes: Sequence[str]
+    statistics: Mapping[str, float] = field(default_factory=dict)

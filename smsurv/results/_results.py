@@ -1,0 +1,194 @@
+"""The results object of every model."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.summary import Summary
+
+from smsurv.results._forecast import Forecaster
+from smsurv.results._inference import Inference
+from smsurv.results._predicting import Predicting
+from smsurv.results._record import Record, Variances
+from smsurv.results._summary import summarize
+
+Value = TypeVar("Value")
+
+
+class FrailtyTest(NamedTuple):
+    """A likelihood-ratio test of a variance, allowing for the boundary at zero."""
+
+    statistic: float
+    pvalue: float
+
+
+class RowAccess(Protocol):
+    """What only the fitted rows can answer. The model hands it to the results."""
+
+    def qic(self) -> float: ...
+
+    def test_frailty(self, record: Record, reduced: Record | None) -> FrailtyTest: ...
+
+
+class SurvivalResults(Predicting, Inference):
+    """A fitted model.
+
+    Attributes
+    ----------
+    params : Series
+        The estimates. A smooth's are labelled ``"s(t)[0]"`` and so on.
+    llf, llf_penalized : float
+        The log-likelihood at the estimate, without and with the penalty.
+    edf : float
+        The effective degrees of freedom.
+    edf_corrected : float
+        The same, allowing for the choice of smoothing. NaN under LCV.
+    aic, aic_corrected, bic : float
+        ``-2 llf`` plus ``2 edf``, ``2 edf_corrected`` and ``edf log(events)``. Choose between
+        models by `aic_corrected`.
+    laml, lcv : float
+        The smoothing criteria. Lower is better; LAML compares only models whose unpenalized
+        parts are the same.
+    smoothing_params : Series
+        One a penalty. They can be given back to ``fit(smoothing=...)``.
+    converged : bool
+    cov_type : str
+    nobs : int
+        The rows used.
+    """
+
+    def __init__(
+        self, model: Any, record: Record, forecaster: Forecaster, rows: RowAccess | None
+    ) -> None:
+        super().__init__(model, record)
+        self._forecaster, self._rows = forecaster, rows
+        self.llf_penalized, self.laml, self.lcv = record.llf_penalized, record.laml, record.lcv
+        self.edf, self.edf_corrected = record.edf, record.edf_corrected
+        self.aic = 2 * (record.edf - record.llf)
+        self.aic_corrected = 2 * (record.edf_corrected - record.llf)
+        self.bic = float(record.edf * np.log(record.description.events) - 2 * record.llf)
+        self.smoothing_params = record.smoothing.copy()
+        self.converged = record.failure is None
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood at the estimate, without the penalty."""
+        return self._record.llf
+
+    @property
+    def edf_terms(self) -> pd.Series:
+        """The effective degrees of freedom of each term; they add up to ``edf``."""
+        return pd.Series({term.label: term.edf for term in self._record.terms}, dtype=float)
+
+    def _from_rows(self, name: str, compute: Callable[[RowAccess], Value]) -> Value:
+        if self._rows is None:
+            raise ValueError(
+                f"{name} needs the fitted rows, which this object does not hold after "
+                "remove_data() or load(). Ask for it first, or fit the model again."
+            )
+        return compute(self._rows)
+
+    @cached_property
+    def qic(self) -> float:
+        """``-2 llf + 2 trace(information @ sandwich)``: an AIC for dependent rows (Pan 2001)."""
+        if "QIC" in self._record.statistics:
+            return self._record.statistics["QIC"]
+        return self._from_rows("qic", lambda rows: rows.qic())
+
+    def _variances(self, name: str) -> Variances:
+        if self._record.variances is None:
+            raise AttributeError(f"{name} needs a model with a frailty() or an re() term.")
+        return self._record.variances
+
+    @property
+    def frailty_variance(self) -> pd.Series:
+        """The variance of each log-normal log frailty, gamma frailty or ``re()`` effect."""
+        return self._variances("frailty_variance").table["variance"].copy()
+
+    @property
+    def frailty_variance_se(self) -> pd.Series:
+        """The standard errors of `frailty_variance`; NaN on the boundary."""
+        return self._variances("frailty_variance_se").table["se"].copy()
+
+    @property
+    def frailty_cov(self) -> pd.DataFrame:
+        """The covariance matrix of the frailties and random effects."""
+        variances = self._variances("frailty_cov")
+        labels = variances.table.index
+        if variances.covariance is not None:
+            return variances.covariance.copy()
+        return pd.DataFrame(np.diag(variances.table["variance"]), labels, labels)
+
+    @property
+    def random_effects(self) -> pd.Series | pd.DataFrame:
+        """The groups' predicted effects on the log hazard, by their labels.
+
+        With several terms the index has two levels, the term and the group.
+        """
+        effects = self._variances("random_effects").effects
+        if effects is None:
+            raise AttributeError("random_effects were not saved: use save(include_groups=True).")
+        return effects.copy()
+
+    def test_frailty(self, reduced: "SurvivalResults | None" = None) -> FrailtyTest:
+        """Test that a frailty's variance is zero, by a likelihood ratio.
+
+        Zero is on the boundary, so the p-value is from a mixture of chi-square laws: half the
+        usual one, for a single variance. With penalties, the smoothing parameters are held and
+        the penalized log-likelihoods are compared.
+
+        Parameters
+        ----------
+        reduced : SurvivalResults, optional
+            A fit of the same rows with fewer frailties. By default, the fit with none.
+
+        Returns
+        -------
+        FrailtyTest
+            With ``statistic`` and ``pvalue``.
+        """
+        other = None if reduced is None else reduced._record
+        return self._from_rows("test_frailty", lambda rows: rows.test_frailty(self._record, other))
+
+    def _criteria(self) -> dict[str, float]:
+        criteria = {"Log-likelihood": self.llf, "Effective df": self.edf, "AIC": self.aic}
+        if len(self.smoothing_params):
+            name = "LCV" if self._record.criterion == "LCV" else "LAML"
+            criteria["AIC, corrected"] = self.aic_corrected
+            criteria[name] = self.lcv if name == "LCV" else self.laml
+        return criteria | {"BIC": self.bic}
+
+    def summary(self, alpha: float = 0.05, title: str | None = None) -> Summary:
+        """The data's counts, the effects, the smooths, the variances and the criteria.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the level of the intervals.
+        title : str, optional
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or call its ``as_text``, ``as_html`` or ``as_latex``.
+        """
+        return summarize(self._record, self._criteria(), alpha, title)
+
+    def remove_data(self) -> None:
+        """Drop the fitted rows, from these results and from their model.
+
+        The estimates, tests, summary and predictions for new rows remain.
+        """
+        self._rows = None
+        self.model._remove_data()
+
+    def save(self, path: Any, include_groups: bool = False) -> None:
+        """Not available: statsmodels' version would write a pickle with the patients' rows."""
+        raise NotImplementedError("Call remove_data(), then pickle the results.")
+
+    @classmethod
+    def load(cls, path: Any) -> "SurvivalResults":
+        """Not available: see `save`."""
+        raise NotImplementedError("Unpickle the results with the pickle module.")

@@ -1,0 +1,1 @@
+"""Spline bases, penalties, tensor products and constraints. Private."""
