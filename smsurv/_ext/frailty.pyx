@@ -2,13 +2,12 @@
 
 from libc.math cimport exp, fabs, log, sqrt
 
+from smsurv._ext.dispatch cimport vector
+
 import numpy as np
 
 cdef extern from "simd.h" nogil:
-    bint has_avx2()
     void exp_array(bint vector, double *x, Py_ssize_t n)
-
-cdef bint vector = has_avx2()
 
 
 cdef inline double lambert(double y) noexcept nogil:

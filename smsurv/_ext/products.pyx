@@ -6,13 +6,46 @@
 
 from scipy.linalg.cython_blas cimport dgemm
 
+from smsurv._ext.dispatch cimport vector
+
 import numpy as np
 
+cdef extern from "skinny.h" nogil:
+    ctypedef struct Product:
+        const double *a
+        const double *b
+        double *c
+        Py_ssize_t rows, columns, depth, a_row, a_step, b_step, c_row
+
+    void add_product_avx2(const Product *product)
+    void fill_pairs_avx2(
+        const double *left, Py_ssize_t n_left, const double *right, Py_ssize_t n_right,
+        double weight, double *out,
+    )
+
 cdef enum:
-    TILE_SIZE = 24000  # doubles: well inside a second-level cache
+    TILE_SIZE = 12000  # doubles: well inside a second-level cache
+    SKINNY = 48  # from this size on all sides, BLAS is the faster
 
 
-cdef inline int pair_count(Py_ssize_t left, Py_ssize_t right, bint symmetric) noexcept:
+cdef void multiply(Product p) noexcept nogil:
+    """``c += a @ b``, where a is stored by rows or by columns."""
+    cdef int m = p.columns, n = p.rows, k = p.depth, ldb = p.b_step, ldc = p.c_row
+    cdef bint by_rows = p.a_step == 1 and p.a_row >= k
+    cdef int lda = p.a_row if by_rows else p.a_step
+    cdef double one = 1
+    if m == 0 or n == 0 or k == 0:
+        return
+    if vector and min(m, n) < SKINNY or vector and k < SKINNY:
+        add_product_avx2(&p)
+    else:
+        dgemm(
+            "N", "N" if by_rows else "T", &m, &n, &k, &one, <double *> p.b, &ldb,
+            <double *> p.a, &lda, &one, p.c, &ldc,
+        )
+
+
+cdef inline Py_ssize_t pair_count(Py_ssize_t left, Py_ssize_t right, bint symmetric) noexcept:
     return left * (left + 1) // 2 if symmetric else left * right
 
 
@@ -20,8 +53,15 @@ cdef inline void fill_pairs(
     const double *left, Py_ssize_t n_left, const double *right, Py_ssize_t n_right,
     double weight, bint symmetric, double *out,
 ) noexcept nogil:
+    """Write one row of pairs, and perhaps three more numbers."""
     cdef Py_ssize_t a, b, skip
     cdef double scaled
+    if vector and not symmetric and n_right >= 4:
+        fill_pairs_avx2(left, n_left, right, n_right, weight, out)
+        return
+    if vector and not symmetric and n_right == 1 and n_left >= 4:
+        fill_pairs_avx2(right, 1, left, n_left, weight, out)
+        return
     for a in range(n_left):
         scaled, skip = weight * left[a], a if symmetric else 0
         for b in range(n_right - skip):
@@ -29,17 +69,20 @@ cdef inline void fill_pairs(
         out += n_right - skip
 
 
-def pair_rows(const double[:, ::1] left, const double[:, ::1] right, bint symmetric=False):
-    """Return ``pairs(left, right)``."""
-    cdef Py_ssize_t i
-    result = np.empty((left.shape[0], pair_count(left.shape[1], right.shape[1], symmetric)))
-    cdef double[:, ::1] out = result
+def pair_rows(const double[:, :] left, const double[:, :] right, bint symmetric=False):
+    """Return ``pairs(left, right)``. The numbers of a row must be adjacent in memory."""
+    cdef Py_ssize_t i, n = left.shape[0], size = pair_count(left.shape[1], right.shape[1], symmetric)
+    if n and (left.shape[1] > 1 and left.strides[1] != 8 or right.shape[1] > 1 and right.strides[1] != 8):
+        return pair_rows(np.ascontiguousarray(left), np.ascontiguousarray(right), symmetric)
+    result = np.empty(n * size + 3)
+    cdef double[::1] out = result
     with nogil:
-        for i in range(left.shape[0]):
+        for i in range(n):
             fill_pairs(
-                &left[i, 0], left.shape[1], &right[i, 0], right.shape[1], 1, symmetric, &out[i, 0]
+                &left[i, 0], left.shape[1], &right[i, 0], right.shape[1], 1, symmetric,
+                &out[i * size],
             )
-    return result
+    return result[: n * size].reshape(n, size)
 
 
 def pair_sums(
@@ -50,57 +93,61 @@ def pair_sums(
     bint symmetric,
 ):
     """Return ``values.T @ (weights[:, None] * pairs(left, right))``."""
-    cdef int size = pair_count(left.shape[1], right.shape[1], symmetric), width = values.shape[1]
-    cdef int rows, step = max(32, TILE_SIZE // size)
-    cdef Py_ssize_t i, begin = 0, n = values.shape[0]
-    cdef double one = 1
-    result = np.zeros((width, size))
+    cdef Py_ssize_t size = pair_count(left.shape[1], right.shape[1], symmetric)
+    cdef Py_ssize_t width = values.shape[1], step = max(48, TILE_SIZE // (size + width))
+    cdef Py_ssize_t i, rows, begin = 0, n = values.shape[0]
+    # The longer side lies along the vectors.
+    cdef bint flipped = size < 8 and size < width
+    result = np.zeros((size, width) if flipped else (width, size))
     cdef double[:, ::1] out = result
-    cdef double[:, ::1] tile = np.empty((step, size))
+    cdef double[::1] tile = np.empty(step * size + 3)
     with nogil:
         while begin < n:
             rows = min(step, n - begin)
             for i in range(rows):
                 fill_pairs(
                     &left[begin + i, 0], left.shape[1], &right[begin + i, 0], right.shape[1],
-                    weights[begin + i], symmetric, &tile[i, 0],
+                    weights[begin + i], symmetric, &tile[i * size],
                 )
-            dgemm(
-                "N", "T", &size, &width, &rows, &one, &tile[0, 0], &size,
-                <double *> &values[begin, 0], &width, &one, &out[0, 0], &size,
-            )
+            if flipped:
+                multiply(Product(&tile[0], &values[begin, 0], &out[0, 0], size, width, rows, 1, size, width, width))
+            else:
+                multiply(Product(&values[begin, 0], &tile[0], &out[0, 0], width, size, rows, 1, width, size, size))
             begin += rows
-    return result
+    return result.T if flipped else result
 
 
-def pair_forms(
-    const double[:, ::1] coefficients,
+def add_pair_products(
+    double[:, ::1] out,
+    Py_ssize_t first,
     const double[:, ::1] left,
     const double[:, ::1] right,
     bint symmetric,
+    const double[:, ::1] coefficients,
 ):
-    """Return ``pairs(left, right) @ coefficients.T``."""
-    cdef int size = coefficients.shape[1], width = coefficients.shape[0]
-    cdef int rows, step = max(32, TILE_SIZE // size)
-    cdef Py_ssize_t i, begin = 0, n = left.shape[0]
-    cdef double one = 1, zero = 0
-    result = np.empty((n, width))
-    cdef double[:, ::1] out = result
-    cdef double[:, ::1] tile = np.empty((step, size))
+    """Add ``pairs(left, right) @ coefficients`` to the columns of `out` from `first` on."""
+    cdef Py_ssize_t size = coefficients.shape[0], width = coefficients.shape[1]
+    cdef Py_ssize_t i, rows, step = max(48, TILE_SIZE // (size + width)), begin = 0, n = left.shape[0]
+    cdef double[::1] tile = np.empty(step * size + 3)
     with nogil:
         while begin < n:
             rows = min(step, n - begin)
             for i in range(rows):
                 fill_pairs(
                     &left[begin + i, 0], left.shape[1], &right[begin + i, 0], right.shape[1],
-                    1, symmetric, &tile[i, 0],
+                    1, symmetric, &tile[i * size],
                 )
-            dgemm(
-                "T", "N", &width, &rows, &size, &one, <double *> &coefficients[0, 0], &size,
-                &tile[0, 0], &size, &zero, &out[begin, 0], &width,
-            )
+            multiply(Product(&tile[0], &coefficients[0, 0], &out[begin, first], rows, width, size, size, 1, width, out.shape[1]))
             begin += rows
-    return result
+
+
+def add_product(
+    double[:, ::1] out, Py_ssize_t first, const double[:, ::1] left, const double[:, ::1] right
+):
+    """Add ``left @ right`` to the columns of `out` from `first` on."""
+    cdef Py_ssize_t depth = left.shape[1], width = right.shape[1]
+    with nogil:
+        multiply(Product(&left[0, 0], &right[0, 0], &out[0, first], left.shape[0], width, depth, depth, 1, width, out.shape[1]))
 
 
 def add_rows(

@@ -1,6 +1,5 @@
 from smsurv._types import Floats, Ints
 
-def use_vector_code(wanted: bool) -> bool: ...
 def panel_moments(
     local: Floats,
     index: Ints,

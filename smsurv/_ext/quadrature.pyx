@@ -6,27 +6,33 @@ The number of nodes must be a multiple of four.
 """
 
 from libc.math cimport exp, fabs
-from libc.string cimport memcpy, memset
+from libc.string cimport memset
+
+from smsurv._ext.dispatch cimport vector
 
 import numpy as np
 
-cdef extern from "simd.h" nogil:
-    bint has_avx2()
+cdef extern from "moments.h" nogil:
+    ctypedef struct Piece:
+        const double *local
+        const double *table
+        const double *tilt
+        double *out
+        double middle, half, scale
+
     void exp_array(bint vector, double *x, Py_ssize_t n)
     void cubic_moments(
-        bint vector, const double *local, const double *table, Py_ssize_t m, double middle,
-        double half, double scale, const double *nodes, const double *weights, Py_ssize_t n,
-        const double *tilt, double *out,
+        bint vector, const Piece *pieces, Py_ssize_t size, Py_ssize_t m, const double *nodes,
+        const double *weights, Py_ssize_t n, int count, double *work,
+    )
+    void rescaled_moments(
+        bint vector, const double *shared, Py_ssize_t panels, double ratio, const double *tilt,
+        int count, double *out,
     )
 
-cdef bint vector = has_avx2()
-
-
-def use_vector_code(bint wanted):
-    """Choose between the AVX2 and the portable loops; return whether AVX2 is now in use."""
-    global vector
-    vector = wanted and has_avx2()
-    return vector
+cdef enum:
+    BATCH = 64  # pieces integrated together
+    RUN = 8  # proportional intervals that must follow one, for its panels to be worth sharing
 
 
 cdef inline bint proportional(const double *a, const double *b, Py_ssize_t m) noexcept nogil:
@@ -48,57 +54,73 @@ def panel_moments(
     const double[::1] nodes,
     const double[::1] weights,
     const double[:, ::1] tilt,
-    Py_ssize_t count,
+    int count,
 ):
-    """Integrate ``tilt(u) * h * u**j``, j < count <= 7, over each interval's part of each panel.
+    """Integrate ``tilt(u) * h * u**j``, j < count (4 or 7), over each interval's part of each panel.
 
     u runs over [-1, 1] in a panel, and ``b(t) = table[panel] @ (1, u, u**2, u**3)``. Interval i
     takes row ``index[i]`` of `local` and of `tilt`, which holds seven coefficients a panel or is
     None. Returns an array of shape (intervals, panels * count).
     """
     cdef Py_ssize_t k = index.shape[0], panels = table.shape[0], m = table.shape[1]
-    cdef Py_ssize_t n = nodes.shape[0], i, j, p, row, leader = -1
-    cdef bint tilted = tilt is not None
+    cdef Py_ssize_t n = nodes.shape[0], i, j, p, row, first, last, leader = -1, waiting = 0
+    cdef bint tilted = tilt is not None, sharing
     cdef double a, b, width, ratio
-    cdef double sums[7]
-    cdef double *target
+    cdef double sixth[7]
+    cdef Piece batch[BATCH]
+    cdef Piece pair[2]
+    cdef Piece *piece
+    sixth[:] = [0, 0, 0, 0, 0, 0, 1]
     result = np.empty((k, panels * count))
     cdef double[:, ::1] out = result
-    cdef double[:, ::1] shared = np.empty((panels, 7))
-    cdef Py_ssize_t[::1] owner = np.full(panels, -1, dtype=np.intp)
+    cdef double[:, ::1] shared = np.empty((panels, 13))
+    cdef double[::1] work = np.empty(BATCH * n)
     with nogil:
         for i in range(k):
-            row = index[i]
+            row, first, last = index[i], 0, 0
             memset(&out[i, 0], 0, panels * count * sizeof(double))
-            if leader >= 0 and proportional(&local[row, 0], &local[leader, 0], m):
-                ratio = 1 if row == leader else exp(local[row, 0] - local[leader, 0])
-            else:
-                leader, ratio = row, 1
-            for p in range(panels):
-                if cuts[p] >= stop[i]:
-                    break
-                a, b = max(start[i], cuts[p]), min(stop[i], cuts[p + 1])
-                if b <= a:
-                    continue
-                width, target = cuts[p + 1] - cuts[p], &out[i, p * count]
-                if not tilted and a == cuts[p] and b == cuts[p + 1]:
-                    if owner[p] != leader:
-                        owner[p] = leader
-                        cubic_moments(
-                            vector, &local[leader, 0], &table[p, 0, 0], m, 0, 1, width / 2,
-                            &nodes[0], &weights[0], n, NULL, &shared[p, 0],
-                        )
-                    for j in range(count):
-                        target[j] = ratio * shared[p, j]
-                    continue
-                cubic_moments(
-                    vector, &local[row, 0], &table[p, 0, 0], m,
-                    ((a - cuts[p]) + (b - cuts[p + 1])) / width, (b - a) / width, (b - a) / 2,
-                    &nodes[0], &weights[0], n, &tilt[row, 7 * p] if tilted else NULL,
-                    target if count == 7 else sums,
+            for p in range(panels + 1):
+                first += cuts[p] < start[i]
+                last += cuts[p] <= stop[i]
+            # The panels first:last are whole; those on either side may be partly covered.
+            last -= 1
+            sharing = leader >= 0 and proportional(&local[row, 0], &local[leader, 0], m)
+            if not sharing and first < last and i + RUN < k:
+                sharing = True
+                for j in range(1, RUN + 1):
+                    sharing = sharing and proportional(&local[row, 0], &local[index[i + j], 0], m)
+                if sharing:
+                    leader = row
+                    for p in range(panels):
+                        width = (cuts[p + 1] - cuts[p]) / 2
+                        pair[0] = Piece(&local[row, 0], &table[p, 0, 0], NULL, &shared[p, 0], 0, 1, width)
+                        pair[1] = Piece(&local[row, 0], &table[p, 0, 0], &sixth[0], &shared[p, 6], 0, 1, width)
+                        cubic_moments(vector, pair, 2, m, &nodes[0], &weights[0], n, 7, &work[0])
+            sharing = sharing and first < last
+            if sharing:
+                ratio = 1 if local[row, 0] == local[leader, 0] else exp(local[row, 0] - local[leader, 0])
+                rescaled_moments(
+                    vector, &shared[first, 0], last - first, ratio,
+                    &tilt[row, 7 * first] if tilted else NULL, count, &out[i, first * count],
                 )
-                if count < 7:
-                    memcpy(target, sums, count * sizeof(double))
+            p = max(first - 1, 0)
+            while p <= last and p < panels:
+                if sharing and p == first:
+                    p = last
+                    continue
+                a, b = max(start[i], cuts[p]), min(stop[i], cuts[p + 1])
+                if a < b:
+                    piece, width = &batch[waiting], 1 / (cuts[p + 1] - cuts[p])
+                    piece.local, piece.table = &local[row, 0], &table[p, 0, 0]
+                    piece.tilt, piece.out = &tilt[row, 7 * p] if tilted else NULL, &out[i, p * count]
+                    piece.middle = ((a - cuts[p]) + (b - cuts[p + 1])) * width
+                    piece.half, piece.scale = (b - a) * width, (b - a) / 2
+                    waiting += 1
+                    if waiting == BATCH:
+                        cubic_moments(vector, batch, waiting, m, &nodes[0], &weights[0], n, count, &work[0])
+                        waiting = 0
+                p += 1
+        cubic_moments(vector, batch, waiting, m, &nodes[0], &weights[0], n, count, &work[0])
     return result
 
 

@@ -1,8 +1,7 @@
-/* The innermost loops of the kernels, each in portable C and with AVX2.
+/* Vector code for the innermost loops, each of which also exists in portable C.
  *
  * The AVX2 versions are compiled for that instruction set alone and chosen at run time, so one
- * binary serves every x86-64 processor. `vector` says whether to use them. Lengths are
- * multiples of four.
+ * binary serves every x86-64 processor. `vector` says whether to use them.
  */
 #ifndef SMSURV_SIMD_H
 #define SMSURV_SIMD_H
@@ -26,6 +25,8 @@ static inline int has_avx2(void) {
 #ifdef SMSURV_AVX2
 #define SPLAT _mm256_set1_pd
 #define FMA _mm256_fmadd_pd
+#define LOAD _mm256_loadu_pd
+#define STORE _mm256_storeu_pd
 
 /* exp(x) = 2^n exp(r) with |r| <= log(2) / 2, where 13 Taylor terms err by under 2e-16. */
 SMSURV_AVX2 static inline __m256d exp4(__m256d x) {
@@ -53,34 +54,12 @@ SMSURV_AVX2 static inline __m256d sums4(__m256d a, __m256d b, __m256d c, __m256d
 }
 
 SMSURV_AVX2 static inline void exp_array_avx2(double *x, ptrdiff_t n) {
-    for (ptrdiff_t i = 0; i < n; i += 4) _mm256_storeu_pd(x + i, exp4(_mm256_loadu_pd(x + i)));
+    for (ptrdiff_t i = 0; i < n; i += 4) STORE(x + i, exp4(LOAD(x + i)));
 }
 
-SMSURV_AVX2 static inline void cubic_moments_avx2(
-    const double *local, const double *table, ptrdiff_t m, double middle, double half,
-    double scale, const double *nodes, const double *weights, ptrdiff_t n, const double *tilt,
-    double *out) {
-    __m256d c = _mm256_setzero_pd(), s0 = c, s1 = c, s2 = c, s3 = c, s4 = c, s5 = c, s6 = c;
-    for (ptrdiff_t a = 0; a < m; a++) c = FMA(SPLAT(local[a]), _mm256_loadu_pd(table + 4 * a), c);
-    __m256d c0 = SPLAT(c[0]), c1 = SPLAT(c[1]), c2 = SPLAT(c[2]), c3 = SPLAT(c[3]);
-    for (ptrdiff_t q = 0; q < n; q += 4) {
-        __m256d u = FMA(_mm256_loadu_pd(nodes + q), SPLAT(half), SPLAT(middle));
-        __m256d u2 = u * u, u3 = u2 * u, w = _mm256_loadu_pd(weights + q) * SPLAT(scale);
-        if (tilt) {
-            __m256d factor = SPLAT(tilt[6]);
-            for (int j = 5; j >= 0; j--) factor = FMA(factor, u, SPLAT(tilt[j]));
-            w = w * factor;
-        }
-        __m256d h = exp4(FMA(u2, FMA(u, c3, c2), FMA(u, c1, c0))) * w, h3 = h * u3;
-        s0 = s0 + h, s1 = FMA(h, u, s1), s2 = FMA(h, u2, s2), s3 = s3 + h3;
-        s4 = FMA(h3, u, s4), s5 = FMA(h3, u2, s5), s6 = FMA(h3, u3, s6);
-    }
-    _mm256_storeu_pd(out, sums4(s0, s1, s2, s3));
-    _mm256_storeu_pd(out + 3, sums4(s3, s4, s5, s6));
-}
 #endif
 
-/* x[i] = exp(x[i]) */
+/* x[i] = exp(x[i]), where n is a multiple of four. */
 static inline void exp_array(int vector, double *x, ptrdiff_t n) {
 #ifdef SMSURV_AVX2
     if (vector) {
@@ -89,31 +68,6 @@ static inline void exp_array(int vector, double *x, ptrdiff_t n) {
     }
 #endif
     for (ptrdiff_t i = 0; i < n; i++) x[i] = exp(x[i]);
-}
-
-/* out[j] = scale * sum over q of weights[q] * tilt(u) * exp(cubic(u)) * u^j, for j = 0..6,
- * at u = middle + half * nodes[q]. The cubic's coefficients are local (m) times table (m by 4);
- * tilt holds the seven of a sextic, or is NULL for a factor of one. */
-static inline void cubic_moments(
-    int vector, const double *local, const double *table, ptrdiff_t m, double middle, double half,
-    double scale, const double *nodes, const double *weights, ptrdiff_t n, const double *tilt,
-    double *out) {
-#ifdef SMSURV_AVX2
-    if (vector) {
-        cubic_moments_avx2(local, table, m, middle, half, scale, nodes, weights, n, tilt, out);
-        return;
-    }
-#endif
-    double c[4] = {0, 0, 0, 0};
-    for (ptrdiff_t a = 0; a < m; a++)
-        for (int j = 0; j < 4; j++) c[j] += local[a] * table[4 * a + j];
-    for (int j = 0; j < 7; j++) out[j] = 0;
-    for (ptrdiff_t q = 0; q < n; q++) {
-        double u = middle + half * nodes[q], factor = tilt ? 0 : 1;
-        for (int j = 6; tilt && j >= 0; j--) factor = factor * u + tilt[j];
-        double h = scale * weights[q] * factor * exp(c[0] + u * (c[1] + u * (c[2] + u * c[3])));
-        for (int j = 0; j < 7; j++, h *= u) out[j] += h;
-    }
 }
 
 #endif

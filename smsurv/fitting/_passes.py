@@ -100,6 +100,9 @@ class Workers:
 def workers(n_jobs: int | None = 1, disp: bool = False) -> Iterator[Workers]:
     """Start the threads and the progress bar of one fit."""
     threads = thread_count(n_jobs)
+    # Freeing one large, untouched array makes glibc keep arrays of a block's size for reuse.
+    # Otherwise it returns them to the system at every pass, and page faults double the time.
+    np.empty(30 * 2**20, dtype=np.uint8)
     with ExitStack() as stack:
         stack.enter_context(serial_blas)
         pool = bar = None

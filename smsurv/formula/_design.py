@@ -12,7 +12,7 @@ from smsurv.formula._expression import Expression
 from smsurv.formula._factors import Evaluator, Factor, level_codes, product_width
 from smsurv.formula._kinks import Kink
 from smsurv.formula._table import Table
-from smsurv.hazard._features import Features, Indicators
+from smsurv.hazard._features import Features, Indicators, Kronecker
 from smsurv.hazard._predictor import LogLinearPredictor, MSplinePredictor, Predictor
 from smsurv.hazard._rows import Group, Rows
 from smsurv.smooth._splines import MSpline
@@ -71,6 +71,10 @@ class DenseGroup:
         return len(self.shift)
 
     def features(self, rows: Evaluator, random: bool) -> Features:
+        only = self.products[0]
+        if len(self.products) == 1 and len(only) > 1 and all(f.width > 2 for f in only):
+            if not self.shift.any():
+                return Kronecker(rows.product(only[:-1]), rows.factor(only[-1]))
         blocks = [rows.product(product) for product in self.products]
         features = blocks[0] if len(blocks) == 1 else np.hstack(blocks)
         return features - self.shift if self.shift.any() else features

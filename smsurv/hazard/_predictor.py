@@ -30,7 +30,7 @@ def _ints(index: Ints | None) -> Ints | None:
 
 
 def _pick(local: Floats, index: Ints | None) -> Floats:
-    return local if index is None else local[index]
+    return local if index is None else local.take(index, axis=0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,11 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from smsurv._ext.products import add_rows, pair_rows
+from smsurv._ext.products import add_product, add_rows, pair_rows
 from smsurv._types import Floats, Ints
 from smsurv.hazard._features import (
     Features,
-    bilinear_forms,
+    add_bilinear_forms,
+    add_features,
+    product,
     contiguous,
     kronecker_rows,
     pair_cost,
@@ -41,10 +43,14 @@ class Group:
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """One symmetric matrix a row, ``einsum("if,fab->iab", values, table)``, never formed."""
+    """One symmetric matrix a row, ``einsum("if,fab->iab", values, table)``, never formed.
+
+    `first` holds the matrices' first rows, if they are at hand.
+    """
 
     values: Floats
     table: Floats
+    first: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,9 +81,7 @@ class _Pair:
         return block.reshape(len(table), -1)
 
     def products(self, vectors: Floats) -> Floats:
-        left = contiguous(vectors[:, self.left.functions])
-        right = left if self.same else contiguous(vectors[:, self.right.functions])
-        return pair_rows(left, right, self.same)
+        return pair_rows(vectors[:, self.left.functions], vectors[:, self.right.functions], self.same)
 
     def unfold(self, sums: Floats) -> Floats:
         """From (products, features, features) to a block of a raw matrix."""
@@ -153,11 +157,7 @@ class Rows:
         out = np.zeros((len(self), self.depth))
         for group, features in self._parts():
             coefficients = raw[group.columns].reshape(group.depth, group.width)
-            if group.width == 1 and isinstance(features, np.ndarray):
-                # Unlike BLAS, this rounds every row alike, so the kernels see equal rows.
-                out[:, group.functions] += features * coefficients.T
-            else:
-                out[:, group.functions] += features @ contiguous(coefficients.T)
+            add_features(out, group.functions, features, coefficients.T)
         return out
 
     def pull(self, gradients: Floats) -> Floats:
@@ -188,8 +188,10 @@ class Rows:
             same, sums, reduced = pair.same, None, None
             if moments is not None:
                 table = pair.pick(moments.table)
-                if _reduce_first(len(table), table.shape[1], pair_cost(left, right, same)):
-                    reduced = moments.values @ table
+                if moments.first is not None and pair.left.functions.stop == 1:
+                    reduced = moments.first[:, pair.right.functions].copy()
+                elif _reduce_first(len(table), table.shape[1], pair_cost(left, right, same)):
+                    reduced = product(moments.values, table)
                 else:
                     summed = triple_product(moments.values, weights, left, right, same)
                     sums = np.tensordot(table, summed, (0, 0))
@@ -216,15 +218,20 @@ class Rows:
         (rows, len(table)), and its values where the time functions of rows `index` are `vectors`.
         """
         tilt, values = np.zeros((len(self), len(table))), np.zeros(len(index))
+        linear = np.zeros((len(self), self.depth))
         for pair, left, right in self._pairs():
             same, folded, picked = pair.same, pair.fold(matrix), pair.pick(table)
-            cost = pair_cost(left, right, same)
-            direct = _reduce_first(len(picked), len(folded), cost)
+            with_constant = pair.left.functions.stop == 1
+            direct = with_constant or _reduce_first(len(picked), len(folded), pair_cost(left, right, same))
             if direct or len(index):
-                forms = bilinear_forms(folded, left, right, same)
+                forms = np.zeros((len(self), len(folded)))
+                add_bilinear_forms(forms, folded, left, right, same)
                 values += np.einsum("if,if->i", forms[index], pair.products(vectors))
-            if direct:
-                tilt += forms @ picked.T
+            if with_constant:
+                linear[:, pair.right.functions] += forms
+            elif direct:
+                add_product(tilt, 0, forms, contiguous(picked.T))
             else:
-                tilt += bilinear_forms(np.tensordot(picked, folded, 1), left, right, same)
+                add_bilinear_forms(tilt, np.tensordot(picked, folded, 1), left, right, same)
+        add_product(tilt, 0, linear, contiguous(table[:, 0].T))
         return tilt, values

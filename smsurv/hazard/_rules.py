@@ -13,7 +13,7 @@ import numpy as np
 
 from smsurv._ext.quadrature import node_products, panel_moments
 from smsurv._types import Floats, Ints
-from smsurv.hazard._features import contiguous, triangle
+from smsurv.hazard._features import contiguous, product, triangle
 from smsurv.hazard._panels import gauss_legendre, panel_nodes, pieces
 from smsurv.hazard._rows import Moments, Rows
 from smsurv.hazard._values import Values
@@ -132,8 +132,8 @@ class PolynomialRule:
         sums = panel_moments(
             local, owners, start, stop, self.cuts, self.cubics, points, weights, tilt, count
         )
-        gradient = sums @ (contiguous(self.table[:, 0]) if order == 2 else self._linear)
-        moments = Moments(sums, self.table) if order == 2 else None
+        gradient = product(sums, self.table[:, 0] if order == 2 else self._linear)
+        moments = Moments(sums, self.table, gradient) if order == 2 else None
         return Values(rows, index, gradient[:, 0].copy(), gradient, moments)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import expit
 
 from smsurv._types import Floats, Ints
-from smsurv.hazard._features import contiguous
+from smsurv.hazard._features import product
 from smsurv.hazard._values import Values
 from smsurv.likelihood._block import Block, Sums
 from smsurv.likelihood._spells import Spells
@@ -84,7 +84,7 @@ class HazardBlock(Block):
         slopes = []
         for direction in directions:
             moved = self.spells.rows.local(direction)
-            tilted = self.spells.cumhaz(local, 2, moved @ contiguous(table[:, 0].T))
+            tilted = self.spells.cumhaz(local, 2, product(moved, table[:, 0].T))
             change = self.spells.log_hazard(moved).value
             slopes.append(self._matrix(tilted, at_events, third * change))
         return np.stack(slopes)
