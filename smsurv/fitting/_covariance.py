@@ -17,6 +17,7 @@ COVARIANCES = (
     "cluster",
     "cluster-bayes",
     "cluster-corrected",
+    "bootstrap",
 )
 
 
@@ -51,6 +52,14 @@ class SmoothingUncertainty:
         factor = cholesky(covariance)
         if factor is None:
             factor = np.linalg.cholesky(made_definite(covariance)).T
+        # This term depends on the basis in which the factor is triangular. As in Wood's method
+        # it is the reported one, but for parametric columns, whose origin should not matter.
+        coordinates = search.objective.coordinates
+        basis = coordinates.to_reported.copy()
+        for term in coordinates.terms:
+            if term.kind == "parametric":
+                basis[term.columns] = np.eye(size)[term.columns]
+        factor = np.linalg.qr(factor @ submatrix(basis, free).T).Q.T @ factor
         spread = np.zeros_like(covariance)
         for change in np.tensordot(rho_root.T, changes, 1):
             inner = np.triu(factor @ submatrix(change, free) @ factor.T)
@@ -60,10 +69,10 @@ class SmoothingUncertainty:
         rho_se = np.sqrt(vectors**2 @ (1 / np.maximum(np.abs(values), 1e-12)))
         return cls(mean_root.T @ mean_root, padded(spread, free), rho_se)
 
-    def edf(self, estimate: Estimate) -> float:
-        """The corrected degrees of freedom, capped by ``trace(2F - FF)``."""
-        added = np.vdot(self.through_mean + self.through_spread, estimate.information)
-        return float(np.minimum(estimate.edf.sum() + added, estimate.edf1.sum()))
+    def edf(self, estimate: Estimate, own: slice) -> float:
+        """The corrected degrees of freedom of some parameters, capped by ``trace(2F - FF)``."""
+        added = np.vdot((self.through_mean + self.through_spread)[own], estimate.information[own])
+        return float(np.minimum(estimate.edf[own].sum() + added, estimate.edf1[own].sum()))
 
 
 def sandwich(estimate: Estimate, coordinates: Coordinates, score_products: Floats) -> Floats:

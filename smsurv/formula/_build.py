@@ -9,7 +9,7 @@ from formulaic.parser.types import Factor, Term
 from smsurv._types import Floats
 from smsurv.fitting._coordinates import Coordinates, TermBlock
 from smsurv.fitting._passes import add_up, serial_blas
-from smsurv.formula._design import DenseGroup, Design, Product
+from smsurv.formula._design import DenseGroup, Design, Product, SmoothColumns
 from smsurv.formula._factors import Numeric, product_width
 from smsurv.formula._identify import (
     PlacedSmooth,
@@ -23,7 +23,7 @@ from smsurv.formula._limits import check_width
 from smsurv.formula._parametric import learn_parametric
 from smsurv.formula._parse import RightSide
 from smsurv.formula._smooths import learn_mspline, learn_numbers, learn_random, learn_smooth
-from smsurv.formula._terms import Parametric, Training
+from smsurv.formula._terms import Parametric, Smooth, Training
 from smsurv.hazard._rows import Outer, Rows
 from smsurv.smooth._overlap import Span, gram_root
 from smsurv.smooth._splines import MSpline
@@ -126,6 +126,18 @@ def _parametric(
     return parametric_coordinates(names[skip:], blocks, design[:, skip:], triangle), span
 
 
+def _smooth_columns(smooth: Smooth, columns: Floats) -> SmoothColumns:
+    copies: list[str | None] = [None]
+    if smooth.by is not None:
+        name = smooth.by.expression.text
+        copies = (
+            [f"per unit of {name}"]
+            if smooth.levels is None
+            else [f"{name} = {v}" for v in smooth.levels]
+        )
+    return SmoothColumns(smooth.margins, copies, columns.argmax(axis=0).reshape(len(copies), -1))
+
+
 def build_hazard(right: RightSide, training: Training, intercept: bool = True) -> BuiltHazard:
     """Learn a right side from the data. ``frailty()`` and ``strata()`` are left to the model.
 
@@ -154,12 +166,12 @@ def _build(right: RightSide, training: Training, intercept: bool) -> BuiltHazard
     widest = max(widths, key=widths.__getitem__)
     check_width(widest if len(widths) == 1 else f"With {widest}, the formula", sum(widths.values()))
 
-    variables = {t.label: max(t.products, key=len) for t in parametric if t.products}
-    variables |= {label: smooth.factors for label, smooth in smooths.items()}
     products = [product for term in parametric for product in term.products]
     products += [*(smooth.factors for smooth in smooths.values()), *offsets]
-    layout = Layout.arrange(products, list(random.values()), spline, variables, training)
-    design = layout.design
+    layout = Layout.arrange(products, list(random.values()), spline, training)
+    columns = {label: layout.columns(smooth.factors) for label, smooth in smooths.items()}
+    placed = {label: _smooth_columns(smooths[label], own) for label, own in columns.items()}
+    design = replace(layout.design, smooths=placed)
     table = training.table.select(design.columns())
     rows = [design.rows(table.take(block)) for block in training.blocks]
     root = gram_root(_mean_cross_product(design, rows, training))
@@ -168,13 +180,11 @@ def _build(right: RightSide, training: Training, intercept: bool) -> BuiltHazard
     first, span = _parametric(parametric, layout, root, absorbed, len(training.times))
     parts: dict[str, Coordinates | PlacedSmooth] = {}
     for smooth in sorted(smooths.values(), key=lambda smooth: len(smooth.margins)):
-        parts[smooth.label] = PlacedSmooth.beside(
-            smooth, layout.columns(smooth.factors), root, span
-        )
+        parts[smooth.label] = PlacedSmooth.beside(smooth, columns[smooth.label], root, span)
     last_groups = reversed(design.groups)
     for label, effect in reversed(random.items()):
-        columns = np.eye(design.size)[:, next(last_groups).columns]
-        parts[label] = random_coordinates(label, list(effect.levels), columns)
+        own = np.eye(design.size)[:, next(last_groups).columns]
+        parts[label] = random_coordinates(label, list(effect.levels), own)
     if spline is not None:
         label = right.named("mspline")[0].label
         parts[label] = mspline_coordinates(

@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from smsurv._table import Table
 from smsurv._types import Floats, Ints
 from smsurv.formula._expression import Expression
-from smsurv.formula._factors import Evaluator, Factor, level_codes, product_width
+from smsurv.formula._factors import Evaluator, Factor, Margin, level_codes, product_width
 from smsurv.formula._kinks import Kink
-from smsurv.formula._table import Table
 from smsurv.hazard._features import Features, Indicators, Kronecker
 from smsurv.hazard._predictor import LogLinearPredictor, MSplinePredictor, Predictor
 from smsurv.hazard._rows import Group, Rows
@@ -101,6 +101,15 @@ class RandomGroup:
 
 
 @dataclass(frozen=True, eq=False)
+class SmoothColumns:
+    """A smooth's margins, and their product's raw columns: one row of `places` for each copy."""
+
+    margins: Sequence[Margin]
+    copies: Sequence[str | None]
+    places: Ints
+
+
+@dataclass(frozen=True, eq=False)
 class Design:
     """Everything that a right side has learned from the data, and nothing of the rows.
 
@@ -112,15 +121,15 @@ class Design:
         The range of time seen in fitting.
     mspline : MSpline or None
         A baseline on the hazard scale, which then stands for time functions number 1.
-    variables : dict
-        The factors of each term, by its label.
+    smooths : dict
+        Each smooth by its label.
     """
 
     time: TimeBasis
     parts: Sequence[DenseGroup | RandomGroup]
     span: tuple[float, float]
     mspline: MSpline | None
-    variables: dict[str, Product]
+    smooths: dict[str, SmoothColumns]
 
     @cached_property
     def groups(self) -> list[Group]:

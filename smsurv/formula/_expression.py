@@ -12,10 +12,9 @@ import pandas as pd
 from formulaic import FactorValues
 from formulaic.utils.stateful_transforms import stateful_eval
 
+from smsurv._table import Column, Table, no_such_column, normalized
 from smsurv._types import Floats
 from smsurv.formula._namespace import BUILT_IN, Module, look_up
-from smsurv.formula._sample import no_such_column
-from smsurv.formula._table import Column, Table, normalized
 
 TIME = "_t"
 

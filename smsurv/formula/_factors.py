@@ -8,9 +8,9 @@ import pandas as pd
 
 from smsurv._ext.products import pair_rows
 from smsurv._messages import count, listing
+from smsurv._table import Column, Table, as_numbers, codes_in
 from smsurv._types import Floats, Ints
 from smsurv.formula._expression import Expression
-from smsurv.formula._table import Column, Table, as_numbers, codes_in
 from smsurv.smooth._splines import NaturalSpline, PSpline
 
 

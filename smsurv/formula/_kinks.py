@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from smsurv._table import Table
 from smsurv._types import Floats
 from smsurv.formula._expression import TIME, Expression, function_name, names_in
-from smsurv.formula._table import Table
 
 _SMOOTH = {"I", "C", "center", "scale", "standardize", "poly", "power"}
 _SPLINES = {"bs", "cr", "cs", "cc"}

@@ -64,7 +64,6 @@ class Layout:
         products: Sequence[Product],
         random: Sequence[RandomEffect],
         mspline: MSpline | None,
-        variables: dict[str, Product],
         training: Training,
     ) -> "Layout":
         times: dict[Hashable, Product] = {(): ()}
@@ -90,7 +89,7 @@ class Layout:
             number = list(times).index(_key(timed))
             parts.append(RandomGroup(number, effect.group, effect.levels, fixed))
         basis = _time_basis(list(times.values()), training)
-        return cls(Design(basis, parts, training.span, mspline, variables), places)
+        return cls(Design(basis, parts, training.span, mspline, {}), places)
 
     def columns(self, product: Product) -> Floats:
         """The matrix that gives a product's columns from the raw ones, of shape (raw, width)."""

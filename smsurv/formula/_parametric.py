@@ -9,12 +9,12 @@ from formulaic.parser.types import Factor as FormulaicFactor
 from formulaic.parser.types import Term
 
 from smsurv._messages import count, listing, show
+from smsurv._table import Column, describe_text, factorized
 from smsurv.formula._expression import Expression, unwrapped
 from smsurv.formula._factors import Coded, Factor, Numeric, finite_numbers, level_codes
 from smsurv.formula._limits import check_width
 from smsurv.formula._namespace import increasing
 from smsurv.formula._parse import RightSide
-from smsurv.formula._table import Column, describe_text, factorized
 from smsurv.formula._terms import Parametric, Training
 
 

@@ -2,18 +2,22 @@
 
 import ast
 import re
+import sys
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
+import pandas as pd
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Factor, Term
 
 from smsurv._messages import listing
+from smsurv._table import as_frame
 from smsurv.formula._expression import Expression, Scope, names_in, syntax_tree
+from smsurv.formula._namespace import caller_names
 
 # Each of our own terms: its arguments in order, and how many are required. "*" takes any number.
 _SMOOTH_OPTIONS = ("k", "knots", "by", "fx", "shared", "diff")
@@ -308,3 +312,14 @@ def parse(
     reserved |= {argument for argument in arguments if isinstance(argument, str)}
     right = parse_right(text[tildes[0] + 1 :], scope, reserved)
     return ParsedFormula(text, responses, right, scope, reserved)
+
+
+def read_formula(
+    formula: str,
+    data: Any,
+    accepted: Sequence[tuple[str, ...]] = (("Surv",),),
+    arguments: Sequence[Any] = (),
+) -> tuple[ParsedFormula, pd.DataFrame]:
+    """Parse a formula with the variables of whoever called the function that calls this."""
+    frame = as_frame(data)
+    return parse(formula, frame.columns, caller_names(sys._getframe(2)), accepted, arguments), frame

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from smsurv._messages import count, show
-from smsurv._types import Bools, Floats
+from smsurv._table import Column, as_numbers, factorized
+from smsurv._types import Bools, Floats, Ints
 from smsurv.formula._parse import Call
 from smsurv.formula._sample import Sample
-from smsurv.formula._table import Column, as_numbers, factorized
 
 
 def read_times(call: Call, argument: str, sample: Sample, open_ended: bool = False) -> Floats:
@@ -71,7 +71,7 @@ def read_events(call: Call, sample: Sample) -> Bools:
 
 
 def require_events(event: Bools, weights: Floats, name: str) -> None:
-    if not weights @ event > 0:
+    if not weights[event].any():
         weighted = " of positive weight" if event.any() else ""
         raise ValueError(
             f"{name} has no events{weighted} in {count(len(event))}, so there is no hazard to "
@@ -87,6 +87,9 @@ class Survival:
     start: Floats
     stop: Floats
     event: Bools
+
+    def take(self, rows: Ints) -> "Survival":
+        return Survival(self.label, self.start[rows], self.stop[rows], self.event[rows])
 
     def to_frame(self) -> pd.DataFrame:
         return pd.DataFrame(

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -10,44 +9,19 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import MissingDataError
 
 from smsurv._messages import check_choice, count, listing
+from smsurv._table import (
+    Column,
+    Table,
+    as_numbers,
+    column_of,
+    column_or_array,
+    factorized,
+    normalized,
+)
 from smsurv._types import Bools, Floats, Ints
-from smsurv.formula._table import Column, Table, as_numbers, factorized, normalized
 
 # Rows in a block: its moments stay in cache, and Python's share of a pass is small.
 BLOCK_ROWS = 5000
-
-
-def no_such_column(name: str, columns: Iterable[Any], where: str = "the data") -> str:
-    names = [column for column in columns if isinstance(column, str)]
-    close = get_close_matches(name, names, 1)
-    hint = f"Did you mean {close[0]!r}?" if close else f"The columns are {listing(names, 20)}."
-    return f"There is no column {name!r} in {where}. {hint}"
-
-
-def column_of(frame: pd.DataFrame, name: str, where: str = "the data") -> pd.Series:
-    if name not in frame.columns:
-        raise ValueError(no_such_column(name, frame.columns, where))
-    column = frame[name]
-    if column.ndim > 1:
-        raise ValueError(
-            f"There are {column.shape[1]} columns named {name!r} in {where}: keep one."
-        )
-    return column
-
-
-def column_or_array(frame: pd.DataFrame, argument: str, given: Any) -> pd.Series:
-    """The values of an argument that is a column's name, or has one value a row of `frame`."""
-    if isinstance(given, str):
-        return column_of(frame, given)
-    if isinstance(given, pd.Series) and not given.index.equals(frame.index):
-        if given.index.is_unique and frame.index.is_unique and frame.index.isin(given.index).all():
-            return given.reindex(frame.index)
-    if np.ndim(given) != 1 or len(given) != len(frame):
-        raise ValueError(
-            f"{argument} must be the name of a column, or hold one value for each of the "
-            f"{count(len(frame))} of the data; it has the shape {np.shape(given)}."
-        )
-    return pd.Series(given.array if isinstance(given, pd.Series) else given, index=frame.index)
 
 
 def _subset_positions(frame: pd.DataFrame, subset: Any) -> Ints:
@@ -135,6 +109,13 @@ class Sample:
     @property
     def index(self) -> pd.Index:
         return self.frame.index[self.positions]
+
+    def kept(self) -> pd.DataFrame:
+        """The user's data on these rows; the columns that the model reads are as it read them."""
+        frame = self.frame.iloc[self.positions].copy(deep=False)
+        for name, column in self.table.columns.items():
+            frame[name] = column
+        return frame
 
     def without(self, unwanted: Bools, reason: str) -> "Sample":
         """Leave out some rows, and count them."""

@@ -7,6 +7,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from smsurv._messages import check_choice, count, listing, show, warn
+from smsurv._table import factorized
 from smsurv._types import Floats
 from smsurv.formula._expression import Expression
 from smsurv.formula._factors import Coded, Factor, Margin, Numeric, finite_numbers, product_width
@@ -14,7 +15,6 @@ from smsurv.formula._limits import check_width
 from smsurv.formula._namespace import increasing
 from smsurv.formula._parametric import check_not_numbers
 from smsurv.formula._parse import Call
-from smsurv.formula._table import factorized
 from smsurv.formula._terms import RandomEffect, Smooth, Training
 from smsurv.smooth._splines import MSpline, NaturalSpline, PSpline
 from smsurv.smooth._tensor import SmoothSpace

@@ -6,11 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from smsurv._table import Column, Table, no_such_column
 from smsurv._types import Floats, Ints
 from smsurv.formula._expression import Expression
 from smsurv.formula._factors import Evaluator, Factor, Margin
-from smsurv.formula._sample import no_such_column
-from smsurv.formula._table import Column, Table
 from smsurv.smooth._tensor import SmoothSpace
 
 

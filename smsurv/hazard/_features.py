@@ -1,4 +1,4 @@
-"""Covariate features of a block of rows, dense, one-hot or a tensor product, behind the same few products."""
+"""Covariate features of some rows, dense, one-hot or tensor, behind the same few products."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -161,7 +161,9 @@ def add_bilinear_forms(
         add_pair_products(out, 0, dense(left), dense(right), False, contiguous(flat))
     elif isinstance(left, Kronecker):
         places = left.places().ravel()
-        add_pair_products(out, 0, *left.squares(), False, group_sums(flat, places, places.max() + 1))
+        add_pair_products(
+            out, 0, *left.squares(), False, group_sums(flat, places, places.max() + 1)
+        )
     else:
         places = triangle(left.shape[1])[2].ravel()
         add_pair_products(out, 0, left, left, True, group_sums(flat, places, places.max() + 1))

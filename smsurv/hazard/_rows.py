@@ -18,10 +18,10 @@ from smsurv.hazard._features import (
     Features,
     add_bilinear_forms,
     add_features,
-    product,
     contiguous,
     kronecker_rows,
     pair_cost,
+    product,
     transposed_product,
     triangle,
     triple_product,
@@ -81,7 +81,9 @@ class _Pair:
         return block.reshape(len(table), -1)
 
     def products(self, vectors: Floats) -> Floats:
-        return pair_rows(vectors[:, self.left.functions], vectors[:, self.right.functions], self.same)
+        return pair_rows(
+            vectors[:, self.left.functions], vectors[:, self.right.functions], self.same
+        )
 
     def unfold(self, sums: Floats) -> Floats:
         """From (products, features, features) to a block of a raw matrix."""
@@ -222,7 +224,9 @@ class Rows:
         for pair, left, right in self._pairs():
             same, folded, picked = pair.same, pair.fold(matrix), pair.pick(table)
             with_constant = pair.left.functions.stop == 1
-            direct = with_constant or _reduce_first(len(picked), len(folded), pair_cost(left, right, same))
+            direct = with_constant or _reduce_first(
+                len(picked), len(folded), pair_cost(left, right, same)
+            )
             if direct or len(index):
                 forms = np.zeros((len(self), len(folded)))
                 add_bilinear_forms(forms, folded, left, right, same)

@@ -41,6 +41,15 @@ class ScaledIntegral:
         return Values(values.rows, None, gradient[:, 0].copy(), gradient, moments)
 
 
+def integral(
+    rule: Rule, rows: Rows, start: Floats, stop: Floats, exposure: Exposure | None = None
+) -> Integral:
+    """Each row's cumulative hazard over (start, stop], which `exposure` may cut up and scale."""
+    if exposure is None:
+        return rule.over(rows, start, stop)
+    return ScaledIntegral(rule.over(rows, exposure.start, exposure.stop, exposure.index), exposure)
+
+
 @dataclass(frozen=True, eq=False)
 class Spells:
     """Rows at risk on (start, stop], some ending in an event.
@@ -72,10 +81,6 @@ class Spells:
         exposure: Exposure | None = None,
     ) -> "Spells":
         events = np.flatnonzero(event)
-        if exposure is None:
-            cumhaz = rule.over(rows, start, stop)
-        else:
-            pieces = rule.over(rows, exposure.start, exposure.stop, exposure.index)
-            cumhaz = ScaledIntegral(pieces, exposure)
+        cumhaz = integral(rule, rows, start, stop, exposure)
         log_hazard = predictor.log_hazard(rows, stop[events], events)
         return cls(rows, events, log_hazard, cumhaz, rule, predictor.log_linear)

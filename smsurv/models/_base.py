@@ -1,7 +1,6 @@
 """What every model shares: ``fit``, and the log-likelihood with its derivatives."""
 
 import hashlib
-import sys
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -9,15 +8,14 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
+from smsurv._table import factorized
 from smsurv._types import Floats, Ints
 from smsurv.fitting._coordinates import Coordinates
 from smsurv.fitting._passes import Likelihood, Workers, workers
 from smsurv.formula._build import BuiltHazard
 from smsurv.formula._design import RandomGroup
-from smsurv.formula._namespace import caller_names
-from smsurv.formula._parse import ParsedFormula, parse
+from smsurv.formula._parse import ParsedFormula
 from smsurv.formula._sample import Sample
-from smsurv.formula._table import as_frame, factorized
 from smsurv.likelihood._block import Block
 from smsurv.models._fit import NODES, Fit, accurate
 from smsurv.models._options import (
@@ -33,17 +31,7 @@ from smsurv.results._forecast import Forecaster
 from smsurv.results._quantity import Family
 from smsurv.results._record import Description, Record
 from smsurv.results._results import SurvivalResults
-
-
-def read_formula(
-    formula: str,
-    data: Any,
-    accepted: Sequence[tuple[str, ...]] = (("Surv",),),
-    arguments: Sequence[Any] = (),
-) -> tuple[ParsedFormula, pd.DataFrame]:
-    """Parse a formula with the variables of whoever called the function that calls this."""
-    frame = as_frame(data)
-    return parse(formula, frame.columns, caller_names(sys._getframe(2)), accepted, arguments), frame
+from smsurv.results._rows import Observed
 
 
 class SurvivalModel(LikelihoodModel):
@@ -77,6 +65,8 @@ class SurvivalModel(LikelihoodModel):
         self._extras: Sequence[Coordinates] = ()
         # The clusters that a sandwich takes by default, if they are not the units.
         self._clusters: Ints | None = None
+        # Each row's subject, in a model that knows of several rows a subject.
+        self._subjects: Ints | None = None
         self._prepared: dict[int, Sequence[Block]] = {}
         self.data.ynames = " + ".join(call.label for call in formula.responses)
 
@@ -113,6 +103,16 @@ class SurvivalModel(LikelihoodModel):
         """The reduced penalized log-likelihood, and the weights of the test's chi-square laws."""
         raise NotImplementedError
 
+    def _observed(self, rows: Ints) -> Sequence[Observed]:
+        """Nonparametric estimates on some rows, to draw the model beside."""
+        raise NotImplementedError(
+            f"{type(self).__name__} has no nonparametric counterpart to plot."
+        )
+
+    def _identity(self) -> list[Floats]:
+        """What, beside the responses and weights, must be equal for two fits to be compared."""
+        return []
+
     def _check_clusters(self, clusters: Ints) -> None:
         """Raise if these clusters would split an independent unit."""
 
@@ -140,6 +140,12 @@ class SurvivalModel(LikelihoodModel):
                 if isinstance(part, RandomGroup):
                     yield part.levels.rename(part.group.text)
 
+    def _population_frailty(self) -> str:
+        """The ``frailty=`` under which the fitted rows' average describes the sample."""
+        return (
+            "group" if any(own.design.has_random for own in self._hazards.values()) else "marginal"
+        )
+
     def _require_data(self) -> None:
         if self.endog is None:
             raise ValueError(
@@ -153,7 +159,11 @@ class SurvivalModel(LikelihoodModel):
     def _fingerprint(self) -> str:
         """A digest of the responses and weights, whatever the order of the rows."""
         mixed = np.zeros(len(self._weights), dtype=np.uint64)
-        for column in (*np.reshape(self.endog, (len(mixed), -1)).T, self._weights):
+        for column in (
+            *np.reshape(self.endog, (len(mixed), -1)).T,
+            self._weights,
+            *self._identity(),
+        ):
             mixed = pd.util.hash_array(mixed ^ (column + 0.0).view(np.uint64))
         return hashlib.sha256(mixed.sum().tobytes()).hexdigest()[:16]
 

@@ -2,25 +2,80 @@
 
 from typing import Any, Self
 
-from smsurv.formula._parse import ParsedFormula
+import numpy as np
+
+from smsurv._messages import check_choice
+from smsurv._types import Floats, Ints
+from smsurv.formula._parse import ParsedFormula, read_formula
 from smsurv.formula._sample import Sample
-from smsurv.models._base import read_formula
+from smsurv.lifetable._life_table import LifeTable
+from smsurv.lifetable._match import MatchedLifeTable
+from smsurv.likelihood._spells import Exposure
 from smsurv.models._hazard import SingleHazardModel
 from smsurv.models._report import Report
-from smsurv.results._hazard_family import HazardFamily
+from smsurv.nonparametric._pohar_perme import NetSurvivalCurve
+from smsurv.results._excess_family import ExcessFamily, RatioFamily
 from smsurv.results._quantity import Family
+from smsurv.results._rows import Observed
 
 
 class ExcessHazardModel(SingleHazardModel):
-    """A penalized model of the hazard in excess of the population's."""
+    """A penalized model of a cohort's mortality beside that of the population.
 
-    _title = "Excess hazard model"
-    _kind = "additive excess hazard"
-    _ratio = "excess HR"
+    Build it with `from_formula`. In an additive model ``"hazard"``, ``"log_hazard"``,
+    ``"cumhaz"``, ``"survival"`` and ``"rmst"`` are those of the excess hazard: survival is net
+    survival. With a life table it also predicts ``"overall_survival"``, the probabilities of
+    death ``"crude_disease"`` and ``"crude_other"``, and ``"years_lost"``, for rows that hold the
+    table's matching columns. A multiplicative model predicts ``"ratio"`` and ``"log_ratio"``.
 
-    def __init__(self, formula: ParsedFormula, sample: Sample) -> None:
+    ``llf`` leaves out what the parameters do not touch: the population's cumulative hazard if
+    additive, and its log hazard at the events if multiplicative. So criteria compare models of
+    one scale only.
+
+    Examples
+    --------
+    >>> import smsurv
+    >>> data = smsurv.datasets.load("cancer")
+    >>> model = smsurv.ExcessHazardModel.from_formula(
+    ...     "Surv(t, dead) ~ te(t, age)", data, expected="rate"
+    ... )
+    >>> model.fit().converged
+    True
+    """
+
+    def __init__(
+        self,
+        formula: ParsedFormula,
+        sample: Sample,
+        population: MatchedLifeTable | None,
+        scale: str,
+    ) -> None:
         super().__init__(formula, sample)
-        self._expected = self._sample.non_negative("expected")
+        survival, self._population, self._additive = (
+            self._process.survival,
+            population,
+            scale == "additive",
+        )
+        self._title = "Excess hazard model" if self._additive else "Mortality ratio model"
+        self._kind, self._ratio = (
+            f"{scale} excess hazard",
+            "excess HR" if self._additive else "ratio",
+        )
+        self._lives, at_exit = None, self._sample.non_negative("expected")
+        if population is not None:
+            self._lives = population._follow(self._sample.table, survival.start, survival.stop)
+            at_exit = self._lives.rate(survival.stop)
+        assert at_exit is not None
+        self._at_exit = at_exit
+        if self._additive:
+            self._expected = at_exit
+        elif (impossible := survival.event & (at_exit == 0)).any():
+            raise ValueError(
+                f"The expected rate is zero in {self._sample.rows(impossible)} with an event, "
+                "which no multiple of it could explain. Correct the rates, or use scale='additive'."
+            )
+        else:
+            self._rates = self._exposure
 
     @classmethod
     def from_formula(
@@ -31,12 +86,80 @@ class ExcessHazardModel(SingleHazardModel):
         missing: str = "drop",
         *,
         expected: Any,
+        scale: str = "additive",
         weights: Any = None,
     ) -> Self:
+        """Build the model.
+
+        Parameters
+        ----------
+        formula, data, subset, missing, weights
+            As for `HazardModel.from_formula`.
+        expected : MatchedLifeTable, str or array_like
+            The population's mortality: ``table.match(...)``, or a column of hazards in the unit
+            of follow-up. An additive model reads that column as the hazard at each row's exit, and
+            a multiplicative one as constant over the row.
+        scale : {"additive", "multiplicative"}
+            Whether the model's hazard is added to the population's, or multiplies it.
+        """
+        check_choice("scale", scale, ("additive", "multiplicative"))
+        if expected is None or isinstance(expected, LifeTable):
+            raise TypeError(
+                "expected must be a column of hazards, or table.match(age=..., year=...)."
+            )
         parsed, frame = read_formula(formula, data, arguments=[expected, weights])
-        arguments = {"expected": expected, "weights": weights}
-        return cls(parsed, Sample.draw(frame, parsed.columns, arguments, subset, missing))
+        population = expected if isinstance(expected, MatchedLifeTable) else None
+        columns = [*parsed.columns, *(population._columns if population else [])]
+        arguments = {"expected": None if population else expected, "weights": weights}
+        return cls(
+            parsed, Sample.draw(frame, columns, arguments, subset, missing), population, scale
+        )
+
+    def _exposure(self, index: Ints, start: Floats, stop: Floats) -> Exposure:
+        if self._lives is None:
+            return Exposure(np.arange(len(index)), start, stop, self._at_exit[index])
+        return Exposure(*self._lives.take(index).pieces(start, stop))
+
+    def _identity(self) -> list[Floats]:
+        return [self._at_exit]
+
+    def _notes(self) -> list[str]:
+        left_out = "cumulative hazard" if self._additive else "log hazard at the events"
+        return [*super()._notes(), f"The log-likelihood leaves out the population's {left_out}."]
+
+    def _excess_events(self, report: Report) -> float:
+        """The number of events that the fitted excess hazard accounts for, at a frailty of one."""
+        raw = report.fit.raw[: self._process.hazard.design.size]
+
+        def of_block(pair: tuple[Ints, Any]) -> float:
+            spells = pair[1].spells
+            return self._weights[pair[0]] @ spells.cumhaz(spells.rows.local(raw), 1).value
+
+        pairs = list(zip(self._process.blocks, report.likelihood.blocks, strict=True))
+        return float(sum(report.likelihood.workers.map(of_block, pairs)))
 
     def _finish(self, report: Report) -> Family:
-        frailty = self._fitted_frailty(report)
-        return HazardFamily(self._fitted_hazards(), frailty, "excess ", time_names=self._time_names)
+        hazards, frailty = self._fitted_hazards(), self._fitted_frailty(report)
+        if not self._additive:
+            return RatioFamily(hazards, frailty, time_names=self._time_names)
+        doubtful = report.failure is not None or report.fit.estimate.unbounded.any()
+        if doubtful and not self._excess_events(report) > max(0.5, 0.02 * self._counts()[1]):
+            report.failure = (
+                "the data show no excess mortality, so the log excess hazard drifts to minus "
+                "infinity (check that the expected rates are in the unit of follow-up)"
+            )
+        return ExcessFamily(
+            hazards, frailty, population=self._population, time_names=self._time_names
+        )
+
+    def _observed(self, rows: Ints) -> list[Observed]:
+        survival = self._process.survival.take(rows)
+        if self._lives is None or not self._additive or survival.start.any():
+            raise ValueError(
+                "plot_fit draws net survival beside Pohar-Perme, which needs an additive model "
+                "with a life table, expected=table.match(...), and no late entry."
+            )
+        curve = NetSurvivalCurve(survival, self._lives.take(rows), self._weights[rows])
+        times = np.linspace(0, survival.stop.max(), 400)
+        request = {"which": "survival", "frailty": self._population_frailty()}
+        return [Observed("Pohar-Perme", times, curve.at(times)[0], request)]

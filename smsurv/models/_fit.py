@@ -15,9 +15,10 @@ from smsurv.fitting._coordinates import Coordinates
 from smsurv.fitting._covariance import sandwich
 from smsurv.fitting._estimate import Estimate, estimate
 from smsurv.fitting._passes import Likelihood, Workers, workers
+from smsurv.formula._sample import Sample
 from smsurv.models._options import FitOptions
 from smsurv.results._record import Record
-from smsurv.results._results import FrailtyTest
+from smsurv.results._rows import FrailtyTest, Observed
 
 if TYPE_CHECKING:
     from smsurv.models._base import SurvivalModel
@@ -96,6 +97,16 @@ class Fit:
 
     def quasi_criterion(self, robust: Floats) -> float:
         return float(2 * (np.vdot(self.estimate.information, robust) - self.estimate.llf))
+
+    def sample(self) -> Sample:
+        self.model._require_data()
+        return self.model._sample
+
+    def subjects(self) -> Ints | None:
+        return self.model._subjects
+
+    def observed(self, rows: Ints) -> Sequence[Observed]:
+        return self.model._observed(rows)
 
     def qic(self) -> float:
         with workers(self.options.n_jobs) as pool:

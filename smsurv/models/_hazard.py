@@ -1,6 +1,6 @@
 """The hazard model, with or without a shared frailty."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -11,23 +11,24 @@ from smsurv.fitting._coordinates import Coordinates
 from smsurv.fitting._estimate import pilot
 from smsurv.fitting._passes import Likelihood, Workers
 from smsurv.formula._frailty import FrailtyTerm
-from smsurv.formula._parse import ParsedFormula
+from smsurv.formula._parse import ParsedFormula, read_formula
 from smsurv.formula._response import read_survival
 from smsurv.formula._sample import Sample, partition
-from smsurv.hazard._rules import Rule
 from smsurv.likelihood._block import Block
 from smsurv.likelihood._frailty import FrailtyBlock, Groups
 from smsurv.likelihood._hazard import HazardBlock
 from smsurv.likelihood._laws import LAWS, SMALLEST_VARIANCE
-from smsurv.likelihood._spells import Spells
-from smsurv.models._base import SurvivalModel, read_formula
+from smsurv.likelihood._spells import integral
+from smsurv.models._base import SurvivalModel
 from smsurv.models._fit import NODES, Fit
 from smsurv.models._options import FitOptions
 from smsurv.models._report import Report, Variance, log_variance
-from smsurv.models._spells import Process
+from smsurv.models._spells import Process, Rates
+from smsurv.nonparametric._steps import kaplan_meier, nelson_aalen
 from smsurv.results._hazard_family import FittedFrailty, HazardFamily
 from smsurv.results._quantity import Family
 from smsurv.results._record import Record
+from smsurv.results._rows import Observed
 
 START_VARIANCE = 0.5
 
@@ -42,6 +43,8 @@ class SingleHazardModel(SurvivalModel):
 
     # Each row's population hazard at exit, in an additive excess model.
     _expected: Floats | None = None
+    # The population hazards that multiply the model's, in a multiplicative one.
+    _rates: Rates | None = None
 
     def __init__(self, formula: ParsedFormula, sample: Sample) -> None:
         survival, sample = read_survival(formula.responses[0], sample)
@@ -60,15 +63,12 @@ class SingleHazardModel(SurvivalModel):
         self._hazards = {None: self._process.hazard}
         self._name_parameters()
 
-    def _spells(self, rule: Rule, start: Floats) -> Iterator[tuple[Ints, Spells]]:
-        return self._process.spells(rule, start)
-
     def _expected_in(self, index: Ints) -> Floats | None:
         return None if self._expected is None else self._expected[index]
 
     def _plain_blocks(self, nodes: int, weights: Floats) -> list[Block]:
         """The likelihood without any frailty."""
-        spells = self._spells(self._process.rule(nodes), self._process.survival.start)
+        spells = self._process.spells(self._process.rule(nodes), rates=self._rates)
         return [HazardBlock(own, i, weights[i], self._expected_in(i)) for i, own in spells]
 
     def _blocks(self, nodes: int, weights: Floats) -> Sequence[Block]:
@@ -77,24 +77,20 @@ class SingleHazardModel(SurvivalModel):
             return self._plain_blocks(nodes, weights)
         rule, start, blocks = self._process.rule(nodes), self._process.survival.start, []
         entry = np.where(self._truncated, start, 0)
-        for index, spells in self._spells(rule, start - entry):
+        for index, spells in self._process.spells(rule, start - entry, self._rates):
             groups = Groups.of(frailty.codes[index], index, weights[index])
             before = None
             if entry[index].any():
-                before = self._before_entry(rule, spells, index, entry[index])
+                times = np.zeros(len(index)), entry[index]
+                exposure = None if self._rates is None else self._rates(index, *times)
+                before = integral(rule, spells.rows, *times, exposure)
             blocks.append(
                 FrailtyBlock(spells, groups, LAWS[frailty.dist], before, self._expected_in(index))
             )
         return blocks
 
-    def _before_entry(self, rule: Rule, spells: Spells, index: Ints, entry: Floats) -> Any:
-        return rule.over(spells.rows, np.zeros(len(index)), entry)
-
-    def _constant(self) -> Floats:
-        return self._process.constant(self._weights)
-
     def _start(self, options: FitOptions, pool: Workers) -> Floats:
-        start = self._constant()
+        start = self._process.constant(self._weights, self._rates)
         if self._frailty is None:
             return start
         plain = self._hazard_coordinates(options.select)[0]
@@ -110,7 +106,8 @@ class SingleHazardModel(SurvivalModel):
             return fit.estimate.llf_penalized, (0.5, 0.5)
         likelihood = Likelihood(self._plain_blocks(fit.nodes, self._weights), pool)
         plain = self._hazard_coordinates(fit.options.select)[0]
-        return fit.refit(likelihood, plain, plain.working(self._constant())), (0.5, 0.5)
+        start = plain.working(self._process.constant(self._weights, self._rates))
+        return fit.refit(likelihood, plain, start), (0.5, 0.5)
 
     def _check_clusters(self, clusters: Ints) -> None:
         if self._frailty is not None:
@@ -203,3 +200,17 @@ class HazardModel(SingleHazardModel):
     def _finish(self, report: Report) -> Family:
         frailty = self._fitted_frailty(report)
         return HazardFamily(self._fitted_hazards(), frailty, time_names=self._time_names)
+
+    def _observed(self, rows: Ints) -> list[Observed]:
+        survival, weights = self._process.survival.take(rows), self._weights[rows]
+        frailty = self._population_frailty()
+        if self._frailty is not None:
+            # A row that starts at an event of its own group is the spell after a recurrence.
+            codes = self._frailty.codes[rows]
+            if np.isin(
+                codes + 1j * survival.start, (codes + 1j * survival.stop)[survival.event]
+            ).any():
+                curve = nelson_aalen(survival, weights)
+                return [Observed("Nelson-Aalen", *curve, {"which": "mean", "frailty": frailty})]
+        curve = kaplan_meier(survival, weights)
+        return [Observed("Kaplan-Meier", *curve, {"which": "survival", "frailty": frailty})]

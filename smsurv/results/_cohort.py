@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from smsurv._table import Table
 from smsurv._types import Floats
 from smsurv.formula._design import Design
-from smsurv.formula._table import Table
 from smsurv.hazard._panels import panel_nodes
 from smsurv.hazard._predictor import Predictor
 from smsurv.hazard._rows import Rows

@@ -9,9 +9,8 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import DomainWarning
 
 from smsurv._messages import count, listing, show, warn
+from smsurv._table import Table, as_frame, as_numbers, column_of, normalized, read_times
 from smsurv._types import Floats
-from smsurv.formula._sample import column_of
-from smsurv.formula._table import Table, as_frame, as_numbers, normalized
 from smsurv.results._quantity import Family, Quantity
 
 
@@ -41,12 +40,6 @@ def needed_columns(family: Family, quantity: Quantity) -> list[str]:
     designs = (family.hazards[key].design for key in quantity.hazards)
     columns = [name for design in designs for name in design.columns(quantity.random)]
     return list(dict.fromkeys([*columns, *quantity.columns]))
-
-
-def read_times(times: Any, name: str = "times") -> Floats:
-    if np.ndim(times) > 1 or not np.size(times):
-        raise ValueError(f"{name} must be a number, or a flat list of at least one.")
-    return as_numbers(normalized(pd.Series(np.ravel(times))), name)
 
 
 def check_times(

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from smsurv._intervals import HeldAtZero
+from smsurv._prediction import Estimates
+from smsurv._table import Table
 from smsurv._types import Floats, Ints
 from smsurv.fitting._passes import add_up, serial_blas
-from smsurv.formula._table import Table
 from smsurv.results._cohort import Cohort
 from smsurv.results._dual import Dual
-from smsurv.results._intervals import HeldAtZero
-from smsurv.results._prediction import Estimates
 from smsurv.results._quantity import Family, Quantity
 
 # Values computed at once, counting those at the nodes of nested integrals.
@@ -65,7 +65,7 @@ class Forecaster:
         hazards = {key: self.family.hazards[key] for key in quantity.hazards}
         return Cohort(hazards, table, raw, quantity.extras, quantity.random)
 
-    def _batches(
+    def batches(
         self, quantity: Quantity, table: Table, start: float, times: Floats, raw: Floats
     ) -> Iterator[tuple[Ints, Cohort, Floats, Floats]]:
         """The rows in batches of bounded size, each with its cohort, starts and times."""
@@ -82,7 +82,7 @@ class Forecaster:
         self, quantity: Quantity, table: Table, start: float, times: Floats, raw: Floats
     ) -> Iterator[Dual]:
         """An `Evaluation` of each row at each of its times."""
-        for _, cohort, starts, own in self._batches(quantity, table, start, times, raw):
+        for _, cohort, starts, own in self.batches(quantity, table, start, times, raw):
             yield cohort.jacobian(quantity.formula(cohort, starts, own))
 
     def average(
@@ -104,7 +104,7 @@ class Forecaster:
             return cohort.total(values * left, weights[index]), cohort.total(left, weights[index])
 
         grid = np.broadcast_to(times, (len(table), len(times)))
-        total = add_up(sums(*batch) for batch in self._batches(quantity, table, start, grid, raw))
+        total = add_up(sums(*batch) for batch in self.batches(quantity, table, start, grid, raw))
         return total[0] / (weights.sum() if quantity.at_risk is None else total[1])
 
     def values(self, evaluation: Evaluation) -> Floats:
@@ -136,4 +136,4 @@ class Forecaster:
         bounded = any(self.family.hazards[key].design.mspline for key in quantity.hazards)
         held = HeldAtZero(slopes, own.held_score, own.held_curvature) if bounded else None
         simulate = partial(self._simulate, evaluation, _cost(quantity, times))
-        return Estimates(value, error, link, simulate, held)
+        return Estimates(value, error, link, simulate, held, self.family.steps)

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -119,7 +120,7 @@ HAZARD_QUANTITIES = ("hazard", "log_hazard", "cumhaz", "survival", "rmst")
 
 
 def hazard_quantity(
-    which: str, view: Conditional | Marginal, noun: str = "", **needs: object
+    which: str, view: Conditional | Marginal, noun: str = "", **needs: Any
 ) -> Quantity:
     """One of `HAZARD_QUANTITIES`, "intensity" or "mean". `noun` qualifies its label."""
     net = "net " if noun == "excess " else noun
@@ -138,12 +139,12 @@ def hazard_quantity(
         "mean": ("mean number of events", view.mean, "log", 1),
     }[which]
     at_risk = view.cumhaz if which in ("hazard", "log_hazard") else None
-    return Quantity(label, formula, link, [view.key], depth, at_risk=at_risk, **needs)  # type: ignore[arg-type]
+    return Quantity(label, formula, link, [view.key], depth, at_risk=at_risk, **needs)
 
 
 def frailty_view(
     key: Hashable, hazard: FittedHazard, frailty: FittedFrailty | None, kind: str
-) -> tuple[Conditional | Marginal, dict[str, object]]:
+) -> tuple[Conditional | Marginal, dict[str, Any]]:
     """A hazard as ``frailty=kind`` sees it, and what its quantities need."""
     random = hazard.design.has_random
     if kind == "group":

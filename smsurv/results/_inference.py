@@ -12,7 +12,7 @@ from scipy.special import ndtr
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from smsurv.results._prediction import normal_quantile
+from smsurv._prediction import normal_quantile
 from smsurv.results._record import Record
 
 

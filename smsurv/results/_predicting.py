@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 
 from smsurv._messages import check_choice, count
+from smsurv._prediction import PredictionResults
+from smsurv._table import as_frame
 from smsurv._types import Floats
-from smsurv.formula._table import as_frame
+from smsurv.results._averages import Population, standardize
 from smsurv.results._dual import Dual
 from smsurv.results._exog import NewRows, check_times
 from smsurv.results._forecast import Evaluation, Forecaster
-from smsurv.results._prediction import PredictionResults
+from smsurv.results._quantiles import quantiles
 from smsurv.results._quantity import Quantity, Request
+from smsurv.results._rows import RowAccess
 
 
 def _contrasts(choices: Any) -> dict[str, str]:
@@ -26,9 +29,18 @@ def _contrasts(choices: Any) -> dict[str, str]:
 
 
 class Predicting:
-    """Predictions, for a results class that has a `_forecaster`."""
+    """Predictions, for a results class that has a `_forecaster` and perhaps the fitted `_rows`."""
 
     _forecaster: Forecaster
+    _rows: RowAccess | None
+
+    def _fitted_rows(self, name: str) -> RowAccess:
+        if self._rows is None:
+            raise ValueError(
+                f"{name} needs the fitted rows, which these results do not hold after "
+                "remove_data() or load(). Ask for it before, or fit the model again."
+            )
+        return self._rows
 
     def _quantity(self, which: str | None, *others: Any) -> Quantity:
         family = self._forecaster.family
@@ -173,3 +185,100 @@ class Predicting:
         found = forecaster.estimates(evaluation, link, quantity, rows.times.shape[1])
         label = f"{quantity.label} {'ratio' if ratio else 'difference'}"
         return PredictionResults(rows.inputs(), found, label, rows.time, n_sim, seed)
+
+    def get_standardized(
+        self,
+        exog: Any = None,
+        times: Any = None,
+        which: str | None = None,
+        by: Any = None,
+        weights: Any = None,
+        reference: Any = None,
+        start: float | None = None,
+        frailty: str = "zero",
+        cause: Any = None,
+        process: str | None = None,
+        transition: str | None = None,
+        n_sim: int | None = None,
+        seed: Any = None,
+    ) -> PredictionResults:
+        """Average a prediction over a population.
+
+        A hazard is that of the population still at risk, so it weights each row by its survival.
+        The covariates count as fixed in the standard errors.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict, optional
+            The population: by default the fitted rows.
+        times : array_like
+        which : str, optional
+            Any quantity of the model; by default ``"survival"``, where it has one.
+        by : str or list of str, optional
+            One average for each level of these columns, in sorted order.
+        weights : str or array_like, optional
+            One a row, such as `smsurv.icss_weights`; they are scaled within each level of `by`.
+            By default equal, or for the fitted rows the model's own.
+        reference : DataFrame or dict, optional
+            A second population, whose average is subtracted. `by` and `weights` apply to both.
+        start, frailty, cause, process, transition, n_sim, seed
+            As in `get_prediction`.
+
+        Returns
+        -------
+        PredictionResults
+        """
+        if times is None:
+            raise ValueError("Say at which times to average: pass times=.")
+        if which is None and "survival" in self._forecaster.family.choices():
+            which = "survival"
+        if which is not None and which.startswith("log_"):
+            raise ValueError(f"Average which={which[4:]!r}, and take its logarithm afterwards.")
+        quantity = self._quantity(which, frailty, cause, process, transition)
+        if exog is None:
+            rows = self._fitted_rows("get_standardized without exog")
+            populations = [Population.fitted(rows, by, weights)]
+        else:
+            populations = [Population.read(as_frame(exog, "exog"), "exog", by, weights)]
+        if reference is not None:
+            frame = as_frame(reference, "reference")
+            populations.append(
+                Population.read(frame, "reference", by, populations[0].weights_for(frame, weights))
+            )
+        inputs, found, label = standardize(self._forecaster, quantity, populations, times, start)
+        return PredictionResults(inputs, found, label, "t", n_sim, seed)
+
+    def get_quantile(
+        self,
+        exog: Any = None,
+        q: Any = 0.5,
+        start: float | None = None,
+        frailty: str = "zero",
+        cause: Any = None,
+        process: str | None = None,
+        transition: str | None = None,
+        n_sim: int | None = None,
+        seed: Any = None,
+    ) -> PredictionResults:
+        """The time by which a share `q` has had the event: by default, the median.
+
+        It is a time on the model's own axis, also with `start`. Its interval is built on the log
+        scale. A share that is never reached gives infinity, and a warning. With `cause`, the
+        share is that cause's cumulative incidence.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict
+        q : float or array_like
+            Between 0 and 1. The output runs over the rows and, within a row, over `q`.
+        start, frailty, cause, process, transition, n_sim, seed
+            As in `get_prediction`.
+
+        Returns
+        -------
+        PredictionResults
+        """
+        family = self._forecaster.family
+        quantity = self._quantity(family.distribution(cause), frailty, cause, process, transition)
+        inputs, found = quantiles(self._forecaster, quantity, exog, q, start)
+        return PredictionResults(inputs, found, "time to event", None, n_sim, seed)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from smsurv._messages import check_choice, show
+from smsurv._table import Table
 from smsurv._types import Floats
-from smsurv.formula._table import Table
 from smsurv.results._cohort import Cohort, FittedHazard
 from smsurv.results._dual import Dual
 
@@ -83,6 +83,8 @@ class Family(ABC):
     # The default `which`, and the one of cause, process and transition that applies.
     default = "hazard"
     selector = ""
+    # Whether its curves are step functions of time.
+    steps = False
 
     @abstractmethod
     def choices(self) -> Sequence[str]:
@@ -101,6 +103,12 @@ class Family(ABC):
                     f"{name}={show(getattr(request, name))} does not apply to this model.{other}"
                 )
         return self._quantity(request)
+
+    def distribution(self, cause: Any) -> str:
+        """The quantity that quantiles invert: a survival, or the share who have had the event."""
+        if "survival" not in self.choices():
+            raise ValueError("This model has no distribution of a time to event, so no quantiles.")
+        return "survival"
 
     def origin(self, quantity: Quantity) -> float:
         """The default start: 0, or the time from which M-spline baselines exist."""

@@ -1,8 +1,7 @@
 """The results object of every model."""
 
-from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,29 +9,13 @@ from statsmodels.iolib.summary import Summary
 
 from smsurv.results._forecast import Forecaster
 from smsurv.results._inference import Inference
-from smsurv.results._predicting import Predicting
+from smsurv.results._plotting import Plotting
 from smsurv.results._record import Record, Variances
+from smsurv.results._rows import FrailtyTest, RowAccess
 from smsurv.results._summary import summarize
 
-Value = TypeVar("Value")
 
-
-class FrailtyTest(NamedTuple):
-    """A likelihood-ratio test of a variance, allowing for the boundary at zero."""
-
-    statistic: float
-    pvalue: float
-
-
-class RowAccess(Protocol):
-    """What only the fitted rows can answer. The model hands it to the results."""
-
-    def qic(self) -> float: ...
-
-    def test_frailty(self, record: Record, reduced: Record | None) -> FrailtyTest: ...
-
-
-class SurvivalResults(Predicting, Inference):
+class SurvivalResults(Plotting, Inference):
     """A fitted model.
 
     Attributes
@@ -82,20 +65,12 @@ class SurvivalResults(Predicting, Inference):
         """The effective degrees of freedom of each term; they add up to ``edf``."""
         return pd.Series({term.label: term.edf for term in self._record.terms}, dtype=float)
 
-    def _from_rows(self, name: str, compute: Callable[[RowAccess], Value]) -> Value:
-        if self._rows is None:
-            raise ValueError(
-                f"{name} needs the fitted rows, which this object does not hold after "
-                "remove_data() or load(). Ask for it first, or fit the model again."
-            )
-        return compute(self._rows)
-
     @cached_property
     def qic(self) -> float:
         """``-2 llf + 2 trace(information @ sandwich)``: an AIC for dependent rows (Pan 2001)."""
         if "QIC" in self._record.statistics:
             return self._record.statistics["QIC"]
-        return self._from_rows("qic", lambda rows: rows.qic())
+        return self._fitted_rows("qic").qic()
 
     def _variances(self, name: str) -> Variances:
         if self._record.variances is None:
@@ -150,7 +125,7 @@ class SurvivalResults(Predicting, Inference):
             With ``statistic`` and ``pvalue``.
         """
         other = None if reduced is None else reduced._record
-        return self._from_rows("test_frailty", lambda rows: rows.test_frailty(self._record, other))
+        return self._fitted_rows("test_frailty").test_frailty(self._record, other)
 
     def _criteria(self) -> dict[str, float]:
         criteria = {"Log-likelihood": self.llf, "Effective df": self.edf, "AIC": self.aic}

@@ -6,7 +6,7 @@ from itertools import zip_longest
 import numpy as np
 from scipy.special import ndtr
 
-from smsurv.results._prediction import normal_quantile
+from smsurv._prediction import normal_quantile
 from smsurv.results._record import Record
 from smsurv.results._tables import TextSummary, TextTable
 

@@ -10,9 +10,8 @@ import pandas as pd
 from scipy import sparse
 
 from smsurv._messages import count, listing
+from smsurv._table import as_frame, column_of, factorized
 from smsurv._types import Ints
-from smsurv.formula._sample import column_of
-from smsurv.formula._table import as_frame, factorized
 
 
 @dataclass(frozen=True, eq=False)

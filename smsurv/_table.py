@@ -1,7 +1,8 @@
-"""Columns in the few types that the rest of the package handles."""
+"""The user's frames, and their columns in the few types that the rest of the package handles."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,39 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
         f"{name} must be a pandas or polars DataFrame, or a dict of columns, "
         f"not {type(data).__name__}."
     )
+
+
+def no_such_column(name: str, columns: Iterable[Any], where: str = "the data") -> str:
+    names = [column for column in columns if isinstance(column, str)]
+    close = get_close_matches(name, names, 1)
+    hint = f"Did you mean {close[0]!r}?" if close else f"The columns are {listing(names, 20)}."
+    return f"There is no column {name!r} in {where}. {hint}"
+
+
+def column_of(frame: pd.DataFrame, name: str, where: str = "the data") -> pd.Series:
+    if name not in frame.columns:
+        raise ValueError(no_such_column(name, frame.columns, where))
+    column = frame[name]
+    if column.ndim > 1:
+        raise ValueError(
+            f"There are {column.shape[1]} columns named {name!r} in {where}: keep one."
+        )
+    return column
+
+
+def column_or_array(frame: pd.DataFrame, argument: str, given: Any) -> pd.Series:
+    """The values of an argument that is a column's name, or has one value a row of `frame`."""
+    if isinstance(given, str):
+        return column_of(frame, given)
+    if isinstance(given, pd.Series) and not given.index.equals(frame.index):
+        if given.index.is_unique and frame.index.is_unique and frame.index.isin(given.index).all():
+            return given.reindex(frame.index)
+    if np.ndim(given) != 1 or len(given) != len(frame):
+        raise ValueError(
+            f"{argument} must be the name of a column, or hold one value for each of the "
+            f"{count(len(frame))} of the data; it has the shape {np.shape(given)}."
+        )
+    return pd.Series(given.array if isinstance(given, pd.Series) else given, index=frame.index)
 
 
 def _positional(values: Any) -> Any:
@@ -116,6 +150,12 @@ def as_numbers(values: Column, name: str) -> Floats:
     return np.asarray(values, dtype=float)
 
 
+def read_times(times: Any, name: str = "times") -> Floats:
+    if np.ndim(times) > 1 or not np.size(times):
+        raise ValueError(f"{name} must be a number, or a flat list of at least one.")
+    return as_numbers(normalized(pd.Series(np.ravel(times))), name)
+
+
 def codes_in(values: Column, levels: pd.Index) -> Ints:
     """The place of each value among some levels, or -1."""
     values = values if isinstance(values, pd.Categorical) else factorized(values)
@@ -146,3 +186,16 @@ class Table:
 
     def to_frame(self) -> pd.DataFrame:
         return pd.DataFrame(dict(self.columns), index=range(self.size))
+
+
+def split_by(table: Table) -> tuple[pd.DataFrame, list[Ints]]:
+    """The combinations of a table's columns that occur, in sorted order, and the rows of each."""
+    codes = np.zeros(len(table), dtype=np.intp)
+    for column in table.columns.values():
+        coded = factorized(column)
+        codes = np.unique(codes * len(coded.categories) + coded.codes, return_inverse=True)[1]
+    members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    first = table.take(np.array([rows[0] for rows in members]))
+    return pd.DataFrame(
+        {k: np.asarray(v) for k, v in first.columns.items()}, range(len(first))
+    ), members

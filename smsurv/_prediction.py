@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from smsurv import _canvas
+from smsurv._intervals import LINKS, HeldAtZero, Limits
 from smsurv._types import Floats
-from smsurv.results._intervals import LINKS, HeldAtZero, Limits
 
 # Draws for a simultaneous band when none were asked for.
 DEFAULT_DRAWS = 2000
@@ -27,7 +28,7 @@ class Estimates:
     """Values on the scale that a quantity's formula gives, with what their intervals need.
 
     `simulate` recomputes them for some number of draws of the coefficients, from a seed. `held`
-    is set for models with an M-spline baseline.
+    is set for models with an M-spline baseline, and `steps` for a step function of time.
     """
 
     value: Floats
@@ -35,6 +36,7 @@ class Estimates:
     link: str
     simulate: Callable[[int, Any], Floats] | None = None
     held: HeldAtZero | None = None
+    steps: bool = False
 
 
 class PredictionResults:
@@ -124,3 +126,57 @@ class PredictionResults:
         columns = {"predicted": self.predicted, "se": self.se, "ci_lower": lower, "ci_upper": upper}
         inputs = self._inputs.drop(columns=list(columns), errors="ignore")
         return pd.concat([inputs, pd.DataFrame(columns)], axis=1)
+
+    def plot(self, ax: Any = None, alpha: float = 0.05, simultaneous: bool = False) -> Any:
+        """Draw the estimates with their band.
+
+        The horizontal axis is time, or with a single time the input that varies most. Each
+        combination of the other inputs gets a line.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+        alpha, simultaneous
+            As in `summary_frame`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        ax, inputs, limits = _canvas.axes(ax), self._inputs, self.conf_int(alpha, simultaneous)
+        distinct = inputs.nunique()
+        varying = list(distinct.index[distinct > 1])
+        numeric = [name for name in varying if inputs[name].dtype.kind in "iuf"]
+        x = self._time if self._time in varying else max(numeric, key=distinct.get, default=None)
+        others = [name for name in varying if name != x]
+        if x is None:
+            errors = np.abs(limits.T - self.predicted)
+            ax.errorbar(
+                range(len(inputs)), self.predicted, errors, fmt="o", color=_canvas.style(0)["color"]
+            )
+            ax.set_xticks(
+                range(len(inputs)),
+                [_canvas.plain(_legend(inputs, others, j)) for j in inputs.index],
+            )
+            return _canvas.finish(ax, "", self._label)
+        lines = (
+            inputs.groupby(others, sort=False, observed=True, dropna=False).ngroup()
+            if others
+            else 0 * inputs.index
+        )
+        for line in np.unique(lines):
+            own = np.flatnonzero(lines == line)
+            own = own[np.argsort(inputs[x].to_numpy()[own], kind="stable")]
+            label = _legend(inputs, others, own[0]) if others and np.max(lines) < 12 else None
+            steps = self._estimates.steps and x == self._time
+            _canvas.curve(
+                ax, inputs[x].to_numpy()[own], self.predicted[own], limits[own], label, steps
+            )
+        if self._label.endswith((" ratio", " difference")):
+            ax.axhline(float(self._label.endswith("ratio")), color="0.5", linewidth=0.7, zorder=0)
+        return _canvas.finish(ax, x, self._label)
+
+
+def _legend(inputs: pd.DataFrame, columns: list[Any], row: int) -> str:
+    values = ((name, inputs[name].iloc[row]) for name in columns[:4])
+    return ", ".join(f"{k} = {v:.6g}" if isinstance(v, float) else f"{k} = {v}" for k, v in values)

@@ -1,0 +1,1 @@
+"""Population mortality. ``LifeTable`` is exported by ``smsurv``."""

@@ -1,0 +1,37 @@
+"""What only the fitted rows can answer. The model hands it to the results."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
+
+from smsurv._types import Floats, Ints
+from smsurv.formula._sample import Sample
+from smsurv.results._record import Record
+
+
+class FrailtyTest(NamedTuple):
+    """A likelihood-ratio test of a variance, allowing for the boundary at zero."""
+
+    statistic: float
+    pvalue: float
+
+
+class Observed(NamedTuple):
+    """A nonparametric step curve, and the arguments of the prediction that should follow it."""
+
+    name: str
+    times: Floats
+    values: Floats
+    request: Mapping[str, Any]
+
+
+class RowAccess(Protocol):
+    def sample(self) -> Sample: ...
+
+    def subjects(self) -> Ints | None:
+        """Each row's subject, if the model knows of several rows a subject."""
+
+    def observed(self, rows: Ints) -> Sequence[Observed]: ...
+
+    def qic(self) -> float: ...
+
+    def test_frailty(self, record: Record, reduced: Record | None) -> FrailtyTest: ...
