@@ -1,24 +1,37 @@
 """Flexible survival analysis in the style of statsmodels."""
 
-from smsurv import nonparametric, trajectories
+from smsurv import nonparametric, recurrent, trajectories
 from smsurv._prediction import PredictionResults
 from smsurv.lifetable._life_table import LifeTable
 from smsurv.lifetable._standards import icss_weights
+from smsurv.models._cox import CoxModel
 from smsurv.models._excess import ExcessHazardModel
 from smsurv.models._hazard import HazardModel
+from smsurv.models._huang_wang import HuangWangModel
+from smsurv.models._processes import CompetingRisksModel, MarginalIntensityModel
+from smsurv.models._weighted import FineGrayModel, GhoshLinModel
 from smsurv.results._compare import compare
+from smsurv.results._cox import CoxResults
 from smsurv.results._results import SurvivalResults
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "CompetingRisksModel",
+    "CoxModel",
+    "CoxResults",
     "ExcessHazardModel",
+    "FineGrayModel",
+    "GhoshLinModel",
     "HazardModel",
+    "HuangWangModel",
     "LifeTable",
+    "MarginalIntensityModel",
     "PredictionResults",
     "SurvivalResults",
     "compare",
     "icss_weights",
     "nonparametric",
+    "recurrent",
     "trajectories",
 ]

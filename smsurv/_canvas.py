@@ -7,8 +7,8 @@ from smsurv._types import Floats
 # The lines differ in dash and in lightness as well as in hue, so that they read in grey.
 _COLOURS = ("#0b3c5d", "#d55e00", "#3a9d8f", "#7b3294", "#b8a000", "#56a0d3", "#444444")
 _DASHES = ("-", "--", "-.", ":", (0, (7, 2)), (0, (3, 1, 1, 1, 1, 1)))
-FILLS = ("#0b3c5d", "#e8a15c", "#3a9d8f", "#ded3e8", "#7b3294", "#efe8b0")
-HATCHES = ("", "//", "..", "xx", "\\\\", "--")
+_FILLS = ("#0b3c5d", "#e8a15c", "#3a9d8f", "#ded3e8", "#7b3294", "#efe8b0")
+_HATCHES = ("", "//", "..", "xx", "\\\\", "--")
 
 
 def pyplot() -> Any:
@@ -50,6 +50,11 @@ def plain(label: object) -> str:
 
 def style(number: int) -> dict[str, Any]:
     return {"color": _COLOURS[number % len(_COLOURS)], "linestyle": _DASHES[number % len(_DASHES)]}
+
+
+def fill(number: int) -> dict[str, Any]:
+    place = number % len(_FILLS)
+    return {"facecolor": _FILLS[place], "hatch": _HATCHES[place], "edgecolor": "white"}
 
 
 def curve(

@@ -136,16 +136,20 @@ class Likelihood:
         self.blocks, self.workers = blocks, workers
         self.analytic = all(block.analytic for block in blocks)
 
+    def each(self, method: str, *arguments: Any) -> Iterator[Any]:
+        """One of the blocks' methods, for each in turn."""
+        return self.workers.map(lambda block: getattr(block, method)(*arguments), self.blocks)
+
     def total(self, method: str, *arguments: Any) -> Any:
         """The sum over the blocks of one of their methods."""
-        return add_up(self.workers.map(lambda b: getattr(b, method)(*arguments), self.blocks))
+        return add_up(self.each(method, *arguments))
 
     def score_products(self, raw: Floats, clusters: Ints | None) -> Floats:
         """The sum over clusters of the outer products of their scores.
 
         `clusters` holds a code for each row of the sample; None makes each unit a cluster.
         """
-        results = self.workers.map(lambda block: block.scores(raw), self.blocks)
+        results = self.each("scores", raw)
         if clusters is None:
             return add_up(scores.T @ scores for _, scores in results)
         sums = np.zeros((clusters.max() + 1, len(raw)))

@@ -30,8 +30,11 @@ class Search:
         self.lower = self.centre - 25
         self.upper = self.centre + (30 if penalties.basis is None else 20)
         self.steps = 0
-        rho = self.centre if start is None else np.clip(np.log(start), self.lower, self.upper)
-        # Where moderate smoothing leaves the maximum undefined, more of it may not.
+        # Light smoothing, from which the criterion has a slope to follow: heavy smoothing is a
+        # plateau. Where there are several minima, survPen's start leads to the same one.
+        light = self.centre - (4.5 if penalties.basis is None else 0)
+        rho = light if start is None else np.clip(np.log(start), self.lower, self.upper)
+        # Where that leaves the maximum undefined, more smoothing may not.
         for extra in (0, 4, 8):
             mode = maximize(objective, np.exp(rho + extra), objective.first, maxiter, _LOOSE)
             self.current = Surrogate(objective, kind, mode)

@@ -131,9 +131,15 @@ class Surrogate:
         return current
 
     def other_valleys(self, centre: Floats) -> Iterator[Criterion]:
-        """Lower points of the model, looking back along each component that is on a plateau."""
-        height = self.value(self.here)
-        for j in np.flatnonzero(np.abs(np.diag(self.hessian(self.here))) < 1e-3):
+        """Lower points of the model: back from each plateau, or much lower with more smoothing."""
+        height, flat = self.value(self.here), np.abs(np.diag(self.hessian(self.here))) < 1e-3
+        for j in np.flatnonzero(~flat):
+            for rise in (3, 7):
+                trial = self.at(self.rho + rise * (np.arange(len(flat)) == j))
+                # A difference of under one unit of log-likelihood is no evidence.
+                if self.value(trial) < height - 1:
+                    yield trial
+        for j in np.flatnonzero(flat):
             grid = np.tile(self.rho, (9, 1))
             grid[:, j] = centre[j] + np.linspace(-7, 9, 9)
             trials = [self.at(rho) for rho in grid]

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from smsurv._messages import check_choice, count, listing, show
+from smsurv._messages import check_choice, count, listing, show, warn
 from smsurv._types import Bools, Floats, Ints
 from smsurv.formula._expression import Expression
+from smsurv.formula._histories import tied
 from smsurv.formula._parse import Call, RightSide
 from smsurv.formula._response import Survival, read_flags
 from smsurv.formula._sample import Sample
@@ -60,6 +62,26 @@ class FrailtyTerm:
                 f"in {count(len(mixed), 'group')}: {listing(self.levels[mixed])}."
             )
 
+    def refuse_truncation(self, survival: Survival, sample: Sample) -> None:
+        """For a model whose rows can only be spells at risk."""
+        if "truncated" in self.call.arguments:
+            if self.truncated_rows(survival, sample).any():
+                raise ValueError(f"{self.label} needs the hazard before entry: use HazardModel.")
+        elif (unexplained := self._unexplained(survival)).any():
+            warn(
+                f"{sample.rows(unexplained)} start where no row of their group stops, and are "
+                "taken "
+                "as spells at risk: write truncated=False to say so. If an earlier event would "
+                "have kept them from the data, use HazardModel with truncated=True.",
+                SpecificationWarning,
+            )
+
+    def _unexplained(self, survival: Survival) -> Bools:
+        """The rows that start after 0, and not at a stop of their own group."""
+        start, stop = tied(survival.start, survival.stop)
+        # Complex numbers sort by real part, then imaginary: by group, then time.
+        return (start > 0) & ~np.isin(self.codes + 1j * start, self.codes + 1j * stop)
+
     def truncated_rows(self, survival: Survival, sample: Sample) -> Bools:
         """The rows that are seen only because their group was event-free at their start."""
         late, given = survival.start > 0, self.call.arguments.get("truncated")
@@ -74,10 +96,7 @@ class FrailtyTerm:
             )
         if answer is not None or not late.any():
             return late & bool(answer)
-        # Complex numbers sort by real part, then imaginary: by group, then time.
-        unexplained = late & ~np.isin(
-            self.codes + 1j * survival.start, self.codes + 1j * survival.stop
-        )
+        unexplained = self._unexplained(survival)
         if unexplained.any():
             group = self.group.text
             raise ValueError(

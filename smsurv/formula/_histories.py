@@ -1,6 +1,6 @@
 """The (start, stop] rows of subjects with recurrent events, checked subject by subject."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -37,6 +37,27 @@ def tied(start: Floats, stop: Floats) -> tuple[Floats, Floats]:
     start = start.copy()
     start[late] = merged[begins]
     return start, merged[ends]
+
+
+def terminal_names(terminal: Any) -> list[Any]:
+    return list(terminal) if isinstance(terminal, Mapping | list | tuple) else [terminal]
+
+
+def draw_histories(
+    frame: pd.DataFrame,
+    formula: ParsedFormula,
+    groups: Any,
+    terminal: Mapping[str, RightSide],
+    subset: Any,
+    missing: str,
+) -> Sample:
+    """The rows that are complete for every process."""
+    columns = [
+        *formula.columns,
+        *terminal,
+        *(name for own in terminal.values() for name in own.columns),
+    ]
+    return Sample.draw(frame, columns, {"groups": groups}, subset, missing)
 
 
 def read_terminal(terminal: Any, formula: ParsedFormula, most: int) -> dict[str, RightSide]:
@@ -178,11 +199,32 @@ class Histories:
                 advice,
             )
 
-    def earlier_events(self) -> Ints:
-        """The number of the subject's events before each row."""
-        events, out = self.survival.event[self.order], np.empty(len(self.order), dtype=np.intp)
-        out[self.order] = np.cumsum(events) - events
+    def sums_before(self, values: Floats) -> Floats:
+        """The sum of some values over the subject's earlier rows."""
+        ordered, out = values[self.order], np.empty_like(values)
+        out[self.order] = np.cumsum(ordered) - ordered
         return out - out[self.first][self.subjects]
+
+    def earlier_events(self) -> Ints:
+        return self.sums_before(self.survival.event.astype(np.intp))
+
+    def to_frame(self) -> pd.DataFrame:
+        ends = {f"terminal {j}": flags for j, flags in enumerate(self.terminal.values())}
+        return self.survival.to_frame().assign(**ends)
+
+    def processes(
+        self, right: RightSide, terminal: Mapping[str, RightSide]
+    ) -> tuple[dict[Hashable, RightSide], dict[Hashable, Survival]]:
+        """The right side and the response of the recurrences, then of each terminal event."""
+        key = "recurrent" if terminal else None
+        rights: dict[Hashable, RightSide] = {key: right}
+        responses: dict[Hashable, Survival] = {key: self.survival}
+        for name, flags in self.terminal.items():
+            rights[name] = terminal[name]
+            responses[name] = replace(
+                self.survival, label=f"The terminal event {name!r}", event=flags
+            )
+        return rights, responses
 
     def last_event_time(self) -> Floats:
         """The time of the subject's last event before each row, or 0."""

@@ -218,7 +218,13 @@ class FrailtyBlock(Block):
             summed = csr_array((entries, (cells, event)), shape=(cells.max() + 1, len(x))) @ x
             hessian[:-1, :-1] += summed.T @ summed
 
-    def posterior(self, raw: Floats) -> tuple[Floats, Floats]:
-        """Each group's posterior mode of the log frailty, and posterior mean of the frailty."""
-        integral = self._terms(raw, 1)[2][0].integral
-        return integral.mode, -integral.d_h
+    def modes(self, raw: Floats) -> tuple[Ints, Floats]:
+        """A row of each group, and the posterior mode of its log frailty."""
+        return self.groups.positions, self._terms(raw, 1)[2][0].integral.mode
+
+    def attributed(self, raw: Floats) -> tuple[Floats, Floats]:
+        """Each row's events that are due to the modelled hazard, and its posterior mean frailty."""
+        _, _, exposures, excess = self._terms(raw, 1)
+        events = np.zeros(len(self.groups.codes))
+        events[self.spells.events] = 1 if excess is None else excess.mean
+        return events, -exposures[0].integral.d_h[self.groups.codes]

@@ -103,3 +103,9 @@ class HazardBlock(Block):
         if order == 1:
             return (rows.pull(gradients),)
         return rows.pull(gradients), self._matrix(tilted, at_events, fourth)
+
+    def attributed(self, raw: Floats) -> tuple[Floats, Floats]:
+        """Each row's events that are due to the modelled hazard, and its frailty, which is one."""
+        events = np.zeros(len(self.weights))
+        events[self.spells.events] = self._terms(raw, 1)[3]
+        return events, np.ones(len(events))

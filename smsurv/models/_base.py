@@ -2,19 +2,21 @@
 
 import hashlib
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
 from smsurv._table import factorized
-from smsurv._types import Floats, Ints
+from smsurv._types import Bools, Floats, Ints
 from smsurv.fitting._coordinates import Coordinates
 from smsurv.fitting._passes import Likelihood, Workers, workers
 from smsurv.formula._build import BuiltHazard
 from smsurv.formula._design import RandomGroup
-from smsurv.formula._parse import ParsedFormula
+from smsurv.formula._histories import Histories
+from smsurv.formula._parse import ParsedFormula, RightSide
+from smsurv.formula._response import Survival
 from smsurv.formula._sample import Sample
 from smsurv.likelihood._block import Block
 from smsurv.models._fit import NODES, Fit, accurate
@@ -26,6 +28,7 @@ from smsurv.models._options import (
     whole_number,
 )
 from smsurv.models._report import Report
+from smsurv.nonparametric._steps import incidence, kaplan_meier
 from smsurv.results._cohort import FittedHazard
 from smsurv.results._forecast import Forecaster
 from smsurv.results._quantity import Family
@@ -50,8 +53,12 @@ class SurvivalModel(LikelihoodModel):
     # Whether the likelihood has a quadrature to check, and what its independent units are.
     _integrates = True
     _units = "rows"
+    # Why the model lacks the checks that it does not implement.
+    _why_not = "its weighted risk sets make no martingale. Check it with plot_fit"
 
     _hazards: Mapping[Hashable, BuiltHazard]
+    # For each hazard, its rows at risk and its events, or stand-ins where these are not seen.
+    _responses: Mapping[Hashable, Survival]
     endog: Any
 
     def __init__(self, formula: ParsedFormula, sample: Sample, endog: pd.DataFrame) -> None:
@@ -89,9 +96,32 @@ class SurvivalModel(LikelihoodModel):
         """Add the model's own findings to the report, and say what it predicts."""
         raise NotImplementedError
 
-    def _counts(self) -> tuple[dict[str, float], float]:
-        """The data's counts for the summary, and the weighted number of events."""
+    def _counts(self) -> dict[str, float]:
+        """The data's counts, for the summary."""
         raise NotImplementedError
+
+    def _factors(self) -> list[tuple[slice, float]]:
+        """The parameters and the weighted events of each factor of the likelihood."""
+        return [
+            (slice(None), sum(self._weights[own.event].sum() for own in self._responses.values()))
+        ]
+
+    def _lacks(self, what: str) -> NoReturn:
+        raise ValueError(f"{type(self).__name__} has no {what}: {self._why_not}.")
+
+    def _events_and_expected(self, fit: Fit) -> tuple[Any, Any]:
+        """The two parts of the martingale residuals, labelled."""
+        self._lacks("residuals")
+
+    def _residual_rows(self) -> Ints:
+        """The row of the sample that each residual ends on."""
+        return np.arange(len(self._weights))
+
+    def _schoenfeld(self, fit: Fit, scaled: bool) -> pd.DataFrame:
+        self._lacks("Schoenfeld residuals")
+
+    def _test_proportional_hazards(self, fit: Fit, transform: str) -> pd.DataFrame:
+        self._lacks("test of proportional hazards")
 
     def _notes(self) -> list[str]:
         """What the summary says of the model, whatever the fit."""
@@ -105,8 +135,30 @@ class SurvivalModel(LikelihoodModel):
 
     def _observed(self, rows: Ints) -> Sequence[Observed]:
         """Nonparametric estimates on some rows, to draw the model beside."""
-        raise NotImplementedError(
-            f"{type(self).__name__} has no nonparametric counterpart to plot."
+        survival, weights = self._responses[None].take(rows), self._weights[rows]
+        if self._clusters is not None:
+            # A row that starts at an event of its own group is the spell after a recurrence.
+            codes = self._clusters[rows]
+            if np.isin(
+                codes + 1j * survival.start, (codes + 1j * survival.stop)[survival.event]
+            ).any():
+                return [self._mean_curve(rows, np.zeros(len(self._weights), dtype=bool))]
+        request = {"which": "survival", "frailty": self._population_frailty()}
+        return [Observed("Kaplan-Meier", *kaplan_meier(survival, weights), request)]
+
+    def _mean_curve(self, rows: Ints, dead: Bools, sizes: Floats | None = None) -> Observed:
+        """The mean cumulative function of the first response."""
+        survival = next(iter(self._responses.values())).take(rows)
+        curve = incidence(
+            survival,
+            self._weights[rows],
+            survival.event if sizes is None else sizes[rows],
+            dead[rows],
+        )
+        return Observed(
+            "mean cumulative function",
+            *curve,
+            {"which": "mean", "frailty": self._population_frailty()},
         )
 
     def _identity(self) -> list[Floats]:
@@ -115,8 +167,30 @@ class SurvivalModel(LikelihoodModel):
 
     def _check_clusters(self, clusters: Ints) -> None:
         """Raise if these clusters would split an independent unit."""
+        if self._subjects is not None:
+            split = clusters != clusters[self._histories.first][self._subjects]
+            self._histories.refuse(
+                split, "rows in different clusters", "A cluster must hold whole subjects."
+            )
 
     # What follows from those.
+
+    def _follow(
+        self, histories: Histories, formula: ParsedFormula, terminal: Mapping[str, RightSide]
+    ) -> None:
+        """Take the rows as the histories of subjects, who are then the independent units."""
+        if len(histories) < 2:
+            raise ValueError(
+                f"{self._sample.labels['groups']} holds a single subject: check that column."
+            )
+        self._histories, self._subjects, self._clusters = (
+            histories,
+            histories.subjects,
+            histories.subjects,
+        )
+        self._formulas |= {
+            name: own.text for name, own in terminal.items() if own is not formula.right
+        }
 
     def _hazard_coordinates(self, select: bool) -> list[Coordinates]:
         return [
@@ -168,7 +242,7 @@ class SurvivalModel(LikelihoodModel):
         return hashlib.sha256(mixed.sum().tobytes()).hexdigest()[:16]
 
     def _describe(self) -> Description:
-        (counts, events), sample = self._counts(), self._sample
+        counts, sample = self._counts(), self._sample
         if "weights" in sample.labels:
             counts["Sum of weights"] = self._weights.sum()
         counts |= {f"Rows dropped, {reason}": rows for reason, rows in sample.dropped.items()}
@@ -178,7 +252,6 @@ class SurvivalModel(LikelihoodModel):
             self._formulas,
             len(sample),
             counts,
-            events,
             self._kind,
             self._fingerprint(),
             self._ratio,
@@ -188,7 +261,10 @@ class SurvivalModel(LikelihoodModel):
     def _read_clusters(self, cov_kwds: Mapping[str, Any]) -> Ints | None:
         if cov_kwds.get("groups") is None:
             return self._clusters
-        codes = factorized(self._sample.late_column("groups", cov_kwds["groups"])).codes
+        return self._cluster_codes(self._sample.late_column("groups", cov_kwds["groups"]))
+
+    def _cluster_codes(self, groups: Any) -> Ints:
+        codes = factorized(groups).codes
         if codes.max() < 1:
             raise ValueError("groups holds a single cluster, and a sandwich needs many.")
         self._check_clusters(codes)
@@ -224,9 +300,10 @@ class SurvivalModel(LikelihoodModel):
             ``"corrected"`` adds the uncertainty of the smoothing parameters. ``"frequentist"``
             leaves out the smoothing bias. ``"cluster"`` is a sandwich, with no small-sample
             factor; ``"cluster-bayes"`` adds the bias to it, and ``"cluster-corrected"`` both.
+            ``"bootstrap"`` refits on resampled clusters, choosing the smoothing each time.
         cov_kwds : dict, optional
             ``groups``, a column's name or an array, gives the clusters: by default the model's
-            groups, or else one a row.
+            groups, or else one a row. A bootstrap also takes ``n_boot`` (200) and ``seed`` (0).
         start_params : array_like, optional
         maxiter : int
             The most Newton steps, for the coefficients and for the smoothing alike.
@@ -236,8 +313,8 @@ class SurvivalModel(LikelihoodModel):
         disp : bool
             Show the progress, on standard error.
         n_jobs : int, optional
-            The most threads to use: by default one a core, up to 8. The answer does not depend
-            on it.
+            The most threads to use: by default one a core, up to 8. A bootstrap runs on that
+            many processes, by default one. The answer does not depend on it.
 
         Returns
         -------

@@ -52,7 +52,7 @@ class ExcessHazardModel(SingleHazardModel):
     ) -> None:
         super().__init__(formula, sample)
         survival, self._population, self._additive = (
-            self._process.survival,
+            self._responses[None],
             population,
             scale == "additive",
         )
@@ -127,23 +127,13 @@ class ExcessHazardModel(SingleHazardModel):
         left_out = "cumulative hazard" if self._additive else "log hazard at the events"
         return [*super()._notes(), f"The log-likelihood leaves out the population's {left_out}."]
 
-    def _excess_events(self, report: Report) -> float:
-        """The number of events that the fitted excess hazard accounts for, at a frailty of one."""
-        raw = report.fit.raw[: self._process.hazard.design.size]
-
-        def of_block(pair: tuple[Ints, Any]) -> float:
-            spells = pair[1].spells
-            return self._weights[pair[0]] @ spells.cumhaz(spells.rows.local(raw), 1).value
-
-        pairs = list(zip(self._process.blocks, report.likelihood.blocks, strict=True))
-        return float(sum(report.likelihood.workers.map(of_block, pairs)))
-
     def _finish(self, report: Report) -> Family:
         hazards, frailty = self._fitted_hazards(), self._fitted_frailty(report)
         if not self._additive:
             return RatioFamily(hazards, frailty, time_names=self._time_names)
         doubtful = report.failure is not None or report.fit.estimate.unbounded.any()
-        if doubtful and not self._excess_events(report) > max(0.5, 0.02 * self._counts()[1]):
+        least = max(0.5, 0.02 * self._factors()[0][1])
+        if doubtful and not np.sum(self._weights * self._cumhaz(None, report.fit)) > least:
             report.failure = (
                 "the data show no excess mortality, so the log excess hazard drifts to minus "
                 "infinity (check that the expected rates are in the unit of follow-up)"
@@ -153,7 +143,7 @@ class ExcessHazardModel(SingleHazardModel):
         )
 
     def _observed(self, rows: Ints) -> list[Observed]:
-        survival = self._process.survival.take(rows)
+        survival = self._responses[None].take(rows)
         if self._lives is None or not self._additive or survival.start.any():
             raise ValueError(
                 "plot_fit draws net survival beside Pohar-Perme, which needs an additive model "

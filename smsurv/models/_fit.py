@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import chdtrc
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
@@ -16,6 +17,8 @@ from smsurv.fitting._covariance import sandwich
 from smsurv.fitting._estimate import Estimate, estimate
 from smsurv.fitting._passes import Likelihood, Workers, workers
 from smsurv.formula._sample import Sample
+from smsurv.likelihood._block import Block
+from smsurv.models._bootstrap import Bootstrap
 from smsurv.models._options import FitOptions
 from smsurv.results._record import Record
 from smsurv.results._rows import FrailtyTest, Observed
@@ -107,6 +110,58 @@ class Fit:
 
     def observed(self, rows: Ints) -> Sequence[Observed]:
         return self.model._observed(rows)
+
+    def events_and_expected(self) -> tuple[Any, Any]:
+        self.model._require_data()
+        return self.model._events_and_expected(self)
+
+    def residual_rows(self) -> tuple[Ints, Floats]:
+        rows = self.model._residual_rows()
+        return rows, list(self.model._responses.values())[-1].stop[rows]
+
+    def schoenfeld(self, scaled: bool) -> pd.DataFrame:
+        return self.model._schoenfeld(self, scaled)
+
+    def test_proportional_hazards(self, transform: str) -> pd.DataFrame:
+        self.model._require_data()
+        return self.model._test_proportional_hazards(self, transform)
+
+    def bootstrap(self) -> Bootstrap:
+        self.model._require_data()
+        clusters = np.arange(len(self.model._weights)) if self.clusters is None else self.clusters
+        return Bootstrap.of(clusters, self.options.cov_kwds, self.options.n_jobs, self.options.disp)
+
+    def resampled(self, copies: Floats) -> tuple[Floats, Sequence[Block]] | None:
+        """The working parameters and the blocks of a refit to so many copies of each row."""
+        options, first = self.options, self.estimate
+        blocks = self.model._blocks(self.nodes, self.model._weights * copies)
+        with workers() as pool:
+            found = estimate(
+                Likelihood(blocks, pool),
+                self.coordinates,
+                first.params,
+                options.criterion,
+                options.smoothing,
+                options.maxiter,
+            )
+        return (
+            None
+            if found.failure or (found.unbounded & ~first.unbounded).any()
+            else (found.params, blocks)
+        )
+
+    def replicate(self, copies: Floats) -> Floats | None:
+        """How far such a refit moves the working parameters."""
+        found = self.resampled(copies)
+        if found is None:
+            return None
+        # A variance moves on its own scale: its logarithm would be far away on the boundary.
+        move, logged = (
+            found[0] - self.estimate.params,
+            ~self.coordinates.regression & np.isfinite(self.coordinates.lower),
+        )
+        move[logged] = np.expm1(move[logged]) * self.estimate.free[logged]
+        return move
 
     def qic(self) -> float:
         with workers(self.options.n_jobs) as pool:

@@ -72,6 +72,7 @@ def check_covariance(
     check_choice("criterion", criterion, CRITERIA)
     check_choice("cov_type", cov_type, COVARIANCES)
     allowed = ["groups"] if cov_type.startswith("cluster") else []
+    allowed = ["groups", "n_boot", "seed"] if cov_type == "bootstrap" else allowed
     for key in cov_kwds:
         if key not in allowed:
             hint = " Clustering needs cov_type='cluster' or the like." if key == "groups" else ""

@@ -74,19 +74,28 @@ class Report:
     statistics: dict[str, float] = field(default_factory=dict)
     effects: pd.DataFrame | None = None
     frailty_covariance: pd.DataFrame | None = None
+    tests: pd.DataFrame | None = None
 
     def __post_init__(self) -> None:
         fit, options = self.fit, self.fit.options
         self.failure = fit.estimate.failure
         self.uncertainty = SmoothingUncertainty.of(fit.estimate)
         self.sandwich = cache(lambda: fit.sandwich(self.likelihood))
-        self.covariance = covariance(
-            options.cov_type, fit.estimate, fit.coordinates, self.uncertainty, self.sandwich
-        )
-        units = (
-            fit.model._units if fit.clusters is None else count(fit.clusters.max() + 1, "cluster")
-        )
-        self.cov_note = _COVARIANCE_NOTES[options.cov_type].format(units)
+        if options.cov_type == "bootstrap":
+            bootstrap = fit.bootstrap()
+            moves = list(bootstrap.run(fit.lean().replicate))
+            self.covariance = np.atleast_2d(np.cov(moves, rowvar=False))
+            self.cov_note = f"the {bootstrap.describe()}"
+        else:
+            self.covariance = covariance(
+                options.cov_type, fit.estimate, fit.coordinates, self.uncertainty, self.sandwich
+            )
+            units = (
+                fit.model._units
+                if fit.clusters is None
+                else count(fit.clusters.max() + 1, "cluster")
+            )
+            self.cov_note = _COVARIANCE_NOTES[options.cov_type].format(units)
         self.params = fit.coordinates.to_reported @ fit.estimate.params
         self.variances += self._random_effects()
 
@@ -166,6 +175,13 @@ class Report:
                 "within the follow-up: write steps with pwc(), or split the rows there.",
                 EstimationWarning,
             )
+        for term in terms:
+            width = term.columns.stop - term.columns.start
+            if term.kind == "smooth" and term.penalized and term.edf > max(0.85 * width, 2.5):
+                self.notes.append(
+                    f"Warning: {term.label} uses {term.edf:.1f} of its {width} degrees of freedom, "
+                    "so its k may be too small. Refit with a larger k, and compare."
+                )
         fractions = np.count_nonzero(fit.model._weights % 1)
         if fractions and not fit.options.robust:
             self.caution(
@@ -183,7 +199,10 @@ class Report:
         criterion = fit.options.criterion.upper() if fit.options.smoothing is None else "fixed"
         criterion = criterion if len(estimate.strengths) else "none"
         edf = float(estimate.edf.sum())
-        corrected = edf if estimate.search is None else self.uncertainty.edf(estimate)
+        factors, corrected = fit.model._factors(), edf
+        if estimate.search is not None:
+            corrected = sum(self.uncertainty.edf(estimate, own) for own, _ in factors)
+        bic = sum(estimate.edf[own].sum() * np.log(events) for own, events in factors)
         return Record(
             description=fit.model._describe(),
             names=coordinates.names,
@@ -197,6 +216,7 @@ class Report:
             llf_penalized=estimate.llf_penalized,
             edf=edf,
             edf_corrected=np.nan if criterion == "LCV" else corrected,
+            bic=float(bic - 2 * estimate.llf),
             laml=estimate.laml,
             lcv=estimate.lcv,
             criterion=criterion,
@@ -205,6 +225,7 @@ class Report:
             failure=self.failure,
             notes=self.notes,
             statistics=self.statistics,
+            tests=self.tests,
         )
 
     def coefficients(self) -> Coefficients:

@@ -1,18 +1,21 @@
-"""One hazard on (start, stop] rows: the part that several models are made of."""
+"""Hazards on (start, stop] rows: the part that several models are made of."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from smsurv._types import Floats, Ints
 from smsurv.formula._build import BuiltHazard, build_hazard
 from smsurv.formula._parse import RightSide
 from smsurv.formula._response import Survival, require_events
-from smsurv.formula._sample import Sample
 from smsurv.formula._terms import Training
 from smsurv.hazard._rules import Rule
 from smsurv.likelihood._spells import Exposure, Spells
+from smsurv.models._base import SurvivalModel
+from smsurv.models._fit import Fit
+from smsurv.models._proportional import test_smooth_model
 
 # Known rates that multiply a hazard: from some rows, their starts and their stops.
 Rates = Callable[[Ints, Floats, Floats], Exposure]
@@ -25,53 +28,89 @@ class Process:
     survival: Survival
     hazard: BuiltHazard
     blocks: Sequence[Ints]
-
-    @classmethod
-    def build(
-        cls,
-        right: RightSide,
-        sample: Sample,
-        survival: Survival,
-        blocks: Sequence[Ints],
-        from_zero: bool = False,
-    ) -> "Process":
-        """`from_zero` says that the hazard is needed from time 0, even if all rows enter later."""
-        right.refuse("strata", "for a baseline a level of g, write g + s(t, by=g).")
-        weights = sample.weights()
-        require_events(survival.event, weights, survival.label)
-        if not weights[survival.stop > survival.start].any():
-            raise ValueError(
-                f"{survival.label} has no time at risk: every row ends where it starts."
-            )
-        span = 0.0 if from_zero else float(survival.start.min()), float(survival.stop.max())
-        training = Training(
-            sample.table, survival.stop, np.flatnonzero(survival.event), span, blocks
-        )
-        return cls(survival, build_hazard(right, training), blocks)
+    rates: Rates | None = None
 
     def rule(self, nodes: int) -> Rule:
         design = self.hazard.design
         return design.predictor.rule(*design.span, nodes)
 
-    def spells(
-        self, rule: Rule, start: Floats | None = None, rates: Rates | None = None
-    ) -> Iterator[tuple[Ints, Spells]]:
+    def spells(self, rule: Rule, start: Floats | None = None) -> Iterator[tuple[Ints, Spells]]:
         """Each block's rows and spells; `start` replaces the response's own."""
         survival, predictor = self.survival, self.hazard.design.predictor
         start = survival.start if start is None else start
         for index, rows in zip(self.blocks, self.hazard.rows, strict=True):
             times = start[index], survival.stop[index], survival.event[index]
-            exposure = None if rates is None else rates(index, *times[:2])
+            exposure = None if self.rates is None else self.rates(index, *times[:2])
             yield index, Spells.prepare(predictor, rule, rows, *times, exposure)
 
-    def constant(self, weights: Floats, rates: Rates | None = None) -> Floats:
+    def constant(self, weights: Floats) -> Floats:
         """Reported parameters for the constant hazard that fits the rows."""
-        survival = self.survival
+        survival, rates = self.survival, self.rates
         at_risk = np.sum(weights * (survival.stop - survival.start))
         if rates is not None:
             each = (
                 (weights[i], rates(i, survival.start[i], survival.stop[i])) for i in self.blocks
             )
             at_risk = sum(np.sum(w[e.index] * e.rate * (e.stop - e.start)) for w, e in each)
-        rate = weights[survival.event].sum() / at_risk
-        return self.hazard.parametrization.constant(rate)
+        return self.hazard.parametrization.constant(weights[survival.event].sum() / at_risk)
+
+
+class SpellsModel(SurvivalModel):
+    """A model whose hazards are built by the predictor, each for a response on the same rows."""
+
+    # The population hazards that multiply the model's, in a multiplicative one.
+    _rates: Rates | None = None
+
+    def _build_hazards(
+        self,
+        rights: Mapping[Hashable, RightSide],
+        responses: Mapping[Hashable, Survival],
+        blocks: Sequence[Ints],
+        from_zero: bool = False,
+    ) -> None:
+        """`from_zero` says that the hazards are needed from 0, even if all rows enter later."""
+        trainings = {}
+        for key, survival in responses.items():
+            require_events(survival.event, self._weights, survival.label)
+            if not self._weights[survival.stop > survival.start].any():
+                raise ValueError(
+                    f"{survival.label} has no time at risk: every row ends where it starts."
+                )
+            span = 0.0 if from_zero else float(survival.start.min()), float(survival.stop.max())
+            trainings[key] = Training(
+                self._sample.table, survival.stop, np.flatnonzero(survival.event), span, blocks
+            )
+        self._train(rights, responses, trainings)
+
+    def _train(
+        self,
+        rights: Mapping[Hashable, RightSide],
+        responses: Mapping[Hashable, Survival],
+        trainings: Mapping[Hashable, Training],
+    ) -> None:
+        self._responses, hazards = responses, {}
+        for key, right in rights.items():
+            right.refuse("strata", "for a baseline a level of g, write g + s(t, by=g).")
+            try:
+                hazards[key] = build_hazard(right, trainings[key])
+            except ValueError as error:
+                if key is None:
+                    raise
+                raise ValueError(f"For the hazard {key!r}: {error}") from error
+            self._partition = trainings[key].blocks
+        self._hazards = hazards
+
+    def _process(self, key: Hashable = None) -> Process:
+        return Process(self._responses[key], self._hazards[key], self._partition, self._rates)
+
+    def _cumhaz(self, key: Hashable, fit: Fit) -> Floats:
+        """Each row's cumulative hazard, at a frailty of one."""
+        self._require_data()
+        process, raw = self._process(key), fit.raw[self._fitted_hazards()[key].columns]
+        out = np.empty(len(self._weights))
+        for index, spells in process.spells(process.rule(fit.nodes)):
+            out[index] = spells.cumhaz(spells.rows.local(raw), 1).value
+        return out
+
+    def _test_proportional_hazards(self, fit: Fit, transform: str) -> pd.DataFrame:
+        return test_smooth_model(fit, transform)

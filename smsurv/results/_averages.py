@@ -57,6 +57,10 @@ class Population:
         weights = sample.weights() if weights is None else sample.late_column("weights", weights)
         return cls.read(sample.kept(), "the fitted data", by, weights)
 
+    def describe(self, place: int) -> list[str]:
+        """One of the levels, in words."""
+        return [f"{name} = {values.iloc[place]}" for name, values in self.levels.items()]
+
     def weights_for(self, other: pd.DataFrame, weights: Any) -> Any:
         """The weights of a reference population: by name, or else those of our own rows."""
         if isinstance(weights, str) or len(other) != len(self.frame):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from smsurv._table import Table
 from smsurv._types import Floats
@@ -76,6 +77,11 @@ class ExcessFamily(HazardFamily):
 
     def choices(self) -> Sequence[str]:
         return (*super().choices(), *_WITH_OTHER_CAUSES)
+
+    def states(self) -> list[tuple[str, dict[str, Any]]]:
+        names = ("dead of the disease", "dead of other causes", "alive")
+        kinds = ("crude_disease", "crude_other", "overall_survival")
+        return [(name, {"which": which}) for name, which in zip(names, kinds, strict=True)]
 
     def _quantity(self, request: Request) -> Quantity:
         if request.which not in _WITH_OTHER_CAUSES:

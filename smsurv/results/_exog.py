@@ -66,7 +66,7 @@ def check_times(
         spline = family.hazards[key].design.mspline
         if spline is not None:
             check_within_knots(spline.knots, lowest, finite.max(initial=lowest))
-    warn_of_extrapolation(family.span(quantity), lowest, finite, bool(quantity.depth))
+    warn_of_extrapolation(family.span(quantity), lowest, finite, bool(quantity.depth), family.steps)
     return origin
 
 
@@ -81,15 +81,22 @@ def check_within_knots(knots: Floats, lowest: float, highest: float) -> None:
 
 
 def warn_of_extrapolation(
-    span: tuple[float, float], lowest: float, times: Floats, cumulative: bool
+    span: tuple[float, float], lowest: float, times: Floats, cumulative: bool, steps: bool = False
 ) -> None:
     first, last = span
     late = times > last + 1e-3 * (last - first)
     if late.any():
+        rule = (
+            "the baseline has no more events"
+            if steps
+            else (
+                "a smooth of time continues as a straight line on the log-hazard scale, and any "
+                "other term by its own formula"
+            )
+        )
         warn(
-            f"Extrapolating to {times.max():.6g}, past the last follow-up at {last:.6g}. There a "
-            "smooth of time continues as a straight line on the log-hazard scale, and any other "
-            "term by its own formula.",
+            f"Extrapolating to {times.max():.6g}, past the last follow-up at {last:.6g}. There "
+            f"{rule}.",
             DomainWarning,
         )
     if lowest < first - 0.01 * (last - first):
@@ -108,7 +115,7 @@ class NewRows:
     frame: pd.DataFrame
     table: Table
     times: Floats
-    time: str
+    time: str | None
 
     @classmethod
     def read(
@@ -121,6 +128,8 @@ class NewRows:
             grid = read_times(times)
             grid = np.broadcast_to(grid, (len(frame), len(grid)))
             return cls(frame.drop(columns=present), table, grid, "t")
+        if not present and quantity.constant:
+            return cls(frame, table, np.full((len(frame), 1), family.span(quantity)[1]), None)
         if not present:
             raise ValueError(
                 f"Say at which times to predict: pass times=, or give {name} a column named "
@@ -135,4 +144,6 @@ class NewRows:
         """One row an estimate."""
         rows = np.repeat(np.arange(len(self.frame)), self.times.shape[1])
         inputs = self.frame.iloc[rows].reset_index(drop=True)
-        return inputs if self.time in inputs else inputs.assign(**{self.time: self.times.ravel()})
+        if self.time is None or self.time in inputs:
+            return inputs
+        return inputs.assign(**{self.time: self.times.ravel()})

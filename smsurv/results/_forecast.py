@@ -44,16 +44,22 @@ class Coefficients:
     held_score: Floats
     held_curvature: Floats
 
-    def draw(self, size: int, seed: Any) -> Floats:
-        normal = np.random.default_rng(seed).standard_normal((size, self.root.shape[1]))
-        draws = self.raw + normal @ self.root.T
+    def draw(self, size: int, seed: Any, noise: int) -> Floats:
+        """Draws of the raw coefficients, followed by `noise` standard normal ones."""
+        normal = np.random.default_rng(seed).standard_normal((size, self.root.shape[1] + noise))
+        own, rest = np.hsplit(normal, [self.root.shape[1]])
+        draws = np.hstack([self.raw + own @ self.root.T, rest])
         draws[:, self.non_negative] = np.maximum(draws[:, self.non_negative], 0)
         return draws
 
 
 def _cost(quantity: Quantity, times: int) -> int:
     """Roughly, the values that a row needs."""
-    return times if quantity.depth < 2 else (times + 20) * 10 * (quantity.depth - 1) ** 4
+    return (
+        times
+        if quantity.depth < 2
+        else max((times + 20) * 10 * (quantity.depth - 1) ** 4, quantity.nodes)
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,9 +67,11 @@ class Forecaster:
     family: Family
     coefficients: Coefficients
 
-    def cohort(self, quantity: Quantity, table: Table, raw: Floats) -> Cohort:
-        hazards = {key: self.family.hazards[key] for key in quantity.hazards}
-        return Cohort(hazards, table, raw, quantity.extras, quantity.random)
+    def settled(self) -> "Forecaster":
+        return Forecaster(self.family.settled(), self.coefficients)
+
+    def _with_noise(self, raw: Floats) -> Floats:
+        return np.append(raw, np.zeros(self.family.noise))
 
     def batches(
         self, quantity: Quantity, table: Table, start: float, times: Floats, raw: Floats
@@ -75,7 +83,7 @@ class Forecaster:
         )
         for first in range(0, len(table), step):
             index = np.arange(first, min(first + step, len(table)))
-            cohort = self.cohort(quantity, table.take(index), raw)
+            cohort = self.family.cohort(quantity, table.take(index), raw)
             yield index, cohort, np.full((cohort.size, 1), start), np.tile(times[index], (draws, 1))
 
     def rows(
@@ -109,7 +117,7 @@ class Forecaster:
 
     def values(self, evaluation: Evaluation) -> Floats:
         """The estimates alone."""
-        return self._for_draws(evaluation, self.coefficients.raw[None])[0]
+        return self._for_draws(evaluation, self._with_noise(self.coefficients.raw)[None])[0]
 
     @staticmethod
     def _for_draws(evaluation: Evaluation, draws: Floats) -> Floats:
@@ -117,7 +125,7 @@ class Forecaster:
             return np.hstack([piece.value.reshape(len(draws), -1) for piece in evaluation(draws)])
 
     def _simulate(self, evaluation: Evaluation, cost: int, size: int, seed: Any) -> Floats:
-        draws, step = self.coefficients.draw(size, seed), max(1, _BATCH // cost)
+        draws, step = self.coefficients.draw(size, seed, self.family.noise), max(1, _BATCH // cost)
         parts = [self._for_draws(evaluation, draws[i : i + step]) for i in range(0, size, step)]
         return np.vstack(parts)
 
@@ -127,8 +135,9 @@ class Forecaster:
         """The estimates with their errors; `quantity` and `times` size the batches of draws."""
         own, parts = self.coefficients, []
         with np.errstate(all="ignore"), serial_blas:
-            for piece in evaluation(own.raw):
-                error = np.linalg.norm(piece.gradient @ own.root, axis=1)
+            for piece in evaluation(self._with_noise(own.raw)):
+                raw, noise = np.hsplit(piece.gradient, [len(own.raw)])
+                error = np.linalg.norm(np.hstack([raw @ own.root, noise]), axis=1)
                 parts.append((piece.value, error, piece.gradient[:, own.held]))
         value, error, slopes = map(np.concatenate, zip(*parts, strict=True))
         if link in ("loglog", "logit"):

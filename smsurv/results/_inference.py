@@ -32,11 +32,15 @@ class Inference(LikelihoodModelResults):
         intercepts = sum(term.label.endswith("Intercept") for term in record.terms)
         self.df_model, self.df_resid = record.edf - intercepts, self.nobs - record.edf
 
+    def _settled(self) -> Record:
+        """The record, with its covariance even if that is computed on demand."""
+        return self._record
+
     @property
     def _plain(self) -> LikelihoodModelResults:
         data = SimpleNamespace(cov_names=self._record.names, param_names=self._record.names)
         plain = LikelihoodModelResults(
-            SimpleNamespace(data=data), self._record.params, self._record.covariance
+            SimpleNamespace(data=data), self._record.params, self._settled().covariance
         )
         plain.df_resid, plain.use_t = self.df_resid, False
         return plain
@@ -50,7 +54,7 @@ class Inference(LikelihoodModelResults):
     @cached_property
     def bse(self) -> pd.Series:
         """The standard errors. A variance on the boundary has none."""
-        errors = np.sqrt(np.diag(self._record.covariance))
+        errors = np.sqrt(np.diag(self._settled().covariance))
         return pd.Series(
             np.where(self._is_variance() & (errors == 0), np.nan, errors), self._labels
         )
@@ -120,7 +124,7 @@ class Inference(LikelihoodModelResults):
         coefs, constants = self._constraints(r_matrix)
         if cov_p is None and invcov is None:
             # statsmodels takes a pseudo-inverse, which would drop a constraint of tiny scale.
-            scale = np.sqrt(np.einsum("ij,jk,ik->i", coefs, self._record.covariance, coefs))
+            scale = np.sqrt(np.einsum("ij,jk,ik->i", coefs, self._settled().covariance, coefs))
             scale = np.where(scale > 0, scale, 1)[:, None]
             coefs, constants = coefs / scale, constants / scale
         return self._plain.wald_test(
@@ -159,7 +163,7 @@ class Inference(LikelihoodModelResults):
         WaldTestResults
             Its ``table`` has ``statistic``, ``pvalue`` and ``df_constraint``.
         """
-        terms, every = self._record.terms, np.eye(len(self._labels))
+        terms, every = self._settled().terms, np.eye(len(self._labels))
         rows: dict[str, Any] = {
             term.label: term.test
             for term in terms

@@ -8,13 +8,14 @@ import pandas as pd
 
 from smsurv import _canvas
 from smsurv._prediction import normal_quantile
-from smsurv._table import as_numbers, column_of, factorized, normalized
+from smsurv._table import as_numbers, column_of, factorized, normalized, read_times
 from smsurv._types import Floats
 from smsurv.formula._design import SmoothColumns
 from smsurv.formula._factors import Margin
 from smsurv.results._averages import Population
 from smsurv.results._exog import needed_columns
 from smsurv.results._predicting import Predicting
+from smsurv.results._quantity import Request
 from smsurv.results._record import Record, TermRecord
 
 _POINTS = 120
@@ -185,7 +186,7 @@ class Plotting(Predicting):
         curves = [access.observed(rows) for rows in population.members]
         ax, number = _canvas.axes(ax), 0
         for place, (rows, observed) in enumerate(zip(population.members, curves, strict=True)):
-            level = [f"{name} = {value}" for name, value in population.levels.iloc[place].items()]
+            level = population.describe(place)
             rows = (
                 rows if subjects is None else rows[np.unique(subjects[rows], return_index=True)[1]]
             )
@@ -210,3 +211,48 @@ class Plotting(Predicting):
         ax.plot([], [], color="0.3", linewidth=0.7, label=f"{curve.name} (thin)")
         label = model._label.removeprefix("standardized ").split(" of cause")[0]
         return _canvas.finish(ax, self._forecaster.family.time_names[-1], label)
+
+    def plot_stacked(
+        self,
+        exog: Any = None,
+        times: Any = None,
+        start: float | None = None,
+        frailty: str = "zero",
+        ax: Any = None,
+    ) -> Any:
+        """Draw the probabilities of the states, stacked to one.
+
+        For competing risks, an illness-death model, or an excess hazard with a life table.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict, optional
+            One row, or several to average over; by default the fitted ones.
+        times : array_like, optional
+            By default from `start` to the last follow-up.
+        start, frailty
+            As in `get_prediction`; `start` is by default the first entry.
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        family = self._forecaster.family
+        states = family.states()
+        first, last = family.span(family.quantity(Request(**states[0][1])))
+        start = first if start is None else start
+        grid = np.linspace(start, last, 41) if times is None else np.sort(read_times(times))
+        shares = [
+            self.get_standardized(exog, grid, start=start, frailty=frailty, **request).predicted
+            for _, request in states
+        ]
+        ax, labels = _canvas.axes(ax), [_canvas.plain(name) for name, _ in states]
+        for place, area in enumerate(ax.stackplot(grid, shares, labels=labels, linewidth=0)):
+            area.set(**_canvas.fill(place))
+        ax.set(xlim=(grid[0], grid[-1]), ylim=(0, 1))
+        figure = _canvas.finish(ax, family.time_names[-1], "probability")
+        ax.legend(
+            reverse=True, frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1)
+        )
+        return figure

@@ -1,6 +1,7 @@
 """The prediction methods of a results object."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -19,13 +20,10 @@ from smsurv.results._quantity import Quantity, Request
 from smsurv.results._rows import RowAccess
 
 
-def _contrasts(choices: Any) -> dict[str, str]:
-    """The contrasts of a model, and the quantity that each compares."""
-    rate = next((name for name in ("hazard", "intensity", "ratio") if name in choices), None)
-    ratios = {"hazard_ratio": rate} if rate else {}
-    ratios |= {f"{name}_ratio": name for name in ("intensity", "mean") if name in choices}
-    rates = {"hazard_difference": rate} if rate else {}
-    return ratios | rates | {f"{name}_difference": name for name in choices}
+def _contrasts(choices: Any) -> dict[str, str | None]:
+    """The contrasts of a model, and the quantity that each compares; None for its hazard."""
+    ratios = {f"{name}_ratio": name for name in ("intensity", "mean") if name in choices}
+    return {"hazard_ratio": None, **ratios, **{f"{name}_difference": name for name in choices}}
 
 
 class Predicting:
@@ -158,7 +156,13 @@ class Predicting:
         forecaster = self._forecaster
         contrasts = _contrasts(forecaster.family.choices())
         check_choice("For this model, which", which, contrasts)
-        quantity = self._quantity(contrasts[which], frailty, cause, process, transition)
+        request = Request(contrasts[which] or "", frailty, cause, process, transition)
+        forecaster.family.check(request)
+        quantity = (
+            forecaster.family.quantity(request)
+            if request.which
+            else forecaster.family.ratio(request)
+        )
         rows = NewRows.read(forecaster.family, quantity, exog, times)
         origin = check_times(forecaster.family, quantity, rows.table, start, rows.times)
         other = NewRows.read(forecaster.family, quantity, reference, [0], "reference")
@@ -171,6 +175,11 @@ class Predicting:
             if np.any(given[rows.time].to_numpy() != rows.times[:, 0]):
                 raise ValueError(f"exog and reference hold different times in {rows.time!r}.")
         against = other.table.take(np.arange(len(rows.table)) % len(other.table))
+        for column in quantity.within:
+            if np.any(np.asarray(rows.table[column]) != np.asarray(against[column])):
+                raise ValueError(
+                    f"The strata of {column!r} have free baselines, so no ratio between them."
+                )
         ratio = which.endswith("_ratio")
 
         def evaluation(raw: Floats) -> Iterator[Dual]:
@@ -230,11 +239,13 @@ class Predicting:
         """
         if times is None:
             raise ValueError("Say at which times to average: pass times=.")
-        if which is None and "survival" in self._forecaster.family.choices():
-            which = "survival"
-        if which is not None and which.startswith("log_"):
+        which = self._forecaster.family.default_average if which is None else which
+        if str(which).startswith("log_"):
             raise ValueError(f"Average which={which[4:]!r}, and take its logarithm afterwards.")
         quantity = self._quantity(which, frailty, cause, process, transition)
+        quantity = replace(
+            quantity, hazards=list(dict.fromkeys([*quantity.hazards, *quantity.at_risk_hazards]))
+        )
         if exog is None:
             rows = self._fitted_rows("get_standardized without exog")
             populations = [Population.fitted(rows, by, weights)]

@@ -70,7 +70,7 @@ def quantiles(
             window = (0.1 if family.steps else 1e-6) * (at - origin)
             before, after = at - window, np.minimum(at + window, np.maximum(at, min(reach, limit)))
             slope = (curve(after) - curve(before)) / (after - before)
-            cohort = forecaster.cohort(quantity, rows.table.take(index), raw)
+            cohort = family.cohort(quantity, rows.table.take(index), raw)
             yield cohort.jacobian(quantity.formula(cohort, starts, at).chain(found, -1 / slope))
 
     check_times(family, quantity, rows.table, start, np.full((len(rows.table), 1), origin))

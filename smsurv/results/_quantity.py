@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -43,7 +43,12 @@ class Quantity:
     depth : int
         0 for a value at a time, 1 for an integral from the start, 2 or 3 for nested integrals.
     at_risk : Formula or None
-        For a rate, minus the log of the share still at risk, which weights an average.
+        For a rate, minus the log of the share still at risk, which weights an average. It
+        reads the `at_risk_hazards` too.
+    nodes : int
+        The times at which a nested integral is evaluated, if they are unusually many.
+    constant : bool
+        Whether it needs no time. `within` are columns that a contrast of it cannot vary.
     check : callable or None
         Called with the rows, the start and the times, to refuse or to warn.
     unbounded : bool
@@ -64,6 +69,10 @@ class Quantity:
     check: Callable[[Table, float, Floats], None] | None = None
     unbounded: bool = False
     own_range: bool = False
+    at_risk_hazards: Sequence[Hashable] = ()
+    nodes: int = 0
+    constant: bool = False
+    within: Sequence[str] = ()
 
     def natural(self, dual: Dual) -> Dual:
         """The quantity itself, from what `formula` gives."""
@@ -86,6 +95,32 @@ class Family(ABC):
     # Whether its curves are step functions of time.
     steps = False
 
+    @property
+    def default_average(self) -> str:
+        return "survival" if "survival" in self.choices() else self.default
+
+    @property
+    def noise(self) -> int:
+        """The standard normal coefficients, after the raw ones, that carry a baseline's error."""
+        return 0
+
+    def settled(self) -> "Family":
+        """The family once it has taken all that it will ever need from the fitted rows."""
+        return self
+
+    def cohort(self, quantity: Quantity, table: Table, raw: Floats) -> Cohort:
+        hazards = {key: self.hazards[key] for key in quantity.hazards}
+        return Cohort(hazards, table, raw, quantity.extras, quantity.random)
+
+    def ratio(self, request: Request) -> Quantity:
+        """The quantity whose ratios are hazard ratios."""
+        which = next(name for name in ("hazard", "ratio") if name in self.choices())
+        return self.quantity(replace(request, which=which))
+
+    def states(self) -> list[tuple[str, dict[str, Any]]]:
+        """The predictions that add up to one, each with its name, from the bottom of a stack."""
+        raise ValueError("This model has no competing states to stack. Plot a prediction instead.")
+
     @abstractmethod
     def choices(self) -> Sequence[str]:
         """The values that `which` may take."""
@@ -95,6 +130,10 @@ class Family(ABC):
 
     def quantity(self, request: Request) -> Quantity:
         check_choice("For this model, which", request.which, self.choices())
+        self.check(request)
+        return self._quantity(request)
+
+    def check(self, request: Request) -> None:
         check_choice("frailty", request.frailty, ("zero", "marginal", "group"))
         for name in ("cause", "process", "transition"):
             if name != self.selector and getattr(request, name) is not None:
@@ -102,7 +141,6 @@ class Family(ABC):
                 raise ValueError(
                     f"{name}={show(getattr(request, name))} does not apply to this model.{other}"
                 )
-        return self._quantity(request)
 
     def distribution(self, cause: Any) -> str:
         """The quantity that quantiles invert: a survival, or the share who have had the event."""

@@ -45,8 +45,6 @@ class Description:
         The formula, then any other right sides, each under its heading.
     counts : dict
         The data's counts, each under its heading.
-    events : float
-        The weighted number of events, for the BIC.
     kind : str
         Fits can be compared by their criteria only if their kinds and `fingerprint` are equal.
     fingerprint : str
@@ -60,7 +58,6 @@ class Description:
     formulas: Mapping[str, str]
     nobs: int
     counts: Mapping[str, float]
-    events: float
     kind: str
     fingerprint: str
     ratio: str = "hazard ratio"
@@ -81,6 +78,8 @@ class Record:
         The covariance, in words.
     statistics : dict
         Further figures for the summary, each under its heading.
+    tests : DataFrame or None
+        Tests for the summary, with ``statistic``, ``df`` and ``pvalue``.
     """
 
     description: Description
@@ -95,6 +94,7 @@ class Record:
     llf_penalized: float
     edf: float
     edf_corrected: float
+    bic: float
     laml: float
     lcv: float
     criterion: str
@@ -103,3 +103,4 @@ class Record:
     failure: str | None
     notes: Sequence[str]
     statistics: Mapping[str, float] = field(default_factory=dict)
+    tests: pd.DataFrame | None = None

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
+from smsurv.results._checking import Checking
 from smsurv.results._forecast import Forecaster
 from smsurv.results._inference import Inference
 from smsurv.results._plotting import Plotting
@@ -15,7 +16,7 @@ from smsurv.results._rows import FrailtyTest, RowAccess
 from smsurv.results._summary import summarize
 
 
-class SurvivalResults(Plotting, Inference):
+class SurvivalResults(Checking, Plotting, Inference):
     """A fitted model.
 
     Attributes
@@ -51,7 +52,7 @@ class SurvivalResults(Plotting, Inference):
         self.edf, self.edf_corrected = record.edf, record.edf_corrected
         self.aic = 2 * (record.edf - record.llf)
         self.aic_corrected = 2 * (record.edf_corrected - record.llf)
-        self.bic = float(record.edf * np.log(record.description.events) - 2 * record.llf)
+        self.bic = record.bic
         self.smoothing_params = record.smoothing.copy()
         self.converged = record.failure is None
 
@@ -149,14 +150,15 @@ class SurvivalResults(Plotting, Inference):
         statsmodels.iolib.summary.Summary
             Print it, or call its ``as_text``, ``as_html`` or ``as_latex``.
         """
-        return summarize(self._record, self._criteria(), alpha, title)
+        return summarize(self._settled(), self._criteria(), alpha, title)
 
     def remove_data(self) -> None:
         """Drop the fitted rows, from these results and from their model.
 
         The estimates, tests, summary and predictions for new rows remain.
         """
-        self._rows = None
+        self._settled()
+        self._forecaster, self._rows = self._forecaster.settled(), None
         self.model._remove_data()
 
     def save(self, path: Any, include_groups: bool = False) -> None:

@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
+import pandas as pd
+
 from smsurv._types import Floats, Ints
 from smsurv.formula._sample import Sample
 from smsurv.results._record import Record
@@ -31,6 +33,16 @@ class RowAccess(Protocol):
         """Each row's subject, if the model knows of several rows a subject."""
 
     def observed(self, rows: Ints) -> Sequence[Observed]: ...
+
+    def events_and_expected(self) -> tuple[Any, Any]:
+        """The two parts of the martingale residuals, labelled."""
+
+    def residual_rows(self) -> tuple[Ints, Floats]:
+        """The row of the sample that each residual ends on, and the time at which it does."""
+
+    def schoenfeld(self, scaled: bool) -> pd.DataFrame: ...
+
+    def test_proportional_hazards(self, transform: str) -> pd.DataFrame: ...
 
     def qic(self) -> float: ...
 

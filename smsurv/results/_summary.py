@@ -108,6 +108,16 @@ def _variances(record: Record, alpha: float) -> Iterator[TextTable]:
         yield TextTable(cells, "l" + "r" * len(cells), ["Covariances", *covariance.columns])
 
 
+def _tests(record: Record) -> Iterator[TextTable]:
+    held = [] if record.tests is None else list(record.tests.dropna(subset="pvalue").itertuples())
+    if held:
+        rows = [
+            [name, f"{x:.2f}", "-" if np.isnan(df) else f"{df:.4g}", p_value(p)]
+            for name, x, df, p in held
+        ]
+        yield TextTable(rows, "lrrr", ["Tests", "statistic", "df", "p-value"])
+
+
 def summarize(
     record: Record, criteria: Mapping[str, float], alpha: float, title: str | None
 ) -> TextSummary:
@@ -120,6 +130,7 @@ def summarize(
         *_coefficients(record, alpha),
         *_smooths(record),
         *_variances(record, alpha),
+        *_tests(record),
     ]
     notes = [f"Covariance: {record.cov_note}.", *description.notes, *record.notes]
     return TextSummary(title or description.title, preamble, tables, notes)

@@ -1,0 +1,225 @@
+"""What the Cox, Fine-Gray and Ghosh-Lin models share: one weighted partial likelihood."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from smsurv._messages import count, listing
+from smsurv._types import Floats, Ints
+from smsurv.fitting._estimate import estimate
+from smsurv.fitting._passes import Likelihood, Workers, serial_blas, workers
+from smsurv.formula._build import BuiltHazard, build_hazard
+from smsurv.formula._histories import tied
+from smsurv.formula._parse import RightSide
+from smsurv.formula._response import Survival, require_events
+from smsurv.formula._sample import Sample, partition
+from smsurv.formula._strata import Strata
+from smsurv.formula._terms import Training
+from smsurv.hazard._features import group_sums
+from smsurv.likelihood._partial import Baseline, PartialBlock, PartialFit
+from smsurv.likelihood._risk_sets import RiskSets
+from smsurv.models._base import SurvivalModel
+from smsurv.models._fit import Fit
+from smsurv.models._options import FitOptions
+from smsurv.models._report import Report
+from smsurv.results._hazard_family import FittedFrailty
+from smsurv.results._steps import StepBaseline, StepFamily
+
+
+@dataclass(frozen=True, eq=False)
+class RiskDesign:
+    """A right side free of time, as a dense matrix: the raw columns less `centre`."""
+
+    survival: Survival
+    hazard: BuiltHazard
+    x: Floats
+    centre: Floats
+    strata: Strata
+    codes: Ints
+
+    @classmethod
+    def build(
+        cls,
+        right: RightSide,
+        sample: Sample,
+        survival: Survival,
+        instead: str,
+        intercept: bool = False,
+    ) -> "RiskDesign":
+        """`instead` names the model that takes terms in time."""
+        timed = [call.label for call in right.calls if any(e.timed for e in call.expressions())]
+        timed += [text for text, expression in right.factors.items() if expression.timed]
+        if timed:
+            raise ValueError(
+                f"This model leaves its baseline free and takes no term in time, such as "
+                f"{timed[0]}. For effects that vary in time, use {instead}."
+            )
+        require_events(survival.event, sample.weights(), survival.label)
+        start, stop = tied(survival.start, survival.stop)
+        span, blocks = (
+            (float(start.min()), float(stop.max())),
+            partition(len(stop), block_rows=50_000),
+        )
+        training = Training(sample.table, stop, np.flatnonzero(survival.event), span, blocks)
+        hazard, (strata, codes) = (
+            build_hazard(right, training, intercept),
+            Strata.learn(right, training),
+        )
+        x = np.vstack([rows.expand(np.ones((len(rows), 1))) for rows in hazard.rows])
+        with serial_blas:
+            centre = np.ones(len(x)) @ x / len(x) * (np.arange(x.shape[1]) > 0)
+            x -= centre
+            design = cls(
+                replace(survival, start=start, stop=stop),
+                replace(hazard, rows=[]),
+                x,
+                centre,
+                strata,
+                codes,
+            )
+            design._check_within_strata()
+        return design
+
+    def _check_within_strata(self) -> None:
+        """Refuse a column that the strata's baselines absorb."""
+        if len(self.strata) == 1:
+            return
+        coordinates, sizes = self.hazard.parametrization.coordinates(), np.bincount(self.codes)
+        means = group_sums(self.x, self.codes, len(sizes)) / sizes[:, None]
+        between, total = (means.T * sizes)[1:] @ means[:, 1:], self.x[:, 1:].T @ self.x[:, 1:]
+        columns = coordinates.design[1:]
+        within, spread = (np.sum(columns * (m @ columns), axis=0) for m in (total - between, total))
+        absorbed = np.flatnonzero((within < 1e-11 * spread) & coordinates.standardized).tolist()
+        if absorbed:
+            raise ValueError(
+                f"{listing(coordinates.names[j] for j in absorbed)} is constant within each "
+                "stratum, "
+                f"in all {count(len(self.x))}, so the baselines absorb it. Remove it, or the "
+                "strata."
+            )
+
+    def sets(self, weights: Floats, sizes: Floats) -> RiskSets:
+        if not sizes.any():
+            raise ValueError(f"{self.survival.label} has no events of positive weight.")
+        return RiskSets.of(self.survival.start, self.survival.stop, self.codes, weights, sizes)
+
+    def block(
+        self,
+        sets: RiskSets,
+        efron: bool = False,
+        correction: Callable[[PartialFit], Floats] | None = None,
+    ) -> PartialBlock:
+        return PartialBlock(sets, self.x, self.centre, efron, correction)
+
+    def solve(self, block: PartialBlock) -> tuple[Floats, Floats, str | None]:
+        """Fit a block on its own: the reported and the raw coefficients, and any failure."""
+        coordinates = self.hazard.parametrization.coordinates()
+        with workers() as pool:
+            found = estimate(Likelihood([block], pool), coordinates, np.zeros(len(coordinates)))
+        return coordinates.to_reported @ found.params, coordinates.raw(found.params), found.failure
+
+
+class RiskSetModel(SurvivalModel):
+    """A subclass sets `_design` through `_adopt`, and its `_blocks` gives a single block."""
+
+    _integrates = False
+    # What its results predict by default.
+    _predicts = "survival"
+
+    def _adopt(self, design: RiskDesign, robust: bool) -> None:
+        self._design, self._hazards = design, {None: design.hazard}
+        self._responses = {None: design.survival}
+        self._name_parameters()
+        if robust:
+            penalized = len(self._default_coordinates.penalties)
+            self._default_cov_type = "cluster-bayes" if penalized else "cluster"
+
+    def _start(self, options: FitOptions, pool: Workers) -> Floats:
+        return np.zeros(len(self._default_coordinates))
+
+    def _identity(self) -> list[Floats]:
+        # Strata are known by the earliest exit in each, which no relabelling changes.
+        earliest = np.full(len(self._design.strata), np.inf)
+        np.minimum.at(earliest, self._design.codes, self._design.survival.stop)
+        return [earliest[self._design.codes]]
+
+    def _counts(self) -> dict[str, float]:
+        subjects = {} if self._clusters is None else {"Groups": self._clusters.max() + 1}
+        strata = {"Strata": len(self._design.strata)} if self._design.strata.expressions else {}
+        return {**subjects, **self._design.survival.counts(), **strata}
+
+    def _notes(self) -> list[str]:
+        design = self._design
+        empty = np.flatnonzero(np.bincount(design.codes, design.survival.event) == 0).tolist()
+        if not empty:
+            return []
+        labels = listing(design.strata.label(stratum) for stratum in empty[:9])
+        return [f"Strata with no events, which add nothing to the fit: {len(empty):,} ({labels})."]
+
+    def _family(
+        self, report: Report, resample: bool, frailty: FittedFrailty | None = None
+    ) -> StepFamily:
+        """`resample` says that the baseline's errors have no closed form."""
+        fit, block = report.fit.lean(), report.likelihood.blocks[0]
+        with np.errstate(all="ignore"):
+            steps = StepBaseline(block.baseline(fit.raw), fit.raw, self._design.strata)  # type: ignore[attr-defined]
+        resampled = (
+            partial(_resampled_baseline, fit, steps)
+            if resample or fit.options.cov_type == "bootstrap"
+            else None
+        )
+        return StepFamily(
+            self._fitted_hazards(),
+            steps,
+            self._predicts,
+            frailty,
+            resampled,
+            time_names=self._time_names,
+        )
+
+
+def _baseline_replicate(fit: Fit, original: Baseline, copies: Floats) -> Floats | None:
+    found = fit.resampled(copies)
+    if found is None:
+        return None
+    params, blocks = found
+    own, grid = blocks[0].baseline(fit.coordinates.raw(params)), original.grid  # type: ignore[attr-defined]
+    return np.concatenate(
+        [
+            params - fit.estimate.params,
+            own.grid.read(own.cumhaz, grid.times, grid.strata) - original.cumhaz,
+        ]
+    )
+
+
+def _resampled_baseline(fit: Fit, steps: StepBaseline) -> StepBaseline:
+    """The baseline's regression on the coefficients, and its residual variance, by bootstrap."""
+    size, own = len(fit.coordinates), steps.baseline
+    normal, moments, squares, n = (
+        np.zeros((size + 1,) * 2),
+        np.zeros((size + 1, len(own.grid))),
+        0 * own.cumhaz,
+        0,
+    )
+    for draw in fit.bootstrap().run(partial(_baseline_replicate, fit, own)):
+        x, y = np.append(1, draw[:size]), draw[size:]
+        normal, moments, squares, n = (
+            normal + np.outer(x, x),
+            moments + np.outer(x, y),
+            squares + y**2,
+            n + 1,
+        )
+    if n < 2 * size + 10:
+        # Too few refits to regress on so many coefficients: keep the formula's slopes.
+        expected = np.vstack([np.zeros(len(own.grid)), (own.slopes @ fit.coordinates.to_raw).T])
+        variance = (squares - np.sum(expected * (2 * moments - normal @ expected), axis=0)) / n
+        return replace(steps, baseline=replace(own, variance=np.maximum(variance, 0)))
+    fitted = np.linalg.lstsq(normal, moments, rcond=None)[0]
+    variance = np.maximum(squares - np.sum(fitted * moments, axis=0), 0) / (n - size - 1)
+    # The first raw column is the constant, which moves nothing.
+    slopes = np.pad(
+        fitted[1:].T @ np.linalg.pinv(fit.coordinates.to_raw[1:], 1e-15), ((0, 0), (1, 0))
+    )
+    return replace(steps, baseline=replace(own, slopes=slopes, variance=variance))

@@ -1,0 +1,297 @@
+"""The Fine-Gray and Ghosh-Lin models: inverse-probability weightings of the partial likelihood."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from smsurv._messages import check_choice, listing, show, warn
+from smsurv._types import Floats, Ints
+from smsurv.formula._causes import read_causes
+from smsurv.formula._histories import Histories, draw_histories
+from smsurv.formula._parse import ParsedFormula, RightSide, read_formula
+from smsurv.formula._sample import Sample
+from smsurv.likelihood._block import Block
+from smsurv.likelihood._inverse_weights import Endings, KaplanMeierWeights, exponential_members
+from smsurv.likelihood._risk_sets import RiskSets
+from smsurv.models._report import Report
+from smsurv.models._risk_set import RiskDesign, RiskSetModel
+from smsurv.nonparametric._steps import incidence
+from smsurv.results._quantity import Family
+from smsurv.results._rows import Observed
+
+_NO_FRAILTY = "the model is marginal. For dependent rows, fit with cov_kwds={'groups': ...}."
+
+
+class FineGrayModel(RiskSetModel):
+    """Proportional subdistribution hazards for one of several competing causes.
+
+    Build it with `from_formula`. A coefficient gives the direction of an effect on the cumulative
+    incidence; it is not a ratio of real hazards. The covariance is that of Fine and Gray (1999).
+    Its results predict ``"cif"``, with intervals from a bootstrap that runs when first needed.
+    """
+
+    _title = "Fine-Gray model"
+    _ratio = "sub-HR"
+    _predicts = "cif"
+
+    def __init__(self, formula: ParsedFormula, sample: Sample, cause: Any, censored: Any) -> None:
+        survival, causes, sample = read_causes(formula.responses[0], sample, censored)
+        found = [key for key in causes if key == cause or str(key) == str(cause)]
+        if not found:
+            raise ValueError(
+                f"The cause {show(cause)} has no events. The causes are {listing(causes)}."
+            )
+        if survival.start.any():
+            raise ValueError(
+                f"FineGrayModel takes no late entry, but {sample.rows(survival.start > 0)} start "
+                "after 0. Use CompetingRisksModel, which does."
+            )
+        event, self._cause = causes[found[0]], found[0]
+        self._competing = survival.event & ~event
+        super().__init__(
+            formula, sample, survival.to_frame().assign(event=event + 2 * self._competing)
+        )
+        formula.right.refuse("frailty", _NO_FRAILTY)
+        self._kind = "Fine-Gray pseudo-likelihood"
+        design = RiskDesign.build(
+            formula.right, sample, replace(survival, event=event), "CompetingRisksModel"
+        )
+        self._adopt(design, robust=True)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        missing: str = "drop",
+        *,
+        cause: Any,
+        censored: Any = 0,
+    ) -> Self:
+        """Build the model.
+
+        Parameters
+        ----------
+        formula : str
+            ``Surv(time, cause)`` and terms free of time; ``strata()`` is allowed.
+        data, subset, missing
+            As for `HazardModel.from_formula`.
+        cause : object
+            The cause of interest.
+        censored : object
+            The value that means no event, or None if no row is censored.
+        """
+        parsed, frame = read_formula(formula, data)
+        return cls(parsed, Sample.draw(frame, parsed.columns, {}, subset, missing), cause, censored)
+
+    def _blocks(self, nodes: int, weights: Floats) -> Sequence[Block]:
+        design, survival, competing = self._design, self._design.survival, self._competing
+        censored = ~survival.event & ~competing
+        endings = Endings(
+            np.arange(len(weights)), survival.stop, design.codes, weights, censored, competing
+        )
+        inverse = KaplanMeierWeights(design.sets(weights, weights * survival.event), endings, True)
+        return [design.block(inverse.sets, correction=inverse.correction)]
+
+    def _counts(self) -> dict[str, float]:
+        return {**super()._counts(), "Competing events": int(self._competing.sum())}
+
+    def _notes(self) -> list[str]:
+        return [
+            f"The ratios are of subdistribution hazards of cause {self._cause}.",
+            *super()._notes(),
+        ]
+
+    def _finish(self, report: Report) -> Family:
+        return self._family(report, resample=True)
+
+    def _observed(self, rows: Ints) -> list[Observed]:
+        survival = self._design.survival.take(rows)
+        curve = incidence(
+            survival, self._weights[rows], survival.event, survival.event | self._competing[rows]
+        )
+        return [
+            Observed(
+                "Aalen-Johansen", *curve, {"which": "cif", "frailty": self._population_frailty()}
+            )
+        ]
+
+
+class GhoshLinModel(RiskSetModel):
+    """Proportional rates of recurrent events in the presence of death.
+
+    Build it with `from_formula`. Its results predict ``"mean"``, with intervals from a bootstrap
+    over the subjects that runs when first needed.
+    """
+
+    _title = "Ghosh-Lin model"
+    _ratio = "rate ratio"
+    _predicts = "mean"
+
+    def __init__(
+        self,
+        formula: ParsedFormula,
+        sample: Sample,
+        terminal: str,
+        weighting: str,
+        weight_side: RightSide,
+        terminal_weight: float,
+    ) -> None:
+        histories, sample = Histories.read(formula.responses[0], sample, [terminal])
+        histories.require_unbroken("GhoshLinModel", gaps=True)
+        super().__init__(formula, sample, histories.to_frame())
+        self._follow(histories, formula, {})
+        self._by_survival, self._terminal_weight = weighting == "ipsw", terminal_weight
+        self._kind = (
+            f"Ghosh-Lin pseudo-likelihood ({weighting}, {weight_side.text}, {terminal_weight:g})"
+        )
+        survival, dead = histories.survival, histories.dead
+        self._sizes = survival.event + terminal_weight * dead
+        for right in (formula.right, weight_side):
+            right.refuse("frailty", "the model is marginal. Use JointFrailtyModel.")
+        counted = replace(survival, event=self._sizes > 0)
+        self._adopt(
+            RiskDesign.build(formula.right, sample, counted, "MarginalIntensityModel"), True
+        )
+        ending = (
+            dead if self._by_survival else np.isin(np.arange(len(dead)), histories.last) & ~dead
+        )
+        self._weight_model = None
+        if ending.any() and (self._by_survival or weight_side.columns):
+            response = replace(survival, label="The model of the weights", event=ending)
+            self._weight_model = RiskDesign.build(
+                weight_side, sample, response, "MarginalIntensityModel"
+            )
+            self._formulas["Weights"] = weight_side.text
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        missing: str = "drop",
+        *,
+        groups: Any,
+        terminal: str,
+        weighting: str = "ipcw",
+        weight_formula: str | None = None,
+        terminal_weight: float = 0,
+    ) -> Self:
+        """Build the model.
+
+        Parameters
+        ----------
+        formula : str
+            ``Surv(start, stop, event)`` and terms free of time. Everyone starts at 0.
+        data, subset, missing
+            As for `HazardModel.from_formula`.
+        groups : str or array_like
+            The subjects.
+        terminal : str
+            The column that flags death.
+        weighting : {"ipcw", "ipsw"}
+            With ``"ipcw"`` the dead stay in the risk sets, so the ratios compare mean numbers of
+            events, the dead adding none. With ``"ipsw"`` the living are weighted by the inverse of
+            their survival, and the ratios compare rates among survivors.
+        weight_formula : str, optional
+            The right side of a Cox model of censoring, or of death, for the weights. By default
+            Kaplan-Meier for ``"ipcw"``, and the model's own right side for ``"ipsw"``. The
+            sandwich takes such weights as known; ``cov_type="bootstrap"`` does not.
+        terminal_weight : float
+            Count a death as this many events too (Mao and Lin 2016).
+        """
+        check_choice("weighting", weighting, ("ipcw", "ipsw"))
+        if not isinstance(terminal, str):
+            raise ValueError("terminal must name the column that flags death.")
+        size = 0 if terminal_weight is None else terminal_weight
+        if not (isinstance(size, int | float | np.number) and 0 <= size < np.inf):
+            raise ValueError(f"terminal_weight must be a number, not below 0; it is {size!r}.")
+        parsed, frame = read_formula(formula, data, arguments=[groups, terminal])
+        side = parsed.right if weighting == "ipsw" else parsed.other_side("1")
+        side = side if weight_formula is None else parsed.other_side(weight_formula)
+        sample = draw_histories(frame, parsed, groups, {terminal: side}, subset, missing)
+        return cls(parsed, sample, terminal, weighting, side, float(size))
+
+    def _modelled(
+        self, model: RiskDesign, sets: RiskSets, endings: Endings, weights: Floats
+    ) -> RiskSets:
+        """The risk sets under weights from a Cox model of death, or of censoring."""
+        block = model.block(model.sets(weights, weights * model.survival.event))
+        _, raw, failure = model.solve(block)
+        if failure:
+            warn(f"The model of the weights did not converge: {failure}.", ConvergenceWarning)
+        baseline, rates, survival = block.baseline(raw), np.exp(block.linear(raw)), model.survival
+
+        def level(times: Floats, strata: Ints, inclusive: bool) -> Floats:
+            return baseline.grid.read(baseline.cumhaz, times, strata, inclusive)
+
+        before_exit = level(survival.stop, model.codes, False)
+        if self._by_survival:
+            at_start = level(np.where(survival.start > 0, survival.start, -1), model.codes, True)
+            own = rates * (level(survival.stop, model.codes, True) - at_start)
+            so_far = self._histories.sums_before(own)
+            members = replace(
+                sets.members[0], scale=sets.members[0].scale * np.exp(so_far[sets.members[0].rows])
+            )
+            sizes = sets.sizes * np.exp(so_far + rates * (before_exit - at_start))[sets.events]
+            kept, sets, origins = [], replace(sets, sizes=sizes), at_start
+        else:
+            members, kept, origins, rates = (
+                endings.afterlife(sets.grid),
+                list(sets.members),
+                before_exit,
+                -rates,
+            )
+        for stratum in np.unique(model.codes[members.rows]):
+            own = members.take(np.flatnonzero(model.codes[members.rows] == stratum))
+            levels = level(sets.grid.times, np.full(len(sets.grid), stratum), False)
+            kept += exponential_members(own, rates[own.rows], origins[own.rows], levels)
+        return sets.with_members(kept)
+
+    def _blocks(self, nodes: int, weights: Floats) -> Sequence[Block]:
+        design, last, dead = self._design, self._histories.last, self._histories.dead
+        sets = design.sets(weights, weights * self._sizes)
+        endings = Endings(
+            last,
+            design.survival.stop[last],
+            design.codes[last],
+            weights[last],
+            ~dead[last],
+            dead[last],
+        )
+        if self._weight_model is not None:
+            return [design.block(self._modelled(self._weight_model, sets, endings, weights))]
+        inverse = KaplanMeierWeights(sets, endings, False)
+        return [design.block(inverse.sets, correction=inverse.correction)]
+
+    def _counts(self) -> dict[str, float]:
+        return self._histories.counts()
+
+    def _notes(self) -> list[str]:
+        meaning = (
+            "rates among survivors"
+            if self._by_survival
+            else "mean numbers of events, the dead adding none"
+        )
+        notes = [f"The ratios compare {meaning}."]
+        notes += (
+            [f"A death counts as {self._terminal_weight:g} events."]
+            if self._terminal_weight
+            else []
+        )
+        return [*notes, *super()._notes()]
+
+    def _finish(self, report: Report) -> Family:
+        if self._weight_model is not None and report.fit.options.cov_type != "bootstrap":
+            report.notes.append(
+                "The weights are taken as known; cov_type='bootstrap' allows for their estimation."
+            )
+        return self._family(report, resample=True)
+
+    def _observed(self, rows: Ints) -> list[Observed]:
+        return [self._mean_curve(rows, self._histories.dead & (not self._by_survival), self._sizes)]

@@ -1,0 +1,112 @@
+"""The checks of a results object against the rows that it was fitted to."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import xlogy
+from statsmodels.nonparametric.smoothers_lowess import lowess
+
+from smsurv import _canvas
+from smsurv._messages import check_choice
+from smsurv._table import column_of, factorized, normalized
+from smsurv._types import Floats
+from smsurv.results._predicting import Predicting
+
+_MOST_POINTS = 4000
+
+
+def draw_trend(ax: Any, x: Floats, y: Floats, level: float) -> None:
+    """Some points, their trend, and the line that it should follow."""
+    finite = np.isfinite(y)
+    x, y, shown = (
+        x[finite].astype(float),
+        y[finite],
+        slice(None, None, -(-finite.sum() // _MOST_POINTS)),
+    )
+    ax.scatter(x[shown], y[shown], s=6, color="0.55", alpha=0.5, linewidths=0)
+    if len(np.unique(x)) > 10:
+        # No robustness steps: residuals are skewed, and it is their mean that should be flat.
+        trend = lowess(y, x, frac=0.5, it=0, delta=np.ptp(x) / 100).T
+    else:
+        means = pd.Series(y).groupby(x).mean()
+        trend = np.array([means.index, means])
+    _canvas.curve(ax, trend[0], trend[1], number=0)
+    ax.axhline(level, color="black", linewidth=0.8, linestyle="--")
+
+
+class Checking(Predicting):
+    """Residuals and tests of fit."""
+
+    @property
+    def martingale_residuals(self) -> pd.Series | pd.DataFrame:
+        """The events seen, less those expected, for each fitted row.
+
+        With a frailty they are expected given its posterior mean. In an additive excess model an
+        event counts by its chance of being an excess one. A model of several hazards gives a
+        frame with a column for each, and a joint frailty model has one row a subject.
+        """
+        events, expected = self._fitted_rows("martingale_residuals").events_and_expected()
+        return events - expected
+
+    @property
+    def deviance_residuals(self) -> pd.Series | pd.DataFrame:
+        """The `martingale_residuals`, made more symmetric: signed roots of a Poisson deviance."""
+        events, expected = self._fitted_rows("deviance_residuals").events_and_expected()
+        with np.errstate(all="ignore"):
+            deviance = 2 * (xlogy(events, events) - xlogy(events, expected) - events + expected)
+        return np.sign(events - expected) * np.sqrt(deviance.clip(lower=0))
+
+    def test_proportional_hazards(self, transform: str = "km") -> pd.DataFrame:
+        """Test each term free of time for an effect that changes with ``g(t)``.
+
+        It is the score test for adding the term times g, with no refit; a smooth enters by its
+        fitted values. For a Cox model it is the Schoenfeld test, which takes the rows as
+        independent. The smooth models use a sandwich if their covariance is one. The test needs a
+        baseline that fits: under a wrongly constant one, its size can be 11% rather than 5%.
+
+        Parameters
+        ----------
+        transform : {"km", "identity", "log"}
+            g: one minus the Kaplan-Meier curve, time itself, or its logarithm.
+
+        Returns
+        -------
+        DataFrame
+            With ``statistic``, ``df`` and ``pvalue``, one row a term and then ``"GLOBAL"``.
+        """
+        check_choice("transform", transform, ("km", "identity", "log"))
+        return self._fitted_rows("test_proportional_hazards").test_proportional_hazards(transform)
+
+    def plot_residuals(self, x: str = "t", kind: str = "martingale", ax: Any = None) -> Any:
+        """Draw residuals against a covariate or the follow-up, with their trend.
+
+        Against a covariate, a trend that leaves zero shows the shape that the model misses.
+
+        Parameters
+        ----------
+        x : str
+            A column of the data, or ``"t"`` for the exit time. A subject takes its last row's.
+        kind : {"martingale", "deviance"}
+        ax : matplotlib.axes.Axes, optional
+            One for each of the model's hazards.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        check_choice("kind", kind, ("martingale", "deviance"))
+        access, names = self._fitted_rows("plot_residuals"), self._forecaster.family.time_names
+        residuals = self.martingale_residuals if kind == "martingale" else self.deviance_residuals
+        frame, (rows, exits) = pd.DataFrame(residuals), access.residual_rows()
+        values = (
+            exits if x in names else normalized(column_of(access.sample().kept(), x).iloc[rows])
+        )
+        levels = factorized(values) if isinstance(values, pd.Categorical) else None
+        for own, name in zip(_canvas.panels(ax, frame.shape[1]), frame, strict=True):
+            draw_trend(own, values if levels is None else levels.codes, frame[name].to_numpy(), 0)
+            if levels is not None:
+                own.set_xticks(range(len(levels.categories)), map(_canvas.plain, levels.categories))
+            title = name if residuals.ndim == 2 else None
+            figure = _canvas.finish(own, names[-1] if x in names else x, f"{kind} residual", title)
+        return figure
