@@ -13,7 +13,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from smsurv.simulate._stays import hospital_stays
+from smsurv.simulate import hospital_stays
 from smsurv.trajectories import ConceptLattice
 
 

@@ -1,6 +1,6 @@
 """Flexible survival analysis in the style of statsmodels."""
 
-from smsurv import nonparametric, recurrent, trajectories
+from smsurv import datasets, nonparametric, recurrent, simulate, trajectories
 from smsurv._prediction import PredictionResults
 from smsurv.lifetable._life_table import LifeTable
 from smsurv.lifetable._standards import icss_weights
@@ -8,10 +8,13 @@ from smsurv.models._cox import CoxModel
 from smsurv.models._excess import ExcessHazardModel
 from smsurv.models._hazard import HazardModel
 from smsurv.models._huang_wang import HuangWangModel
+from smsurv.models._illness_death import IllnessDeathModel
+from smsurv.models._joint import JointFrailtyModel
 from smsurv.models._processes import CompetingRisksModel, MarginalIntensityModel
 from smsurv.models._weighted import FineGrayModel, GhoshLinModel
 from smsurv.results._compare import compare
 from smsurv.results._cox import CoxResults
+from smsurv.results._joint import JointResults
 from smsurv.results._results import SurvivalResults
 
 __version__ = "0.1.0"
@@ -25,13 +28,18 @@ __all__ = [
     "GhoshLinModel",
     "HazardModel",
     "HuangWangModel",
+    "IllnessDeathModel",
+    "JointFrailtyModel",
+    "JointResults",
     "LifeTable",
     "MarginalIntensityModel",
     "PredictionResults",
     "SurvivalResults",
     "compare",
+    "datasets",
     "icss_weights",
     "nonparametric",
     "recurrent",
+    "simulate",
     "trajectories",
 ]

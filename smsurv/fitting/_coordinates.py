@@ -106,12 +106,14 @@ class Coordinates:
         ``raw = design @ reported + fixed``; offsets are columns with a fixed coefficient.
     to_reported : ndarray of shape (p, p)
         ``reported = to_reported @ working``.
-    lower, max_step : ndarray of shape (p,)
+    lower, upper, max_step : ndarray of shape (p,)
         Bounds on the working parameters, and on a Newton step.
     standardized : ndarray of bool
         The unpenalized parameters whose columns have unit scale.
     regression : ndarray of bool
         The parameters that LAML integrates over: not variances and the like.
+    needs_previous : ndarray of bool
+        The parameters that mean nothing, and are held, while the one before is on its bound.
     laml_shift : float
         What LAML gains from working to reported parameters.
     """
@@ -123,9 +125,11 @@ class Coordinates:
     penalties: Penalties
     terms: Sequence[TermBlock]
     lower: Floats
+    upper: Floats
     max_step: Floats
     standardized: Bools
     regression: Bools
+    needs_previous: Bools
     laml_shift: float = 0.0
 
     def __len__(self) -> int:
@@ -144,7 +148,12 @@ class Coordinates:
 
     @classmethod
     def extra(
-        cls, name: str, kind: str = "extra", lower: float = -np.inf, max_step: float = np.inf
+        cls,
+        name: str,
+        kind: str = "extra",
+        lower: float = -np.inf,
+        upper: float = np.inf,
+        max_step: float = np.inf,
     ) -> "Coordinates":
         """One parameter beside the regression coefficients, such as a log variance."""
         no = np.zeros(1, dtype=bool)
@@ -156,10 +165,23 @@ class Coordinates:
             Penalties([], np.zeros((0, 1))),
             [TermBlock(name, kind, slice(0, 1))],
             np.array([lower]),
+            np.array([upper]),
             np.array([max_step]),
             standardized=no,
             regression=no,
+            needs_previous=no,
         )
+
+    def holding(self, position: int, value: float) -> "Coordinates":
+        """The same, with one working parameter fixed."""
+        lower, upper = self.lower.copy(), self.upper.copy()
+        lower[position] = upper[position] = value
+        return replace(self, lower=lower, upper=upper)
+
+    def moved(self, working: Floats, move: Floats) -> Floats:
+        """Take a step, landing exactly on the bounds that it reaches."""
+        inside = np.where(move >= self.upper - working, self.upper, working + move)
+        return np.where(move <= self.lower - working, self.lower, inside)
 
     def prefixed(self, prefix: str) -> "Coordinates":
         return replace(
@@ -193,7 +215,15 @@ class Coordinates:
         )
         vectors = {
             name: np.concatenate([getattr(part, name) for part in parts])
-            for name in ("fixed", "lower", "max_step", "standardized", "regression")
+            for name in (
+                "fixed",
+                "lower",
+                "upper",
+                "max_step",
+                "standardized",
+                "regression",
+                "needs_previous",
+            )
         }
         return cls(
             names=[name for part in parts for name in part.names],

@@ -17,7 +17,7 @@ import numpy as np
 from smsurv._types import Bools, Floats
 from smsurv.fitting._coordinates import Coordinates
 from smsurv.fitting._linalg import cholesky, inverse_from, padded, submatrix
-from smsurv.fitting._newton import Step, moved, newton_step
+from smsurv.fitting._newton import Step, newton_step
 from smsurv.fitting._objective import Point
 
 
@@ -35,7 +35,7 @@ class Criterion:
         self.point, self.coordinates, self.strengths = point, coordinates, strengths
         self.penalties = coordinates.penalties
         self.step = step = newton_step(point, coordinates, strengths) if step is None else step
-        self.params = moved(point.params, step.move, coordinates.lower)
+        self.params = coordinates.moved(point.params, step.move)
         self.llf = point.llf + step.move @ (point.score - point.information @ step.move / 2)
         # Coefficients held at zero stay in P, or the criterion would jump as they come and go;
         # they leave only if P is then indefinite.

@@ -51,7 +51,9 @@ class Estimate:
 
 
 def _objective(likelihood: Likelihood, coordinates: Coordinates, start: Floats) -> Objective:
-    objective = Objective(likelihood, coordinates, np.maximum(start, coordinates.lower))
+    objective = Objective(
+        likelihood, coordinates, np.clip(start, coordinates.lower, coordinates.upper)
+    )
     if not objective.first.finite:
         raise ValueError(
             "The log-likelihood is not finite at the starting values. Check start_params and any "
@@ -61,13 +63,17 @@ def _objective(likelihood: Likelihood, coordinates: Coordinates, start: Floats) 
 
 
 def pilot(
-    likelihood: Likelihood, coordinates: Coordinates, start: Floats, smoothing: Floats | None = None
+    likelihood: Likelihood,
+    coordinates: Coordinates,
+    start: Floats,
+    smoothing: Floats | None = None,
+    maxiter: int = 6,
 ) -> Floats:
     """Rough working parameters at moderate smoothing, to start a harder model from."""
     objective = _objective(likelihood, coordinates, start)
     if smoothing is None:
         smoothing = coordinates.penalties.balanced(objective.first.information)
-    return maximize(objective, smoothing, objective.first, maxiter=6, tolerance=1).point.params
+    return maximize(objective, smoothing, objective.first, maxiter, tolerance=1).point.params
 
 
 def _undetermined(objective: Objective, covariance: Floats) -> tuple[Bools, bool]:

@@ -1,4 +1,4 @@
-"""Newton's method on the penalized log-likelihood, with lower bounds."""
+"""Newton's method on the penalized log-likelihood, with bounds."""
 
 from dataclasses import dataclass
 
@@ -32,29 +32,31 @@ class Step:
 
 
 def newton_step(point: Point, coordinates: Coordinates, strengths: Floats) -> Step:
-    penalties, room = coordinates.penalties, coordinates.lower - point.params
+    penalties, params = coordinates.penalties, point.params
+    below, above = coordinates.lower - params, coordinates.upper - params
     curvature = point.information + penalties.matrix(strengths)
     gradient = point.score - penalties.times(strengths, point.params).sum(axis=0)
-    free, move = (room < 0) | (gradient > 0), np.zeros(len(gradient))
+    free = ((below < 0) | (gradient > 0)) & ((above > 0) | (gradient < 0))
+    free &= ~coordinates.needs_previous | np.roll(below < 0, 1)
+    move = np.zeros(len(gradient))
     if not free.any():
         return Step(move, 0.0, free, curvature, np.zeros((0, 0)))
     exact = factor = cholesky(submatrix(curvature, free))
     if factor is None:
         factor = np.linalg.cholesky(made_definite(submatrix(curvature, free))).T
     move[free] = dpotrs(factor, gradient[free])[0]
-    if (move < room).any():
+    if np.any((move < below) | (move > above)):
         scale = np.linalg.norm(factor, axis=0)
         target = solve_triangular(factor, gradient[free], trans="T")
-        bounded = lsq_linear(factor / scale, target, (room[free] * scale, np.inf), method="bvls")
-        move[free] = np.where(bounded.active_mask < 0, room[free], bounded.x / scale)
-        free = free & (move > room)
+        bounded = lsq_linear(
+            factor / scale, target, (below[free] * scale, above[free] * scale), method="bvls"
+        )
+        move[free] = np.choose(
+            bounded.active_mask.astype(int) + 1, [below[free], bounded.x / scale, above[free]]
+        )
+        free = free & (move > below) & (move < above)
         exact = cholesky(submatrix(curvature, free))
     return Step(move, float(abs(move @ gradient)), free, curvature, exact)
-
-
-def moved(params: Floats, move: Floats, lower: Floats) -> Floats:
-    """Take a step, landing exactly on the bounds that it reaches."""
-    return np.where(move <= lower - params, lower, params + move)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,16 +86,21 @@ def maximize(
         step = newton_step(point, coordinates, strengths)
         # A coefficient on its way to infinity gains little a step, yet has not settled.
         drift = np.abs(step.move[coordinates.standardized]).max(initial=0)
-        if step.decrement < tolerance and drift < min(1e-3, 10 * tolerance**0.5):
+        if step.decrement < tolerance and (
+            drift < min(1e-3, 10 * tolerance**0.5) or tolerance >= 1
+        ):
             if step.factor is not None or tolerance <= TOLERANCE:
                 return Mode(point, step, strengths, step.factor is not None)
         if iteration == maxiter:
             break
         move = step.move / max(1, np.max(np.abs(step.move) / coordinates.max_step))
         floor = height(point) - 1e-13 * abs(point.llf) - 1e-11
+        # So near the maximum, a step gains less than the error of an adaptive quadrature.
+        if step.decrement < 1e-4 and drift < 1e-3 and step.factor is not None:
+            floor -= 1e-4
         for _ in range(40):
-            trial = objective.evaluate(moved(point.params, move, coordinates.lower))
-            if trial.finite and (height(trial) >= floor or step.decrement < 1e-7 > drift):
+            trial = objective.evaluate(coordinates.moved(point.params, move))
+            if trial.finite and height(trial) >= floor:
                 break
             move = move / (2 if trial.finite and height(trial) > floor - 10 * step.decrement else 4)
         else:

@@ -4,7 +4,7 @@ import numpy as np
 
 from smsurv._types import Floats
 from smsurv.fitting._criteria import Criterion
-from smsurv.fitting._newton import TOLERANCE, Mode, maximize, moved
+from smsurv.fitting._newton import TOLERANCE, Mode, maximize
 from smsurv.fitting._objective import Objective
 from smsurv.fitting._surrogate import Surrogate, unblocked
 
@@ -45,7 +45,7 @@ class Search:
         """Fit at other smoothing parameters, from the coefficients predicted for them."""
         coordinates, point = self.objective.coordinates, self.current.mode.point
         move = np.clip(target.step.move, -coordinates.max_step, coordinates.max_step)
-        trial = self.objective.evaluate(moved(point.params, move, coordinates.lower))
+        trial = self.objective.evaluate(coordinates.moved(point.params, move))
         heights = [
             at.llf - coordinates.penalties.value(target.strengths, at.params)
             for at in (trial, point)

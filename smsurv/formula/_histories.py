@@ -161,6 +161,12 @@ class Histories:
         out[self.first] = -1
         return out
 
+    def take(self, rows: Ints) -> "Histories":
+        """Some whole subjects."""
+        kept, subjects = np.unique(self.subjects[rows], return_inverse=True)
+        terminal = {name: flags[rows] for name, flags in self.terminal.items()}
+        return Histories(self.survival.take(rows), subjects, self.labels[kept], terminal)
+
     def refuse(self, rows: Bools, fault: str, advice: str) -> None:
         if rows.any():
             named = self.labels[np.unique(self.subjects[rows])]

@@ -53,9 +53,11 @@ def _plain(
         Penalties([], np.zeros((0, size))),
         terms,
         lower=np.full(size, -np.inf),
+        upper=np.full(size, np.inf),
         max_step=np.full(size, np.inf),
         standardized=np.ones(size, dtype=bool),
         regression=np.ones(size, dtype=bool),
+        needs_previous=np.zeros(size, dtype=bool),
     )
 
 

@@ -89,7 +89,9 @@ class Layout:
             number = list(times).index(_key(timed))
             parts.append(RandomGroup(number, effect.group, effect.levels, fixed))
         basis = _time_basis(list(times.values()), training)
-        return cls(Design(basis, parts, training.span, mspline, {}), places)
+        return cls(
+            Design(basis, parts, training.observed_span or training.span, mspline, {}), places
+        )
 
     def columns(self, product: Product) -> Floats:
         """The matrix that gives a product's columns from the raw ones, of shape (raw, width)."""

@@ -81,29 +81,52 @@ def require_events(event: Bools, weights: Floats, name: str) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Survival:
-    """Rows at risk on (start, stop], and whether each ends in an event."""
+    """Rows at risk on (start, stop], and whether each ends in an event.
+
+    With `until`, an event lies in (stop, until], or at the stop if the two are equal.
+    """
 
     label: str
     start: Floats
     stop: Floats
     event: Bools
+    until: Floats | None = None
 
     def take(self, rows: Ints) -> "Survival":
-        return Survival(self.label, self.start[rows], self.stop[rows], self.event[rows])
+        until = None if self.until is None else self.until[rows]
+        return Survival(self.label, self.start[rows], self.stop[rows], self.event[rows], until)
+
+    @property
+    def end(self) -> Floats:
+        return self.stop if self.until is None else self.until
+
+    def halfway(self) -> "Survival":
+        """The rows as if each event came in the middle of its interval."""
+        return (
+            self
+            if self.until is None
+            else Survival(self.label, self.start, (self.stop + self.until) / 2, self.event)
+        )
 
     def to_frame(self) -> pd.DataFrame:
+        until = {} if self.until is None else {"until": self.until}
         return pd.DataFrame(
-            {"start": self.start, "stop": self.stop, "event": self.event}, copy=False
+            {"start": self.start, "stop": self.stop, "event": self.event, **until}, copy=False
         )
 
     def counts(self) -> dict[str, float]:
         """What a summary says of the follow-up."""
-        late = {"Rows starting after 0": np.count_nonzero(self.start)} if self.start.any() else {}
-        return {
-            "Events": int(self.event.sum()),
-            "Time at risk": (self.stop - self.start).sum(),
-            **late,
-        }
+        kinds = {}
+        if self.until is not None:
+            vague, unseen = self.until > self.stop, self.stop == self.start
+            rows = self.event & ~vague, vague & ~unseen, vague & unseen, ~self.event
+            names = "Exact times", "Interval-censored", "Left-censored", "Right-censored"
+            kinds = {name: int(own.sum()) for name, own in zip(names, rows, strict=True)}
+        late = (
+            {"Rows starting after 0": int(np.count_nonzero(self.start))} if self.start.any() else {}
+        )
+        at_risk = kinds or {"Time at risk": (self.stop - self.start).sum()}
+        return {"Events": int(self.event.sum()), **at_risk, **late}
 
 
 def read_survival(

@@ -212,13 +212,13 @@ def learn_random(call: Call, training: Training) -> RandomEffect:
 
 
 def learn_mspline(call: Call, training: Training) -> MSpline:
-    label, (first, last) = call.label, training.span
+    label, (first, last) = call.label, training.observed_span or training.span
     if not call.arguments["x"].is_time:
         raise ValueError(f"In {label}, the variable must be t. For a covariate, use s().")
     knots = training.option(call.arguments.get("knots"))
     if knots is None:
         size = _whole_number(training.option(call.arguments.get("k"), 7), label, 2)
-        return MSpline(np.linspace(first, last, size))
+        return MSpline(np.linspace(*(training.knot_span or (first, last)), size))
     points = increasing(knots, f"In {label}, the knots", 2)
     if points[0] > first or points[-1] < last:
         raise ValueError(

@@ -29,6 +29,8 @@ class Training:
         The blocks of rows that the likelihood is summed over.
     knot_times : ndarray or None
         The times that default knots of time come from, if not `times`.
+    knot_span, observed_span : pair of float or None
+        The range of default M-spline knots, and that in which someone is seen, if not `span`.
     """
 
     table: Table
@@ -38,6 +40,8 @@ class Training:
     blocks: Sequence[Ints]
     event_bounds: tuple[Floats, Floats] | None = None
     knot_times: Floats | None = None
+    knot_span: tuple[float, float] | None = None
+    observed_span: tuple[float, float] | None = None
 
     def learn(self, expression: Expression) -> tuple[Expression, Column]:
         """An expression with its state fixed, and its values."""

@@ -47,6 +47,10 @@ class LogLinearPredictor:
     def singular(self) -> bool:
         return self.functions.singular
 
+    def knots(self, lower: float, upper: float) -> Floats:
+        """The times, common to all rows, at which the hazard is not smooth, but for zero."""
+        return self.functions.cuts(lower, upper)
+
     def cuts(self, lower: float, upper: float, finest: float | None = None) -> Floats:
         """Edges of panels from `lower` to `upper`, on each of which the hazard is smooth.
 
@@ -82,8 +86,13 @@ class LogLinearPredictor:
             return TabulatedRule(self.functions, self.depth, cuts, nodes)
         return PolynomialRule(cuts, cubics, nodes)
 
-    def log_hazard(self, rows: Rows, times: Floats, index: Ints | None = None) -> Points:
-        """Prepare the log hazard at some times of the rows `index`, by default one a row."""
+    def log_hazard(
+        self, rows: Rows, times: Floats, index: Ints | None = None, floor: float = 0
+    ) -> Points:
+        """Prepare the log hazard at some times of the rows `index`, by default one a row.
+
+        `floor` stands for a baseline of zero, where a predictor can have one.
+        """
         basis = self.functions.values(times, rows.covariates, index)
         return partial(self._at, rows, _ints(index), basis, True)
 
@@ -118,6 +127,9 @@ class MSplinePredictor:
         table[every, 0, every] = table[every, every, 0] = 1
         return table
 
+    def knots(self, lower: float, upper: float) -> Floats:
+        return self.spline.knots
+
     def cuts(self, lower: float, upper: float, finest: float | None = None) -> Floats:
         knots = self.spline.knots
         return np.concatenate([[lower], knots[(knots > lower) & (knots < upper)], [upper]])
@@ -135,8 +147,10 @@ class MSplinePredictor:
     def hazard(self, rows: Rows, times: Floats, index: Ints | None = None) -> Points:
         return partial(self._linear, rows, _ints(index), self.spline.basis(times))
 
-    def log_hazard(self, rows: Rows, times: Floats, index: Ints | None = None) -> Points:
-        return partial(self._log, rows, _ints(index), self.spline.basis(times))
+    def log_hazard(
+        self, rows: Rows, times: Floats, index: Ints | None = None, floor: float = 0
+    ) -> Points:
+        return partial(self._log, rows, _ints(index), self.spline.basis(times), floor)
 
     def _linear(
         self,
@@ -153,9 +167,9 @@ class MSplinePredictor:
         return Values(rows, index, gradient[:, 0].copy(), gradient, Moments(gradient, self.table))
 
     @staticmethod
-    def _log(rows: Rows, index: Ints | None, basis: Floats, local: Floats) -> Values:
+    def _log(rows: Rows, index: Ints | None, basis: Floats, floor: float, local: Floats) -> Values:
         picked, ones = _pick(local, index), np.ones(len(basis))
-        baseline = np.einsum("ia,ia->i", basis, picked[:, 1:])
+        baseline = np.einsum("ia,ia->i", basis, picked[:, 1:]) + floor
         shares = basis / baseline[:, None]
         gradient, bend = np.column_stack([ones, shares]), np.column_stack([0 * ones, shares])
         return Values(rows, index, picked[:, 0] + np.log(baseline), gradient, bend=(bend, -ones))

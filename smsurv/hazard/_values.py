@@ -1,6 +1,6 @@
 """What a predictor returns: values, and the products of their derivatives."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -66,7 +66,8 @@ class Values:
         moments, ones = self.moments, np.ones(len(self.rows))
         if self.bend is not None:
             bend = Outer(self.bend[0], self._owners, weights * self.bend[1])
-            return self.rows.cross(None, ones, bend) + self.rows.cross(None, ones, plus)
+            rest = replace(self, bend=None).hessian(weights, plus)
+            return self.rows.cross(None, ones, bend) + rest
         if moments is None:
             return self.rows.cross(None, ones, plus)
         if self.index is None and plus is None:

@@ -13,7 +13,7 @@ from smsurv.hazard._features import group_sums
 from smsurv.hazard._rules import Integral
 from smsurv.hazard._values import Values
 from smsurv.likelihood._block import Block, Sums
-from smsurv.likelihood._hazard import event_terms, log_rates
+from smsurv.likelihood._events import EventTerms
 from smsurv.likelihood._laws import GroupIntegral, Law
 from smsurv.likelihood._spells import Spells
 
@@ -56,8 +56,8 @@ class _Exposure:
 
 
 @dataclass(frozen=True, eq=False)
-class _ExcessEvents:
-    """The posterior moments of p, the chance that an event is an excess one given the frailty.
+class _InnerEvents:
+    """The posterior moments of p, the slope of an event's term given the frailty.
 
     `spread` is p less its mean at each node, times the root of the node's posterior weight.
     """
@@ -84,37 +84,36 @@ def _dot(a: Floats, b: Floats) -> Floats:
 class FrailtyBlock(Block):
     """Whole groups of spells.
 
-    `before_entry` gives each row's cumulative hazard up to a truncated entry; `expected` holds
-    each row's population hazard at exit, in an additive excess model.
+    `before_entry` gives each row's cumulative hazard up to a truncated entry.
     """
 
     def __init__(
-        self,
-        spells: Spells,
-        groups: Groups,
-        law: Law,
-        before_entry: Integral | None = None,
-        expected: Floats | None = None,
+        self, spells: Spells, groups: Groups, law: Law, before_entry: Integral | None = None
     ) -> None:
         self.spells, self.groups, self.law, self.before_entry = spells, groups, law, before_entry
         self.event_groups = groups.codes[spells.events]
         self.counts = np.bincount(self.event_groups, minlength=len(groups)).astype(float)
-        self.log_expected = None if expected is None else log_rates(expected[spells.events])
 
-    def _excess_integral(
-        self, eta: Floats, log_expected: Floats, cumhaz: Floats, variance: float
-    ) -> tuple[GroupIntegral, _ExcessEvents]:
+    def _inner_integral(
+        self, x: Floats, event_terms: EventTerms, cumhaz: Floats, variance: float
+    ) -> tuple[GroupIntegral, _InnerEvents]:
         """The integral with the events inside it, for they no longer factor out."""
-        owner, events, mode = self.event_groups, self.spells.events, np.zeros(len(cumhaz))
+        owner, events = self.event_groups, self.spells.events
+        mode = self.law.integral(self.counts, cumhaz, variance).mode
         for _ in range(200):
-            share = event_terms(eta + mode[owner], log_expected)[1]
-            previous = mode
-            mode, scale = self.law.mode(self.groups.total(share, events), cumhaz, variance)
-            if not np.any(np.abs(mode - previous) > 1e-7 * scale):
+            slope, bend = (
+                self.groups.total(own, events) for own in event_terms(x + mode[owner])[1:]
+            )
+            exposure, (_, pull, stiffness) = cumhaz * np.exp(mode), self.law.kernel(mode, variance)
+            # Excess events make the posterior less concave, or not at all: they are left out.
+            scale = (exposure - stiffness - np.minimum(bend, 0)) ** -0.5
+            step = np.clip((slope - exposure + pull) * scale**2, -1, 1)
+            mode = mode + step
+            if not np.any(np.abs(step) > 1e-7 * scale):
                 break
         b = np.minimum(mode[:, None] + scale[:, None] * _OFFSETS, 50)
         frailty, (density, s, s2) = np.exp(b), self.law.log_density(b, variance)
-        terms, p = event_terms(eta[:, None] + b[owner], log_expected[:, None])
+        terms, p, bends = event_terms(x[:, None] + b[owner])
         log_integrand = self.groups.total(terms, events) - cumhaz[:, None] * frailty + density
         value, mass = posterior_weights(log_integrand + _LOG_WIDTHS)
         mean_z, mean_s, own = _dot(mass, frailty), _dot(mass, s), mass[owner]
@@ -129,9 +128,9 @@ class FrailtyBlock(Block):
             _dot(mass, s2) + _dot(mass_s, s),
             mode,
         )
-        return integral, _ExcessEvents(
+        return integral, _InnerEvents(
             mean_p,
-            _dot(own, p * (1 - p)),
+            _dot(own, bends),
             _dot(mass_z[owner], centred),
             _dot(mass_s[owner], centred),
             centred * np.sqrt(own),
@@ -139,11 +138,11 @@ class FrailtyBlock(Block):
 
     def _terms(
         self, raw: Floats, order: int
-    ) -> tuple[Floats, Values, list[_Exposure], _ExcessEvents | None]:
+    ) -> tuple[Floats, Values, list[_Exposure], _InnerEvents | None]:
         """Each group's log-likelihood, and what its derivatives are made of."""
-        groups, variance, excess = self.groups, np.exp(raw[-1]), None
+        groups, variance, inner = self.groups, np.exp(raw[-1]), None
         local = self.spells.rows.local(raw[:-1])
-        at_events, cumhaz = self.spells.log_hazard(local), self.spells.cumhaz(local, order)
+        at_events, cumhaz = self.spells.at_events(local), self.spells.cumhaz(local, order)
         exposures, llf = [], np.zeros(len(groups))
         if self.before_entry is not None:
             before = self.before_entry(local, order)
@@ -151,24 +150,24 @@ class FrailtyBlock(Block):
             exposures.append(_Exposure(-1, before, selection))
             llf -= selection.value
         total = groups.total(cumhaz.value)
-        if self.log_expected is None:
+        if self.spells.terms is None:
             integral = self.law.integral(self.counts, total, variance)
             llf += groups.total(at_events.value, self.spells.events)
         else:
-            integral, excess = self._excess_integral(
-                at_events.value, self.log_expected, total, variance
+            integral, inner = self._inner_integral(
+                at_events.value, self.spells.terms, total, variance
             )
-        return llf + integral.value, at_events, [_Exposure(1, cumhaz, integral), *exposures], excess
+        return llf + integral.value, at_events, [_Exposure(1, cumhaz, integral), *exposures], inner
 
     def loglike(self, raw: Floats) -> float:
         return float(self.groups.weights @ self._terms(raw, 1)[0])
 
     def _first_order(
-        self, at_events: Values, exposures: list[_Exposure], excess: _ExcessEvents | None
+        self, at_events: Values, exposures: list[_Exposure], inner: _InnerEvents | None
     ) -> tuple[Floats, Floats]:
         """Each row's weighted local score, and each group's weighted score in psi."""
         weights, codes = self.groups.weights, self.groups.codes
-        share = 1 if excess is None else excess.mean
+        share = 1 if inner is None else inner.mean
         local, psi = at_events.local_sums(weights[self.event_groups] * share), 0 * weights
         for part in exposures:
             local += part.cumhaz.local_sums((part.sign * weights * part.integral.d_h)[codes])
@@ -181,9 +180,9 @@ class FrailtyBlock(Block):
         return self.groups.positions, np.column_stack([scores, psi])
 
     def evaluate(self, raw: Floats) -> Sums:
-        llf, at_events, exposures, excess = self._terms(raw, 2)
+        llf, at_events, exposures, inner = self._terms(raw, 2)
         groups, hessian = self.groups, np.zeros((len(raw), len(raw)))
-        local, psi = self._first_order(at_events, exposures, excess)
+        local, psi = self._first_order(at_events, exposures, inner)
         for part in exposures:
             weights, integral = part.sign * groups.weights, part.integral
             gradients = groups.total(part.cumhaz.jacobian())
@@ -191,30 +190,30 @@ class FrailtyBlock(Block):
             hessian[:-1, :-1] += (gradients.T * (weights * integral.d_hh)) @ gradients
             hessian[-1, :-1] += (weights * integral.d_hpsi) @ gradients
             hessian[-1, -1] += weights @ integral.d_psipsi
-            if excess is not None and part.sign > 0:
-                self._add_excess_events(hessian, at_events, excess, gradients)
+            if inner is not None and part.sign > 0:
+                self._add_inner_events(hessian, at_events, inner, gradients)
         if at_events.bend is not None:
-            share = 1 if excess is None else excess.mean
+            share = 1 if inner is None else inner.mean
             hessian[:-1, :-1] += at_events.hessian(groups.weights[self.event_groups] * share)
         hessian[:-1, -1] = hessian[-1, :-1]
         score = np.append(self.spells.rows.pull(local), psi.sum())
         return Sums(float(groups.weights @ llf), score, -hessian)
 
-    def _add_excess_events(
-        self, hessian: Floats, at_events: Values, excess: _ExcessEvents, gradients: Floats
+    def _add_inner_events(
+        self, hessian: Floats, at_events: Values, inner: _InnerEvents, gradients: Floats
     ) -> None:
         """Add the posterior covariances that involve the events."""
         owner, x = self.event_groups, at_events.jacobian()
         weights, alone = self.groups.weights[owner], self.counts[owner] == 1
-        own = excess.curvature + alone * _dot(excess.spread, excess.spread)
-        with_frailty = (x.T * (weights * excess.with_frailty)) @ gradients[owner]
+        own = inner.curvature + alone * _dot(inner.spread, inner.spread)
+        with_frailty = (x.T * (weights * inner.with_frailty)) @ gradients[owner]
         hessian[:-1, :-1] += (x.T * (weights * own)) @ x - with_frailty - with_frailty.T
-        hessian[-1, :-1] += (weights * excess.with_psi) @ x
+        hessian[-1, :-1] += (weights * inner.with_psi) @ x
         # Events that share a group covary: sum them at each node, skipping weightless nodes.
-        event, node = np.nonzero(~alone[:, None] & (np.abs(excess.spread) > 1e-9))
+        event, node = np.nonzero(~alone[:, None] & (np.abs(inner.spread) > 1e-9))
         if len(event):
             cells = np.unique(owner[event] * len(_SINH) + node, return_inverse=True)[1]
-            entries = excess.spread[event, node] * np.sqrt(weights[event])
+            entries = inner.spread[event, node] * np.sqrt(weights[event])
             summed = csr_array((entries, (cells, event)), shape=(cells.max() + 1, len(x))) @ x
             hessian[:-1, :-1] += summed.T @ summed
 
@@ -224,7 +223,7 @@ class FrailtyBlock(Block):
 
     def attributed(self, raw: Floats) -> tuple[Floats, Floats]:
         """Each row's events that are due to the modelled hazard, and its posterior mean frailty."""
-        _, _, exposures, excess = self._terms(raw, 1)
+        _, _, exposures, inner = self._terms(raw, 1)
         events = np.zeros(len(self.groups.codes))
-        events[self.spells.events] = 1 if excess is None else excess.mean
+        events[self.spells.events] = 1 if inner is None else inner.mean
         return events, -exposures[0].integral.d_h[self.groups.codes]

@@ -1,12 +1,11 @@
-"""The likelihood of right-censored spells, for a total or an excess hazard.
+"""The likelihood of independent spells, for a total or an excess hazard.
 
-    l = sum over events of w log(h + r)  -  sum over rows of w H
+    l = sum over events of w f(x)  -  sum over rows of w H
 
-r is the known population hazard at an event, and zero for a total hazard.
+x is the log hazard at the event, and f(x) is x, or one of the `EventTerms`.
 """
 
 import numpy as np
-from scipy.special import expit
 
 from smsurv._types import Floats, Ints
 from smsurv.hazard._features import product
@@ -15,37 +14,28 @@ from smsurv.likelihood._block import Block, Sums
 from smsurv.likelihood._spells import Spells
 
 
-def log_rates(expected: Floats) -> Floats:
-    """The logarithm of population hazards, which may be zero."""
-    with np.errstate(divide="ignore"):
-        return np.log(expected)
-
-
-def event_terms(eta: Floats, log_expected: Floats | None) -> tuple[Floats, Floats]:
-    """``log(exp(eta) + r)``, and its derivative: the chance that the event is an excess one."""
-    if log_expected is None:
-        return eta, np.ones_like(eta)
-    gap = eta - log_expected
-    return np.maximum(eta, log_expected) + np.log1p(np.exp(-np.abs(gap))), expit(gap)
-
-
 class HazardBlock(Block):
-    """Independent spells. `expected` holds each row's population hazard at exit, if additive."""
+    """Independent spells."""
 
-    def __init__(
-        self, spells: Spells, positions: Ints, weights: Floats, expected: Floats | None = None
-    ) -> None:
+    def __init__(self, spells: Spells, positions: Ints, weights: Floats) -> None:
         self.spells, self.positions, self.weights = spells, positions, weights
         self.event_weights = weights[spells.events]
-        self.log_expected = None if expected is None else log_rates(expected[spells.events])
         self.analytic = spells.log_linear
 
-    def _terms(self, raw: Floats, order: int) -> tuple[float, Values, Values, Floats]:
+    def _events(self, local: Floats) -> tuple[Values, Floats, Floats, Floats]:
+        """x at the events, and their terms with two derivatives."""
+        at_events, terms = self.spells.at_events(local), self.spells.terms
+        x = at_events.value
+        return at_events, *(terms(x) if terms else (x, np.ones_like(x), np.zeros_like(x)))
+
+    def _terms(self, raw: Floats, order: int) -> tuple[float, Values, Values, Floats, Floats]:
         local = self.spells.rows.local(raw)
-        at_events, cumhaz = self.spells.log_hazard(local), self.spells.cumhaz(local, order)
-        terms, share = event_terms(at_events.value, self.log_expected)
+        (at_events, terms, slope, curvature), cumhaz = (
+            self._events(local),
+            self.spells.cumhaz(local, order),
+        )
         llf = float(self.event_weights @ terms - self.weights @ cumhaz.value)
-        return llf, at_events, cumhaz, share
+        return llf, at_events, cumhaz, slope, curvature
 
     def _local_scores(self, at_events: Values, cumhaz: Values, share: Floats) -> Floats:
         return at_events.local_sums(self.event_weights * share) - cumhaz.local_sums(self.weights)
@@ -54,28 +44,28 @@ class HazardBlock(Block):
         return self._terms(raw, 1)[0]
 
     def evaluate(self, raw: Floats) -> Sums:
-        llf, at_events, cumhaz, share = self._terms(raw, 2)
+        llf, at_events, cumhaz, share, curvature = self._terms(raw, 2)
         score = self.spells.rows.pull(self._local_scores(at_events, cumhaz, share))
-        information = self._matrix(cumhaz, at_events, share * (1 - share))
+        information = self._matrix(cumhaz, at_events, curvature)
         if at_events.bend is not None:
             information -= at_events.hessian(self.event_weights * share)
         return Sums(llf, score, information)
 
     def scores(self, raw: Floats) -> tuple[Ints, Floats]:
-        return self.positions, self.spells.rows.expand(self._local_scores(*self._terms(raw, 1)[1:]))
+        return self.positions, self.spells.rows.expand(
+            self._local_scores(*self._terms(raw, 1)[1:4])
+        )
 
     def _matrix(self, integrals: Values, at_events: Values, derivative: Floats) -> Floats:
-        """The integrals' second derivatives, less the events' outer products if additive."""
-        if self.log_expected is None:
+        """The integrals' second derivatives, less the events' outer products."""
+        if self.spells.terms is None:
             return integrals.hessian(self.weights)
         return integrals.hessian(self.weights, at_events.outer(-self.event_weights * derivative))
 
     def _higher_terms(self, raw: Floats) -> tuple[Floats, Values, Floats, Floats, Floats]:
         """The local coefficients, the events, their third and fourth derivatives, and the table."""
         local = self.spells.rows.local(raw)
-        at_events = self.spells.log_hazard(local)
-        share = event_terms(at_events.value, self.log_expected)[1]
-        second = share * (1 - share)
+        at_events, _, share, second = self._events(local)
         table = self.spells.rule.table
         return local, at_events, second * (1 - 2 * share), second * (1 - 6 * second), table
 
@@ -85,7 +75,7 @@ class HazardBlock(Block):
         for direction in directions:
             moved = self.spells.rows.local(direction)
             tilted = self.spells.cumhaz(local, 2, product(moved, table[:, 0].T))
-            change = self.spells.log_hazard(moved).value
+            change = self.spells.at_events(moved).value
             slopes.append(self._matrix(tilted, at_events, third * change))
         return np.stack(slopes)
 
@@ -93,11 +83,11 @@ class HazardBlock(Block):
         local, at_events, third, fourth, table = self._higher_terms(raw)
         rows, events = self.spells.rows, self.spells.events
         # The events of a total hazard are linear in the coefficients, and drop out.
-        needed = slice(0 if self.log_expected is None else None)
+        needed = slice(0 if self.spells.terms is None else None)
         tilt, leverage = rows.quadratic_form(matrix, table, at_events.local[needed], events[needed])
         tilted = self.spells.cumhaz(local, order, tilt)
         gradients = tilted.local_sums(self.weights)
-        if self.log_expected is not None:
+        if self.spells.terms is not None:
             gradients -= at_events.local_sums(self.event_weights * third * leverage)
             fourth = fourth * leverage
         if order == 1:

@@ -8,7 +8,7 @@ from functools import lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.special import digamma, gammaln, polygamma, wrightomega
+from scipy.special import digamma, gammaln, polygamma
 
 from smsurv._ext.frailty import lognormal_integrals
 from smsurv._types import Floats
@@ -35,14 +35,11 @@ class Law(Protocol):
     def integral(self, events: Floats, cumhaz: Floats, variance: Floats | float) -> GroupIntegral:
         """K for whole numbers of `events`."""
 
-    def mode(self, events: Floats, cumhaz: Floats, variance: float) -> tuple[Floats, Floats]:
-        """The posterior mode of log Z, and the posterior's scale there."""
-
     def log_density(self, b: Floats, variance: Floats | float) -> tuple[Floats, Floats, Floats]:
         """The log density of ``b = log Z``, and its first two derivatives in psi."""
 
-    def slopes(self, b: Floats, variance: Floats | float) -> tuple[Floats, Floats]:
-        """The first two derivatives of the log density in b."""
+    def kernel(self, b: Floats, variance: Floats | float) -> tuple[Floats, Floats, Floats]:
+        """The log density but for a constant, and its first two derivatives in b."""
 
     def log_mean(self, variance: Floats) -> Floats:
         """``log E[Z]``, which is also its own derivative in psi."""
@@ -66,17 +63,12 @@ class LogNormal:
         out = lognormal_integrals(d, h, v, *gauss_hermite(nodes))
         return GroupIntegral(*out.reshape(7, *arrays[0].shape))
 
-    def mode(self, events: Floats, cumhaz: Floats, variance: float) -> tuple[Floats, Floats]:
-        with np.errstate(divide="ignore"):
-            w = wrightomega(np.log(variance * cumhaz) + variance * events)
-        return variance * events - w, np.sqrt(variance / (1 + w))
-
     def log_density(self, b: Floats, variance: Floats | float) -> tuple[Floats, Floats, Floats]:
         square = b**2 / (2 * variance)
         return -square - np.log(2 * np.pi * variance) / 2, square - 0.5, -square
 
-    def slopes(self, b: Floats, variance: Floats | float) -> tuple[Floats, Floats]:
-        return -b / variance, np.zeros_like(b) - 1 / variance
+    def kernel(self, b: Floats, variance: Floats | float) -> tuple[Floats, Floats, Floats]:
+        return -(b**2) / (2 * variance), -b / variance, np.zeros_like(b) - 1 / variance
 
     def log_mean(self, variance: Floats) -> Floats:
         return variance / 2
@@ -125,17 +117,14 @@ class Gamma:
             np.log1p(v * d) - log_grown,
         )
 
-    def mode(self, events: Floats, cumhaz: Floats, variance: float) -> tuple[Floats, Floats]:
-        mode = np.log1p(variance * events) - np.log1p(variance * cumhaz)
-        return mode, (events + 1 / variance) ** -0.5
-
     def log_density(self, b: Floats, variance: Floats | float) -> tuple[Floats, Floats, Floats]:
         value, slope, curvature = _gamma_constant(variance)
         drop = (np.expm1(b) - b) / variance
         return value - drop, slope + drop, curvature - drop
 
-    def slopes(self, b: Floats, variance: Floats | float) -> tuple[Floats, Floats]:
-        return -np.expm1(b) / variance, -np.exp(b) / variance
+    def kernel(self, b: Floats, variance: Floats | float) -> tuple[Floats, Floats, Floats]:
+        rise = np.expm1(b)
+        return (b - rise) / variance, -rise / variance, -(rise + 1) / variance
 
     def log_mean(self, variance: Floats) -> Floats:
         return np.zeros_like(variance)

@@ -1,6 +1,7 @@
 """Spells at risk of one process, ready to be evaluated."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from smsurv.hazard._predictor import Points, Predictor
 from smsurv.hazard._rows import Moments, Rows
 from smsurv.hazard._rules import Integral, Rule
 from smsurv.hazard._values import Values
+from smsurv.likelihood._events import CensoredEvents, EventTerms, ExcessEvents
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +52,23 @@ def integral(
     return ScaledIntegral(rule.over(rows, exposure.start, exposure.stop, exposure.index), exposure)
 
 
+def _censored(exact: Points, within: Integral, local: Floats) -> Values:
+    """The log hazards of the exact events, then the log cumulative hazards of the others."""
+    points, spans = exact(local), within(local)
+    assert spans.moments is not None and points.index is not None and spans.index is not None
+    size, shares = len(points.value), spans.local / spans.value[:, None]
+    bend = (points.local, np.zeros(size)) if points.bend is None else points.bend
+    moments = np.pad(spans.moments.values / spans.value[:, None], ((size, 0), (0, 0)))
+    return Values(
+        spans.rows,
+        np.concatenate([points.index, spans.index]),
+        np.concatenate([points.value, np.log(spans.value)]),
+        np.vstack([points.local, shares]),
+        Moments(moments, spans.moments.table),
+        (np.vstack([bend[0], shares]), np.append(bend[1], -np.ones(len(shares)))),
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Spells:
     """Rows at risk on (start, stop], some ending in an event.
@@ -58,15 +77,21 @@ class Spells:
     ----------
     events : ndarray
         The rows with an event.
-    log_hazard, cumhaz
-        Functions of the local coefficients: at those events, and over every row.
+    at_events, cumhaz
+        Functions of the local coefficients: the x of `EventTerms` at those events, and the
+        cumulative hazard over every row.
+    terms : EventTerms or None
+        None if an event adds its log hazard.
+    log_linear : bool
+        Whether x and the log hazard are linear in the coefficients.
     """
 
     rows: Rows
     events: Ints
-    log_hazard: Points
+    at_events: Points
     cumhaz: Integral
     rule: Rule
+    terms: EventTerms | None
     log_linear: bool
 
     @classmethod
@@ -78,9 +103,24 @@ class Spells:
         start: Floats,
         stop: Floats,
         event: Bools,
+        *,
         exposure: Exposure | None = None,
+        expected: Floats | None = None,
+        until: Floats | None = None,
     ) -> "Spells":
-        events = np.flatnonzero(event)
+        """`expected` are additive rates at exit. With `until`, an event is in (stop, until]."""
         cumhaz = integral(rule, rows, start, stop, exposure)
-        log_hazard = predictor.log_hazard(rows, stop[events], events)
-        return cls(rows, events, log_hazard, cumhaz, rule, predictor.log_linear)
+        vague = np.zeros(0, dtype=np.intp) if until is None else np.flatnonzero(until > stop)
+        exact = np.flatnonzero(event if until is None else event & (until == stop))
+        at_events = predictor.log_hazard(rows, stop[exact], exact)
+        if until is None or not len(vague):
+            terms = None if expected is None else ExcessEvents.of(expected[exact])
+            return cls(rows, exact, at_events, cumhaz, rule, terms, predictor.log_linear)
+        events, within = (
+            np.concatenate([exact, vague]),
+            rule.over(rows, stop[vague], until[vague], vague),
+        )
+        censored = CensoredEvents(np.arange(len(events)) < len(exact))
+        return cls(
+            rows, events, partial(_censored, at_events, within), cumhaz, rule, censored, False
+        )

@@ -28,7 +28,7 @@ from smsurv.models._options import (
     whole_number,
 )
 from smsurv.models._report import Report
-from smsurv.nonparametric._steps import incidence, kaplan_meier
+from smsurv.nonparametric._steps import incidence, kaplan_meier, turnbull
 from smsurv.results._cohort import FittedHazard
 from smsurv.results._forecast import Forecaster
 from smsurv.results._quantity import Family
@@ -136,6 +136,9 @@ class SurvivalModel(LikelihoodModel):
     def _observed(self, rows: Ints) -> Sequence[Observed]:
         """Nonparametric estimates on some rows, to draw the model beside."""
         survival, weights = self._responses[None].take(rows), self._weights[rows]
+        request = {"which": "survival", "frailty": self._population_frailty()}
+        if survival.until is not None:
+            return [Observed("Turnbull", *turnbull(survival, weights), request)]
         if self._clusters is not None:
             # A row that starts at an event of its own group is the spell after a recurrence.
             codes = self._clusters[rows]
@@ -143,7 +146,6 @@ class SurvivalModel(LikelihoodModel):
                 codes + 1j * survival.start, (codes + 1j * survival.stop)[survival.event]
             ).any():
                 return [self._mean_curve(rows, np.zeros(len(self._weights), dtype=bool))]
-        request = {"which": "survival", "frailty": self._population_frailty()}
         return [Observed("Kaplan-Meier", *kaplan_meier(survival, weights), request)]
 
     def _mean_curve(self, rows: Ints, dead: Bools, sizes: Floats | None = None) -> Observed:

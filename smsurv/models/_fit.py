@@ -18,6 +18,7 @@ from smsurv.fitting._estimate import Estimate, estimate
 from smsurv.fitting._passes import Likelihood, Workers, workers
 from smsurv.formula._sample import Sample
 from smsurv.likelihood._block import Block
+from smsurv.likelihood._laws import SMALLEST_VARIANCE
 from smsurv.models._bootstrap import Bootstrap
 from smsurv.models._options import FitOptions
 from smsurv.results._record import Record
@@ -158,7 +159,7 @@ class Fit:
         # A variance moves on its own scale: its logarithm would be far away on the boundary.
         move, logged = (
             found[0] - self.estimate.params,
-            ~self.coordinates.regression & np.isfinite(self.coordinates.lower),
+            self.coordinates.lower == np.log(SMALLEST_VARIANCE),
         )
         move[logged] = np.expm1(move[logged]) * self.estimate.free[logged]
         return move
@@ -173,6 +174,15 @@ class Fit:
         if found.failure or self.estimate.failure:
             warn("A fit that this test compares did not converge.", ConvergenceWarning)
         return found.llf_penalized
+
+    def test_variance(self, number: int) -> FrailtyTest:
+        """Test one of several log variances, by holding it on its boundary."""
+        position = [t.columns.start for t in self.coordinates.terms if t.kind == "variance"][number]
+        held = self.coordinates.holding(position, self.coordinates.lower[position])
+        with workers(self.options.n_jobs) as pool:
+            llf = self.refit(self.model._likelihood(self.nodes, pool), held, self.estimate.params)
+        statistic = max(0.0, 2 * (self.estimate.llf_penalized - llf))
+        return FrailtyTest(statistic, mixture_tail(statistic, (0.5, 0.5)))
 
     def test_frailty(self, record: Record, reduced: Record | None) -> FrailtyTest:
         if not any(term.kind == "variance" for term in record.terms):

@@ -6,16 +6,16 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from smsurv._types import Floats, Ints
+from smsurv._types import Floats
 from smsurv.fitting._estimate import pilot
 from smsurv.fitting._passes import Likelihood, Workers, workers
 from smsurv.formula._frailty import FrailtyTerm
+from smsurv.formula._intervals import open_columns, read_interval
 from smsurv.formula._parse import ParsedFormula, read_formula
 from smsurv.formula._response import read_survival
 from smsurv.formula._sample import Sample, partition
 from smsurv.likelihood._block import Block
 from smsurv.likelihood._frailty import FrailtyBlock, Groups
-from smsurv.likelihood._hazard import HazardBlock
 from smsurv.likelihood._laws import LAWS
 from smsurv.likelihood._spells import integral
 from smsurv.models._fit import NODES, Fit
@@ -30,11 +30,11 @@ from smsurv.results._quantity import Family
 class SingleHazardModel(SharedFrailty, SpellsModel):
     """One hazard on (start, stop] rows."""
 
-    # Each row's population hazard at exit, in an additive excess model.
-    _expected: Floats | None = None
-
-    def __init__(self, formula: ParsedFormula, sample: Sample) -> None:
-        survival, sample = read_survival(formula.responses[0], sample)
+    def __init__(self, formula: ParsedFormula, sample: Sample, missing: str = "drop") -> None:
+        if formula.responses[0].name == "Interval":
+            survival, knot_times, sample = read_interval(formula.responses[0], sample, missing)
+        else:
+            (survival, sample), knot_times = read_survival(formula.responses[0], sample), None
         super().__init__(formula, sample, survival.to_frame())
         frailty = self._share(formula.right, FrailtyTerm.find(formula.right, sample))
         self._truncated = (
@@ -44,23 +44,19 @@ class SingleHazardModel(SharedFrailty, SpellsModel):
         )
         blocks = partition(len(sample), None if frailty is None else frailty.codes)
         self._build_hazards(
-            {None: formula.right}, {None: survival}, blocks, bool(self._truncated.any())
+            {None: formula.right}, {None: survival}, blocks, bool(self._truncated.any()), knot_times
         )
         self._name_parameters()
-
-    def _expected_in(self, index: Ints) -> Floats | None:
-        return None if self._expected is None else self._expected[index]
-
-    def _plain_blocks(self, nodes: int, weights: Floats) -> list[Block]:
-        """The likelihood without any frailty."""
-        spells = self._process().spells(self._process().rule(nodes))
-        return [HazardBlock(own, i, weights[i], self._expected_in(i)) for i, own in spells]
 
     def _blocks(self, nodes: int, weights: Floats) -> Sequence[Block]:
         frailty, process = self._frailty, self._process()
         if frailty is None:
-            return self._plain_blocks(nodes, weights)
-        rule, start, blocks = process.rule(nodes), process.survival.start, []
+            return self._independent_blocks(nodes, weights)
+        rule, start, blocks = (
+            process.rule(nodes, bool(self._truncated.any())),
+            process.survival.start,
+            [],
+        )
         entry = np.where(self._truncated, start, 0)
         for index, spells in process.spells(rule, start - entry):
             groups, before = Groups.of(frailty.codes[index], index, weights[index]), None
@@ -68,22 +64,22 @@ class SingleHazardModel(SharedFrailty, SpellsModel):
                 times = np.zeros(len(index)), entry[index]
                 exposure = None if self._rates is None else self._rates(index, *times)
                 before = integral(rule, spells.rows, *times, exposure)
-            blocks.append(
-                FrailtyBlock(spells, groups, LAWS[frailty.dist], before, self._expected_in(index))
-            )
+            blocks.append(FrailtyBlock(spells, groups, LAWS[frailty.dist], before))
         return blocks
 
     def _start(self, options: FitOptions, pool: Workers) -> Floats:
-        start = self._process().constant(self._weights)
+        start = self._constants()
         if self._frailty is None:
             return start
         plain = self._hazard_coordinates(options.select)[0]
-        likelihood = Likelihood(self._plain_blocks(options.nodes or NODES[0], self._weights), pool)
+        likelihood = Likelihood(
+            self._independent_blocks(options.nodes or NODES[0], self._weights), pool
+        )
         rough = pilot(likelihood, plain, plain.working(start), options.smoothing)
         return np.append(plain.to_reported @ rough, np.log(START_VARIANCE))
 
     def _reduced_model(self, fit: Fit) -> tuple[Sequence[Block], Floats]:
-        return self._plain_blocks(fit.nodes, self._weights), self._process().constant(self._weights)
+        return self._independent_blocks(fit.nodes, self._weights), self._constants()
 
     def _fitted_frailty(self, report: Report) -> FittedFrailty | None:
         if self._frailty is None:
@@ -99,8 +95,11 @@ class SingleHazardModel(SharedFrailty, SpellsModel):
             found = self._likelihood(fit.nodes, pool).each("attributed", fit.raw)
             for index, own in zip(self._partition, found, strict=True):
                 events[index], scale[index] = own
-        index = self._sample.index
-        return pd.Series(events, index), pd.Series(scale * self._cumhaz(None, fit), index)
+        expected, survival = scale * self._cumhaz(None, fit), self._responses[None]
+        if survival.until is not None:
+            # The cumulative hazard expected within an event's interval is one less its slope.
+            events, expected = survival.event * 1.0, expected + survival.event - events
+        return pd.Series(events, self._sample.index), pd.Series(expected, self._sample.index)
 
     def _counts(self) -> dict[str, float]:
         groups = {} if self._frailty is None else {"Groups": len(self._frailty.levels)}
@@ -145,8 +144,8 @@ class HazardModel(SingleHazardModel):
         Parameters
         ----------
         formula : str
-            ``Surv(time, event)`` or ``Surv(start, stop, event)``, ``~``, and the terms of the log
-            hazard, in which the time axis is ``t``.
+            ``Surv(time, event)``, ``Surv(start, stop, event)`` or ``Interval(left, right, entry)``;
+            then ``~`` and the terms of the log hazard, in which the time axis is ``t``.
         data : DataFrame
             From pandas or polars. It is never changed.
         subset : array_like, optional
@@ -157,9 +156,12 @@ class HazardModel(SingleHazardModel):
             Counts: a weight of 2 is a repeated row, or with ``frailty()`` a repeated group. For
             sampling weights, fit with ``cov_type="cluster"``.
         """
-        parsed, frame = read_formula(formula, data, arguments=[weights])
+        parsed, frame = read_formula(formula, data, [("Surv",), ("Interval",)], [weights])
+        bounds = open_columns(parsed, [])
         return cls(
-            parsed, Sample.draw(frame, parsed.columns, {"weights": weights}, subset, missing)
+            parsed,
+            Sample.draw(frame, parsed.columns, {"weights": weights}, subset, missing, bounds),
+            missing,
         )
 
     def _finish(self, report: Report) -> Family:

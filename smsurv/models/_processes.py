@@ -14,8 +14,7 @@ from smsurv.formula._histories import Histories, draw_histories, read_terminal, 
 from smsurv.formula._parse import ParsedFormula, RightSide, read_formula
 from smsurv.formula._response import Survival
 from smsurv.formula._sample import Sample, partition
-from smsurv.likelihood._block import Block, Independent
-from smsurv.likelihood._hazard import HazardBlock
+from smsurv.likelihood._block import Block
 from smsurv.models._fit import Fit
 from smsurv.models._options import FitOptions
 from smsurv.models._report import Report
@@ -41,18 +40,10 @@ class IndependentHazardsModel(SpellsModel):
         self._name_parameters()
 
     def _blocks(self, nodes: int, weights: Floats) -> Sequence[Block]:
-        columns = [hazard.columns for hazard in self._fitted_hazards().values()]
-        each = [
-            [
-                HazardBlock(spells, index, weights[index])
-                for index, spells in process.spells(process.rule(nodes))
-            ]
-            for process in map(self._process, self._hazards)
-        ]
-        return [Independent(blocks, columns) for blocks in zip(*each, strict=True)]
+        return self._independent_blocks(nodes, weights)
 
     def _start(self, options: FitOptions, pool: Workers) -> Floats:
-        return np.concatenate([self._process(key).constant(self._weights) for key in self._hazards])
+        return self._constants()
 
     def _factors(self) -> list[tuple[slice, float]]:
         ends = np.cumsum([0, *map(len, self._hazard_coordinates(False))]).tolist()

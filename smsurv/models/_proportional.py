@@ -138,7 +138,9 @@ def test_smooth_model(fit: Fit, transform: str) -> pd.DataFrame:
                 "mspline() cannot carry effects that vary in time. Refit with s(t) to test them."
             )
         own, columns = candidate_columns(fit, fitted.columns, fitted.design.groups[0].columns.stop)
-        g, bends = time_transform(transform, model._responses[key], model._weights, exact=False)
+        g, bends = time_transform(
+            transform, model._responses[key].halfway(), model._weights, exact=False
+        )
         hazards[key] = _widened(model._hazards[key], columns, g, bends, transform == "log")
         labels, added = [*labels, None, *own], [*added, *[fitted.columns.stop] * (len(own) + 1)]
     wider._hazards = hazards

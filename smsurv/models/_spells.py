@@ -12,6 +12,8 @@ from smsurv.formula._parse import RightSide
 from smsurv.formula._response import Survival, require_events
 from smsurv.formula._terms import Training
 from smsurv.hazard._rules import Rule
+from smsurv.likelihood._block import Block, Independent
+from smsurv.likelihood._hazard import HazardBlock
 from smsurv.likelihood._spells import Exposure, Spells
 from smsurv.models._base import SurvivalModel
 from smsurv.models._fit import Fit
@@ -29,10 +31,11 @@ class Process:
     hazard: BuiltHazard
     blocks: Sequence[Ints]
     rates: Rates | None = None
+    expected: Floats | None = None
 
-    def rule(self, nodes: int) -> Rule:
+    def rule(self, nodes: int, from_zero: bool = False) -> Rule:
         design = self.hazard.design
-        return design.predictor.rule(*design.span, nodes)
+        return design.predictor.rule(0.0 if from_zero else design.span[0], design.span[1], nodes)
 
     def spells(self, rule: Rule, start: Floats | None = None) -> Iterator[tuple[Ints, Spells]]:
         """Each block's rows and spells; `start` replaces the response's own."""
@@ -41,11 +44,19 @@ class Process:
         for index, rows in zip(self.blocks, self.hazard.rows, strict=True):
             times = start[index], survival.stop[index], survival.event[index]
             exposure = None if self.rates is None else self.rates(index, *times[:2])
-            yield index, Spells.prepare(predictor, rule, rows, *times, exposure)
+            expected, until = (
+                None if own is None else own[index] for own in (self.expected, survival.until)
+            )
+            yield (
+                index,
+                Spells.prepare(
+                    predictor, rule, rows, *times, exposure=exposure, expected=expected, until=until
+                ),
+            )
 
     def constant(self, weights: Floats) -> Floats:
         """Reported parameters for the constant hazard that fits the rows."""
-        survival, rates = self.survival, self.rates
+        survival, rates = self.survival.halfway(), self.rates
         at_risk = np.sum(weights * (survival.stop - survival.start))
         if rates is not None:
             each = (
@@ -60,6 +71,8 @@ class SpellsModel(SurvivalModel):
 
     # The population hazards that multiply the model's, in a multiplicative one.
     _rates: Rates | None = None
+    # Each row's population hazard at exit, in an additive excess model.
+    _expected: Floats | None = None
 
     def _build_hazards(
         self,
@@ -67,18 +80,34 @@ class SpellsModel(SurvivalModel):
         responses: Mapping[Hashable, Survival],
         blocks: Sequence[Ints],
         from_zero: bool = False,
+        knot_times: Floats | None = None,
     ) -> None:
         """`from_zero` says that the hazards are needed from 0, even if all rows enter later."""
         trainings = {}
         for key, survival in responses.items():
             require_events(survival.event, self._weights, survival.label)
-            if not self._weights[survival.stop > survival.start].any():
+            if not self._weights[survival.end > survival.start].any():
                 raise ValueError(
                     f"{survival.label} has no time at risk: every row ends where it starts."
                 )
-            span = 0.0 if from_zero else float(survival.start.min()), float(survival.stop.max())
+            times, events, bounds = survival.end, np.flatnonzero(survival.event), None
+            if survival.until is not None:
+                # A row last seen at 0 adds nothing, and must not meet log(t) there.
+                times, bounds = (
+                    np.where(times > 0, times, times[times > 0].min()),
+                    (survival.stop[events], times[events]),
+                )
+            seen = float(survival.start.min()), float(times.max())
+            span = (0.0, seen[1]) if from_zero else seen
             trainings[key] = Training(
-                self._sample.table, survival.stop, np.flatnonzero(survival.event), span, blocks
+                self._sample.table,
+                times,
+                events,
+                span,
+                blocks,
+                bounds,
+                knot_times,
+                observed_span=seen,
             )
         self._train(rights, responses, trainings)
 
@@ -101,7 +130,29 @@ class SpellsModel(SurvivalModel):
         self._hazards = hazards
 
     def _process(self, key: Hashable = None) -> Process:
-        return Process(self._responses[key], self._hazards[key], self._partition, self._rates)
+        return Process(
+            self._responses[key], self._hazards[key], self._partition, self._rates, self._expected
+        )
+
+    def _constants(self) -> Floats:
+        """Reported parameters for constant hazards."""
+        return np.concatenate([self._process(key).constant(self._weights) for key in self._hazards])
+
+    def _independent_blocks(self, nodes: int, weights: Floats) -> Sequence[Block]:
+        """The likelihood of the hazards with no frailty."""
+        columns = [hazard.columns for hazard in self._fitted_hazards().values()]
+        each = [
+            [
+                HazardBlock(spells, index, weights[index])
+                for index, spells in process.spells(process.rule(nodes))
+            ]
+            for process in map(self._process, self._hazards)
+        ]
+        return (
+            each[0]
+            if len(each) == 1
+            else [Independent(own, columns) for own in zip(*each, strict=True)]
+        )
 
     def _cumhaz(self, key: Hashable, fit: Fit) -> Floats:
         """Each row's cumulative hazard, at a frailty of one."""

@@ -62,5 +62,28 @@ def incidence(
     return times, np.append(0, np.cumsum(table.surviving(ending)[:-1] * table.rate(counted)))
 
 
-def nelson_aalen(survival: Survival, weights: Floats) -> tuple[Floats, Floats]:
-    return incidence(survival, weights, survival.event, np.zeros_like(survival.event))
+def turnbull(survival: Survival, weights: Floats) -> tuple[Floats, Floats]:
+    """The nonparametric survival of interval-censored rows with late entry, by EM.
+
+    The hazard has a mass at each right bound, or at 200 of them if there are more.
+    """
+    event = survival.event
+    ends = np.unique(survival.end[event])
+    ends = ends[np.unique(np.linspace(0, len(ends) - 1, 200).round().astype(int))]
+    size, last = len(ends) + 1, np.searchsorted(ends, survival.end[event]) + 1
+    entry, known = (
+        np.searchsorted(ends, own, side="right") for own in (survival.start, survival.stop)
+    )
+    first = known[event] = np.minimum(known[event], last - 1)
+
+    def covering(begin: Ints, end: Ints, values: Floats) -> Floats:
+        return np.cumsum(np.bincount(begin, values, size) - np.bincount(end, values, size))[:-1]
+
+    surely, hazard = covering(np.minimum(entry, known), known, weights), np.full(size - 1, 1 / size)
+    for _ in range(500):
+        alive = np.append(1, np.cumprod(1 - hazard))
+        share = weights[event] / np.maximum(alive[first] - alive[last], 1e-12)
+        inside = covering(first, last, share)
+        at_risk = surely + inside * alive[:-1] - covering(first, last, share * alive[last])
+        hazard = np.clip(inside * alive[:-1] * hazard / np.maximum(at_risk, 1e-12), 0, 1 - 1e-6)
+    return np.append(survival.start.min(), ends), alive

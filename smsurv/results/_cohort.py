@@ -71,6 +71,11 @@ class Cohort:
         self._first_extra = width
         self.width = width + len(extras) if self._derivatives else 0
 
+    @property
+    def is_estimate(self) -> bool:
+        """Whether the coefficients are the fitted ones, and not draws."""
+        return len(self._draws) == 1
+
     def constant(self, value: Floats) -> Dual:
         return Dual(value, np.zeros((*value.shape, self.width)))
 
@@ -114,7 +119,12 @@ class Cohort:
         finest = upper[open_].min() if part.predictor.singular else None
         rule = part.predictor.rule(lower.min(), upper.max(), INNER_NODES, finest)
         integral = rule.over(part.rows, lower.ravel(), upper.ravel(), self._owners(upper))
-        return self._dual(part, integral(part.local, 1))
+        cumhaz = self._dual(part, integral(part.local, 1))
+        # Far beyond the data an extrapolated hazard overflows.
+        endless = ~(cumhaz.value < 1e300) & np.isfinite(part.local).all(axis=1, keepdims=True)
+        return (
+            cumhaz.zero_where(endless) + np.where(endless, np.inf, 0) if endless.any() else cumhaz
+        )
 
     def cumhaz(self, key: Hashable, start: Floats, times: Floats) -> Dual:
         """The cumulative hazard from `start`, of shape (size, 1), to each of `times`."""
@@ -129,19 +139,24 @@ class Cohort:
     def singular(self, keys: Sequence[Hashable]) -> bool:
         return any(self._parts[key].predictor.singular for key in keys)
 
-    def cuts(self, keys: Sequence[Hashable], start: Floats, times: Floats) -> Floats:
+    def cuts(
+        self, keys: Sequence[Hashable], start: Floats, times: Floats, graded: bool = True
+    ) -> Floats:
         """Each row's times, of shape (size, c), between which these hazards are smooth."""
         end, found = times.max(axis=1), [start]
         if end.max() > start.min():
             finest = times[times > 0].min()
             for part in (self._parts[key] for key in keys):
-                common = part.predictor.cuts(start.min(), end.max(), finest)
+                ends = start.min(), end.max()
+                common = (
+                    part.predictor.cuts(*ends, finest) if graded else part.predictor.knots(*ends)
+                )
                 own = part.predictor.row_cuts(part.rows, np.arange(self.size), start[:, 0], end)
                 found += [np.broadcast_to(common, (self.size, len(common))), own]
         return np.hstack(found)
 
     def edges(
-        self, start: Floats, times: Floats, cuts: Floats, decay: Callable[[Floats], Dual] | None
+        self, start: Floats, times: Floats, cuts: Floats, decay: Callable[[Floats], Floats] | None
     ) -> Floats:
         """Sorted edges of panels from `start` through `times`, short enough for ``exp(-decay)``."""
         inside = np.fmin(np.fmax(cuts, start), times.max(axis=1, keepdims=True))
@@ -152,7 +167,7 @@ class Cohort:
         edges = np.minimum(edges, times.max(axis=1, keepdims=True))
         for _ in range(60 if decay else 0):
             assert decay is not None
-            level = decay(edges).value
+            level = decay(edges)
             steep = (~(np.diff(level) <= _GROWTH) & (level[:, :-1] < _EXHAUSTED)).any(axis=0)
             if not steep.any():
                 break
@@ -175,7 +190,10 @@ class Cohort:
         faster than ``exp(-decay)``.
         """
         every = self.cuts(keys, start, times)
-        edges = self.edges(start, times, every if cuts is None else np.hstack([every, cuts]), decay)
+        every = every if cuts is None else np.hstack([every, cuts])
+        edges = self.edges(
+            start, times, every, None if decay is None else lambda at: decay(at).value
+        )
         nodes, weights = panel_nodes(edges[:, :-1], edges[:, 1:], OUTER_NODES, self.singular(keys))
         nodes = np.clip(nodes, edges[:, :-1, None], edges[:, 1:, None])
         terms = integrand(nodes.reshape(self.size, -1)).reshape(*nodes.shape) * weights

@@ -37,7 +37,7 @@ def read_table(frame: pd.DataFrame, columns: Sequence[str], name: str) -> Table:
 
 
 def needed_columns(family: Family, quantity: Quantity) -> list[str]:
-    designs = (family.hazards[key].design for key in quantity.hazards)
+    designs = (family.hazards[key].design for key in (*quantity.hazards, *quantity.also_reads))
     columns = [name for design in designs for name in design.columns(quantity.random)]
     return list(dict.fromkeys([*columns, *quantity.columns]))
 

@@ -58,7 +58,9 @@ def _cost(quantity: Quantity, times: int) -> int:
     return (
         times
         if quantity.depth < 2
-        else max((times + 20) * 10 * (quantity.depth - 1) ** 4, quantity.nodes)
+        else max(
+            {2: (times + 20) * 10, 3: times * 200, 4: times * 2000}[quantity.depth], quantity.nodes
+        )
     )
 
 

@@ -31,13 +31,17 @@ class FittedFrailty:
 
     def of_rows(self, cohort: Cohort) -> Floats:
         """The predicted log frailty of each row's group, of shape (size, 1)."""
-        if self.effects is None:
-            raise ValueError(
-                "frailty='group' needs the groups' effects, which were not saved with this "
-                "model. Save it with include_groups=True."
-            )
-        codes = level_codes(self.group, self.group.evaluate(cohort.table), self.effects.index)
-        return self.effects.to_numpy()[codes, None]
+        return group_effects(self.group, self.effects, cohort)[:, None]
+
+
+def group_effects(group: Expression, effects: Any, cohort: Cohort) -> Floats:
+    """The entries of a Series or a frame, indexed by group, for each row."""
+    if effects is None:
+        raise ValueError(
+            "frailty='group' needs the groups' effects, which were not saved with this model. "
+            "Save it with include_groups=True."
+        )
+    return effects.to_numpy()[level_codes(group, group.evaluate(cohort.table), effects.index)]
 
 
 @dataclass(frozen=True, eq=False)

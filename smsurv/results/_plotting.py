@@ -256,3 +256,31 @@ class Plotting(Predicting):
             reverse=True, frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1)
         )
         return figure
+
+    def plot_hazards(
+        self, exog: Any = None, times: Any = None, ax: Any = None, alpha: float = 0.05
+    ) -> Any:
+        """Draw each of the model's hazards, with its band, for the rows of `exog`.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict
+        times : array_like, optional
+            By default the range over which each hazard was observed.
+        ax : sequence of matplotlib.axes.Axes, optional
+            One for each cause, process or transition.
+        alpha : float
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        family = self._forecaster.family
+        for own, (key, hazard) in zip(
+            _canvas.panels(ax, len(family.hazards)), family.hazards.items(), strict=True
+        ):
+            grid = np.linspace(*hazard.design.span, _POINTS)[1:] if times is None else times
+            selector: dict[str, Any] = {} if key is None else {family.selector: key}
+            which = "ratio" if family.default == "ratio" else "hazard"
+            figure = self.get_prediction(exog, grid, which, **selector).plot(own, alpha)
+        return figure

@@ -41,10 +41,12 @@ class Quantity:
         The hazards that `formula` reads; `extras` are the other raw coefficients that it reads,
         and `columns` the other columns of the rows. With `random`, ``re()`` terms count.
     depth : int
-        0 for a value at a time, 1 for an integral from the start, 2 or 3 for nested integrals.
+        0 for a value at a time, 1 for an integral from the start, more for nested integrals.
     at_risk : Formula or None
         For a rate, minus the log of the share still at risk, which weights an average. It
         reads the `at_risk_hazards` too.
+    also_reads : sequence
+        Further hazards that `formula` reads, at other times than those asked for.
     nodes : int
         The times at which a nested integral is evaluated, if they are unusually many.
     constant : bool
@@ -70,6 +72,7 @@ class Quantity:
     unbounded: bool = False
     own_range: bool = False
     at_risk_hazards: Sequence[Hashable] = ()
+    also_reads: Sequence[Hashable] = ()
     nodes: int = 0
     constant: bool = False
     within: Sequence[str] = ()
@@ -109,7 +112,7 @@ class Family(ABC):
         return self
 
     def cohort(self, quantity: Quantity, table: Table, raw: Floats) -> Cohort:
-        hazards = {key: self.hazards[key] for key in quantity.hazards}
+        hazards = {key: self.hazards[key] for key in (*quantity.hazards, *quantity.also_reads)}
         return Cohort(hazards, table, raw, quantity.extras, quantity.random)
 
     def ratio(self, request: Request) -> Quantity:

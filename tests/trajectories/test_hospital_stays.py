@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 
-from smsurv.simulate._stays import hospital_stays
+from smsurv.simulate import hospital_stays
 
 
 @pytest.fixture(scope="module")

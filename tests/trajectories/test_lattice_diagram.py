@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from smsurv.simulate._stays import hospital_stays
+from smsurv.simulate import hospital_stays
 from smsurv.trajectories import ConceptLattice
 
 

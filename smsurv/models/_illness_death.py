@@ -1,0 +1,417 @@
+"""The illness-death model for onsets seen only between visits."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from math import comb
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
+
+from smsurv._messages import check_choice, count, listing, warn
+from smsurv._types import Floats, Ints
+from smsurv.fitting._coordinates import Coordinates
+from smsurv.fitting._estimate import pilot
+from smsurv.fitting._passes import Likelihood, Workers
+from smsurv.formula._frailty import FrailtyTerm
+from smsurv.formula._intervals import Visits, open_columns
+from smsurv.formula._parse import ParsedFormula, RightSide, read_formula
+from smsurv.formula._response import Survival
+from smsurv.formula._sample import Sample, partition
+from smsurv.formula._terms import Training
+from smsurv.likelihood._block import Block
+from smsurv.likelihood._frailty import Groups
+from smsurv.likelihood._illness_death import Effects, IllnessDeathBlock
+from smsurv.likelihood._laws import SMALLEST_VARIANCE
+from smsurv.likelihood._onsets import Courses, Paths
+from smsurv.models._fit import NODES, Fit
+from smsurv.models._options import FitOptions
+from smsurv.models._report import Report, Variance
+from smsurv.models._spells import SpellsModel
+from smsurv.nonparametric._steps import kaplan_meier
+from smsurv.results._illness_death import TRANSITIONS, FittedEffects, IllnessDeathFamily
+from smsurv.results._quantity import Family
+from smsurv.results._record import Record
+from smsurv.results._rows import Observed
+
+_START_SPREAD = 0.5
+
+
+class IllnessDeathModel(SpellsModel):
+    """Three intensities: 01 from health to illness, 02 to death, and 12 from illness to death.
+
+    Build it with `from_formula`. Labels are prefixed by the transition, as in ``"01:age"``. Its
+    results predict ``"hazard"`` and ``"cumhaz"`` with ``transition=``, and from ``start``:
+
+    ========================= ===========================================================
+    ``"p00"``, ``"p01"``      healthy at the start; still healthy, or ill and alive
+    ``"p02"``                 dead: ``"p02_direct"`` without illness, ``"p02_ill"`` after it
+    ``"F01"``, ``"F02"``      ever ill; dead without illness
+    ``"p11"``, ``"p12"``      ill at the start; alive, or dead
+    ``"le_healthy"``          time lived healthy, ill (``"le_ill"``) or both (``"le_total"``)
+    ``"le_from_ill"``         time lived by someone ill at the start
+    ========================= ===========================================================
+
+    A time of ``np.inf`` gives lifetime risks and unrestricted life expectancies. Under the
+    semi-Markov clock, "ill at the start" means an onset then.
+    """
+
+    _title = "Illness-death model"
+    _kind = "illness-death"
+    _units = "people"
+    _why_not = (
+        "the times of onset are not seen. Check it with plot_fit and test_proportional_hazards"
+    )
+
+    def __init__(
+        self,
+        formula: ParsedFormula,
+        sample: Sample,
+        overrides: Mapping[str, RightSide],
+        clock: str,
+        correlated: bool,
+    ) -> None:
+        self._visits = visits = Visits.read(formula, sample, clock == "semi-markov")
+        super().__init__(formula, sample, visits.to_frame())
+        rights: dict[Hashable, RightSide] = {
+            key: overrides.get(key, formula.right) for key in TRANSITIONS
+        }
+        self._formulas |= {f"Transition {key}": own.text for key, own in overrides.items()}
+        self._read_frailties(rights, correlated)
+        courses = visits.courses(from_zero=self._frailty is not None)
+        self._check_events(courses)
+        width = max(len(self._effects.grid[1]) // 15, 1)
+        blocks = partition(len(sample), self._clusters, 1200 // width + 20)
+        responses: dict[Hashable, Survival] = dict(
+            zip(TRANSITIONS, visits.stand_ins(), strict=True)
+        )
+        self._train(
+            rights, responses, dict(zip(TRANSITIONS, self._trainings(courses, blocks), strict=True))
+        )
+        self._check_baselines()
+        self._name_parameters()
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        missing: str = "drop",
+        *,
+        formulas: Mapping[str, str] | None = None,
+        clock: str = "markov",
+        correlated: bool = False,
+    ) -> Self:
+        """Build the model.
+
+        Parameters
+        ----------
+        formula : str
+            ``"Interval(left, right, entry=e) + Surv(time, dead) ~ right side"``, on one row a
+            person. `left` is the last time known healthy, and `right` the first known ill: missing
+            or infinite if never seen ill, equal to `left` for an exact onset, and not after the
+            entry for someone ill then. `time` is that of death or of the last news.
+        data, subset, missing
+            As for `HazardModel.from_formula`. A missing bound drops no row.
+        formulas : dict, optional
+            ``{"01": "right side", "02": ..., "12": ...}``, for those that have their own.
+        clock : {"markov", "semi-markov"}
+            Under the second, ``t`` in the formula of 12 is the time since onset.
+        correlated : bool
+            Whether the log-normal ``frailty(g)`` terms of the transitions are correlated.
+        """
+        check_choice("clock", clock, ("markov", "semi-markov"))
+        parsed, frame = read_formula(formula, data, [("Interval", "Surv")])
+        for key in formulas or {}:
+            check_choice("A key of formulas", key, TRANSITIONS)
+        overrides = {key: parsed.other_side(text) for key, text in (formulas or {}).items()}
+        others = [name for right in overrides.values() for name in right.columns]
+        sample = Sample.draw(
+            frame, [*parsed.columns, *others], {}, subset, missing, open_columns(parsed, others)
+        )
+        return cls(parsed, sample, overrides, clock, bool(correlated))
+
+    def _read_frailties(self, rights: Mapping[Hashable, RightSide], correlated: bool) -> None:
+        found = {
+            j: FrailtyTerm.find(right, self._sample) for j, right in enumerate(rights.values())
+        }
+        terms = {j: term for j, term in found.items() if term is not None}
+        self._frailty, self._effects = (
+            next(iter(terms.values()), None),
+            Effects(list(terms), correlated),
+        )
+        if correlated and len(terms) < 2:
+            raise ValueError("correlated=True needs frailty() on at least two transitions.")
+        if len({term.group.key for term in terms.values()}) > 1:
+            names = listing(dict.fromkeys(term.group.text for term in terms.values()))
+            raise ValueError(f"The transitions' frailties must share one grouping, not {names}.")
+        for term in terms.values():
+            truncated = term.call.arguments.get("truncated")
+            if term.dist != "lognormal" or (truncated is not None and truncated.source != "True"):
+                raise ValueError(
+                    f"{term.label} cannot be used here: the effects are log-normal, and entry= "
+                    f"always means truncation. Write frailty({term.group.text})."
+                )
+            self._clusters = term.codes
+        self._labels = [f"{TRANSITIONS[j]}:{term.label}" for j, term in terms.items()]
+        self._extras = self._effect_coordinates(self._effects, self._labels)
+
+    @staticmethod
+    def _effect_coordinates(effects: Effects, labels: Sequence[str]) -> list[Coordinates]:
+        names = (
+            f"sd[{labels[i]}]" if not effects.correlated else f"chol[{labels[i]}, {labels[j]}]"
+            for i, j in effects.entries
+        )
+        return [Coordinates.extra(name, "variance", max_step=0.5) for name in names]
+
+    def _check_events(self, courses: Courses) -> None:
+        visits, seen = self._visits, courses.take(np.arange(len(self._weights)))
+        possible = {
+            "01": (seen.onset & ~visits.prevalent, "nobody healthy at entry can have fallen ill"),
+            "12": (seen.onset & seen.dead, "nobody can have died after an onset"),
+            "02": (
+                seen.direct & seen.dead | (not seen.direct.any()),
+                "every death follows a known onset",
+            ),
+        }
+        for key, (rows, reason) in possible.items():
+            if not rows.any():
+                raise ValueError(
+                    f"The transition {key} has no possible event: in {count(len(rows))}, {reason}. "
+                    "Check the columns, or fit the other transitions with HazardModel."
+                )
+
+    def _trainings(self, courses: Courses, blocks: Sequence[Ints]) -> list[Training]:
+        visits, seen = self._visits, courses.take(np.arange(len(self._weights)))
+        whole, trainings = (float(visits.entry.min()), float(visits.time.max())), []
+        observed, needs = (
+            visits.courses(False).needs(visits.semi_markov),
+            courses.needs(visits.semi_markov),
+        )
+        for key, span, own in zip(TRANSITIONS, needs, observed, strict=True):
+            events = np.flatnonzero(
+                {
+                    "01": seen.onset & ~visits.prevalent,
+                    "02": seen.direct & seen.dead,
+                    "12": seen.onset & seen.dead,
+                }[key]
+            )
+            bounds = (seen.left, seen.right) if key == "01" else (seen.time, seen.time)
+            knots, default = visits.knot_times, whole
+            if key == "12" and visits.semi_markov:
+                bounds, default = (seen.time - seen.right, seen.time - seen.left), span
+                knots = np.concatenate([[0], *(own[seen.onset] for own in bounds)])
+            times = np.clip(bounds[1], *span)
+            times = np.where(times > 0, times, times[times > 0].min())
+            trainings.append(
+                Training(
+                    self._sample.table,
+                    times,
+                    events,
+                    span,
+                    blocks,
+                    (bounds[0][events], bounds[1][events]),
+                    knots,
+                    default,
+                    own,
+                )
+            )
+        return trainings
+
+    def _check_baselines(self) -> None:
+        visits, designs = self._visits, [hazard.design for hazard in self._hazards.values()]
+        instant = (visits.left == visits.time) & (visits.right == visits.time) & visits.dead
+        if visits.semi_markov and designs[2].predictor.singular and instant.any():
+            raise ValueError(
+                f"In {self._sample.rows(instant)} the onset is at the instant of death, where an "
+                "intensity such as log(t) is zero or infinite. Give an interval, or use s(t) for "
+                "12."
+            )
+        flexible = [
+            d.mspline or any(m.expression.timed for s in d.smooths.values() for m in s.margins)
+            for d in designs[:2]
+        ]
+        if (
+            self._frailty is not None
+            and any(flexible)
+            and visits.entry.min() > 0.01 * visits.time.max()
+        ):
+            warn(
+                f"With a frailty, the selection by late entry depends on the intensities from 0 to "
+                f"{visits.entry.min():.6g}, of which the data say nothing: a spline is "
+                "extrapolated there, "
+                "and an mspline is zero. Prefer a parametric baseline such as log(t).",
+                SpecificationWarning,
+            )
+
+    def _path_blocks(self, nodes: int, weights: Floats, effects: Effects) -> list[Block]:
+        visits, hazards = self._visits, list(self._hazards.values())
+        courses, predictors = (
+            visits.courses(bool(len(effects))),
+            [own.design.predictor for own in hazards],
+        )
+        spans = courses.needs(visits.semi_markov)
+        rules = [own.rule(*span, nodes) for own, span in zip(predictors, spans, strict=True)]
+        columns, widest = (
+            [own.columns for own in self._fitted_hazards().values()],
+            (visits.time.max() - visits.entry.min()) / 3,
+        )
+        block_of, place = np.empty((2, len(weights)), dtype=np.intp)
+        for number, index in enumerate(self._partition):
+            block_of[index], place[index] = number, np.arange(len(index))
+        order = np.argsort(block_of[courses.rows], kind="stable")
+        blocks: list[Block] = []
+        for number, own in enumerate(
+            np.split(order, np.cumsum(np.bincount(block_of[courses.rows]))[:-1])
+        ):
+            index, chosen = self._partition[number], courses.take(own)
+            rows = [hazard.rows[number] for hazard in hazards]
+            paths = Paths(
+                replace(chosen, rows=place[chosen.rows]),
+                predictors,
+                rules,
+                rows,
+                visits.semi_markov,
+                nodes,
+                widest,
+            )
+            labels = self._frailty.codes[index] if self._frailty and len(effects) else index
+            blocks.append(
+                IllnessDeathBlock(paths, Groups.of(labels, index, weights[index]), effects, columns)
+            )
+        return blocks
+
+    def _blocks(self, nodes: int, weights: Floats) -> Sequence[Block]:
+        return self._path_blocks(nodes, weights, self._effects)
+
+    def _constant(self) -> Floats:
+        parts = []
+        for key, own in self._responses.items():
+            at_risk = np.sum(own.stop - own.start) or np.sum(self._visits.time - self._visits.entry)
+            parts.append(
+                self._hazards[key].parametrization.constant(max(own.event.sum(), 0.5) / at_risk)
+            )
+        return np.concatenate(parts)
+
+    @staticmethod
+    def _effect_start(effects: Effects) -> list[float]:
+        return [_START_SPREAD * (i == j) for i, j in effects.entries]
+
+    def _start(self, options: FitOptions, pool: Workers) -> Floats:
+        if not len(self._effects):
+            return self._constant()
+        plain = Coordinates.stack(self._hazard_coordinates(options.select))
+        likelihood = Likelihood(
+            self._path_blocks(options.nodes or NODES[0], self._weights, Effects()), pool
+        )
+        rough = pilot(
+            likelihood, plain, plain.working(self._constant()), options.smoothing, maxiter=20
+        )
+        return np.append(plain.to_reported @ rough, self._effect_start(self._effects))
+
+    def _without_frailty(
+        self, fit: Fit, reduced: Record | None, pool: Workers
+    ) -> tuple[float, Sequence[float]]:
+        self._require_data()
+        labels = (
+            []
+            if reduced is None or reduced.variances is None
+            else list(reduced.variances.table.index)
+        )
+        kept = [j for j, label in enumerate(self._labels) if label in labels]
+        parameters = (
+            0 if reduced is None else sum(term.kind == "variance" for term in reduced.terms)
+        )
+        effects = Effects([self._effects.carriers[j] for j in kept], parameters > len(kept))
+        if len(effects.entries) != parameters:
+            raise ValueError("reduced has a frailty that this model lacks.")
+        extras = self._effect_coordinates(effects, [self._labels[j] for j in kept])
+        coordinates = Coordinates.stack([*self._hazard_coordinates(fit.options.select), *extras])
+        start = np.append(
+            fit.estimate.params[: len(coordinates) - parameters], self._effect_start(effects)
+        )
+        llf = fit.refit(
+            Likelihood(self._path_blocks(fit.nodes, self._weights, effects), pool),
+            coordinates,
+            start,
+        )
+        fewer = len(self._effects.entries) - parameters
+        if not self._effects.correlated:
+            return llf, [comb(fewer, j) / 2**fewer for j in range(fewer + 1)]
+        # Exact for one more effect; for several, the largest that the p-value can be.
+        return llf, [0] * fewer + [1] if len(kept) == len(self._effects) else [0] * (fewer - 1) + [
+            0.5,
+            0.5,
+        ]
+
+    def _check_clusters(self, clusters: Ints) -> None:
+        if self._frailty is not None:
+            self._frailty.check_constant(clusters, "The cluster", "whose rows are not independent")
+
+    def _counts(self) -> dict[str, float]:
+        groups = {} if self._frailty is None else {"Groups": len(self._frailty.levels)}
+        return {**self._visits.counts(), **groups}
+
+    def _factors(self) -> list[tuple[slice, float]]:
+        return [
+            (slice(None), np.sum(self._visits.right > self._visits.entry) + self._visits.dead.sum())
+        ]
+
+    def _notes(self) -> list[str]:
+        return (
+            ["Semi-Markov clock: in 12, t is the time since onset."]
+            if self._visits.semi_markov
+            else []
+        )
+
+    def _report_effects(self, report: Report, frailty: FrailtyTerm) -> FittedEffects:
+        effects, raw, size = self._effects, report.fit.raw, len(self._effects.entries)
+        root, means = effects.root(raw[-size:]), np.zeros((len(frailty.levels), len(effects)))
+        for positions, own in report.likelihood.each("means", raw):
+            means[frailty.codes[positions]] = own
+        frame = pd.DataFrame(means, frailty.levels.rename(frailty.group.text), self._labels)
+        covariance = root @ root.T
+        for k, label in enumerate(self._labels):
+            slope = np.array([2 * root[i, j] * (i == k) for i, j in effects.entries])
+            error = np.sqrt(slope @ report.covariance[-size:, -size:] @ slope)
+            variance, error = (
+                (covariance[k, k], error) if covariance[k, k] > SMALLEST_VARIANCE else (0.0, np.nan)
+            )
+            report.variances.append(
+                Variance(label, "lognormal", variance, error, frame[label].rename(None))
+            )
+        if len(report.variances) == len(effects) > 1:
+            report.effects = frame
+        if effects.correlated:
+            table = pd.DataFrame(np.diag([own.variance for own in report.variances]))
+            table.iloc[-len(effects) :, -len(effects) :] = covariance
+            labels = [own.label for own in report.variances]
+            report.frailty_covariance = table.set_axis(labels).set_axis(labels, axis=1)
+            if np.abs(np.diag(root)).min() ** 2 < SMALLEST_VARIANCE:
+                report.notes.append(
+                    "The frailties' covariance is singular: on the boundary, as at a correlation "
+                    "of 1 or -1."
+                )
+        return FittedEffects(effects, len(raw) - size, frailty.group, frame)
+
+    def _finish(self, report: Report) -> Family:
+        effects = None if self._frailty is None else self._report_effects(report, self._frailty)
+        return IllnessDeathFamily(
+            self._fitted_hazards(), self._visits.semi_markov, effects, time_names=self._time_names
+        )
+
+    def _observed(self, rows: Ints) -> list[Observed]:
+        visits = self._visits
+        times, alive = kaplan_meier(
+            Survival("", visits.entry, visits.time, visits.dead).take(rows), self._weights[rows]
+        )
+        return [
+            Observed(
+                "Kaplan-Meier",
+                times,
+                1 - alive,
+                {"which": "p02", "frailty": self._population_frailty()},
+            )
+        ]
