@@ -101,7 +101,7 @@ def _integral(
     offsets, weights = panel_nodes(lower, upper, _NODES, graded=True)
     return sum(
         np.sum(own(start[:, None, None] + offsets, rows) * weights, axis=2) for own in hazards
-    )  # type: ignore[return-value]
+    )
 
 
 def cumulative(hazard: Hazard, rows: Ints, start: Floats, stop: Floats) -> Floats:
@@ -153,7 +153,7 @@ def first_event(
 
 
 def entrants(rng: np.random.Generator, draw: Callable[[int], Floats], exposure: Floats) -> Floats:
-    """Each group's frailties, given that it escaped the cumulative hazards `exposure` until entry."""
+    """Each group's frailties, given that it escaped the cumulative hazards `exposure`."""
     out, waiting = np.empty(exposure.shape), np.arange(len(exposure))
     for _ in range(100_000):
         out[waiting] = draw(len(waiting))
