@@ -4,14 +4,16 @@ from smsurv import datasets, nonparametric, recurrent, simulate, trajectories
 from smsurv._prediction import PredictionResults
 from smsurv.lifetable._life_table import LifeTable
 from smsurv.lifetable._standards import icss_weights
+from smsurv.models._competing import CompetingRisksModel
 from smsurv.models._cox import CoxModel
 from smsurv.models._excess import ExcessHazardModel
+from smsurv.models._fine_gray import FineGrayModel
+from smsurv.models._ghosh_lin import GhoshLinModel
 from smsurv.models._hazard import HazardModel
 from smsurv.models._huang_wang import HuangWangModel
 from smsurv.models._illness_death import IllnessDeathModel
 from smsurv.models._joint import JointFrailtyModel
-from smsurv.models._processes import CompetingRisksModel, MarginalIntensityModel
-from smsurv.models._weighted import FineGrayModel, GhoshLinModel
+from smsurv.models._marginal import MarginalIntensityModel
 from smsurv.results._compare import compare
 from smsurv.results._cox import CoxResults
 from smsurv.results._joint import JointResults

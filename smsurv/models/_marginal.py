@@ -1,0 +1,87 @@
+"""The model of the marginal intensity of recurrent events."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+from smsurv._types import Ints
+from smsurv.formula._histories import Histories, draw_histories, read_terminal, terminal_names
+from smsurv.formula._parse import ParsedFormula, RightSide, read_formula
+from smsurv.formula._sample import Sample
+from smsurv.models._independent import IndependentHazardsModel
+from smsurv.models._report import Report
+from smsurv.results._process_families import IntensityFamily
+from smsurv.results._quantity import Family
+from smsurv.results._rows import Observed
+
+
+class MarginalIntensityModel(IndependentHazardsModel):
+    """The rate of recurrent events in a population, whatever their dependence within a subject.
+
+    Build it with `from_formula`. Its results predict ``"intensity"`` and ``"mean"``, the expected
+    number of events. With a terminal event the intensity is that among the living, the mean
+    counts none after death, labels are prefixed by ``"recurrent:"`` and the terminal column's
+    name, and ``process=`` with that name gives the quantities of a `HazardModel` for death.
+
+    ``llf`` is a working likelihood: compare models by ``qic``, and use no likelihood-ratio test.
+    """
+
+    _title = "Marginal intensity model"
+    _kind = "marginal intensity"
+    _ratio = "rate ratio"
+    _default_cov_type = "cluster-corrected"
+
+    def __init__(
+        self, formula: ParsedFormula, sample: Sample, terminal: Mapping[str, RightSide]
+    ) -> None:
+        histories, sample = Histories.read(formula.responses[0], sample, list(terminal))
+        super().__init__(formula, sample, histories.to_frame())
+        self._follow(histories, formula, terminal)
+        rights, responses = histories.processes(formula.right, terminal)
+        self._build(
+            rights,
+            responses,
+            "the sandwich already allows for any frailty. Remove it, or use HazardModel.",
+        )
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        missing: str = "drop",
+        *,
+        groups: Any,
+        terminal: str | Mapping[str, str] | None = None,
+    ) -> Self:
+        """Build the model.
+
+        Parameters
+        ----------
+        formula : str
+            ``Surv(start, stop, event)`` and the terms of the log intensity. The rows may be in
+            any order, have gaps, or be cut without an event.
+        data, subset, missing
+            As for `HazardModel.from_formula`.
+        groups : str or array_like
+            The subjects.
+        terminal : str or dict, optional
+            The column that flags death, whose hazard then has the same right side; or
+            ``{column: "right side"}``.
+        """
+        parsed, frame = read_formula(formula, data, arguments=[groups, *terminal_names(terminal)])
+        ends = read_terminal(terminal, parsed, 1)
+        return cls(parsed, draw_histories(frame, parsed, groups, ends, subset, missing), ends)
+
+    def _counts(self) -> dict[str, float]:
+        return self._histories.counts()
+
+    def _notes(self) -> list[str]:
+        return ["The likelihood is a working one: compare models by QIC."]
+
+    def _finish(self, report: Report) -> Family:
+        report.statistics["QIC"] = report.fit.quasi_criterion(report.sandwich())
+        return IntensityFamily(self._fitted_hazards(), time_names=self._time_names)
+
+    def _observed(self, rows: Ints) -> list[Observed]:
+        return [self._mean_curve(rows, self._histories.dead)]
