@@ -8,10 +8,13 @@ function of the working ones.
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import block_diag
 
+from smsurv._matrices import Matrix, plus_diagonal
 from smsurv._types import Bools, Floats
 
 
@@ -41,6 +44,17 @@ class Penalties:
         total = strengths @ self.diagonals
         return np.diag(total) if self.basis is None else (self.basis * total) @ self.basis.T
 
+    def added_to(self, information: Matrix, strengths: Floats) -> Matrix:
+        if self.basis is None:
+            return plus_diagonal(information, strengths @ self.diagonals)
+        return information + self.matrix(strengths)
+
+    def after(self, strengths: Floats, matrix: Matrix) -> list[Matrix]:
+        """``matrix @ S_j`` for each penalty S_j."""
+        if self.basis is None:
+            return [matrix * own for own in strengths[:, None] * self.diagonals]
+        return list(self.times(strengths, matrix))
+
     def value(self, strengths: Floats, params: Floats) -> float:
         """Half the quadratic form: what is taken off the log-likelihood."""
         rotated = params if self.basis is None else params @ self.basis
@@ -62,11 +76,11 @@ class Penalties:
         parts = strengths[:, None] * self._penalized
         return parts / parts.sum(axis=0)
 
-    def balanced(self, information: Floats) -> Floats:
+    def balanced(self, information: Matrix) -> Floats:
         """Strengths at which each penalty weighs about as much as the data."""
         if self.basis is not None:
             information = self.basis.T @ information @ self.basis
-        data, out = np.abs(np.diag(information)), np.ones(len(self))
+        data, out = np.abs(information.diagonal()), np.ones(len(self))
         for j, diagonal in enumerate(self.diagonals):
             seen = (diagonal > 0) & (data > 0)
             if seen.any():
@@ -116,12 +130,15 @@ class Coordinates:
         The parameters that mean nothing, and are held, while the one before is on its bound.
     laml_shift : float
         What LAML gains from working to reported parameters.
+    wide : int
+        The number of last parameters that are the levels of a large random effect. They are the
+        same in all three views, and the matrices are then sparse.
     """
 
     names: Sequence[str]
-    design: Floats
+    design: Any
     fixed: Floats
-    to_reported: Floats
+    to_reported: Any
     penalties: Penalties
     terms: Sequence[TermBlock]
     lower: Floats
@@ -131,20 +148,25 @@ class Coordinates:
     regression: Bools
     needs_previous: Bools
     laml_shift: float = 0.0
+    wide: int = 0
 
     def __len__(self) -> int:
         return len(self.names)
 
     @cached_property
-    def to_raw(self) -> Floats:
+    def to_raw(self) -> Any:
         return self.design @ self.to_reported
 
     def raw(self, working: Floats) -> Floats:
         return self.to_raw @ working + self.fixed
 
     def working(self, reported: Floats) -> Floats:
-        scale = np.abs(self.to_reported).max(axis=1, initial=0)
-        return np.linalg.solve(self.to_reported / scale[:, None], reported / scale)
+        size = len(self) - self.wide
+        square = self.to_reported[:size, :size].toarray() if self.wide else self.to_reported
+        scale = np.abs(square).max(axis=1, initial=0)
+        return np.append(
+            np.linalg.solve(square / scale[:, None], reported[:size] / scale), reported[size:]
+        )
 
     @classmethod
     def extra(
@@ -225,10 +247,16 @@ class Coordinates:
                 "needs_previous",
             )
         }
+        wide = parts[-1].wide
+
+        def diagonal(matrices: list[Any]) -> Any:
+            return sparse.csr_array(sparse.block_diag(matrices)) if wide else block_diag(*matrices)
+
         return cls(
             names=[name for part in parts for name in part.names],
-            design=block_diag(*(part.design for part in parts)),
-            to_reported=block_diag(*(part.to_reported for part in parts)),
+            design=diagonal([part.design for part in parts]),
+            to_reported=diagonal([part.to_reported for part in parts]),
+            wide=wide,
             penalties=penalties,
             terms=terms,
             laml_shift=sum(part.laml_shift for part in parts),

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from smsurv._matrices import Matrix, plus_square
 from smsurv._types import Floats
 from smsurv.fitting._coordinates import Coordinates
 from smsurv.fitting._estimate import Estimate
-from smsurv.fitting._linalg import cholesky, covariance_root, made_definite, padded, submatrix
+from smsurv.fitting._linalg import covariance_root, factorize, submatrix
+from smsurv.fitting._surrogate import Surrogate
 
 COVARIANCES = (
     "bayes",
@@ -21,57 +23,64 @@ COVARIANCES = (
 )
 
 
+def _through_spread(estimate: Estimate, search: Surrogate, rho_root: Floats) -> Floats:
+    """A root of the term for the smoothing parameters' effect on the covariance."""
+    free, coordinates, size = estimate.free, search.objective.coordinates, len(estimate.params)
+    changes = np.array(search.slopes) + coordinates.penalties.times(
+        estimate.strengths, np.eye(size)
+    )
+    own = factorize(estimate.covariance, free) or factorize(estimate.covariance, free, mend=True)
+    assert own is not None
+    # The term depends on the basis in which the factor is triangular. As in Wood's method it is
+    # the reported one, but for parametric columns, whose origin should not matter.
+    basis = coordinates.to_reported.copy()
+    for term in coordinates.terms:
+        if term.kind == "parametric":
+            basis[term.columns] = np.eye(size)[term.columns]
+    factor, roots = np.linalg.qr(own.upper @ submatrix(basis, free).T).Q.T @ own.upper, []
+    for change in np.tensordot(rho_root.T, changes, 1):
+        inner = np.triu(factor @ submatrix(change, free) @ factor.T)
+        inner[np.diag_indices(len(inner))] /= 2
+        roots.append(factor.T @ inner.T)
+    out = np.zeros((size, len(factor) * len(roots)))
+    out[free] = np.hstack(roots)
+    return out
+
+
 @dataclass(frozen=True, eq=False)
 class SmoothingUncertainty:
     """What not knowing the smoothing parameters adds (Wood, Pya and Saefken 2016).
 
     Attributes
     ----------
-    through_mean, through_spread : ndarray of shape (p, p)
-        The terms for their effect on the estimate, and on its covariance.
+    through_mean, whole : ndarray of shape (p, r)
+        Roots of the term for their effect on the estimate; and of that with the term for their
+        effect on its covariance. The second term is left out beside a large random effect.
     rho_se : ndarray of shape (K,)
         The standard errors of their logarithms; NaN where they were not chosen by LAML.
     """
 
     through_mean: Floats
-    through_spread: Floats
+    whole: Floats
     rho_se: Floats
 
     @classmethod
     def of(cls, estimate: Estimate) -> "SmoothingUncertainty":
-        search, free, size = estimate.search, estimate.free, len(estimate.params)
+        search = estimate.search
         if search is None or not np.isfinite(search.exact_hessian).all():
-            none = np.zeros((size, size))
+            none = np.zeros((len(estimate.params), 0))
             return cls(none, none, np.full(len(estimate.strengths), np.nan))
         values, vectors = np.linalg.eigh(search.exact_hessian)
         # The 0.1 is a weak prior that keeps a parameter on a plateau from dominating.
         rho_root = vectors / np.sqrt(np.maximum(values, 0) + 0.1)
-        mean_root = rho_root.T @ search.here.first
-        changes = search.slopes + search.here.penalties.times(estimate.strengths, np.eye(size))
-        covariance = submatrix(estimate.covariance, free)
-        factor = cholesky(covariance)
-        if factor is None:
-            factor = np.linalg.cholesky(made_definite(covariance)).T
-        # This term depends on the basis in which the factor is triangular. As in Wood's method
-        # it is the reported one, but for parametric columns, whose origin should not matter.
-        coordinates = search.objective.coordinates
-        basis = coordinates.to_reported.copy()
-        for term in coordinates.terms:
-            if term.kind == "parametric":
-                basis[term.columns] = np.eye(size)[term.columns]
-        factor = np.linalg.qr(factor @ submatrix(basis, free).T).Q.T @ factor
-        spread = np.zeros_like(covariance)
-        for change in np.tensordot(rho_root.T, changes, 1):
-            inner = np.triu(factor @ submatrix(change, free) @ factor.T)
-            inner[np.diag_indices(len(inner))] /= 2
-            derivative = inner @ factor
-            spread += derivative.T @ derivative
-        rho_se = np.sqrt(vectors**2 @ (1 / np.maximum(np.abs(values), 1e-12)))
-        return cls(mean_root.T @ mean_root, padded(spread, free), rho_se)
+        whole = mean = search.here.first.T @ rho_root
+        if not search.objective.coordinates.wide:
+            whole = np.hstack([mean, _through_spread(estimate, search, rho_root)])
+        return cls(mean, whole, np.sqrt(vectors**2 @ (1 / np.maximum(np.abs(values), 1e-12))))
 
     def edf(self, estimate: Estimate, own: slice) -> float:
         """The corrected degrees of freedom of some parameters, capped by ``trace(2F - FF)``."""
-        added = np.vdot((self.through_mean + self.through_spread)[own], estimate.information[own])
+        added = np.vdot(self.whole[own], (estimate.information @ self.whole)[own])
         return float(np.minimum(estimate.edf[own].sum() + added, estimate.edf1[own].sum()))
 
 
@@ -87,13 +96,13 @@ def covariance(
     coordinates: Coordinates,
     uncertainty: SmoothingUncertainty,
     robust: Callable[[], Floats],
-) -> Floats:
+) -> Matrix:
     """The covariance named `kind`. `robust` gives the sandwich, and is called only if needed."""
     bayes = estimate.covariance
     if kind == "bayes":
         return bayes
     if kind == "corrected":
-        return bayes + uncertainty.through_mean + uncertainty.through_spread
+        return plus_square(bayes, uncertainty.whole)
     if kind == "cluster":
         return robust()
     bias = bayes @ coordinates.penalties.matrix(estimate.strengths) @ bayes
@@ -101,4 +110,7 @@ def covariance(
         # An excess hazard's information need not be positive in the penalized directions.
         root = covariance_root(bayes - bias)
         return root @ root.T
-    return robust() + bias + (uncertainty.through_mean if kind == "cluster-corrected" else 0)
+    widened = robust() + bias
+    return (
+        plus_square(widened, uncertainty.through_mean) if kind == "cluster-corrected" else widened
+    )

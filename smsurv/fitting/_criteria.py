@@ -14,16 +14,32 @@ from functools import cached_property
 
 import numpy as np
 
+from smsurv._matrices import Matrix, trace_of_product
 from smsurv._types import Bools, Floats
 from smsurv.fitting._coordinates import Coordinates
-from smsurv.fitting._linalg import cholesky, inverse_from, padded, submatrix
+from smsurv.fitting._linalg import Factor, factorize
 from smsurv.fitting._newton import Step, newton_step
 from smsurv.fitting._objective import Point
 
 
-def _traces(left: Floats, right: Floats) -> Floats:
+def _traces(left: list[Matrix], right: list[Matrix]) -> Floats:
     """``trace(left[j] @ right[k])`` for every j and k."""
-    return left.reshape(len(left), -1) @ right.transpose(0, 2, 1).reshape(len(right), -1).T
+    if not isinstance(left[0], np.ndarray):
+        return np.array([[trace_of_product(a, b) for b in right] for a in left])
+    return np.reshape(left, (len(left), -1)) @ np.reshape([b.T for b in right], (len(right), -1)).T
+
+
+def _each_trace(matrices: list[Matrix]) -> Floats:
+    return np.array([matrix.trace() for matrix in matrices])
+
+
+def _with_slopes(
+    products: list[Matrix], matrix: Matrix, slopes: list[Matrix] | None
+) -> list[Matrix]:
+    """From ``matrix @ S_j`` to ``matrix @ (S_j + slopes[j])``."""
+    if slopes is None:
+        return products
+    return [product + matrix @ slope for product, slope in zip(products, slopes, strict=True)]
 
 
 class Criterion:
@@ -47,10 +63,10 @@ class Criterion:
         defined = self.factor is not None and step.factor is not None
         self.value = self._value() if defined else np.inf
 
-    def _factor(self, kept: Bools) -> Floats | None:
+    def _factor(self, kept: Bools) -> Factor | None:
         if np.array_equal(kept, self.step.free):
             return self.step.factor
-        return cholesky(submatrix(self.step.curvature, kept))
+        return factorize(self.step.curvature, kept)
 
     def _counted(self) -> Bools:
         raise NotImplementedError
@@ -59,7 +75,7 @@ class Criterion:
         raise NotImplementedError
 
     @property
-    def weight(self) -> Floats:
+    def weight(self) -> Matrix:
         """The derivative of the criterion in H."""
         raise NotImplementedError
 
@@ -67,32 +83,39 @@ class Criterion:
         """The gradient with H held fixed."""
         raise NotImplementedError
 
-    def hessian(self, second: Floats, slopes: Floats | None = None) -> Floats:
+    def hessian(self, second: Floats, slopes: list[Matrix] | None = None) -> Floats:
         """The Hessian, but for the second derivative of H. `slopes` are its first ones."""
         raise NotImplementedError
 
     @cached_property
-    def inverse(self) -> Floats:
+    def inverse(self) -> Matrix:
         """V, over the parameters that the criterion counts."""
         assert self.factor is not None
-        return padded(inverse_from(self.factor), self.counted)
+        return self.factor.inverse()
 
     @cached_property
-    def covariance(self) -> Floats:
+    def covariance(self) -> Matrix:
         """The inverse of P over the free parameters."""
         if np.array_equal(self.counted, self.step.free):
             return self.inverse
         assert self.step.factor is not None
-        return padded(inverse_from(self.step.factor), self.step.free)
+        return self.step.factor.inverse()
 
     @cached_property
     def _pulls(self) -> Floats:
         return self.penalties.times(self.strengths, self.params)
 
     @cached_property
-    def shrinkage(self) -> Floats:
+    def shrinkage(self) -> list[Matrix]:
         """``V @ S_j`` for each penalty."""
-        return self.penalties.times(self.strengths, self.inverse)
+        return self.penalties.after(self.strengths, self.inverse)
+
+    @cached_property
+    def total_shrinkage(self) -> Matrix:
+        """``V @ S``."""
+        if self.penalties.basis is None:
+            return self.inverse * (self.strengths @ self.penalties.diagonals)
+        return self.inverse @ self.penalties.matrix(self.strengths)
 
     @cached_property
     def first(self) -> Floats:
@@ -106,17 +129,17 @@ class Criterion:
         unbounded = self.first[:, self.coordinates.standardized | ~self.coordinates.regression]
         return np.maximum(spread, np.abs(unbounded).max(axis=1, initial=0))
 
-    def second(self, slopes: Floats | None = None) -> Floats:
+    def second(self, slopes: list[Matrix] | None = None) -> Floats:
         """The second derivatives of the parameters in rho, of shape (K, K, p)."""
         pulls = self.penalties.times(self.strengths, self.first)
         pulls = pulls + pulls.transpose(1, 0, 2)
         if slopes is not None:
-            pulls = pulls + self.first @ slopes
+            pulls = pulls + np.array([self.first @ slope for slope in slopes])
         return np.eye(len(pulls))[:, :, None] * self.first - pulls @ self.covariance
 
-    def _changes(self, slopes: Floats | None) -> Floats:
+    def _changes(self, slopes: list[Matrix] | None) -> list[Matrix]:
         """``V @ dP / drho_j`` for each penalty."""
-        return self.shrinkage if slopes is None else self.shrinkage + self.inverse @ slopes
+        return _with_slopes(self.shrinkage, self.inverse, slopes)
 
 
 class Laml(Criterion):
@@ -130,22 +153,22 @@ class Laml(Criterion):
         return float(
             self.penalties.value(self.strengths, self.params)
             - self.llf
-            + np.log(self.factor.diagonal()).sum()
+            + self.factor.half_log_determinant()
             - self.penalties.log_determinant(self.strengths) / 2
             - unpenalized * np.log(2 * np.pi) / 2
             + self.coordinates.laml_shift
         )
 
     @property
-    def weight(self) -> Floats:
+    def weight(self) -> Matrix:
         return self.inverse / 2
 
     def gradient(self) -> Floats:
-        traces = np.einsum("jpp->j", self.shrinkage)
+        traces = _each_trace(self.shrinkage)
         shares = self.penalties.shares(self.strengths).sum(axis=1)
         return (self._pulls @ self.params + traces - shares) / 2
 
-    def hessian(self, second: Floats, slopes: Floats | None = None) -> Floats:
+    def hessian(self, second: Floats, slopes: list[Matrix] | None = None) -> Floats:
         changes, shares = self._changes(slopes), self.penalties.shares(self.strengths)
         curvature = (shares @ shares.T - _traces(changes, changes)) / 2
         return self._pulls @ self.first.T + curvature + np.diag(self.gradient())
@@ -156,27 +179,27 @@ class Lcv(Criterion):
         return self.coordinates.regression | self.step.free
 
     def _value(self) -> float:
-        return float(self.counted.sum() - np.einsum("jpp->", self.shrinkage) - self.llf)
+        return float(self.counted.sum() - self.total_shrinkage.trace() - self.llf)
 
     @cached_property
-    def weight(self) -> Floats:
-        return self.shrinkage.sum(axis=0) @ self.inverse
+    def weight(self) -> Matrix:
+        return self.total_shrinkage @ self.inverse
 
     @cached_property
-    def _weighted(self) -> Floats:
-        return self.penalties.times(self.strengths, self.weight)
+    def _weighted(self) -> list[Matrix]:
+        return self.penalties.after(self.strengths, self.weight)
 
     @cached_property
     def _trace_slopes(self) -> Floats:
-        return np.einsum("jpp->j", self._weighted) - np.einsum("jpp->j", self.shrinkage)
+        return _each_trace(self._weighted) - _each_trace(self.shrinkage)
 
     def gradient(self) -> Floats:
         return self._trace_slopes - self.first @ self._pulls.sum(axis=0)
 
-    def hessian(self, second: Floats, slopes: Floats | None = None) -> Floats:
+    def hessian(self, second: Floats, slopes: list[Matrix] | None = None) -> Floats:
         changes = self._changes(slopes)
-        weighted = self._weighted if slopes is None else self._weighted + self.weight @ slopes
-        half = _traces(self.shrinkage - weighted, changes)
+        weighted = _with_slopes(self._weighted, self.weight, slopes)
+        half = _traces(self.shrinkage, changes) - _traces(weighted, changes)
         fit = self.first @ self.point.information @ self.first.T - second @ self._pulls.sum(axis=0)
         return fit + half + half.T + np.diag(self._trace_slopes)
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from smsurv._matrices import LowRank, Matrix, congruent, dense, diagonal_of_product
 from smsurv._types import Bools, Floats
 from smsurv.fitting._coordinates import Coordinates
 from smsurv.fitting._criteria import CRITERIA, Laml, Lcv
@@ -39,8 +40,8 @@ class Estimate:
     strengths: Floats
     free: Bools
     score: Floats
-    information: Floats
-    covariance: Floats
+    information: Matrix
+    covariance: Matrix
     edf: Floats
     edf1: Floats
     laml: float
@@ -76,16 +77,18 @@ def pilot(
     return maximize(objective, smoothing, objective.first, maxiter, tolerance=1).point.params
 
 
-def _undetermined(objective: Objective, covariance: Floats) -> tuple[Bools, bool]:
+def _undetermined(objective: Objective, covariance: Matrix) -> tuple[Bools, bool]:
     """The reported coefficients that only the ridge holds, and whether the data ignore some."""
-    root, to_reported = np.sqrt(objective.ridge), objective.coordinates.to_reported
-    held = root > 0
-    if objective.ridge @ np.diag(covariance) < 1e-3:
-        return np.zeros(len(root), dtype=bool), False
-    shares, vectors = np.linalg.eigh(submatrix(covariance * np.outer(root, root), held))
+    to_reported, held = objective.coordinates.to_reported, np.flatnonzero(objective.ridge)
+    if objective.ridge @ covariance.diagonal() < 1e-3:
+        return np.zeros(len(covariance), dtype=bool), False
+    roots = np.zeros((len(held), len(covariance)))
+    roots[np.arange(len(held)), held] = np.sqrt(objective.ridge[held])
+    columns = roots @ covariance
+    shares, vectors = np.linalg.eigh(columns @ roots.T)
     weak = shares > 1e-3
-    loadings = to_reported @ covariance[:, held] @ (vectors[:, weak] * root[held, None])
-    variance = np.einsum("ij,jk,ik->i", to_reported, covariance, to_reported, optimize=True)
+    loadings = to_reported @ columns.T @ vectors[:, weak]
+    variance = congruent(covariance, to_reported.T).diagonal()
     return (loadings**2 / shares[weak]).sum(axis=1) > 0.9 * variance, bool(shares[-1] > 0.9)
 
 
@@ -98,12 +101,15 @@ def _summarize(
     llf += objective.ridge_value(params)
     size, flat = len(params), True
     edf = edf1 = np.full(size, np.nan)
-    covariance = padded(np.full((mode.step.free.sum(),) * 2, np.nan), mode.step.free)
+    undefined = np.where(mode.step.free, np.nan, 0)[:, None]
+    covariance: Matrix = LowRank(undefined[:, 0], undefined, undefined)
+    if not coordinates.wide:
+        covariance = padded(submatrix(dense(covariance), mode.step.free), mode.step.free)
     unbounded = np.zeros(size, dtype=bool)
     if np.isfinite(lcv.value):
-        covariance, shrinkage = lcv.covariance, lcv.shrinkage.sum(axis=0)
-        edf = lcv.counted - np.diag(shrinkage)
-        edf1 = lcv.counted - np.einsum("ij,ji->i", shrinkage, shrinkage)
+        covariance, shrinkage = lcv.covariance, lcv.total_shrinkage
+        edf = lcv.counted - shrinkage.diagonal()
+        edf1 = lcv.counted - diagonal_of_product(shrinkage, shrinkage)
         unbounded, flat = _undetermined(objective, covariance)
     if flat:
         failure = "the log-likelihood is flat or not concave where the iterations ended"

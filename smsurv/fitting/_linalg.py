@@ -1,8 +1,11 @@
 """Symmetric matrices that may not be positive definite."""
 
-import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotri
+from dataclasses import dataclass
 
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dpotri, dpotrs
+
+from smsurv._matrices import Arrow, LowRank, Matrix
 from smsurv._types import Bools, Floats
 
 
@@ -25,12 +28,63 @@ def padded(matrix: Floats, kept: Bools) -> Floats:
     return out
 
 
-def inverse_from(factor: Floats) -> Floats:
-    """The inverse of a matrix, from its upper Cholesky factor."""
-    upper = dpotri(factor)[0] if len(factor) else factor
-    out = upper + upper.T
-    out[np.diag_indices(len(out))] /= 2
-    return out
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """The Cholesky factor of the part of a matrix that is `kept`; its inverse is zero elsewhere."""
+
+    upper: Floats
+    kept: Bools
+
+    def half_log_determinant(self) -> float:
+        return float(np.log(self.upper.diagonal()).sum())
+
+    def solve(self, vector: Floats) -> Floats:
+        out = np.zeros(len(vector))
+        if len(self.upper):
+            out[self.kept] = dpotrs(self.upper, vector[self.kept])[0]
+        return out
+
+    def inverse(self) -> Matrix:
+        half = dpotri(self.upper)[0] if len(self.upper) else self.upper
+        out = half + half.T
+        out.flat[:: len(out) + 1] /= 2
+        return padded(out, self.kept)
+
+
+@dataclass(frozen=True, eq=False)
+class SchurFactor(Factor):
+    """For an `Arrow`: the factor of its head's Schur complement; `slopes` is border over tail."""
+
+    tail: Floats
+    slopes: Floats
+
+    def half_log_determinant(self) -> float:
+        return super().half_log_determinant() + float(np.log(self.tail).sum()) / 2
+
+    def solve(self, vector: Floats) -> Floats:
+        first, rest = np.split(vector, [len(self.kept)])
+        first = super().solve(first - rest @ self.slopes)
+        return np.append(first, rest / self.tail - self.slopes @ first)
+
+    def inverse(self) -> Matrix:
+        spread = np.vstack([np.eye(len(self.kept)), -self.slopes])
+        return LowRank(
+            np.append(np.zeros(len(self.kept)), 1 / self.tail), spread @ super().inverse(), spread
+        )
+
+
+def factorize(matrix: Matrix, kept: Bools, mend: bool = False) -> Factor | None:
+    """None unless the part `kept` is positive definite, or is to be made so."""
+    if isinstance(matrix, Arrow):
+        tail = np.abs(matrix.tail) if mend else matrix.tail
+        if not np.all(tail > 0):
+            return None
+        slopes = matrix.border / tail[:, None]
+        head = factorize(matrix.head - matrix.border.T @ slopes, kept[: len(matrix.head)], mend)
+        return None if head is None else SchurFactor(head.upper, head.kept, tail, slopes)
+    part = submatrix(matrix, kept)
+    upper = cholesky(made_definite(part) if mend else part) if len(part) else part
+    return None if upper is None else Factor(upper, kept)
 
 
 def _balanced_eigh(matrix: Floats) -> tuple[Floats, Floats]:
@@ -47,8 +101,12 @@ def made_definite(matrix: Floats, floor: float = 1e-10) -> Floats:
     return (vectors * np.maximum(np.abs(values), floor * max(values[-1], 1))) @ vectors.T
 
 
-def covariance_root(covariance: Floats) -> Floats:
-    """R with ``R @ R.T`` equal to a positive semi-definite matrix."""
+def covariance_root(covariance: Matrix) -> Floats:
+    """R with ``R @ R.T`` equal to a positive semi-definite matrix, less any spine."""
+    if isinstance(covariance, LowRank):
+        basis, triangle = np.linalg.qr(covariance.right)
+        core = basis.T @ covariance.left @ triangle.T
+        return basis @ covariance_root((core + core.T) / 2)
     if not np.isfinite(covariance).all():
         return np.full_like(covariance, np.nan)
     values, vectors = _balanced_eigh(covariance)

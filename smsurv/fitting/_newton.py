@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.linalg.lapack import dpotrs
 from scipy.optimize import lsq_linear
 
+from smsurv._matrices import Matrix
 from smsurv._types import Bools, Floats
 from smsurv.fitting._coordinates import Coordinates
-from smsurv.fitting._linalg import cholesky, made_definite, submatrix
+from smsurv.fitting._linalg import Factor, factorize
 from smsurv.fitting._objective import Objective, Point
 
 # On the squared length of a step in standard errors.
@@ -27,35 +27,32 @@ class Step:
     move: Floats
     decrement: float
     free: Bools
-    curvature: Floats
-    factor: Floats | None
+    curvature: Matrix
+    factor: Factor | None
 
 
 def newton_step(point: Point, coordinates: Coordinates, strengths: Floats) -> Step:
     penalties, params = coordinates.penalties, point.params
     below, above = coordinates.lower - params, coordinates.upper - params
-    curvature = point.information + penalties.matrix(strengths)
+    curvature = penalties.added_to(point.information, strengths)
     gradient = point.score - penalties.times(strengths, point.params).sum(axis=0)
     free = ((below < 0) | (gradient > 0)) & ((above > 0) | (gradient < 0))
     free &= ~coordinates.needs_previous | np.roll(below < 0, 1)
-    move = np.zeros(len(gradient))
-    if not free.any():
-        return Step(move, 0.0, free, curvature, np.zeros((0, 0)))
-    exact = factor = cholesky(submatrix(curvature, free))
-    if factor is None:
-        factor = np.linalg.cholesky(made_definite(submatrix(curvature, free))).T
-    move[free] = dpotrs(factor, gradient[free])[0]
+    exact = factorize(curvature, free)
+    factor = exact or factorize(curvature, free, mend=True)
+    assert factor is not None
+    move = factor.solve(gradient)
     if np.any((move < below) | (move > above)):
-        scale = np.linalg.norm(factor, axis=0)
-        target = solve_triangular(factor, gradient[free], trans="T")
+        scale = np.linalg.norm(factor.upper, axis=0)
+        target = solve_triangular(factor.upper, gradient[free], trans="T")
         bounded = lsq_linear(
-            factor / scale, target, (below[free] * scale, above[free] * scale), method="bvls"
+            factor.upper / scale, target, (below[free] * scale, above[free] * scale), method="bvls"
         )
         move[free] = np.choose(
             bounded.active_mask.astype(int) + 1, [below[free], bounded.x / scale, above[free]]
         )
         free = free & (move > below) & (move < above)
-        exact = cholesky(submatrix(curvature, free))
+        exact = factorize(curvature, free)
     return Step(move, float(abs(move @ gradient)), free, curvature, exact)
 
 

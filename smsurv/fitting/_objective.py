@@ -5,6 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
+from smsurv._matrices import Matrix, congruent, finite, plus_diagonal, trace_of_product
 from smsurv._types import Floats
 from smsurv.fitting._coordinates import Coordinates
 from smsurv.fitting._passes import Likelihood
@@ -25,11 +26,11 @@ class Point:
     params: Floats
     llf: float
     score: Floats
-    information: Floats
+    information: Matrix
 
     @property
     def finite(self) -> bool:
-        return bool(np.isfinite(self.llf) and np.isfinite(self.information).all())
+        return bool(np.isfinite(self.llf) and finite(self.information))
 
 
 class Objective:
@@ -39,10 +40,12 @@ class Objective:
         self.likelihood, self.coordinates = likelihood, coordinates
         self.anchor, self.ridge = start, np.zeros(len(start))
         first = self.evaluate(start)
-        diagonal = np.abs(np.diag(first.information))[coordinates.standardized]
+        diagonal = np.abs(first.information.diagonal())[coordinates.standardized]
         if first.finite and len(diagonal):
             self.ridge = RIDGE * np.median(diagonal) * coordinates.standardized
-        self.first = Point(start, first.llf, first.score, first.information + np.diag(self.ridge))
+        self.first = Point(
+            start, first.llf, first.score, plus_diagonal(first.information, self.ridge)
+        )
 
     def ridge_value(self, params: Floats) -> float:
         return float(self.ridge @ (params - self.anchor) ** 2) / 2
@@ -57,7 +60,7 @@ class Objective:
                 params,
                 llf - self.ridge_value(params),
                 score @ to_raw - self.ridge * (params - self.anchor),
-                to_raw.T @ information @ to_raw + np.diag(self.ridge),
+                plus_diagonal(congruent(information, to_raw), self.ridge),
             )
 
     def trace_derivatives(self, point: Point, matrix: Floats, order: int) -> list[Floats]:
@@ -66,16 +69,17 @@ class Objective:
         sums = self.likelihood.total("trace_derivatives", raw, to_raw @ matrix @ to_raw.T, order)
         return [sums[0] @ to_raw, *(to_raw.T @ second @ to_raw for second in sums[1:])]
 
-    def slopes(self, point: Point, directions: Floats, lengths: Floats) -> Floats:
+    def slopes(self, point: Point, directions: Floats, lengths: Floats) -> list[Matrix]:
         """The information's derivative along each direction, of `lengths` standard errors."""
         to_raw = self.coordinates.to_raw
-        out = np.zeros((len(directions), *point.information.shape))
-        moving = np.flatnonzero(lengths > 1e-6)
+        out = [point.information * 0] * len(directions)
+        moving = np.flatnonzero(lengths > 1e-6).tolist()
         if self.likelihood.analytic and len(moving):
             raw, moves = self.coordinates.raw(point.params), directions[moving] @ to_raw.T
-            out[moving] = (
-                to_raw.T @ self.likelihood.total("information_slopes", raw, moves) @ to_raw
-            )
+            for j, slope in zip(
+                moving, self.likelihood.total("information_slopes", raw, moves), strict=True
+            ):
+                out[j] = congruent(slope, to_raw)
             return out
         for j in moving:
             step = _FIRST_STEP / lengths[j]
@@ -86,11 +90,11 @@ class Objective:
     def trace_curvature(
         self,
         point: Point,
-        matrix: Floats,
+        matrix: Matrix,
         first: Floats,
         second: Floats,
         lengths: Floats,
-        slopes: Floats,
+        slopes: list[Matrix],
     ) -> Floats:
         """The Hessian of ``trace(matrix @ information)`` over a surface of parameters.
 
@@ -99,13 +103,16 @@ class Objective:
         if self.likelihood.analytic:
             gradient, hessian = self.trace_derivatives(point, matrix, 2)
             return first @ hessian @ first.T + second @ gradient
-        tangents, steps = np.tensordot(slopes, matrix), _SECOND_STEP / np.maximum(lengths, 1)
+        tangents = np.array([trace_of_product(slope, matrix) for slope in slopes])
+        steps = _SECOND_STEP / np.maximum(lengths, 1)
 
         def bend(*axes: int) -> float:
             move = np.zeros(len(first))
             move[list(axes)] = steps[list(axes)]
             moved = self.evaluate(point.params + move @ first + move @ (move @ second) / 2)
-            return 2 * (np.vdot(matrix, moved.information - point.information) - move @ tangents)
+            return 2 * (
+                trace_of_product(matrix, moved.information - point.information) - move @ tangents
+            )
 
         out, moving = np.zeros((len(first), len(first))), np.flatnonzero(lengths > 1e-3).tolist()
         for j in moving:

@@ -11,9 +11,10 @@ from functools import cached_property
 
 import numpy as np
 
+from smsurv._matrices import Matrix, trace_of_product
 from smsurv._types import Bools, Floats
 from smsurv.fitting._criteria import Criterion
-from smsurv.fitting._linalg import cholesky, submatrix
+from smsurv.fitting._linalg import factorize
 from smsurv.fitting._newton import Mode
 from smsurv.fitting._objective import Objective
 
@@ -45,7 +46,7 @@ class Surrogate:
         self._bend = np.zeros((len(self.rho), len(self.rho)))
 
     @cached_property
-    def slopes(self) -> Floats:
+    def slopes(self) -> list[Matrix]:
         """The derivatives of the information in rho."""
         return self.objective.slopes(self.mode.point, self.here.first, self.here.lengths)
 
@@ -57,7 +58,8 @@ class Surrogate:
             return self.objective.trace_derivatives(self.mode.point, here.weight, 1)[0]
         # Differences give it along the directions that rho moves in: take the shortest such.
         scale = np.where(here.lengths > 1e-6, 1 / np.maximum(here.lengths, 1e-6), 0)
-        directions, along = here.first * scale[:, None], np.tensordot(self.slopes, here.weight)
+        directions = here.first * scale[:, None]
+        along = np.array([trace_of_product(slope, here.weight) for slope in self.slopes])
         duals = directions @ here.step.curvature
         return np.linalg.lstsq(duals @ directions.T, along * scale, rcond=1e-10)[0] @ duals
 
@@ -100,11 +102,12 @@ class Surrogate:
 
         Near a singular P the model falls without bound, and the true criterion does not.
         """
-        step = self.mode.step
-        information = submatrix(self.mode.point.information, step.free)
-        penalty = submatrix(step.curvature, step.free) - information
+        mode, penalties = self.mode, self.objective.coordinates.penalties
         for fall in (8.0, 4.0, 2.0, 1.0, 0.5, 0.25, 0.1):
-            if cholesky(information + np.exp(-1.5 * fall) * penalty) is not None:
+            lighter = penalties.added_to(
+                mode.point.information, np.exp(-1.5 * fall) * mode.strengths
+            )
+            if factorize(lighter, mode.step.free) is not None:
                 break
         return self.rho - fall
 

@@ -19,7 +19,7 @@ from smsurv.formula._identify import (
     random_coordinates,
 )
 from smsurv.formula._layout import Layout
-from smsurv.formula._limits import check_width
+from smsurv.formula._limits import WIDE_LEVELS, check_width
 from smsurv.formula._parametric import learn_parametric
 from smsurv.formula._parse import RightSide
 from smsurv.formula._smooths import learn_mspline, learn_numbers, learn_random, learn_smooth
@@ -47,9 +47,12 @@ class Parametrization:
             part.coordinates(self.root, select) if isinstance(part, PlacedSmooth) else part
             for part in self.parts
         ]
+        wide = [parts.pop()] if parts[-1].wide else []
+        size = len(self.fixed) - sum(part.wide for part in wide)
         # The parts share one raw space, unlike those of different hazards.
         apart = Coordinates.stack([replace(part, design=part.design[:0]) for part in parts])
-        return replace(apart, design=np.hstack([part.design for part in parts]), fixed=self.fixed)
+        design = np.hstack([part.design[:size] for part in parts])
+        return Coordinates.stack([replace(apart, design=design, fixed=self.fixed[:size]), *wide])
 
     def constant(self, rate: float) -> Floats:
         """Reported parameters that come as near as they can to a constant hazard."""
@@ -76,6 +79,20 @@ class BuiltHazard:
     @property
     def design(self) -> Design:
         return self.parametrization.design
+
+    def narrowed(self) -> "BuiltHazard":
+        """The same, with a wide random effect's matrices formed in full."""
+        own, last = self.parametrization, self.parametrization.parts[-1]
+        assert isinstance(last, Coordinates)
+        design = replace(
+            own.design, parts=[*own.design.parts[:-1], replace(own.design.parts[-1], wide=False)]
+        )  # type: ignore[call-arg]
+        columns = np.eye(design.size, last.wide, last.wide - design.size)
+        last = replace(
+            last, design=columns, to_reported=np.eye(last.wide), fixed=np.zeros(0), wide=0
+        )
+        rows = [replace(block, groups=design.groups) for block in self.rows]
+        return BuiltHazard(replace(own, design=design, parts=[*own.parts[:-1], last]), rows)
 
 
 def _mspline(right: RightSide, training: Training) -> MSpline | None:
@@ -138,22 +155,28 @@ def _smooth_columns(smooth: Smooth, columns: Floats) -> SmoothColumns:
     return SmoothColumns(smooth.margins, copies, columns.argmax(axis=0).reshape(len(copies), -1))
 
 
-def build_hazard(right: RightSide, training: Training, intercept: bool = True) -> BuiltHazard:
+def build_hazard(
+    right: RightSide, training: Training, intercept: bool = True, wide: bool = False
+) -> BuiltHazard:
     """Learn a right side from the data. ``frailty()`` and ``strata()`` are left to the model.
 
     With ``intercept=False``, or an M-spline baseline, the terms are coded as beside an intercept,
-    which is then left out: the baseline stands for it.
+    which is then left out: the baseline stands for it. `wide` says that the model can keep
+    one large ``re()`` apart; that term then comes last.
     """
     with serial_blas:
-        return _build(right, training, intercept)
+        return _build(right, training, intercept, wide)
 
 
-def _build(right: RightSide, training: Training, intercept: bool) -> BuiltHazard:
+def _build(right: RightSide, training: Training, intercept: bool, wide: bool) -> BuiltHazard:
     spline = _mspline(right, training)
     absorbed = spline is not None or not intercept
     parametric = learn_parametric(_with_intercept(right) if absorbed else right, training)
     smooths = {c.label: learn_smooth(c, training) for c in right.named("s", "te", "ti")}
     random = {c.label: learn_random(c, training) for c in right.named("re")}
+    largest = max(random.values(), key=lambda effect: len(effect.levels), default=None)
+    if wide and spline is None and largest and len(largest.levels) > WIDE_LEVELS:
+        random[largest.label] = replace(random.pop(largest.label), wide=True)
     offsets: list[Product] = [
         (Numeric(learn_numbers(call.arguments["x"], call.label, training)[0]),)
         for call in right.named("offset")
@@ -162,7 +185,7 @@ def _build(right: RightSide, training: Training, intercept: bool) -> BuiltHazard
         raise ValueError(f"The right side {right.text!r} has nothing to estimate. Write ~ 1.")
     widths = {term.label: len(term.names) for term in parametric}
     widths |= {label: product_width(smooth.factors) for label, smooth in smooths.items()}
-    widths |= {label: len(effect.levels) for label, effect in random.items()}
+    widths |= {label: len(effect.levels) * (not effect.wide) for label, effect in random.items()}
     widest = max(widths, key=widths.__getitem__)
     check_width(widest if len(widths) == 1 else f"With {widest}, the formula", sum(widths.values()))
 
@@ -182,14 +205,20 @@ def _build(right: RightSide, training: Training, intercept: bool) -> BuiltHazard
     for smooth in sorted(smooths.values(), key=lambda smooth: len(smooth.margins)):
         parts[smooth.label] = PlacedSmooth.beside(smooth, columns[smooth.label], root, span)
     last_groups = reversed(design.groups)
+
+    def own_columns() -> Floats:
+        group = next(last_groups)
+        return np.eye(
+            design.size, group.depth * group.width * (not group.wide), -group.columns.start
+        )
+
     for label, effect in reversed(random.items()):
-        own = np.eye(design.size)[:, next(last_groups).columns]
-        parts[label] = random_coordinates(label, list(effect.levels), own)
+        own = own_columns()
+        parts[label] = random_coordinates(effect, None if effect.wide else own)
     if spline is not None:
         label = right.named("mspline")[0].label
-        parts[label] = mspline_coordinates(
-            label, spline, np.eye(design.size)[:, next(last_groups).columns]
-        )
+        parts[label] = mspline_coordinates(label, spline, own_columns())
     fixed = sum((layout.columns(offset)[:, 0] for offset in offsets), np.zeros(design.size))
     ordered = [first, *(parts[call.label] for call in right.calls if call.label in parts)]
+    ordered.sort(key=lambda part: isinstance(part, Coordinates) and part.wide)
     return BuiltHazard(Parametrization(design, ordered, root, fixed), rows)

@@ -82,12 +82,16 @@ class DenseGroup:
 
 @dataclass(frozen=True, eq=False)
 class RandomGroup:
-    """Time functions number `time`, times `slope` and an indicator for each level of `group`."""
+    """Time functions number `time`, times `slope` and an indicator for each level of `group`.
+
+    The levels are missing in a model saved without them. For `wide`, see `Group`.
+    """
 
     time: int
     group: Expression
     levels: pd.Index
     slope: Product
+    wide: bool = False
 
     @property
     def width(self) -> int:
@@ -96,6 +100,11 @@ class RandomGroup:
     def features(self, rows: Evaluator, random: bool) -> Features:
         if not random:
             return Indicators(np.zeros(rows.size, dtype=np.intp), np.zeros(rows.size), self.width)
+        if self.levels.hasnans:
+            raise ValueError(
+                f"frailty='group' needs the labels of {self.group.text}, which were not saved with "
+                "this model. Save it with include_groups=True."
+            )
         codes = level_codes(self.group, self.group.evaluate(rows.table), self.levels)
         return Indicators(codes, rows.product(self.slope)[:, 0], self.width)
 
@@ -139,7 +148,8 @@ class Design:
         for part in self.parts:
             functions = slice(ends[part.time], ends[part.time + 1])
             size = (functions.stop - functions.start) * part.width
-            groups.append(Group(functions, slice(column, column + size), part.width))
+            wide = isinstance(part, RandomGroup) and part.wide
+            groups.append(Group(functions, slice(column, column + size), part.width, wide))
             column += size
         return groups
 

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import block_diag, solve_triangular
 
 from smsurv._messages import listing
 from smsurv._types import Floats
 from smsurv.fitting._coordinates import Coordinates, Penalties, TermBlock
-from smsurv.formula._terms import Smooth
+from smsurv.formula._terms import RandomEffect, Smooth
 from smsurv.smooth._overlap import TOLERANCE, Span
 from smsurv.smooth._splines import MSpline
 from smsurv.smooth._tensor import SmoothSpace, penalty_eigenbasis
@@ -143,18 +144,30 @@ class PlacedSmooth:
 
 
 def _penalized(
-    label: str, kind: str, names: Sequence[str], design: Floats, penalties: Penalties
+    label: str, kind: str, names: Sequence[str], design: Floats, same: Floats, penalties: Penalties
 ) -> Coordinates:
     size = len(names)
     term = TermBlock(label, kind, slice(0, size), None, slice(0, 1))
-    plain = _plain(names, design, np.eye(size), [term])
+    plain = _plain(names, design, same, [term])
     return replace(plain, penalties=penalties, standardized=np.zeros(size, dtype=bool))
 
 
-def random_coordinates(label: str, levels: Sequence[object], design: Floats) -> Coordinates:
-    """Random effects, whose smoothing parameter is the inverse of their variance."""
-    names = [f"{label}[{level}]" for level in levels]
-    return _penalized(label, "random", names, design, Penalties([label], np.ones((1, len(names)))))
+def random_coordinates(effect: RandomEffect, design: Floats | None) -> Coordinates:
+    """Random effects, whose smoothing parameter is the inverse of their variance.
+
+    With no `design` they are wide, and in a raw space of their own.
+    """
+    label, size = effect.label, len(effect.levels)
+    names, penalties = (
+        [f"{label}[{level}]" for level in effect.levels],
+        Penalties([label], np.ones((1, size))),
+    )
+    if design is not None:
+        return _penalized(label, "random", names, design, np.eye(size), penalties)
+    same = sparse.eye_array(size, format="csr")
+    return replace(
+        _penalized(label, "random", names, same, same, penalties), fixed=np.zeros(size), wide=size
+    )
 
 
 def mspline_coordinates(label: str, spline: MSpline, design: Floats) -> Coordinates:
@@ -163,5 +176,6 @@ def mspline_coordinates(label: str, spline: MSpline, design: Floats) -> Coordina
     names = [f"{label}[{j}]" for j in range(spline.size)]
     penalties = Penalties([label], 2 * values[None], vectors)
     return replace(
-        _penalized(label, "mspline", names, design, penalties), lower=np.zeros(len(names))
+        _penalized(label, "mspline", names, design, np.eye(len(names)), penalties),
+        lower=np.zeros(len(names)),
     )

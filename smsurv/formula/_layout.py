@@ -87,7 +87,7 @@ class Layout:
             timed, fixed = _split(() if effect.slope is None else (effect.slope,))
             times.setdefault(_key(timed), timed)
             number = list(times).index(_key(timed))
-            parts.append(RandomGroup(number, effect.group, effect.levels, fixed))
+            parts.append(RandomGroup(number, effect.group, effect.levels, fixed, effect.wide))
         basis = _time_basis(list(times.values()), training)
         return cls(
             Design(basis, parts, training.observed_span or training.span, mspline, {}), places

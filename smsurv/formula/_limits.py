@@ -2,6 +2,8 @@
 
 # A fit holds some thirty square matrices of this order: about 4 GB.
 MAX_COLUMNS = 4000
+# Beyond this many levels, re() keeps its block of the information as a diagonal.
+WIDE_LEVELS = 250
 
 
 def check_width(label: str, columns: int, factor: bool = False) -> None:

@@ -99,3 +99,4 @@ class RandomEffect:
     group: Expression
     levels: pd.Index
     slope: Factor | None
+    wide: bool = False

@@ -13,9 +13,11 @@ from typing import Any
 import numpy as np
 
 from smsurv._ext.products import add_product, add_rows, pair_rows
+from smsurv._matrices import Arrow, Matrix
 from smsurv._types import Floats, Ints
 from smsurv.hazard._features import (
     Features,
+    Indicators,
     add_bilinear_forms,
     add_features,
     contiguous,
@@ -30,11 +32,15 @@ from smsurv.hazard._features import (
 
 @dataclass(frozen=True)
 class Group:
-    """The columns that share some time functions: these times `width` features."""
+    """The columns that share some time functions: these times `width` features.
+
+    A `wide` group is the last, and one-hot: its own block of a raw matrix is kept as a diagonal.
+    """
 
     functions: slice
     columns: slice
     width: int
+    wide: bool = False
 
     @property
     def depth(self) -> int:
@@ -179,15 +185,19 @@ class Rows:
                 out[:, group.columns] = kronecker_rows(gradients[:, group.functions], picked)
         return out
 
-    def cross(self, moments: Moments | None, weights: Floats, outer: Outer | None = None) -> Floats:
+    def cross(self, moments: Moments | None, weights: Floats, outer: Outer | None = None) -> Matrix:
         """Sum the rows' local matrices, `moments` and `outer`, into a raw one.
 
         Equal to ``sum_i weights[i] * J_i.T @ local_matrix_i @ J_i``, J being the derivative of
         the local coefficients in the raw ones.
         """
-        out, weights = np.zeros((self.size, self.size)), contiguous(weights, dtype=float)
+        last, weights = self.groups[-1], contiguous(weights, dtype=float)
+        out, tail = np.zeros((self.size, self.size - last.width * last.wide)), np.zeros(last.width)
         for pair, left, right in self._pairs():
             same, sums, reduced = pair.same, None, None
+            if pair.left.wide:
+                assert isinstance(left, Indicators)
+                right, same = left.values[:, None].copy(), False
             if moments is not None:
                 table = pair.pick(moments.table)
                 if moments.first is not None and pair.left.functions.stop == 1:
@@ -205,11 +215,14 @@ class Rows:
             if reduced is not None:
                 rest = triple_product(reduced, weights, left, right, same)
                 sums = rest if sums is None else sums + rest
-            if sums is not None:
+            if sums is not None and pair.left.wide:
+                tail = sums.ravel()
+            elif sums is not None:
                 block = pair.unfold(sums)
                 out[pair.right.columns, pair.left.columns] = block.T
-                out[pair.left.columns, pair.right.columns] = block
-        return out
+                if not pair.right.wide:
+                    out[pair.left.columns, pair.right.columns] = block
+        return Arrow(out, tail) if last.wide else out
 
     def quadratic_form(
         self, matrix: Floats, table: Floats, vectors: Floats, index: Ints

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
+from smsurv._matrices import Matrix
 from smsurv._types import Floats, Ints
 
 
@@ -15,7 +16,7 @@ class Sums(NamedTuple):
 
     llf: float
     score: Floats
-    information: Floats
+    information: Matrix
 
 
 class Block(ABC):

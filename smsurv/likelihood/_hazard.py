@@ -20,7 +20,7 @@ class HazardBlock(Block):
     def __init__(self, spells: Spells, positions: Ints, weights: Floats) -> None:
         self.spells, self.positions, self.weights = spells, positions, weights
         self.event_weights = weights[spells.events]
-        self.analytic = spells.log_linear
+        self.analytic = spells.log_linear and not spells.rows.groups[-1].wide
 
     def _events(self, local: Floats) -> tuple[Values, Floats, Floats, Floats]:
         """x at the events, and their terms with two derivatives."""

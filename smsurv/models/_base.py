@@ -1,13 +1,15 @@
 """What every model shares: ``fit``, and the log-likelihood with its derivatives."""
 
+import copy
 import hashlib
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
+from smsurv._matrices import congruent, dense
 from smsurv._table import factorized
 from smsurv._types import Bools, Floats, Ints
 from smsurv.fitting._coordinates import Coordinates
@@ -15,6 +17,7 @@ from smsurv.fitting._passes import Likelihood, Workers, workers
 from smsurv.formula._build import BuiltHazard
 from smsurv.formula._design import RandomGroup
 from smsurv.formula._histories import Histories
+from smsurv.formula._limits import MAX_COLUMNS
 from smsurv.formula._parse import ParsedFormula, RightSide
 from smsurv.formula._response import Survival
 from smsurv.formula._sample import Sample
@@ -59,6 +62,8 @@ class SurvivalModel(LikelihoodModel):
     _hazards: Mapping[Hashable, BuiltHazard]
     # For each hazard, its rows at risk and its events, or stand-ins where these are not seen.
     _responses: Mapping[Hashable, Survival]
+    # The labels of the terms with a variance, in the order written.
+    _order: list[str]
     endog: Any
 
     def __init__(self, formula: ParsedFormula, sample: Sample, endog: pd.DataFrame) -> None:
@@ -328,6 +333,19 @@ class SurvivalModel(LikelihoodModel):
         cov_type = self._default_cov_type if cov_type is None else cov_type
         chosen = strengths is None and len(coordinates.penalties) > 0
         check_covariance(cov_type, cov_kwds, criterion, chosen)
+        if coordinates.wide and cov_type not in ("bayes", "corrected"):
+            return self._narrowed(cov_type).fit(
+                criterion,
+                smoothing,
+                select,
+                cov_type,
+                cov_kwds,
+                start_params,
+                maxiter,
+                nodes,
+                disp,
+                n_jobs,
+            )
         start = None
         if start_params is not None:
             start = coordinates.working(
@@ -351,6 +369,19 @@ class SurvivalModel(LikelihoodModel):
             family = self._finish(report)
             record, forecaster = report.record(), Forecaster(family, report.coefficients())
         return self._results_class(self, record, forecaster, report.fit.lean())
+
+    def _narrowed(self, need: str) -> Self:
+        """The model with its large ``re()`` handled as any other term, which `need` requires."""
+        coordinates, narrow = self._default_coordinates, copy.copy(self)
+        if len(coordinates) > MAX_COLUMNS:
+            raise ValueError(
+                f"{need!r} needs a matrix over the {coordinates.wide:,} levels of "
+                f"{coordinates.terms[-1].label}, and the limit is {MAX_COLUMNS:,}. Use "
+                "cov_type='bayes' or 'corrected', or frailty() in its place."
+            )
+        narrow._hazards = {key: hazard.narrowed() for key, hazard in self._hazards.items()}
+        narrow._name_parameters()
+        return narrow
 
     def _raw(self, params: Any) -> Floats:
         self._require_data()
@@ -389,7 +420,7 @@ class SurvivalModel(LikelihoodModel):
     def information(self, params: Any) -> Floats:
         """The observed information: minus `hessian`."""
         information, design = self._at(params, "evaluate")[2], self._default_coordinates.design
-        return design.T @ information @ design
+        return dense(congruent(information, design))
 
     def predict(self, params: Any = None, exog: Any = None, *args: Any, **kwargs: Any) -> Any:
         """Not available on a model: call ``predict`` on the results of `fit`."""

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.special import chdtrc
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from smsurv._matrices import dense
 from smsurv._messages import warn
 from smsurv._types import Floats, Ints
 from smsurv.fitting._coordinates import Coordinates
@@ -125,7 +126,8 @@ class Fit:
 
     def test_proportional_hazards(self, transform: str) -> pd.DataFrame:
         self.model._require_data()
-        return self.model._test_proportional_hazards(self, transform)
+        fit = self._narrowed("test_proportional_hazards")
+        return fit.model._test_proportional_hazards(fit, transform)
 
     def bootstrap(self) -> Bootstrap:
         self.model._require_data()
@@ -164,9 +166,21 @@ class Fit:
         move[logged] = np.expm1(move[logged]) * self.estimate.free[logged]
         return move
 
+    def _narrowed(self, need: str) -> "Fit":
+        """The fit with its matrices formed in full, if it has a wide random effect."""
+        if not self.coordinates.wide:
+            return self
+        model, own = self.model._narrowed(need), self.estimate
+        full = replace(own, information=dense(own.information), covariance=dense(own.covariance))
+        return replace(
+            self, model=model, coordinates=model._coordinates(self.options.select), estimate=full
+        )
+
     def qic(self) -> float:
+        self.model._require_data()
+        fit = self._narrowed("qic")
         with workers(self.options.n_jobs) as pool:
-            return self.quasi_criterion(self.sandwich(self.model._likelihood(self.nodes, pool)))
+            return fit.quasi_criterion(fit.sandwich(fit.model._likelihood(self.nodes, pool)))
 
     def refit(self, likelihood: Likelihood, coordinates: Coordinates, start: Floats) -> float:
         """The penalized log-likelihood of a reduced model, at this fit's smoothing."""

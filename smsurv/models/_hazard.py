@@ -30,6 +30,8 @@ from smsurv.results._quantity import Family
 class SingleHazardModel(SharedFrailty, SpellsModel):
     """One hazard on (start, stop] rows."""
 
+    _takes_wide = True
+
     def __init__(self, formula: ParsedFormula, sample: Sample, missing: str = "drop") -> None:
         if formula.responses[0].name == "Interval":
             survival, knot_times, sample = read_interval(formula.responses[0], sample, missing)

@@ -13,6 +13,7 @@ from statsmodels.tools.sm_exceptions import (
     SpecificationWarning,
 )
 
+from smsurv._matrices import Matrix, congruent
 from smsurv._messages import count, listing, warn
 from smsurv._types import Floats
 from smsurv.fitting._covariance import SmoothingUncertainty, covariance
@@ -98,6 +99,9 @@ class Report:
             self.cov_note = _COVARIANCE_NOTES[options.cov_type].format(units)
         self.params = fit.coordinates.to_reported @ fit.estimate.params
         self.variances += self._random_effects()
+        # A wide term comes last among the parameters, but in its own place here.
+        if fit.coordinates.wide:
+            self.variances.sort(key=lambda own: fit.model._order.index(own.label))
 
     def caution(self, message: str, category: type[Warning]) -> None:
         """Warn now, and in the summary."""
@@ -116,7 +120,7 @@ class Report:
                 effects = pd.Series(self.params[term.columns], next(levels))
                 yield Variance(term.label, "normal", variance, error, effects)
 
-    def _terms(self, reported: Floats) -> Iterator[TermRecord]:
+    def _terms(self, reported: Matrix) -> Iterator[TermRecord]:
         estimate = self.fit.estimate
         # The test of a smooth is derived for the Bayesian covariance, or one that stands for it.
         working = self.covariance if self.fit.options.robust else estimate.covariance
@@ -192,8 +196,8 @@ class Report:
 
     def record(self) -> Record:
         fit, estimate, coordinates = self.fit, self.fit.estimate, self.fit.coordinates
-        reported = coordinates.to_reported @ self.covariance @ coordinates.to_reported.T
-        reported = (reported + reported.T) / 2
+        reported = congruent(self.covariance, coordinates.to_reported.T)
+        reported = reported if coordinates.wide else (reported + reported.T) / 2
         terms = list(self._terms(reported))
         self._cautions(terms)
         criterion = fit.options.criterion.upper() if fit.options.smoothing is None else "fixed"
@@ -230,17 +234,20 @@ class Report:
 
     def coefficients(self) -> Coefficients:
         estimate, coordinates = self.fit.estimate, self.fit.coordinates
-        bounded = np.flatnonzero(coordinates.regression & (coordinates.lower == 0))
-        held = ~estimate.free[bounded]
-        places = np.abs(coordinates.to_raw[:, bounded]).argmax(axis=0)
-        penalty = coordinates.penalties.matrix(estimate.strengths)[bounded[held]]
-        return Coefficients(
-            self.fit.raw,
+        root, none = (
             coordinates.to_raw @ covariance_root(self.covariance),
-            places,
-            places[held],
-            estimate.score[bounded[held]] - penalty @ estimate.params,
-            np.diag(
-                estimate.information[bounded[held]][:, bounded[held]] + penalty[:, bounded[held]]
-            ),
+            np.zeros(0, dtype=np.intp),
+        )
+        if coordinates.wide:
+            apart = np.sqrt(self.covariance.spine[-coordinates.wide :])
+            return Coefficients(self.fit.raw, root, none, none, none, none, apart)
+        bounded = np.flatnonzero(coordinates.regression & (coordinates.lower == 0))
+        held, places = bounded[~estimate.free[bounded]], np.abs(coordinates.to_raw).argmax(axis=0)
+        penalty = coordinates.penalties.matrix(estimate.strengths)
+        score, curvature = (
+            estimate.score - penalty @ estimate.params,
+            np.diag(estimate.information + penalty),
+        )
+        return Coefficients(
+            self.fit.raw, root, places[bounded], places[held], score[held], curvature[held]
         )

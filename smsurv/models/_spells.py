@@ -71,6 +71,8 @@ class SpellsModel(SurvivalModel):
 
     # The population hazards that multiply the model's, in a multiplicative one.
     _rates: Rates | None = None
+    # Whether its likelihood can keep a large re() apart.
+    _takes_wide = False
     # Each row's population hazard at exit, in an additive excess model.
     _expected: Floats | None = None
 
@@ -121,7 +123,11 @@ class SpellsModel(SurvivalModel):
         for key, right in rights.items():
             right.refuse("strata", "for a baseline a level of g, write g + s(t, by=g).")
             try:
-                hazards[key] = build_hazard(right, trainings[key])
+                hazards[key] = build_hazard(
+                    right,
+                    trainings[key],
+                    wide=self._takes_wide and len(rights) == 1 and not self._extras,
+                )
             except ValueError as error:
                 if key is None:
                     raise

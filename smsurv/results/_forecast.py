@@ -1,7 +1,7 @@
 """The one prediction machinery: any quantity, for rows, contrasts or averages, with intervals."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -35,6 +35,8 @@ class Coefficients:
     non_negative : ndarray
         The places of M-spline coefficients; `held` are those estimated at zero, where the
         penalized log-likelihood has the derivatives `held_score` and minus `held_curvature`.
+    apart : ndarray
+        The standard deviations of further, independent errors in the last coefficients.
     """
 
     raw: Floats
@@ -43,12 +45,16 @@ class Coefficients:
     held: Ints
     held_score: Floats
     held_curvature: Floats
+    apart: Floats = field(default_factory=lambda: np.zeros(0))
 
     def draw(self, size: int, seed: Any, noise: int) -> Floats:
         """Draws of the raw coefficients, followed by `noise` standard normal ones."""
-        normal = np.random.default_rng(seed).standard_normal((size, self.root.shape[1] + noise))
-        own, rest = np.hsplit(normal, [self.root.shape[1]])
+        normal = np.random.default_rng(seed).standard_normal(
+            (size, self.root.shape[1] + len(self.apart) + noise)
+        )
+        own, apart, rest = np.hsplit(normal, np.cumsum([self.root.shape[1], len(self.apart)]))
         draws = np.hstack([self.raw + own @ self.root.T, rest])
+        draws[:, len(self.raw) - len(self.apart) : len(self.raw)] += apart * self.apart
         draws[:, self.non_negative] = np.maximum(draws[:, self.non_negative], 0)
         return draws
 
@@ -76,12 +82,23 @@ class Forecaster:
         return np.append(raw, np.zeros(self.family.noise))
 
     def batches(
-        self, quantity: Quantity, table: Table, start: float, times: Floats, raw: Floats
+        self,
+        quantity: Quantity,
+        table: Table,
+        start: float,
+        times: Floats,
+        raw: Floats,
+        summed: bool = False,
     ) -> Iterator[tuple[Ints, Cohort, Floats, Floats]]:
-        """The rows in batches of bounded size, each with its cohort, starts and times."""
+        """The rows in batches of bounded size, each with its cohort, starts and times.
+
+        Unless they are to be `summed`, each value will have a gradient in every raw coefficient.
+        """
         draws = len(raw) if raw.ndim == 2 else 1
         step = max(
-            1, min(_BATCH, 2**23 // raw.shape[-1]) // (_cost(quantity, times.shape[1]) * draws)
+            1,
+            min(_BATCH, 2**23 // (1 if summed else raw.shape[-1]))
+            // (_cost(quantity, times.shape[1]) * draws),
         )
         for first in range(0, len(table), step):
             index = np.arange(first, min(first + step, len(table)))
@@ -114,7 +131,9 @@ class Forecaster:
             return cohort.total(values * left, weights[index]), cohort.total(left, weights[index])
 
         grid = np.broadcast_to(times, (len(table), len(times)))
-        total = add_up(sums(*batch) for batch in self.batches(quantity, table, start, grid, raw))
+        total = add_up(
+            sums(*batch) for batch in self.batches(quantity, table, start, grid, raw, True)
+        )
         return total[0] / (weights.sum() if quantity.at_risk is None else total[1])
 
     def values(self, evaluation: Evaluation) -> Floats:
@@ -139,7 +158,8 @@ class Forecaster:
         with np.errstate(all="ignore"), serial_blas:
             for piece in evaluation(self._with_noise(own.raw)):
                 raw, noise = np.hsplit(piece.gradient, [len(own.raw)])
-                error = np.linalg.norm(np.hstack([raw @ own.root, noise]), axis=1)
+                apart = raw[:, len(own.raw) - len(own.apart) :] * own.apart
+                error = np.linalg.norm(np.hstack([raw @ own.root, apart, noise]), axis=1)
                 parts.append((piece.value, error, piece.gradient[:, own.held]))
         value, error, slopes = map(np.concatenate, zip(*parts, strict=True))
         if link in ("loglog", "logit"):

@@ -12,6 +12,7 @@ from scipy.special import ndtr
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
+from smsurv._matrices import dense
 from smsurv._prediction import normal_quantile
 from smsurv.results._record import Record
 
@@ -36,12 +37,14 @@ class Inference(LikelihoodModelResults):
         """The record, with its covariance even if that is computed on demand."""
         return self._record
 
-    @property
-    def _plain(self) -> LikelihoodModelResults:
-        data = SimpleNamespace(cov_names=self._record.names, param_names=self._record.names)
-        plain = LikelihoodModelResults(
-            SimpleNamespace(data=data), self._record.params, self._settled().covariance
-        )
+    def _plain(self, coefs: np.ndarray | None = None) -> LikelihoodModelResults:
+        """Results over arrays: of the parameters, or of some linear combinations of them."""
+        params, covariance = self._record.params, self._settled().covariance
+        if coefs is not None:
+            params, covariance = coefs @ params, coefs @ covariance @ coefs.T
+        names = [f"c{j}" for j in range(len(params))]
+        model = SimpleNamespace(data=SimpleNamespace(cov_names=names, param_names=names))
+        plain = LikelihoodModelResults(model, params, dense(covariance))
         plain.df_resid, plain.use_t = self.df_resid, False
         return plain
 
@@ -54,7 +57,7 @@ class Inference(LikelihoodModelResults):
     @cached_property
     def bse(self) -> pd.Series:
         """The standard errors. A variance on the boundary has none."""
-        errors = np.sqrt(np.diag(self._settled().covariance))
+        errors = np.sqrt(self._settled().covariance.diagonal())
         return pd.Series(
             np.where(self._is_variance() & (errors == 0), np.nan, errors), self._labels
         )
@@ -84,8 +87,8 @@ class Inference(LikelihoodModelResults):
     ) -> Any:
         """The covariance of the parameters, or with `r_matrix` of linear combinations of them."""
         if r_matrix is not None:
-            return self._plain.cov_params(r_matrix, column, scale, cov_p, other)
-        matrix = np.array(self._plain.cov_params(None, None, scale, cov_p, other))
+            return self._plain().cov_params(np.asarray(r_matrix), column, scale, cov_p, other)
+        matrix = np.array(self._plain().cov_params(None, None, scale, cov_p, other))
         frame = pd.DataFrame(matrix, self._labels, self._labels)
         if column is None:
             return frame
@@ -109,7 +112,10 @@ class Inference(LikelihoodModelResults):
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
     ) -> ContrastResults:
         """Test each of some linear constraints, given as a matrix or as text: ``"age = 0"``."""
-        return self._plain.t_test(self._constraints(r_matrix), cov_p=cov_p, use_t=use_t)
+        coefs, constants = self._constraints(r_matrix)
+        if cov_p is not None:
+            return self._plain().t_test((coefs, constants), cov_p=np.asarray(cov_p), use_t=use_t)
+        return self._plain(coefs).t_test((np.eye(len(coefs)), constants), use_t=use_t)
 
     def wald_test(
         self,
@@ -122,13 +128,16 @@ class Inference(LikelihoodModelResults):
     ) -> ContrastResults:
         """Test some linear constraints together, given as a matrix or as text."""
         coefs, constants = self._constraints(r_matrix)
-        if cov_p is None and invcov is None:
-            # statsmodels takes a pseudo-inverse, which would drop a constraint of tiny scale.
-            scale = np.sqrt(np.einsum("ij,jk,ik->i", coefs, self._settled().covariance, coefs))
-            scale = np.where(scale > 0, scale, 1)[:, None]
-            coefs, constants = coefs / scale, constants / scale
-        return self._plain.wald_test(
-            (coefs, constants), cov_p, invcov, use_f, df_constraints, scalar=scalar
+        if cov_p is not None or invcov is not None:
+            return self._plain().wald_test(
+                (coefs, constants), cov_p, invcov, use_f, df_constraints, scalar=scalar
+            )
+        # statsmodels takes a pseudo-inverse, which would drop a constraint of tiny scale.
+        scale = np.sqrt(np.sum(coefs @ self._settled().covariance * coefs, axis=1, keepdims=True))
+        scale = np.where(scale > 0, scale, 1)
+        constraints = np.eye(len(coefs)), constants / scale
+        return self._plain(coefs / scale).wald_test(
+            constraints, None, None, use_f, df_constraints, scalar=scalar
         )
 
     def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> ContrastResults:
@@ -163,15 +172,20 @@ class Inference(LikelihoodModelResults):
         WaldTestResults
             Its ``table`` has ``statistic``, ``pvalue`` and ``df_constraint``.
         """
-        terms, every = self._settled().terms, np.eye(len(self._labels))
+        terms, size = self._settled().terms, len(self._labels)
+
+        def selector(own: slice) -> np.ndarray:
+            return np.eye(own.stop - own.start, size, own.start)
+
         rows: dict[str, Any] = {
             term.label: term.test
             for term in terms
-            if term.kind != "variance" and not (skip_single and len(every[term.columns]) == 1)
+            if term.kind != "variance"
+            and not (skip_single and term.columns.stop - term.columns.start == 1)
         }
         more: Mapping[str, Any] = dict(extra_constraints or {})
         for name in combine_terms or []:
-            own = [every[t.columns] for t in terms if t.kind == "parametric" and name in t.label]
+            own = [selector(t.columns) for t in terms if t.kind == "parametric" and name in t.label]
             if not own:
                 raise ValueError(f"No parametric term has {name!r} in its label.")
             more = {**more, name: np.vstack(own)}

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from smsurv._matrices import Matrix
 from smsurv._types import Floats
 from smsurv.results._wald import TermTest
 
@@ -85,10 +86,10 @@ class Record:
     description: Description
     names: Sequence[str]
     params: Floats
-    covariance: Floats
+    covariance: Matrix
     cov_type: str
     cov_note: str
-    design: Floats
+    design: Any
     terms: Sequence[TermRecord]
     llf: float
     llf_penalized: float

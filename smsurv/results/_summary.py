@@ -53,7 +53,7 @@ def _overview(record: Record, criteria: Mapping[str, float]) -> TextTable:
 
 
 def _coefficients(record: Record, alpha: float) -> Iterator[TextTable]:
-    z, errors = normal_quantile(alpha), np.sqrt(np.diag(record.covariance))
+    z, errors = normal_quantile(alpha), np.sqrt(record.covariance.diagonal())
     limits = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     for kind, scale in (("parametric", record.description.ratio), ("extra", "estimate")):
         rows = []
