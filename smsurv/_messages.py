@@ -3,13 +3,18 @@
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 from typing import Any
 
 import numpy as np
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_collected: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar(
+    "warnings", default=None
+)
 
 
 def count(number: Any, noun: str = "row") -> str:
@@ -38,8 +43,22 @@ def listing(values: Iterable[Any], most: int = 8) -> str:
     return text if len(items) <= most else f"{text} and {len(items) - most:,} more"
 
 
+@contextmanager
+def collecting() -> Iterator[list[tuple[str, type[Warning]]]]:
+    """Gather this thread's warnings instead of issuing them."""
+    found: list[tuple[str, type[Warning]]] = []
+    token = _collected.set(found)
+    try:
+        yield found
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first line of the call stack outside this package."""
+    if (found := _collected.get()) is not None:
+        found.append((message, category))
+        return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

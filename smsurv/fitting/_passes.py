@@ -1,12 +1,13 @@
 """Passes over the blocks of a likelihood, on threads."""
 
+import copy
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -135,6 +136,12 @@ class Likelihood:
     def __init__(self, blocks: Sequence[Block], workers: Workers) -> None:
         self.blocks, self.workers = blocks, workers
         self.analytic = all(block.analytic for block in blocks)
+
+    def on(self, workers: Workers) -> Self:
+        """The same, run by other threads."""
+        other = copy.copy(self)
+        other.workers = workers
+        return other
 
     def each(self, method: str, *arguments: Any) -> Iterator[Any]:
         """One of the blocks' methods, for each in turn."""

@@ -8,8 +8,8 @@ from formulaic.parser.types import Factor, Term
 
 from smsurv._types import Floats
 from smsurv.fitting._coordinates import Coordinates, TermBlock
-from smsurv.fitting._passes import add_up, serial_blas
-from smsurv.formula._design import DenseGroup, Design, Product, SmoothColumns
+from smsurv.fitting._passes import serial_blas
+from smsurv.formula._design import Design, Product, RandomGroup, SmoothColumns
 from smsurv.formula._factors import Numeric, product_width
 from smsurv.formula._identify import (
     PlacedSmooth,
@@ -24,7 +24,7 @@ from smsurv.formula._parametric import learn_parametric
 from smsurv.formula._parse import RightSide
 from smsurv.formula._smooths import learn_mspline, learn_numbers, learn_random, learn_smooth
 from smsurv.formula._terms import Parametric, Smooth, Training
-from smsurv.hazard._rows import Outer, Rows
+from smsurv.hazard._rows import Rows
 from smsurv.smooth._overlap import Span, gram_root
 from smsurv.smooth._splines import MSpline
 
@@ -84,9 +84,9 @@ class BuiltHazard:
         """The same, with a wide random effect's matrices formed in full."""
         own, last = self.parametrization, self.parametrization.parts[-1]
         assert isinstance(last, Coordinates)
-        design = replace(
-            own.design, parts=[*own.design.parts[:-1], replace(own.design.parts[-1], wide=False)]
-        )  # type: ignore[call-arg]
+        *others, group = own.design.parts
+        assert isinstance(group, RandomGroup)
+        design = replace(own.design, parts=[*others, replace(group, wide=False)])
         columns = np.eye(design.size, last.wide, last.wide - design.size)
         last = replace(
             last, design=columns, to_reported=np.eye(last.wide), fixed=np.zeros(0), wide=0
@@ -107,20 +107,6 @@ def _mspline(right: RightSide, training: Training) -> MSpline | None:
                 f"{expression.text}. For effects that vary in time, use s(t) as the baseline."
             )
     return learn_mspline(calls[0], training)
-
-
-def _mean_cross_product(design: Design, blocks: Sequence[Rows], training: Training) -> Floats:
-    """Over the training rows; zero for random effects and M-splines, which need no constraint."""
-    dense = sum(isinstance(part, DenseGroup) for part in design.parts) - (
-        design.mspline is not None
-    )
-
-    def of_block(rows: Rows, index: np.ndarray) -> Floats:
-        basis = design.time.values(training.times[index], rows.covariates)
-        ones, kept = np.ones(len(rows)), Rows(rows.groups[:dense], rows.features[:dense])
-        return kept.cross(None, ones, Outer(basis, np.arange(len(rows)), ones))
-
-    return add_up(map(of_block, blocks, training.blocks)) / len(training.times)
 
 
 def _with_intercept(right: RightSide) -> RightSide:
@@ -195,12 +181,11 @@ def _build(right: RightSide, training: Training, intercept: bool, wide: bool) ->
     columns = {label: layout.columns(smooth.factors) for label, smooth in smooths.items()}
     placed = {label: _smooth_columns(smooths[label], own) for label, own in columns.items()}
     design = replace(layout.design, smooths=placed)
-    table = training.table.select(design.columns())
-    rows = [design.rows(table.take(block)) for block in training.blocks]
-    root = gram_root(_mean_cross_product(design, rows, training))
+    (rows, gram), size = training.designed(design), training.counts()[0]
+    root = gram_root(gram / size)
     root = np.pad(root, ((0, 0), (0, design.size - root.shape[1])))
 
-    first, span = _parametric(parametric, layout, root, absorbed, len(training.times))
+    first, span = _parametric(parametric, layout, root, absorbed, size)
     parts: dict[str, Coordinates | PlacedSmooth] = {}
     for smooth in sorted(smooths.values(), key=lambda smooth: len(smooth.margins)):
         parts[smooth.label] = PlacedSmooth.beside(smooth, columns[smooth.label], root, span)

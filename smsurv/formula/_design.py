@@ -14,7 +14,7 @@ from smsurv.formula._factors import Evaluator, Factor, Margin, level_codes, prod
 from smsurv.formula._kinks import Kink
 from smsurv.hazard._features import Features, Indicators, Kronecker
 from smsurv.hazard._predictor import LogLinearPredictor, MSplinePredictor, Predictor
-from smsurv.hazard._rows import Group, Rows
+from smsurv.hazard._rows import Group, Outer, Rows
 from smsurv.smooth._splines import MSpline
 
 Product = tuple[Factor, ...]
@@ -184,3 +184,12 @@ class Design:
         rows = Evaluator(table, None, len(table))
         covariates = table.select(self.time.columns) if self.time.mixed else None
         return Rows(self.groups, [part.features(rows, random) for part in self.parts], covariates)
+
+    def cross_product(self, rows: Rows, times: Floats) -> Floats:
+        """``X.T @ X`` at one time a row, short of the random effects and M-splines."""
+        dense = sum(isinstance(part, DenseGroup) for part in self.parts) - (
+            self.mspline is not None
+        )
+        basis, ones = self.time.values(times, rows.covariates), np.ones(len(rows))
+        kept = Rows(rows.groups[:dense], rows.features[:dense])
+        return kept.cross(None, ones, Outer(basis, np.arange(len(rows)), ones))

@@ -40,17 +40,16 @@ def _check_breaks(expression: Expression, training: Training) -> None:
     label, (first, last) = expression.text, training.span
     breaks = increasing(training.option(expression.part(given[0])), f"In {label}, the breaks", 2)
     if breaks[0] > first or breaks[-1] < last:
-        late = np.count_nonzero(training.times > breaks[-1])
+        late = training.rows_after(breaks[-1])
         raise ValueError(
             f"In {label}, the breaks run from {show(breaks[0])} to {show(breaks[-1])}, but the "
             f"follow-up runs from {show(first)} to {show(last)} ({count(late)} end after the last "
             "break). Give breaks that include both ends."
         )
-    earliest, latest = training.event_bounds or (training.times[training.events],) * 2
-    begun = np.searchsorted(np.sort(earliest), breaks[1:], side="right")
-    over = np.searchsorted(np.sort(latest), breaks[:-1], side="right")
-    over[0] = 0
-    empty = [f"({show(breaks[j])}, {show(breaks[j + 1])}]" for j in np.flatnonzero(begun <= over)]
+    empty = [
+        f"({show(breaks[j])}, {show(breaks[j + 1])}]"
+        for j in np.flatnonzero(training.events_between(breaks) <= 0)
+    ]
     if empty:
         raise ValueError(
             f"In {label}, there are no events in {', '.join(empty)}, so the hazard there cannot "

@@ -1,5 +1,6 @@
 """Our own terms: the knots and options of s, te, ti and mspline, and the levels of re."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,15 @@ from smsurv._messages import check_choice, count, listing, show, warn
 from smsurv._table import factorized
 from smsurv._types import Floats
 from smsurv.formula._expression import Expression
-from smsurv.formula._factors import Coded, Factor, Margin, Numeric, finite_numbers, product_width
+from smsurv.formula._factors import (
+    Coded,
+    Evaluator,
+    Factor,
+    Margin,
+    Numeric,
+    finite_numbers,
+    product_width,
+)
 from smsurv.formula._limits import check_width
 from smsurv.formula._namespace import increasing
 from smsurv.formula._parametric import check_not_numbers
@@ -48,14 +57,6 @@ def _whole_number(k: Any, label: str, least: int) -> int:
     return int(k)
 
 
-def _distinct(values: Floats) -> Floats:
-    """The unique values, those that differ by rounding error alone counting once."""
-    unique = np.unique(values)
-    if len(unique) < 2:
-        return unique
-    return unique[np.append(True, np.diff(unique) > 4 * np.spacing(np.abs(unique[1:])))]
-
-
 def _fitting_size(label: str, name: str, distinct: int, k: Any, default: int, least: int) -> int:
     """The number of knots, given how many distinct values there are to place them on."""
     size = default if k is None else _whole_number(k, label, least)
@@ -80,7 +81,7 @@ def _margin(
         if expression.is_time and points[-1] < training.span[1] * (1 - 1e-9):
             warn(
                 f"In {label}, the last knot is at {show(points[-1])} but the follow-up runs to "
-                f"{show(training.span[1])} ({count((values > points[-1]).sum())} end later). "
+                f"{show(training.span[1])} ({count(training.rows_after(points[-1]))} end later). "
                 "Beyond the last knot the smooth continues as a straight line.",
                 SpecificationWarning,
             )
@@ -99,16 +100,17 @@ def _margin(
     name = expression.text
     if knots is not None:
         check_choice(f"In {label}, knots that are not a list", knots, ["events"])
-        values, name = values[training.events], f"{name} in the rows with an event"
+        name = f"{name} in the rows with an event"
     elif training.knot_times is not None and expression.timed and not expression.columns:
         values = np.asarray(expression.evaluate(None, training.knot_times), dtype=float)
         values = values[np.isfinite(values)]
-    unique = _distinct(values)
+    unique = training.distinct(expression, values, events=knots is not None)
     size = _fitting_size(label, name, len(unique), k, default, 4 if kind == "ps" else 3)
     if kind == "ps":
-        return Margin(expression, PSpline.over(unique[0], unique[-1], size))
+        return Margin(expression, PSpline.over(unique.take(0), unique.take(-1), size))
     places = np.linspace(0, len(unique) - 1, size)
-    return Margin(expression, NaturalSpline(np.interp(places, np.arange(len(unique)), unique)))
+    below, above = unique.take(np.array([np.floor(places), np.ceil(places)], dtype=np.intp))
+    return Margin(expression, NaturalSpline(below + places % 1 * (above - below)))
 
 
 def _for_each_margin(value: Any, size: int, call: Call, name: str) -> list[Any]:
@@ -151,6 +153,10 @@ def _by(call: Call, training: Training) -> tuple[Factor | None, list[object] | N
     return factor, None
 
 
+def _column_sums(margins: list[Margin], rows: Evaluator) -> Floats:
+    return (rows.product(margins[:-1]).T @ rows.factor(margins[-1])).ravel()
+
+
 def learn_smooth(call: Call, training: Training) -> Smooth:
     variables = call.margins or [call.arguments["x"]]
     kind: Any = training.option(call.arguments.get("bs"), "cr")
@@ -166,19 +172,14 @@ def learn_smooth(call: Call, training: Training) -> Smooth:
     check_width(call.label, product_width(margins) * (1 if by is None else by.width))
     roots = [margin.spline.penalty_root() for margin in margins]
     if call.name == "ti":
-        sums = [
-            np.sum([rows.factor(margin).sum(axis=0) for rows in training.evaluators([margin])], 0)
-            for margin in margins
-        ]
+        sums = [training.total([margin], partial(_column_sums, [margin])) for margin in margins]
         space = SmoothSpace.tensor(roots, sums)
     else:
         space = SmoothSpace.tensor(roots)
         if not isinstance(by, Numeric):
-            totals = [
-                rows.product(margins[:-1]).T @ rows.factor(margins[-1])
-                for rows in training.evaluators(margins)
-            ]
-            space = space.constrained(np.sum(totals, axis=0).reshape(-1, 1))
+            space = space.constrained(
+                training.total(margins, partial(_column_sums, margins))[:, None]
+            )
     space = space.unpenalized() if _flag(call, "fx", training) else space
     return Smooth(call.label, margins, by, levels, space, _flag(call, "shared", training))
 
@@ -188,23 +189,26 @@ def learn_groups(call: Call, training: Training) -> tuple[Expression, pd.Categor
     if call.arguments["g"].timed:
         raise ValueError(f"In {call.label}, the groups cannot depend on time.")
     expression, values = training.learn(call.arguments["g"])
-    groups = factorized(values)
-    if len(groups.categories) < 2:
+    return expression, factorized(values)
+
+
+def require_groups(label: str, groups: int, rows: int) -> None:
+    if groups < 2:
         raise ValueError(
-            f"In {call.label}, all {count(len(groups))} are in one group, so no variance between "
-            "groups can be estimated. Remove the term."
+            f"In {label}, all {count(rows)} are in one group, so no variance between groups can be "
+            "estimated. Remove the term."
         )
-    return expression, groups
 
 
 def learn_random(call: Call, training: Training) -> RandomEffect:
     expression, groups = learn_groups(call, training)
-    slope = None
+    slope, (rows, events) = None, training.counts()
+    require_groups(call.label, len(groups.categories), rows)
     if "x" in call.arguments:
         slope = Numeric(learn_numbers(call.arguments["x"], call.label, training)[0])
-    elif len(training.events) < 5 * len(groups.categories):
+    elif events < 5 * len(groups.categories):
         warn(
-            f"{call.label} has {len(training.events) / len(groups.categories):.1f} events a group. "
+            f"{call.label} has {events / len(groups.categories):.1f} events a group. "
             f"With under about five, re() overstates the hazard: use frailty({expression.text}).",
             SpecificationWarning,
         )

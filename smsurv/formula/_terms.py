@@ -1,21 +1,35 @@
 """The terms of a right side, once they have learned from the data, and what they learn from."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from smsurv._table import Column, Table, no_such_column
 from smsurv._types import Floats, Ints
+from smsurv.fitting._passes import add_up
+from smsurv.formula._design import Design
 from smsurv.formula._expression import Expression
 from smsurv.formula._factors import Evaluator, Factor, Margin
+from smsurv.hazard._rows import Rows
 from smsurv.smooth._tensor import SmoothSpace
+
+
+def distinct(values: Floats) -> Floats:
+    """The unique values, those that differ by rounding error alone counting once."""
+    unique = np.unique(values)
+    if len(unique) < 2:
+        return unique
+    return unique[np.append(True, np.diff(unique) > 4 * np.spacing(np.abs(unique[1:])))]
 
 
 @dataclass(frozen=True, eq=False)
 class Training:
     """The rows that knots, levels and centring come from: each at one time, unweighted.
+
+    Whatever depends on all the rows is asked of a method, so that they may be elsewhere.
 
     Attributes
     ----------
@@ -61,6 +75,34 @@ class Training:
         table = self.table.select({name for f in factors for name in f.expression.columns})
         for block in self.blocks:
             yield Evaluator(table.take(block), self.times[block], len(block))
+
+    def total(self, factors: Sequence[Factor], function: Callable[[Evaluator], Any]) -> Any:
+        """The sum over all the rows of a function of some factors."""
+        return add_up(map(function, self.evaluators(factors)))
+
+    def distinct(self, expression: Expression, values: Floats, events: bool) -> Any:
+        """The sorted distinct values of an expression, as something with a length and ``take``."""
+        return distinct(values[self.events] if events else values)
+
+    def rows_after(self, time: float) -> int:
+        return int(np.count_nonzero(self.times > time))
+
+    def events_between(self, breaks: Floats) -> Ints:
+        """The events that may lie in each interval (a, b]; the first also holds its left end."""
+        earliest, latest = self.event_bounds or (self.times[self.events],) * 2
+        over = np.searchsorted(np.sort(latest), breaks[:-1], side="right")
+        return np.searchsorted(np.sort(earliest), breaks[1:], side="right") - np.append(0, over[1:])
+
+    def counts(self) -> tuple[int, int]:
+        """The numbers of rows and of events."""
+        return len(self.times), len(self.events)
+
+    def designed(self, design: Design) -> tuple[list[Rows], Floats]:
+        """The design on each block, and the cross-product of its dense columns over all rows."""
+        table = self.table.select(design.columns())
+        rows = [design.rows(table.take(block)) for block in self.blocks]
+        pairs = zip(rows, self.blocks, strict=True)
+        return rows, add_up(design.cross_product(own, self.times[block]) for own, block in pairs)
 
     def few_rows(self, size: int = 8) -> Ints:
         return np.unique(np.linspace(0, len(self.times) - 1, size).astype(np.intp))

@@ -1,8 +1,8 @@
 """What every model shares: ``fit``, and the log-likelihood with its derivatives."""
 
 import copy
-import hashlib
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any, NoReturn, Self
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
 from smsurv._matrices import congruent, dense
+from smsurv._messages import count
 from smsurv._table import factorized
 from smsurv._types import Bools, Floats, Ints
 from smsurv.fitting._coordinates import Coordinates
@@ -21,6 +22,7 @@ from smsurv.formula._limits import MAX_COLUMNS
 from smsurv.formula._parse import ParsedFormula, RightSide
 from smsurv.formula._response import Survival
 from smsurv.formula._sample import Sample
+from smsurv.formula._smooths import require_groups
 from smsurv.likelihood._block import Block
 from smsurv.models._fit import NODES, Fit, accurate
 from smsurv.models._options import (
@@ -31,6 +33,7 @@ from smsurv.models._options import (
     whole_number,
 )
 from smsurv.models._report import Report
+from smsurv.models._totals import Totals, digest
 from smsurv.nonparametric._steps import incidence, kaplan_meier, turnbull
 from smsurv.results._cohort import FittedHazard
 from smsurv.results._forecast import Forecaster
@@ -72,6 +75,7 @@ class SurvivalModel(LikelihoodModel):
         super().__init__(endog.astype(float), None)
         self.formula, self._sample = formula.text, sample
         self._formulas = {"Formula": formula.text}
+        self._outcome = formula.responses[0] if len(formula.responses) == 1 else None
         self._time_names = sorted(formula.scope.time_names, key=lambda name: name != "t")
         self._weights = sample.weights()
         self._extras: Sequence[Coordinates] = ()
@@ -79,11 +83,13 @@ class SurvivalModel(LikelihoodModel):
         self._clusters: Ints | None = None
         # Each row's subject, in a model that knows of several rows a subject.
         self._subjects: Ints | None = None
-        self._prepared: dict[int, Sequence[Block]] = {}
+        self._prepared: dict[int, Likelihood] = {}
         self.data.ynames = " + ".join(call.label for call in formula.responses)
 
     def _name_parameters(self) -> None:
         """To be called once `_hazards` and `_extras` are set."""
+        if self._clusters is not None:
+            require_groups("the frailty", self._clusters.max() + 1, len(self._clusters))
         self._default_coordinates = self._coordinates(select=False)
         self.data.xnames = list(self._default_coordinates.names)
 
@@ -107,9 +113,7 @@ class SurvivalModel(LikelihoodModel):
 
     def _factors(self) -> list[tuple[slice, float]]:
         """The parameters and the weighted events of each factor of the likelihood."""
-        return [
-            (slice(None), sum(self._weights[own.event].sum() for own in self._responses.values()))
-        ]
+        return [(slice(None), self._totals.events)]
 
     def _lacks(self, what: str) -> NoReturn:
         raise ValueError(f"{type(self).__name__} has no {what}: {self._why_not}.")
@@ -172,6 +176,9 @@ class SurvivalModel(LikelihoodModel):
         """What, beside the responses and weights, must be equal for two fits to be compared."""
         return []
 
+    def _check_options(self, cov_type: str) -> None:
+        """Raise if this model cannot give that covariance."""
+
     def _check_clusters(self, clusters: Ints) -> None:
         """Raise if these clusters would split an independent unit."""
         if self._subjects is not None:
@@ -233,37 +240,49 @@ class SurvivalModel(LikelihoodModel):
                 "This model holds no rows after remove_data() or load(): build it again."
             )
 
-    def _likelihood(self, nodes: int, pool: Workers) -> Likelihood:
+    def _require_rows(self) -> None:
+        """Raise unless the rows are in this process."""
         self._require_data()
-        return Likelihood(self._blocks(nodes, self._weights), pool)
 
-    def _fingerprint(self) -> str:
-        """A digest of the responses and weights, whatever the order of the rows."""
-        mixed = np.zeros(len(self._weights), dtype=np.uint64)
-        for column in (
-            *np.reshape(self.endog, (len(mixed), -1)).T,
-            self._weights,
-            *self._identity(),
-        ):
-            mixed = pd.util.hash_array(mixed ^ (column + 0.0).view(np.uint64))
-        return hashlib.sha256(mixed.sum().tobytes()).hexdigest()[:16]
+    def _likelihood(self, nodes: int, pool: Workers, builder: str = "_blocks") -> Likelihood:
+        """`builder` names the method that gives its blocks."""
+        self._require_data()
+        return Likelihood(getattr(self, builder)(nodes, self._weights), pool)
+
+    def _own_totals(self) -> Totals:
+        counts, sample, weights = self._counts(), self._sample, self._weights
+        if "weights" in sample.labels:
+            counts["Sum of weights"] = weights.sum()
+        counts |= {f"Rows dropped, {reason}": rows for reason, rows in sample.dropped.items()}
+        events = sum(weights[own.event].sum() for own in self._responses.values())
+        columns = *np.reshape(self.endog, (len(weights), -1)).T, weights, *self._identity()
+        return Totals(
+            len(sample), counts, events, int(np.count_nonzero(weights % 1)), digest(columns)
+        )
+
+    @cached_property
+    def _totals(self) -> Totals:
+        return self._own_totals()
 
     def _describe(self) -> Description:
-        counts, sample = self._counts(), self._sample
-        if "weights" in sample.labels:
-            counts["Sum of weights"] = self._weights.sum()
-        counts |= {f"Rows dropped, {reason}": rows for reason, rows in sample.dropped.items()}
+        totals = self._totals
         return Description(
             self._title,
             self.data.ynames,
             self._formulas,
-            len(sample),
-            counts,
+            totals.rows,
+            totals.counts,
             self._kind,
-            self._fingerprint(),
+            totals.fingerprint,
             self._ratio,
             self._notes(),
+            self._outcome,
         )
+
+    def _score_products(self, fit: Fit, likelihood: Likelihood) -> tuple[Floats, str]:
+        """The middle of a sandwich, and its clusters in words."""
+        units = self._units if fit.clusters is None else count(fit.clusters.max() + 1, "cluster")
+        return likelihood.score_products(fit.raw, fit.clusters), units
 
     def _read_clusters(self, cov_kwds: Mapping[str, Any]) -> Ints | None:
         if cov_kwds.get("groups") is None:
@@ -333,6 +352,7 @@ class SurvivalModel(LikelihoodModel):
         cov_type = self._default_cov_type if cov_type is None else cov_type
         chosen = strengths is None and len(coordinates.penalties) > 0
         check_covariance(cov_type, cov_kwds, criterion, chosen)
+        self._check_options(cov_type)
         if coordinates.wide and cov_type not in ("bayes", "corrected"):
             return self._narrowed(cov_type).fit(
                 criterion,
@@ -396,8 +416,8 @@ class SurvivalModel(LikelihoodModel):
 
             def likelihood(nodes: int) -> Likelihood:
                 if nodes not in self._prepared:
-                    self._prepared[nodes] = self._blocks(nodes, self._weights)
-                return Likelihood(self._prepared[nodes], pool)
+                    self._prepared[nodes] = self._likelihood(nodes, pool)
+                return self._prepared[nodes].on(pool)
 
             for nodes in NODES:
                 both = (likelihood(count).total("loglike", raw) for count in (nodes, 2 * nodes))

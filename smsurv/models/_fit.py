@@ -96,15 +96,16 @@ class Fit:
         """The fit without the state of the search, which holds the likelihood's blocks."""
         return replace(self, estimate=replace(self.estimate, search=None))
 
-    def sandwich(self, likelihood: Likelihood) -> Floats:
-        products = likelihood.score_products(self.raw, self.clusters)
-        return sandwich(self.estimate, self.coordinates, products)
+    def sandwich(self, likelihood: Likelihood) -> tuple[Floats, str]:
+        """The sandwich, and its clusters in words."""
+        products, units = self.model._score_products(self, likelihood)
+        return sandwich(self.estimate, self.coordinates, products), units
 
     def quasi_criterion(self, robust: Floats) -> float:
         return float(2 * (np.vdot(self.estimate.information, robust) - self.estimate.llf))
 
     def sample(self) -> Sample:
-        self.model._require_data()
+        self.model._require_rows()
         return self.model._sample
 
     def subjects(self) -> Ints | None:
@@ -114,7 +115,7 @@ class Fit:
         return self.model._observed(rows)
 
     def events_and_expected(self) -> tuple[Any, Any]:
-        self.model._require_data()
+        self.model._require_rows()
         return self.model._events_and_expected(self)
 
     def residual_rows(self) -> tuple[Ints, Floats]:
@@ -125,12 +126,12 @@ class Fit:
         return self.model._schoenfeld(self, scaled)
 
     def test_proportional_hazards(self, transform: str) -> pd.DataFrame:
-        self.model._require_data()
+        self.model._require_rows()
         fit = self._narrowed("test_proportional_hazards")
         return fit.model._test_proportional_hazards(fit, transform)
 
     def bootstrap(self) -> Bootstrap:
-        self.model._require_data()
+        self.model._require_rows()
         clusters = np.arange(len(self.model._weights)) if self.clusters is None else self.clusters
         return Bootstrap.of(clusters, self.options.cov_kwds, self.options.n_jobs, self.options.disp)
 
@@ -180,7 +181,7 @@ class Fit:
         self.model._require_data()
         fit = self._narrowed("qic")
         with workers(self.options.n_jobs) as pool:
-            return fit.quasi_criterion(fit.sandwich(fit.model._likelihood(self.nodes, pool)))
+            return fit.quasi_criterion(fit.sandwich(fit.model._likelihood(self.nodes, pool))[0])
 
     def refit(self, likelihood: Likelihood, coordinates: Coordinates, start: Floats) -> float:
         """The penalized log-likelihood of a reduced model, at this fit's smoothing."""

@@ -40,17 +40,19 @@ class SharedFrailty(SurvivalModel):
         """The likelihood without the frailty, and reported parameters to start it from."""
         raise NotImplementedError
 
+    def _reduced_likelihood(self, fit: Fit, pool: Workers) -> tuple[Likelihood, Floats]:
+        blocks, start = self._reduced_model(fit)
+        return Likelihood(blocks, pool), start
+
     def _without_frailty(
         self, fit: Fit, reduced: Record | None, pool: Workers
     ) -> tuple[float, Sequence[float]]:
         self._require_data()
         if not fit.estimate.free[-1]:
             return fit.estimate.llf_penalized, (0.5, 0.5)
-        (blocks, start), plain = (
-            self._reduced_model(fit),
-            self._hazard_coordinates(fit.options.select)[0],
-        )
-        return fit.refit(Likelihood(blocks, pool), plain, plain.working(start)), (0.5, 0.5)
+        likelihood, start = self._reduced_likelihood(fit, pool)
+        plain = self._hazard_coordinates(fit.options.select)[0]
+        return fit.refit(likelihood, plain, plain.working(start)), (0.5, 0.5)
 
     def _check_clusters(self, clusters: Ints) -> None:
         if self._frailty is not None:

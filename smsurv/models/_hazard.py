@@ -1,18 +1,19 @@
 """The hazard model, with or without a shared frailty."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from importlib import import_module
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from smsurv._types import Floats
+from smsurv._types import Bools, Floats
 from smsurv.fitting._estimate import pilot
 from smsurv.fitting._passes import Likelihood, Workers, workers
 from smsurv.formula._frailty import FrailtyTerm
 from smsurv.formula._intervals import open_columns, read_interval
 from smsurv.formula._parse import ParsedFormula, read_formula
-from smsurv.formula._response import read_survival
+from smsurv.formula._response import Survival, read_survival
 from smsurv.formula._sample import Sample, partition
 from smsurv.likelihood._block import Block
 from smsurv.likelihood._frailty import FrailtyBlock, Groups
@@ -25,6 +26,15 @@ from smsurv.models._report import Report
 from smsurv.models._spells import SpellsModel
 from smsurv.results._hazard_family import FittedFrailty, HazardFamily
 from smsurv.results._quantity import Family
+
+
+def is_distributed(data: Any) -> bool:
+    return type(data).__module__.startswith("dask")
+
+
+def without_rows(data: Any) -> Any:
+    """For a Dask frame, an empty pandas one with its columns; any other data as they are."""
+    return pd.DataFrame(columns=data.columns) if is_distributed(data) else data
 
 
 class SingleHazardModel(SharedFrailty, SpellsModel):
@@ -42,13 +52,32 @@ class SingleHazardModel(SharedFrailty, SpellsModel):
         self._truncated = (
             np.zeros(len(sample), dtype=bool)
             if frailty is None
-            else frailty.truncated_rows(survival, sample)
+            else self._truncated_rows(frailty, survival)
         )
-        blocks = partition(len(sample), None if frailty is None else frailty.codes)
+        self._responses = {None: survival}
+        self._partition = partition(len(sample), None if frailty is None else frailty.codes)
+        self._learn(formula, knot_times)
+
+    def _truncated_rows(self, frailty: FrailtyTerm, survival: Survival) -> Bools:
+        return frailty.truncated_rows(survival, self._sample)
+
+    def _learn(self, formula: ParsedFormula, knot_times: Floats | None) -> None:
+        """Build the hazard, once the rows have been read and checked."""
+        from_zero = bool(self._truncated.any())
         self._build_hazards(
-            {None: formula.right}, {None: survival}, blocks, bool(self._truncated.any()), knot_times
+            {None: formula.right}, self._responses, self._partition, from_zero, knot_times
         )
         self._name_parameters()
+
+    @classmethod
+    def _on_partitions(
+        cls, formula: ParsedFormula, data: Any, draw: Mapping[str, Any], *arguments: Any
+    ) -> Self:
+        """The model of a Dask frame. `draw` holds the arguments of `Sample.draw`."""
+        # Dask is optional, and that module's classes extend this one.
+        return import_module("smsurv.models._distributed").build(
+            cls, formula, data, draw, arguments
+        )
 
     def _blocks(self, nodes: int, weights: Floats) -> Sequence[Block]:
         frailty, process = self._frailty, self._process()
@@ -74,22 +103,28 @@ class SingleHazardModel(SharedFrailty, SpellsModel):
         if self._frailty is None:
             return start
         plain = self._hazard_coordinates(options.select)[0]
-        likelihood = Likelihood(
-            self._independent_blocks(options.nodes or NODES[0], self._weights), pool
-        )
+        likelihood = self._likelihood(options.nodes or NODES[0], pool, "_independent_blocks")
         rough = pilot(likelihood, plain, plain.working(start), options.smoothing)
         return np.append(plain.to_reported @ rough, np.log(START_VARIANCE))
 
-    def _reduced_model(self, fit: Fit) -> tuple[Sequence[Block], Floats]:
-        return self._independent_blocks(fit.nodes, self._weights), self._constants()
+    def _reduced_likelihood(self, fit: Fit, pool: Workers) -> tuple[Likelihood, Floats]:
+        return self._likelihood(fit.nodes, pool, "_independent_blocks"), self._constants()
 
     def _fitted_frailty(self, report: Report) -> FittedFrailty | None:
-        if self._frailty is None:
-            return None
+        return self._frailty and self._report_frailty(
+            report, self._group_modes(report.fit, report.likelihood)
+        )
+
+    def _group_modes(self, fit: Fit, likelihood: Likelihood) -> Floats:
+        return self._modes(fit.raw, likelihood)
+
+    def _modes(self, raw: Floats, likelihood: Likelihood) -> Floats:
+        """Each group's posterior mode of the log frailty."""
+        assert self._frailty is not None
         modes = np.zeros(len(self._frailty.levels))
-        for positions, own in report.likelihood.each("modes", report.fit.raw):
+        for positions, own in likelihood.each("modes", raw):
             modes[self._frailty.codes[positions]] = own
-        return self._report_frailty(report, modes)
+        return modes
 
     def _events_and_expected(self, fit: Fit) -> tuple[Any, Any]:
         events, scale = np.zeros(len(self._weights)), np.ones(len(self._weights))
@@ -149,7 +184,7 @@ class HazardModel(SingleHazardModel):
             ``Surv(time, event)``, ``Surv(start, stop, event)`` or ``Interval(left, right, entry)``;
             then ``~`` and the terms of the log hazard, in which the time axis is ``t``.
         data : DataFrame
-            From pandas or polars. It is never changed.
+            From pandas, polars or Dask. It is never changed.
         subset : array_like, optional
             The rows to use: a boolean mask, or labels of the index.
         missing : {"drop", "raise"}
@@ -158,12 +193,19 @@ class HazardModel(SingleHazardModel):
             Counts: a weight of 2 is a repeated row, or with ``frailty()`` a repeated group. For
             sampling weights, fit with ``cov_type="cluster"``.
         """
-        parsed, frame = read_formula(formula, data, [("Surv",), ("Interval",)], [weights])
-        bounds = open_columns(parsed, [])
+        parsed, frame = read_formula(
+            formula, without_rows(data), [("Surv",), ("Interval",)], [weights]
+        )
+        draw = {
+            "columns": parsed.columns,
+            "arguments": {"weights": weights},
+            "subset": subset,
+            "missing": missing,
+        }
+        if is_distributed(data):
+            return cls._on_partitions(parsed, data, draw, missing)
         return cls(
-            parsed,
-            Sample.draw(frame, parsed.columns, {"weights": weights}, subset, missing, bounds),
-            missing,
+            parsed, Sample.draw(frame, **draw, may_be_missing=open_columns(parsed, [])), missing
         )
 
     def _finish(self, report: Report) -> Family:

@@ -81,27 +81,26 @@ class Report:
         fit, options = self.fit, self.fit.options
         self.failure = fit.estimate.failure
         self.uncertainty = SmoothingUncertainty.of(fit.estimate)
-        self.sandwich = cache(lambda: fit.sandwich(self.likelihood))
+        self._sandwich = cache(lambda: fit.sandwich(self.likelihood))
         if options.cov_type == "bootstrap":
             bootstrap = fit.bootstrap()
             moves = list(bootstrap.run(fit.lean().replicate))
-            self.covariance = np.atleast_2d(np.cov(moves, rowvar=False))
+            self.covariance: Matrix = np.atleast_2d(np.cov(moves, rowvar=False))
             self.cov_note = f"the {bootstrap.describe()}"
         else:
             self.covariance = covariance(
                 options.cov_type, fit.estimate, fit.coordinates, self.uncertainty, self.sandwich
             )
-            units = (
-                fit.model._units
-                if fit.clusters is None
-                else count(fit.clusters.max() + 1, "cluster")
-            )
+            units = self._sandwich()[1] if options.robust else ""
             self.cov_note = _COVARIANCE_NOTES[options.cov_type].format(units)
         self.params = fit.coordinates.to_reported @ fit.estimate.params
         self.variances += self._random_effects()
         # A wide term comes last among the parameters, but in its own place here.
         if fit.coordinates.wide:
             self.variances.sort(key=lambda own: fit.model._order.index(own.label))
+
+    def sandwich(self) -> Floats:
+        return self._sandwich()[0]
 
     def caution(self, message: str, category: type[Warning]) -> None:
         """Warn now, and in the summary."""
@@ -186,7 +185,7 @@ class Report:
                     f"Warning: {term.label} uses {term.edf:.1f} of its {width} degrees of freedom, "
                     "so its k may be too small. Refit with a larger k, and compare."
                 )
-        fractions = np.count_nonzero(fit.model._weights % 1)
+        fractions = fit.model._totals.fractions
         if fractions and not fit.options.robust:
             self.caution(
                 f"The weights are fractional in {count(fractions)}, but count as repeated rows. "

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from smsurv._types import Floats, Ints
 from smsurv.formula._build import BuiltHazard, build_hazard
+from smsurv.formula._leaks import warn_of_outcome_bands
 from smsurv.formula._parse import RightSide
 from smsurv.formula._response import Survival, require_events
 from smsurv.formula._terms import Training
@@ -54,8 +56,8 @@ class Process:
                 ),
             )
 
-    def constant(self, weights: Floats) -> Floats:
-        """Reported parameters for the constant hazard that fits the rows."""
+    def exposure(self, weights: Floats) -> Floats:
+        """The weighted events, and the weighted time at risk."""
         survival, rates = self.survival.halfway(), self.rates
         at_risk = np.sum(weights * (survival.stop - survival.start))
         if rates is not None:
@@ -63,7 +65,7 @@ class Process:
                 (weights[i], rates(i, survival.start[i], survival.stop[i])) for i in self.blocks
             )
             at_risk = sum(np.sum(w[e.index] * e.rate * (e.stop - e.start)) for w, e in each)
-        return self.hazard.parametrization.constant(weights[survival.event].sum() / at_risk)
+        return np.array([weights[survival.event].sum(), at_risk])
 
 
 class SpellsModel(SurvivalModel):
@@ -92,26 +94,23 @@ class SpellsModel(SurvivalModel):
                 raise ValueError(
                     f"{survival.label} has no time at risk: every row ends where it starts."
                 )
-            times, events, bounds = survival.end, np.flatnonzero(survival.event), None
-            if survival.until is not None:
-                # A row last seen at 0 adds nothing, and must not meet log(t) there.
-                times, bounds = (
-                    np.where(times > 0, times, times[times > 0].min()),
-                    (survival.stop[events], times[events]),
-                )
-            seen = float(survival.start.min()), float(times.max())
-            span = (0.0, seen[1]) if from_zero else seen
-            trainings[key] = Training(
-                self._sample.table,
-                times,
-                events,
-                span,
-                blocks,
-                bounds,
-                knot_times,
-                observed_span=seen,
-            )
+            warn_of_outcome_bands(rights[key], self._sample, survival)
+            trainings[key] = self._training(survival, blocks, from_zero, knot_times)
         self._train(rights, responses, trainings)
+
+    def _training(
+        self, survival: Survival, blocks: Sequence[Ints], from_zero: bool, knot_times: Floats | None
+    ) -> Training:
+        times, events, bounds = survival.end, np.flatnonzero(survival.event), None
+        if survival.until is not None:
+            # A row last seen at 0 adds nothing, and must not meet log(t) there.
+            times = np.where(times > 0, times, times[times > 0].min())
+            bounds = survival.stop[events], times[events]
+        seen = float(survival.start.min()), float(times.max())
+        span = (0.0, seen[1]) if from_zero else seen
+        return Training(
+            self._sample.table, times, events, span, blocks, bounds, knot_times, observed_span=seen
+        )
 
     def _train(
         self,
@@ -142,7 +141,20 @@ class SpellsModel(SurvivalModel):
 
     def _constants(self) -> Floats:
         """Reported parameters for constant hazards."""
-        return np.concatenate([self._process(key).constant(self._weights) for key in self._hazards])
+        rates = np.divide(*self._sum("_exposures").T)
+        pairs = zip(self._hazards.values(), rates, strict=True)
+        return np.concatenate([hazard.parametrization.constant(rate) for hazard, rate in pairs])
+
+    def _exposures(self) -> Floats:
+        return np.array([self._process(key).exposure(self._weights) for key in self._hazards])
+
+    def _sum(self, method: str, *arguments: Any) -> Any:
+        """A method that gives a sum over this model's rows, for all of the data."""
+        return getattr(self, method)(*arguments)
+
+    def _expected_events(self, raw: Floats, nodes: int) -> float:
+        """The weighted sum of a single hazard's `_cumhaz`."""
+        return float(np.sum(self._weights * self._cumhaz_at(None, raw, nodes)))
 
     def _independent_blocks(self, nodes: int, weights: Floats) -> Sequence[Block]:
         """The likelihood of the hazards with no frailty."""
@@ -162,10 +174,13 @@ class SpellsModel(SurvivalModel):
 
     def _cumhaz(self, key: Hashable, fit: Fit) -> Floats:
         """Each row's cumulative hazard, at a frailty of one."""
-        self._require_data()
-        process, raw = self._process(key), fit.raw[self._fitted_hazards()[key].columns]
+        self._require_rows()
+        return self._cumhaz_at(key, fit.raw, fit.nodes)
+
+    def _cumhaz_at(self, key: Hashable, raw: Floats, nodes: int) -> Floats:
+        process, raw = self._process(key), raw[self._fitted_hazards()[key].columns]
         out = np.empty(len(self._weights))
-        for index, spells in process.spells(process.rule(fit.nodes)):
+        for index, spells in process.spells(process.rule(nodes)):
             out[index] = spells.cumhaz(spells.rows.local(raw), 1).value
         return out
 

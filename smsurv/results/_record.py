@@ -8,6 +8,7 @@ import pandas as pd
 
 from smsurv._matrices import Matrix
 from smsurv._types import Floats
+from smsurv.formula._parse import Call
 from smsurv.results._wald import TermTest
 
 
@@ -52,6 +53,8 @@ class Description:
         A digest of the responses and weights, in any order.
     ratio : str
         What the exponential of a coefficient is called.
+    outcome : Call or None
+        The response, if there is just one, to be read again from new data.
     """
 
     title: str
@@ -63,6 +66,7 @@ class Description:
     fingerprint: str
     ratio: str = "hazard ratio"
     notes: Sequence[str] = ()
+    outcome: Call | None = None
 
 
 @dataclass(frozen=True, eq=False)

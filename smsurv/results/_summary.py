@@ -65,7 +65,7 @@ def _coefficients(record: Record, alpha: float) -> Iterator[TextTable]:
                     shown = np.exp(shown) if kind == "parametric" else shown
                 # The exponential of an intercept is a hazard, not a ratio.
                 level = term.label.endswith("Intercept")
-                test = [number(wald, 2).replace("e-0", "e-"), p_value(2 * ndtr(-abs(wald)))]
+                test = ["-" if np.isnan(wald) else f"{wald:.2f}", p_value(2 * ndtr(-abs(wald)))]
                 ratios = ["" if level else number(figure) for figure in shown]
                 rows.append([record.names[j], number(value), number(error), *test, *ratios])
         if rows:
