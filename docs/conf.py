@@ -1,0 +1,44 @@
+"""Sphinx settings. The build needs no network."""
+
+import os
+
+# The examples are small, and spinning BLAS threads would only slow them.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import smsurv
+
+project = "smsurv"
+version = release = smsurv.__version__
+
+extensions = [
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "numpydoc",
+    "sphinx_gallery.gen_gallery",
+]
+exclude_patterns = ["_build", "_templates"]
+templates_path = ["_templates"]
+default_role = "py:obj"
+
+autodoc_member_order = "groupwise"
+autodoc_typehints = "none"
+autosummary_ignore_module_all = False
+numpydoc_show_class_members = False
+
+sphinx_gallery_conf = {
+    "examples_dirs": "../examples",
+    "gallery_dirs": "gallery",
+    "filename_pattern": r"\.py$",
+    "within_subsection_order": "FileNameSortKey",
+    "download_all_examples": False,
+    "remove_config_comments": True,
+    "write_computation_times": False,
+    "min_reported_time": 3600,
+    "show_signature": False,
+}
+
+html_theme = "pydata_sphinx_theme"
+html_title = "smsurv"
+html_static_path = ["_static"]
+html_show_copyright = False
+html_show_sourcelink = False
