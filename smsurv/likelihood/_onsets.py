@@ -10,9 +10,8 @@ from dataclasses import dataclass, fields
 import numpy as np
 from scipy.special import expit
 
-from smsurv._ext.risksets import add_time_sums
+from smsurv._ext.paths import running_sums
 from smsurv._types import Bools, Floats, Ints
-from smsurv.hazard._features import contiguous
 from smsurv.hazard._panels import gauss_legendre, pieces
 from smsurv.hazard._predictor import Predictor
 from smsurv.hazard._rows import Rows
@@ -111,16 +110,20 @@ def _onset_nodes(
         cuts.append(own.time[:, None] - found if backwards else found)
     owner, lower, upper = pieces(own.left, own.right, np.hstack(cuts))
     end = own.time[owner]
-    awkward = (lower < 0.25 * upper) & any(
-        p.singular for p in predictors[: 2 if semi_markov else 3]
-    )
-    awkward |= (end - upper < 0.25 * (end - lower)) & (semi_markov and predictors[2].singular)
+    # The distance from each piece to a time where an intensity is singular, in its own widths.
+    room = np.full(len(owner), np.inf)
+    if any(p.singular for p in predictors[: 2 if semi_markov else 3]):
+        room = lower / (upper - lower)
+    if semi_markov and predictors[2].singular:
+        room = np.minimum(room, (end - upper) / (upper - lower))
+    awkward, easy = room < 1 / 3, (room > 2) & (upper - lower < 0.55 * widest)
     batches = []
-    for singular in (False, True):
-        (share, rest, weight), at = (
-            _unit_rule(nodes, singular),
-            np.flatnonzero(awkward == singular)[:, None],
-        )
+    for kind, (share, rest, weight) in (
+        (easy, _unit_rule((nodes + 1) // 2, False)),
+        (~easy & ~awkward, _unit_rule(nodes, False)),
+        (awkward, _unit_rule(nodes, True)),
+    ):
+        at = np.flatnonzero(kind)[:, None]
         width = upper[at] - lower[at]
         # The time left is never a difference of near numbers: an intensity may be infinite at 0.
         times, left = (
@@ -206,23 +209,18 @@ class Paths:
     def __len__(self) -> int:
         return len(self.course)
 
-    def running(self, values: Floats, forwards: bool, strictly: bool) -> Floats:
-        """For each path, the sum over its course's paths up to it, or from it on."""
-        out, every, ones = np.zeros_like(values), np.arange(len(self)), np.ones(len(self))
-        first = self.bounds[self.course] if forwards else every + strictly
-        last = every + 1 - strictly if forwards else self.bounds[self.course + 1]
-        add_time_sums(out, contiguous(values), every, ones, first, last, ones)
-        return out
-
     def legs(self, raws: Sequence[Floats], order: int) -> list[Leg]:
         legs = []
         for number, (design, raw) in enumerate(zip(self.rows, raws, strict=True)):
             local = design.local(raw)
             steps = self._steps[number](local, order)
-            cumhaz = self.running(steps.local, forwards=number < 2, strictly=number == 2)
+            cumhaz = running_sums(
+                steps.local, self.bounds, forwards=number < 2, strictly=number == 2
+            )
             legs.append(Leg(steps, cumhaz, self.taken[number], self._rates[number](local)))
         return legs
 
     def cumhaz_hessian(self, number: int, leg: Leg, weights: Floats) -> Floats:
         """The Hessian of the weighted sum of one transition's cumulative intensities."""
-        return leg.steps.hessian(self.running(weights[:, None], number == 2, number == 2)[:, 0])
+        reaching = running_sums(weights[:, None], self.bounds, number == 2, number == 2)
+        return leg.steps.hessian(reaching[:, 0])

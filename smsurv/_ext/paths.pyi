@@ -1,0 +1,3 @@
+from smsurv._types import Floats, Ints
+
+def running_sums(values: Floats, bounds: Ints, forwards: bool, strictly: bool) -> Floats: ...
