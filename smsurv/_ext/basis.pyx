@@ -15,6 +15,8 @@ def piecewise_polynomial(
     cdef double u
     cdef double *row
     cdef const double *coefficients
+    if not (table.shape[0] == origins.shape[0] == breaks.shape[0] + 1 and order > 0):
+        raise ValueError("The table must have one piece more than there are breaks.")
     result = np.empty((n, k))
     cdef double[:, ::1] out = result
     with nogil:

@@ -28,6 +28,11 @@ cdef enum:
     SKINNY = 48  # from this size on all sides, BLAS is the faster
 
 
+cdef require(bint fits):
+    if not fits:
+        raise ValueError("The shapes of the arrays do not fit together.")
+
+
 cdef void multiply(Product p) noexcept nogil:
     """``c += a @ b``, where a is stored by rows or by columns."""
     cdef int m = p.columns, n = p.rows, k = p.depth, ldb = p.b_step, ldc = p.c_row
@@ -70,10 +75,13 @@ cdef inline void fill_pairs(
 
 
 def pair_rows(const double[:, :] left, const double[:, :] right, bint symmetric=False):
-    """Return ``pairs(left, right)``. The numbers of a row must be adjacent in memory."""
-    cdef Py_ssize_t i, n = left.shape[0], size = pair_count(left.shape[1], right.shape[1], symmetric)
-    if n and (left.shape[1] > 1 and left.strides[1] != 8 or right.shape[1] > 1 and right.strides[1] != 8):
+    """Return ``pairs(left, right)``."""
+    cdef Py_ssize_t i, n = left.shape[0]
+    cdef Py_ssize_t size = pair_count(left.shape[1], right.shape[1], symmetric)
+    cdef bint apart = left.shape[1] > 1 and left.strides[1] != 8
+    if n and (apart or right.shape[1] > 1 and right.strides[1] != 8):
         return pair_rows(np.ascontiguousarray(left), np.ascontiguousarray(right), symmetric)
+    require(right.shape[0] == n and (not symmetric or left.shape[1] == right.shape[1]))
     result = np.empty(n * size + 3)
     cdef double[::1] out = result
     with nogil:
@@ -98,6 +106,7 @@ def pair_sums(
     cdef Py_ssize_t i, rows, begin = 0, n = values.shape[0]
     # The longer side lies along the vectors.
     cdef bint flipped = size < 8 and size < width
+    require(weights.shape[0] == left.shape[0] == right.shape[0] == n)
     result = np.zeros((size, width) if flipped else (width, size))
     cdef double[:, ::1] out = result
     cdef double[::1] tile = np.empty(step * size + 3)
@@ -110,9 +119,13 @@ def pair_sums(
                     weights[begin + i], symmetric, &tile[i * size],
                 )
             if flipped:
-                multiply(Product(&tile[0], &values[begin, 0], &out[0, 0], size, width, rows, 1, size, width, width))
+                multiply(Product(
+                    &tile[0], &values[begin, 0], &out[0, 0], size, width, rows, 1, size, width, width
+                ))
             else:
-                multiply(Product(&values[begin, 0], &tile[0], &out[0, 0], width, size, rows, 1, width, size, size))
+                multiply(Product(
+                    &values[begin, 0], &tile[0], &out[0, 0], width, size, rows, 1, width, size, size
+                ))
             begin += rows
     return result.T if flipped else result
 
@@ -127,8 +140,11 @@ def add_pair_products(
 ):
     """Add ``pairs(left, right) @ coefficients`` to the columns of `out` from `first` on."""
     cdef Py_ssize_t size = coefficients.shape[0], width = coefficients.shape[1]
-    cdef Py_ssize_t i, rows, step = max(48, TILE_SIZE // (size + width)), begin = 0, n = left.shape[0]
+    cdef Py_ssize_t i, rows, step = max(48, TILE_SIZE // (size + width))
+    cdef Py_ssize_t begin = 0, n = left.shape[0]
     cdef double[::1] tile = np.empty(step * size + 3)
+    require(size == pair_count(left.shape[1], right.shape[1], symmetric))
+    require(out.shape[0] == right.shape[0] == n and 0 <= first <= out.shape[1] - width)
     with nogil:
         while begin < n:
             rows = min(step, n - begin)
@@ -137,7 +153,10 @@ def add_pair_products(
                     &left[begin + i, 0], left.shape[1], &right[begin + i, 0], right.shape[1],
                     1, symmetric, &tile[i * size],
                 )
-            multiply(Product(&tile[0], &coefficients[0, 0], &out[begin, first], rows, width, size, size, 1, width, out.shape[1]))
+            multiply(Product(
+                &tile[0], &coefficients[0, 0], &out[begin, first],
+                rows, width, size, size, 1, width, out.shape[1],
+            ))
             begin += rows
 
 
@@ -146,8 +165,13 @@ def add_product(
 ):
     """Add ``left @ right`` to the columns of `out` from `first` on."""
     cdef Py_ssize_t depth = left.shape[1], width = right.shape[1]
+    require(right.shape[0] == depth and out.shape[0] == left.shape[0])
+    require(0 <= first <= out.shape[1] - width)
     with nogil:
-        multiply(Product(&left[0, 0], &right[0, 0], &out[0, first], left.shape[0], width, depth, depth, 1, width, out.shape[1]))
+        multiply(Product(
+            &left[0, 0], &right[0, 0], &out[0, first],
+            left.shape[0], width, depth, depth, 1, width, out.shape[1],
+        ))
 
 
 def add_rows(
@@ -161,8 +185,11 @@ def add_rows(
     cdef double weight
     cdef double *target
     cdef const double *source
+    require(weights.shape[0] == values.shape[0] == index.shape[0] and out.shape[1] == width)
     with nogil:
         for i in range(index.shape[0]):
+            if not 0 <= index[i] < out.shape[0]:
+                raise IndexError("A row's place is out of range.")
             target, source, weight = &out[index[i], 0], &values[i, 0], weights[i]
             for j in range(width):
                 target[j] += weight * source[j]

@@ -70,6 +70,8 @@ def panel_moments(
     cdef Piece batch[BATCH]
     cdef Piece pair[2]
     cdef Piece *piece
+    if local.shape[1] != m or cuts.shape[0] != panels + 1 or n % 4:
+        raise ValueError("The coefficients, the cuts or the nodes do not fit the table.")
     sixth[:] = [0, 0, 0, 0, 0, 0, 1]
     result = np.empty((k, panels * count))
     cdef double[:, ::1] out = result
@@ -93,12 +95,17 @@ def panel_moments(
                     leader = row
                     for p in range(panels):
                         width = (cuts[p + 1] - cuts[p]) / 2
-                        pair[0] = Piece(&local[row, 0], &table[p, 0, 0], NULL, &shared[p, 0], 0, 1, width)
-                        pair[1] = Piece(&local[row, 0], &table[p, 0, 0], &sixth[0], &shared[p, 6], 0, 1, width)
+                        pair[0] = Piece(
+                            &local[row, 0], &table[p, 0, 0], NULL, &shared[p, 0], 0, 1, width
+                        )
+                        pair[1] = Piece(
+                            &local[row, 0], &table[p, 0, 0], &sixth[0], &shared[p, 6], 0, 1, width
+                        )
                         cubic_moments(vector, pair, 2, m, &nodes[0], &weights[0], n, 7, &work[0])
             sharing = sharing and first < last
             if sharing:
-                ratio = 1 if local[row, 0] == local[leader, 0] else exp(local[row, 0] - local[leader, 0])
+                ratio = local[row, 0] - local[leader, 0]
+                ratio = exp(ratio) if ratio else 1
                 rescaled_moments(
                     vector, &shared[first, 0], last - first, ratio,
                     &tilt[row, 7 * first] if tilted else NULL, count, &out[i, first * count],
@@ -112,12 +119,15 @@ def panel_moments(
                 if a < b:
                     piece, width = &batch[waiting], 1 / (cuts[p + 1] - cuts[p])
                     piece.local, piece.table = &local[row, 0], &table[p, 0, 0]
-                    piece.tilt, piece.out = &tilt[row, 7 * p] if tilted else NULL, &out[i, p * count]
+                    piece.tilt = &tilt[row, 7 * p] if tilted else NULL
+                    piece.out = &out[i, p * count]
                     piece.middle = ((a - cuts[p]) + (b - cuts[p + 1])) * width
                     piece.half, piece.scale = (b - a) * width, (b - a) / 2
                     waiting += 1
                     if waiting == BATCH:
-                        cubic_moments(vector, batch, waiting, m, &nodes[0], &weights[0], n, count, &work[0])
+                        cubic_moments(
+                            vector, batch, waiting, m, &nodes[0], &weights[0], n, count, &work[0]
+                        )
                         waiting = 0
                 p += 1
         cubic_moments(vector, batch, waiting, m, &nodes[0], &weights[0], n, count, &work[0])
@@ -192,6 +202,8 @@ def node_products(
     cdef const double *factor
     cdef double *target
     cdef double ratio
+    if not (panel_values.shape[1] == own_values.shape[1] == m and n % 4 == 0):
+        raise ValueError("The coefficients or the nodes do not fit the tabulated functions.")
     result = np.zeros((k, size))
     cdef double[:, ::1] out = result
     cdef double[:, ::1] shared = np.empty((panel_values.shape[0], size))

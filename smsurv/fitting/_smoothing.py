@@ -9,7 +9,8 @@ from smsurv.fitting._objective import Objective
 from smsurv.fitting._surrogate import Surrogate, unblocked
 
 GRADIENT_TOLERANCE = 1e-5
-_LOOSE = 1e-2
+# Tolerances of the inner fit: the first, and the loosest of the later ones.
+_ROUGH, _LOOSE = 10, 1e-2
 
 
 def _noise(mode: Mode) -> float:
@@ -36,7 +37,7 @@ class Search:
         rho = light if start is None else np.clip(np.log(start), self.lower, self.upper)
         # Where that leaves the maximum undefined, more smoothing may not.
         for extra in (0, 4, 8):
-            mode = maximize(objective, np.exp(rho + extra), objective.first, maxiter, _LOOSE)
+            mode = maximize(objective, np.exp(rho + extra), objective.first, maxiter, _ROUGH)
             self.current = Surrogate(objective, kind, mode)
             if mode.converged and np.isfinite(self.current.here.value):
                 break
@@ -69,6 +70,16 @@ class Search:
             step, gain = step / 2, gain / 4
             target = current.at(current.rho + step)
         return None
+
+    def _finish(self, target: Criterion) -> bool:
+        """Take a last step without reading the data, if it is too short to change the information.
+
+        It is taken only when the gradient falls so fast that it is then under the tolerance.
+        """
+        if target.step.decrement > 1e-8:
+            return False
+        self.current = self.current.moved_to(target)
+        return True
 
     def _polish(self) -> bool:
         """Finish the inner fit, if it was left loose; say whether it was."""
@@ -117,6 +128,11 @@ class Search:
                 upper = np.minimum(current.rho + (width if exact else 2 * width), self.upper)
                 target = current.minimize(current.here, lower, upper)
                 gain = current.value(current.here) - current.value(target)
+                if size < min(3e-4, previous / 20) and self._finish(target):
+                    if not self._leave_plateau():
+                        return True
+                    previous, reach, slow = np.inf, 8.0, 0
+                    continue
                 halvings = self._advance(target, gain) if gain > 1e-11 or size < 1e-3 else None
                 stalled = halvings is None or (gain < 1e-8 and slow > 1)
                 if not stalled:

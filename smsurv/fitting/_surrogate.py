@@ -78,6 +78,14 @@ class Surrogate:
         if np.isfinite(difference).all():
             self._bend = self._bend + difference
 
+    def moved_to(self, target: Criterion) -> "Surrogate":
+        """The model about a point so near that the data need not be read again."""
+        other = Surrogate(
+            self.objective, self.kind, Mode(self.mode.point, target.step, target.strengths, True)
+        )
+        other._drift = self._drift
+        return other
+
     def at(self, rho: Floats) -> Criterion:
         return self.kind(self.mode.point, self.objective.coordinates, np.exp(rho))
 

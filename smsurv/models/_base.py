@@ -78,6 +78,7 @@ class SurvivalModel(LikelihoodModel):
         self._outcome = formula.responses[0] if len(formula.responses) == 1 else None
         self._time_names = sorted(formula.scope.time_names, key=lambda name: name != "t")
         self._weights = sample.weights()
+        self._responses = {}
         self._extras: Sequence[Coordinates] = ()
         # The clusters that a sandwich takes by default, if they are not the units.
         self._clusters: Ints | None = None
@@ -446,13 +447,17 @@ class SurvivalModel(LikelihoodModel):
         """Not available on a model: call ``predict`` on the results of `fit`."""
         raise NotImplementedError("Call predict on the results of fit().")
 
+    @classmethod
+    def _shell(cls, formula: str, names: list[str], response: str) -> Self:
+        """A model with names and no rows."""
+        model = cls.__new__(cls)
+        LikelihoodModel.__init__(model, pd.DataFrame({"rows": np.zeros(0)}), None)
+        model.data.xnames, model.data.ynames, model.formula = names, response, formula
+        model.endog = model.data.endog = model.data.orig_endog = None
+        return model
+
     def _remove_data(self) -> None:
-        """Keep the names alone."""
-        data, formula = self.data, self.formula
-        self.__dict__.clear()
-        LikelihoodModel.__init__(self, pd.DataFrame({"rows": np.zeros(0)}), None)
-        self.data.xnames, self.data.ynames, self.formula = data.xnames, data.ynames, formula
-        self.endog = self.data.endog = self.data.orig_endog = None
+        self.__dict__ = self._shell(self.formula, self.data.xnames, self.data.ynames).__dict__
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_prepared": {}}

@@ -29,7 +29,7 @@ _ELSEWHERE = "is not available for a Dask frame, whose rows stay on the workers"
 
 def _witness_rows(model: Any, formula: ParsedFormula) -> pd.DataFrame:
     survival, sample = model._responses[None], model._sample
-    rows = [
+    rows: list[Any] = [
         witnesses(formula.right, training_of(model)),
         [survival.start.argmin(), survival.stop.argmax(), model._truncated.argmax()],
     ]
@@ -162,10 +162,7 @@ class _Distributed(SingleHazardModel):
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickled model has no rows: futures mean nothing to another client."""
-        shell = object.__new__(type(self))
-        shell.__dict__.update(self.__dict__)
-        shell._remove_data()
-        return shell.__dict__
+        return self._shell(self.formula, self.data.xnames, self.data.ynames).__dict__
 
 
 class _DistributedHazard(_Distributed, HazardModel): ...

@@ -111,9 +111,9 @@ class SingleHazardModel(SharedFrailty, SpellsModel):
         return self._likelihood(fit.nodes, pool, "_independent_blocks"), self._constants()
 
     def _fitted_frailty(self, report: Report) -> FittedFrailty | None:
-        return self._frailty and self._report_frailty(
-            report, self._group_modes(report.fit, report.likelihood)
-        )
+        if self._frailty is None:
+            return None
+        return self._report_frailty(report, self._group_modes(report.fit, report.likelihood))
 
     def _group_modes(self, fit: Fit, likelihood: Likelihood) -> Floats:
         return self._modes(fit.raw, likelihood)

@@ -90,7 +90,8 @@ def _error_on(frames: Sequence[pd.DataFrame], recipe: Recipe) -> Exception | Non
 
 def _issue(warnings: Sequence[tuple[str, type[Warning]]]) -> None:
     """Issue once the warnings that differ only in their figures, with the rows added up."""
-    rows, merged = re.compile(r"([\d,]+) rows?"), {}
+    rows = re.compile(r"([\d,]+) rows?")
+    merged: dict[tuple[str, type[Warning]], tuple[str, int]] = {}
     for message, category in warnings:
         found = rows.search(message)
         key = re.sub(r"[\d,.]+( rows?)?", "", message), category

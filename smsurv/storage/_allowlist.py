@@ -176,7 +176,8 @@ class _Checker:
             self.refuse("a shift of bits")
         if isinstance(node.op, ast.Pow) and not self.reads_data(node):
             exponent = node.right.operand if isinstance(node.right, ast.UnaryOp) else node.right
-            small = type(size := getattr(exponent, "value", None)) in (int, float) and size < 400  # type: ignore[operator]
+            size = getattr(exponent, "value", None)
+            small = isinstance(size, int | float) and size < 400
             if not (small and isinstance(node.left, ast.Constant | ast.Name)):
                 self.refuse("a large or nested power of constants")
 
@@ -203,7 +204,7 @@ class _Checker:
             self.refuse(f"a Python {type(node).__name__}")
 
 
-def check_expression(expression: Expression) -> None:
+def _check_expression(expression: Expression) -> None:
     """Raise a ValueError that names what is not allowed."""
     checker = _Checker(expression)
     for name, value in expression.values.items():
@@ -211,10 +212,6 @@ def check_expression(expression: Expression) -> None:
             checker.refuse(f"the function {name}")
         if name.startswith("__") or name in checker.data or name == "np":
             checker.refuse(f"the name {name}")
-    # Evaluating an expression imports the modules among its values, used or not.
-    for module in checker.modules.values():
-        if module not in _MODULES:
-            checker.refuse(f"the module {module}")
     if (
         not all(_ALIAS.fullmatch(alias) for alias in expression.aliases)
         or len(expression.source) > _LONGEST
@@ -228,3 +225,11 @@ def check_expression(expression: Expression) -> None:
     # What is evaluated must be exactly what was checked: no comments, no odd spellings.
     if ast.unparse(tree) != expression.source:
         checker.refuse("an invalid source")
+
+
+def check(value: object) -> None:
+    """Check a record that could run code: an expression, or a module, which would be imported."""
+    if isinstance(value, Expression):
+        _check_expression(value)
+    elif isinstance(value, Module) and value.name not in ("numpy", "pandas"):
+        raise ValueError(f"a term uses the module {value.name}, which a saved model may not")
