@@ -16,11 +16,14 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_LOWER_END = re.compile(r"(\d{1,4})(?:[.,]0*)?(?:\s*[-\u2013]\s*\d*|\+)?", re.ASCII)
+# A cell's lower end: 5, 5.0, 5-9 or 110+.
+LOWER_END = re.compile(r"(\d{1,4})(?:[.,]0*)?(?:\s*[-\u2013]\s*\d*|\+)?", re.ASCII)
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?", re.ASCII)
 _MISSING = ("", ".", "na", "nan", "n/a", "#n/a")
 # From this age on a cell can be empty because nobody was alive in it.
 _SPARSE_AGE = 95
+# From this age on, so can all the remaining cells of a year.
+_EARLIEST_END = 80
 
 
 def _text(path: Any) -> str:
@@ -64,7 +67,7 @@ def _check_title(title: str) -> None:
 
 def _parse(cell: str, column: str, line: int) -> float:
     if column in ("year", "age"):
-        if found := _LOWER_END.fullmatch(cell):
+        if found := LOWER_END.fullmatch(cell):
             return float(found[1])
     elif cell.casefold() in _MISSING:
         return np.nan
@@ -101,7 +104,8 @@ def read_rates(path: Any) -> pd.DataFrame:
     )
     for name in wanted[2:]:
         by_year = wide.groupby("year")[name]
-        unobserved = (wide["age"] >= _SPARSE_AGE) | by_year.bfill().isna()
+        last = by_year.bfill().isna() & (wide["age"] >= _EARLIEST_END)
+        unobserved = (wide["age"] >= _SPARSE_AGE) | last
         wide[name] = wide[name].where(~unobserved, by_year.ffill())
     if not sexes:
         return wide.rename(columns={"mx": "rate"})

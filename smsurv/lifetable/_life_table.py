@@ -1,16 +1,18 @@
 """The life table that users build."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import DomainWarning
 
-from smsurv._messages import check_choice, count, listing, show
+from smsurv._messages import check_choice, count, listing, show, warn
 from smsurv._table import as_frame, as_numbers, column_of, factorized, normalized
 from smsurv._types import Floats, Ints
-from smsurv.lifetable._hmd import read_rates
-from smsurv.lifetable._match import YEARS_IN, MatchedLifeTable
+from smsurv.lifetable._hmd import LOWER_END, read_rates
+from smsurv.lifetable._match import YEARS_IN, MatchedLifeTable, decimal_years
 
 # No age has an annual rate near this; rates per thousand soon pass it.
 _HIGHEST_RATE = 20
@@ -23,7 +25,18 @@ def _tidy(frame: pd.DataFrame, columns: Sequence[str], value: str) -> pd.DataFra
         columns=lambda c: c if c in columns else str(c).strip(" \ufeff").removeprefix("ï»¿")
     )
     frame = pd.DataFrame({name: column_of(frame, name, "the life table") for name in columns})
-    frame = frame.reset_index(drop=True).dropna(how="all")
+    frame = frame.reset_index(drop=True)
+    for name, column in frame.items():
+        if pd.api.types.is_string_dtype(column.dtype):
+            cells = pd.Series(
+                [v.strip() if isinstance(v, str) else v for v in column], dtype=object
+            )
+            frame[name] = cells.mask(cells == "")
+            if (cells == "").any():
+                # One blank cell makes a reader take a column of numbers for text.
+                with suppress(ValueError):
+                    frame[name] = pd.to_numeric(frame[name])
+    frame = frame.dropna(how="all")
     if not len(frame):
         raise ValueError("The life table has no rows.")
     for name in columns:
@@ -33,6 +46,18 @@ def _tidy(frame: pd.DataFrame, columns: Sequence[str], value: str) -> pd.DataFra
                 "Fill them in or drop them."
             )
     return frame
+
+
+def _lower_ends(column: pd.Series) -> Floats:
+    """Ages or years, from numbers, dates, or labels such as ``"5-9"`` and ``"110+"``."""
+    values = normalized(column)
+    if isinstance(values, pd.Categorical):
+        found = [LOWER_END.fullmatch(str(level)) for level in values.categories]
+        if all(found):
+            return np.array([float(own[1]) for own in found if own])[values.codes]
+    elif values.dtype.kind == "M":
+        return decimal_years(values)
+    return as_numbers(values, f"In the life table, {column.name!r}")
 
 
 class LifeTable:
@@ -73,7 +98,8 @@ class LifeTable:
         ----------
         frame : DataFrame
         age, year : str
-            The columns of the cells' lower ends, in years: single years or bands.
+            The columns of the cells' lower ends, in years: single years or bands. Labels such as
+            ``"5-9"`` and ``"110+"`` are read too.
         rate : str, optional
             The column of deaths per person-year.
         by : sequence of str
@@ -92,15 +118,12 @@ class LifeTable:
         value = rate if probability is None else probability
         if value is None or (rate is not None and probability is not None):
             raise ValueError("Name one column of the life table, in rate= or in probability=.")
-        by = [by] if isinstance(by, str) else list(by)
+        by = [by] if isinstance(by, str) else [] if by is None else list(by)
         frame = _tidy(as_frame(frame, "frame"), [age, year, value, *by], value)
-        numbers = [
-            as_numbers(normalized(frame[n]), f"In the life table, {n!r}")
-            for n in (age, year, value)
-        ]
         (ages, age_of), (years, year_of) = (
-            np.unique(own, return_inverse=True) for own in numbers[:2]
+            np.unique(_lower_ends(frame[name]), return_inverse=True) for name in (age, year)
         )
+        values = as_numbers(normalized(frame[value]), f"In the life table, {value!r}")
         if not (0 <= ages[0] <= ages[-1] <= 150 and np.isfinite(years).all()):
             raise ValueError(
                 f"In the life table, {age!r} runs from {show(ages[0])} to {show(ages[-1])} and "
@@ -119,13 +142,35 @@ class LifeTable:
                 f"The life table is not a grid: {len(frame):,} rows for {shape} levels."
             )
         table = cls(np.full(shape, np.nan), ages, years, by, strata)
-        table._fill(
-            np.ravel_multi_index((stratum_of, age_of, year_of), shape),
-            numbers[2],
-            value,
-            rate is None,
-        )
+        cells = np.ravel_multi_index((stratum_of, age_of, year_of), shape)
+        table._fill(cells, values, value, probabilities=rate is None)
+        table._check_plausible(value)
         return table
+
+    def _check_plausible(self, name: str) -> None:
+        """Warn of a table that is well formed, and yet hardly what was meant."""
+        for what, ends in (("age", self._ages), ("year", self._years)):
+            widths = np.diff(ends)
+            skips = (widths[:-2] == 1) & (widths[1:-1] > 1) & (widths[2:] == 1)
+            if skips.any():
+                warn(
+                    f"The life table goes by single years, but skips the {what} "
+                    f"{listing(ends[1:-2][skips] + 1)}. The rates before each gap are carried "
+                    "over it.",
+                    DomainWarning,
+                )
+        young, old = self._rates[:, self._ages < 50], self._rates[:, self._ages >= 85]
+        if young.size and np.median(young) > 2:
+            raise ValueError(
+                f"By {name!r}, most people under 50 would die within a year. It must be of death, "
+                "not of survival, and per person, not per thousand."
+            )
+        if old.size and 0 < old.max() < 0.005 and np.ptp(self._rates):
+            warn(
+                f"{name!r} is under 0.005 even from age 85 on. A life table's rates are per year, "
+                "whatever the unit of follow-up: multiply daily ones by 365.25.",
+                DomainWarning,
+            )
 
     def _refuse(self, cells: Ints, fault: str, advice: str) -> None:
         if not len(cells):

@@ -126,8 +126,8 @@ class MatchedLifeTable:
             ):
                 if outside.any():
                     warn(
-                        f"{count(outside.sum())} run outside the life table, {side} {name}, "
-                        f"{show(end)}. The rates of that {name} are carried on.",
+                        f"The follow-up of {count(outside.sum())} runs outside the life table, "
+                        f"{side} {name}, {show(end)}. The rates of that {name} are carried on.",
                         DomainWarning,
                     )
 

@@ -43,7 +43,7 @@ def icss_weights(age: Any, standard: int = 1) -> Floats:
     """
     if standard not in _STANDARDS:
         raise ValueError(f"standard must be 1, 2 or 3, not {standard!r}.")
-    ages = as_numbers(normalized(pd.Series(np.asarray(age))), "age")
+    ages = as_numbers(normalized(pd.Series(np.ravel(age))), "age")
     wrong = ~((ages >= 15) & (ages < 130))
     if wrong.any():
         raise ValueError(
