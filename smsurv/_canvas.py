@@ -80,7 +80,10 @@ def finish(ax: Any, x: object, y: object, title: object = None) -> Any:
     ax.set(xlabel=plain(x), ylabel=plain(y))
     if title is not None:
         ax.set_title(plain(title), fontsize="medium")
+    if type(ax.xaxis.get_major_locator()).__name__ == "AutoLocator":
+        # Calendar years would otherwise come as 2002.5, and run into each other.
+        ax.locator_params(axis="x", nbins=6, steps=[1, 2, 5, 10])
     ax.spines[["top", "right"]].set_visible(False)
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False, fontsize="small")
+        ax.legend(frameon=False, fontsize="small", handlelength=3)
     return ax.figure

@@ -18,7 +18,7 @@ DEFAULT_DRAWS = 2000
 
 
 def normal_quantile(alpha: float) -> float:
-    if not 0 < alpha < 1:
+    if not (isinstance(alpha, float | np.floating) and 0 < alpha < 1):
         raise ValueError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.")
     return float(ndtri(1 - alpha / 2))
 
@@ -60,11 +60,12 @@ class PredictionResults:
         time: str | None = "t",
         n_sim: int | None = None,
         seed: Any = None,
+        time_label: str | None = None,
     ) -> None:
         if n_sim is not None and not (isinstance(n_sim, int | np.integer) and n_sim > 1):
             raise ValueError(f"n_sim must be a whole number of draws, such as 2000, not {n_sim!r}.")
         self._inputs, self._estimates, self._label, self._time = inputs, estimates, label, time
-        self._n_sim, self._seed = n_sim, seed
+        self._n_sim, self._seed, self._time_label = n_sim, seed, time_label or time
         self.predicted, self.se = estimates.value, estimates.error
         if estimates.link == "cumhaz":
             self.predicted = np.exp(-estimates.value)
@@ -158,6 +159,7 @@ class PredictionResults:
                 range(len(inputs)),
                 [_canvas.plain(_legend(inputs, others, j)) for j in inputs.index],
             )
+            ax.set_xlim(-0.5, len(inputs) - 0.5)
             return _canvas.finish(ax, "", self._label)
         lines = (
             inputs.groupby(others, sort=False, observed=True, dropna=False).ngroup()
@@ -174,7 +176,7 @@ class PredictionResults:
             )
         if self._label.endswith((" ratio", " difference")):
             ax.axhline(float(self._label.endswith("ratio")), color="0.5", linewidth=0.7, zorder=0)
-        return _canvas.finish(ax, x, self._label)
+        return _canvas.finish(ax, self._time_label if x == self._time else x, self._label)
 
 
 def _legend(inputs: pd.DataFrame, columns: list[Any], row: int) -> str:

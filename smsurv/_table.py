@@ -1,6 +1,6 @@
 """The user's frames, and their columns in the few types that the rest of the package handles."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Set
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Any
@@ -22,8 +22,15 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     if type(data).__module__.startswith("polars"):
         data = data.collect() if hasattr(data, "collect") else data
         return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
+    if type(data).__module__.startswith("dask"):
+        raise TypeError(
+            f"{name} is a Dask frame, which only HazardModel and ExcessHazardModel can fit. Call "
+            ".compute() on it first."
+        )
     if isinstance(data, Mapping | pd.Series):
         columns = {key: _positional(value) for key, value in data.items()}
+        if nested := [key for key, value in columns.items() if np.ndim(value) > 1]:
+            raise ValueError(f"In {name}, {listing(nested)} must be one value or a flat list.")
         lengths = {key: len(value) for key, value in columns.items() if np.ndim(value)}
         longest = max(lengths.values(), default=1)
         if set(lengths.values()) - {1, longest}:
@@ -40,7 +47,7 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
 
 def no_such_column(name: str, columns: Iterable[Any], where: str = "the data") -> str:
     names = [column for column in columns if isinstance(column, str)]
-    close = get_close_matches(name, names, 1)
+    close = get_close_matches(str(name), names, 1)
     hint = f"Did you mean {close[0]!r}?" if close else f"The columns are {listing(names, 20)}."
     return f"There is no column {name!r} in {where}. {hint}"
 
@@ -87,7 +94,13 @@ def factorized(values: Any) -> pd.Categorical:
         declared = pd.Categorical(values)
         present = np.bincount(declared.codes + 1, minlength=len(declared.categories) + 1)[1:]
         return declared if present.all() else declared.remove_unused_categories()
-    codes, levels = pd.factorize(values, sort=True)
+    try:
+        codes, levels = pd.factorize(values, sort=True)
+    except TypeError as error:
+        name = "A column" if getattr(values, "name", None) is None else repr(values.name)
+        raise ValueError(
+            f"{name} must hold one number, date or text a row, all of one kind: {error}."
+        ) from error
     levels = pd.Index(list(levels), dtype=object) if levels.dtype.kind in "OUS" else levels
     return pd.Categorical.from_codes(codes, levels, validate=False)
 
@@ -110,6 +123,8 @@ def normalized(series: pd.Series) -> Column:
             return series.to_numpy(dtype=np.uint64)
         # Narrow integers would overflow silently in I(age**2).
         return series.to_numpy(dtype=bool if kind == "b" else np.int64)
+    if kind == "c":
+        raise ValueError(f"{series.name!r} holds complex numbers. Take their real part.")
     if kind == "M":
         return pd.DatetimeIndex(pd.to_datetime(series)).tz_localize(None).to_numpy()
     if kind == "m":
@@ -124,6 +139,10 @@ def describe_text(values: pd.Categorical) -> str:
     if not wrong.any():
         return "it is stored as text or as a categorical. Convert it with pd.to_numeric"
     rows, examples = count(wrong[values.codes].sum()), listing(levels[wrong], 4)
+    if levels[wrong].str.match(r"\s*(\d{4}-\d\d|\d\d?[/.-]\d\d?[/.-]\d\d)").all():
+        return (
+            f"it holds dates as text in {rows}, such as {examples}. Read them with pd.to_datetime"
+        )
     if levels[wrong].str.fullmatch(r"\s*-?\d*,\d+\s*").any():
         return (
             f"it holds text with decimal commas in {rows}, such as {examples}. Read the file with "
@@ -151,7 +170,7 @@ def as_numbers(values: Column, name: str) -> Floats:
 
 
 def read_times(times: Any, name: str = "times") -> Floats:
-    if np.ndim(times) > 1 or not np.size(times):
+    if isinstance(times, Iterator | Set) or np.ndim(times) > 1 or not np.size(times):
         raise ValueError(f"{name} must be a number, or a flat list of at least one.")
     return as_numbers(normalized(pd.Series(np.ravel(times))), name)
 

@@ -167,11 +167,22 @@ class Expression:
         aliases = {alias: name for alias, name in self.aliases.items() if alias in names}
         return replace(self, source=ast.unparse(node), aliases=aliases, timed=TIME in names)
 
+    def _operand(self, alias: str, column: Column) -> pd.Series:
+        """A column as the expression should see it."""
+        if isinstance(column, pd.Categorical):
+            # Text is kept as a Categorical, whose map() would give a factor and not numbers.
+            if re.search(rf"\b{alias}(\.(map|apply|replace)\(| \+)|\+ {alias}\b", self.source):
+                column = np.asarray(column)
+        elif column.dtype.kind in "iu" and re.search(r"\*\*|\bpow(er)?\(", self.source):
+            # Powers of integers overflow in silence.
+            column = column.astype(float)
+        return pd.Series(column, copy=False)
+
     def raw(self, table: Table | None = None, times: Floats | None = None) -> Any:
         """The value, of whatever type the expression gives."""
         names = {k: v() if isinstance(v, Module) else v for k, v in self.values.items()}
         if table is not None:
-            names |= {a: pd.Series(table[name], copy=False) for a, name in self.aliases.items()}
+            names |= {a: self._operand(a, table[name]) for a, name in self.aliases.items()}
         if self.timed:
             names[TIME] = pd.Series(times, copy=False)
         try:
@@ -188,11 +199,18 @@ class Expression:
             return table[self.column]
         return self.as_column(self.raw(table, times), len(table if times is None else times))  # type: ignore[arg-type]
 
+    def single(self, table: Table) -> Column:
+        """The value for each row, of an expression that may not give a matrix."""
+        values = self.evaluate(table)
+        if values.ndim > 1:
+            raise ValueError(f"{self.text} must be a single column, not {values.shape[1]}.")
+        return values
+
     def as_column(self, value: Any, size: int) -> Column:
         value = unwrapped(value)
         if isinstance(value, dict):
             value = np.column_stack([v for k, v in value.items() if not str(k).startswith("__")])
-        if np.ndim(value) not in (1, 2) or len(value) != size:
+        if isinstance(value, tuple) or np.ndim(value) not in (1, 2) or len(value) != size:
             raise ValueError(
                 f"{self.text} must give one value for each row, from columns of the data. "
                 "Put the values that it needs in a column."
@@ -217,6 +235,7 @@ class Expression:
 
     def learned(self, table: Table, times: Floats | None) -> "Expression":
         """Freeze the summaries of the data in it, and check that it then works row by row."""
+        self._check_contrasts(table, times)
         if not any(self._unknown_calls(self.tree)):
             return self
         source, values = self.source, dict(self.values)
@@ -235,6 +254,20 @@ class Expression:
         frozen = frozen.part(frozen.tree)
         frozen._check_row_by_row(table, times)
         return frozen
+
+    def _check_contrasts(self, table: Table, times: Floats | None) -> None:
+        """``C()`` takes any second argument, and fails only when the columns are coded."""
+        call = self.tree
+        if not (isinstance(call, ast.Call) and function_name(call) == "C"):
+            return
+        for node in [*call.args[1:], *(k.value for k in call.keywords if k.arg == "contrasts")]:
+            given = self.part(node).raw(table, times)
+            coding = isinstance(given, Mapping) or hasattr(given, "get_coding_matrix")
+            if not (coding or given is None or np.ndim(given) == 2):
+                raise ValueError(
+                    f"In {self.text}, the second argument must be a coding, such as contr.sum or "
+                    "Treatment('reference level')."
+                )
 
     def _check_row_by_row(self, table: Table, times: Floats | None) -> None:
         whole = np.asarray(self.evaluate(table, times))

@@ -87,7 +87,7 @@ class FrailtyTerm:
         late, given = survival.start > 0, self.call.arguments.get("truncated")
         if given is not None and given.columns:
             name = f"In {self.label}, truncated must be True or False, but {given.text!r}"
-            return late & read_flags(given.evaluate(sample.table), name, "Mark the entry rows.")
+            return late & read_flags(given.single(sample.table), name, "Mark the entry rows.")
         answer = None if given is None else given.raw()
         if answer is not None and not isinstance(answer, bool | np.bool_):
             raise ValueError(

@@ -12,7 +12,8 @@ from smsurv.formula._expression import TIME, Expression, function_name, names_in
 
 _SMOOTH = {"I", "C", "center", "scale", "standardize", "poly", "power"}
 _SPLINES = {"bs", "cr", "cs", "cc"}
-_AT_ZERO = {"abs", "absolute", "fabs", "sign", "heaviside"}
+_ABSOLUTE = {"abs", "absolute", "fabs"}
+_AT_ZERO = {*_ABSOLUTE, "sign", "heaviside"}
 _STEPS = {"floor", "ceil", "trunc", "astype", "round", "rint"}
 
 
@@ -62,6 +63,11 @@ class Kink:
 
 def _against(whole: Expression, timed: ast.expr, other: ast.expr) -> Iterator[Kink]:
     """Where one operand meets another."""
+    if isinstance(timed, ast.Call) and function_name(timed) in _ABSOLUTE and timed.args:
+        # A window such as abs(t - x) < 1 has two ends, and each side alone is monotone.
+        for side in (timed.args[0], ast.UnaryOp(ast.USub(), timed.args[0])):
+            yield from _against(whole, side, other)
+        return
     operand = whole.part(other)
     if operand.timed or operand.columns:
         yield Kink(whole.part(ast.BinOp(timed, ast.Sub(), other)), np.zeros(1))

@@ -33,6 +33,7 @@ SIGNATURES: dict[str, tuple[tuple[str, ...], int]] = {
 }
 # The arguments that hold one value a row; a string in their place names a column.
 _DATA_ARGUMENTS = ("x", "g", "by", "truncated")
+_QUOTED = r"`.*?`|'.*?'|\".*?\""
 _RESPONSES = {
     "Surv": (("time", "event"), ("start", "stop", "event")),
     "Interval": (("left", "right"), ("left", "right", "entry")),
@@ -113,6 +114,8 @@ def _check_operators(text: str) -> None:
 
 def _terms(text: str, columns: Collection[Any]) -> Sequence[Term]:
     """The terms of one side of a formula, with an intercept unless it is removed."""
+    # R allows a space between a function's name and its arguments, and formulaic does not.
+    text = re.sub(rf"({_QUOTED})|(?<=\w)\s+(?=\()", lambda found: found[1] or "", text)
     try:
         _check_operators(text)
         parsed = Formula(text, _context={"__formulaic_variables_available__": list(columns)})
@@ -121,10 +124,13 @@ def _terms(text: str, columns: Collection[Any]) -> Sequence[Term]:
         for factor in {factor for term in parsed for factor in term.factors}:
             _tree(factor)
     except SyntaxError as error:
-        raise ValueError(
-            f"Cannot read {text!r}: {error.msg}. Put a name that has spaces in back-quotes, "
-            "and write one named like a Python keyword as Q('class')."
-        ) from error
+        advice = (
+            "Within a call, a:b is no interaction: make a column of the combinations."
+            if re.search(r"\w\([^()]*:", text)
+            else "Put a name that has spaces in back-quotes, and write one named like a Python "
+            "keyword as Q('class')."
+        )
+        raise ValueError(f"Cannot read {text!r}: {error.msg}. {advice}") from error
     except ValueError:
         raise
     except (FormulaicError, LookupError, AttributeError, TypeError, RecursionError) as error:
@@ -287,7 +293,7 @@ def parse(
     if not isinstance(text, str):
         raise TypeError(f"The formula must be a string, not {type(text).__name__}.")
     forms = " or ".join(_FORMS[form] for form in accepted)
-    masked = re.sub(r"`.*?`|'.*?'|\".*?\"", lambda found: " " * len(found[0]), text)
+    masked = re.sub(_QUOTED, lambda found: " " * len(found[0]), text)
     depth = [
         masked.count("(", 0, at.start()) - masked.count(")", 0, at.start())
         for at in re.finditer("~", masked)

@@ -17,7 +17,7 @@ def read_times(call: Call, argument: str, sample: Sample, open_ended: bool = Fal
     expression = call.arguments[argument]
     name = f"In {call.label}, {expression.text!r}"
     if expression.columns:
-        times = as_numbers(expression.evaluate(sample.table), name)
+        times = as_numbers(expression.single(sample.table), name)
     elif expression.source.isidentifier() or np.ndim(value := expression.raw()):
         raise ValueError(f"{name} must be a column of the data.")
     else:
@@ -64,7 +64,7 @@ def read_events(call: Call, sample: Sample) -> Bools:
     if not expression.columns and expression.source in ("1", "True"):
         return np.ones(len(sample), dtype=bool)
     return read_flags(
-        expression.evaluate(sample.table),
+        expression.single(sample.table),
         f"In {call.label}, the event must be 0/1 or True/False, but {expression.text!r}",
         f"Say which value is the event, for example Surv({times}, {expression.text} == {{}}).",
     )

@@ -27,10 +27,20 @@ BLOCK_ROWS = 5000
 def _subset_positions(frame: pd.DataFrame, subset: Any) -> Ints:
     if subset is None:
         return np.arange(len(frame))
-    if pd.api.types.is_bool_dtype(pd.Series(subset)):
-        mask = column_or_array(frame, "subset", subset)
-        return np.flatnonzero(mask.to_numpy(dtype=bool, na_value=False))
-    return pd.Series(np.arange(len(frame)), index=frame.index).loc[subset].to_numpy()
+    usage = "subset must be a boolean mask, such as data['age'] > 60, or labels of the index"
+    if not isinstance(subset, slice):
+        if not np.ndim(subset):
+            raise ValueError(f"{usage}, not {subset!r}.")
+        given = pd.Series(list(subset) if isinstance(subset, pd.MultiIndex) else subset)
+        if pd.api.types.infer_dtype(given, skipna=True) == "boolean":
+            mask = column_or_array(frame, "subset", subset).astype("boolean")
+            return np.flatnonzero(mask.to_numpy(dtype=bool, na_value=False))
+        if len(given) == len(frame) > 2 and given.isin([0, 1]).all():
+            raise ValueError(f"{usage}, but it holds a 0 or a 1 for each row. Write subset == 1.")
+    try:
+        return pd.Series(np.arange(len(frame)), index=frame.index).loc[subset].to_numpy()
+    except KeyError as error:
+        raise ValueError(f"{usage}, but some are not in it: {str(error)[:200]}.") from None
 
 
 def _present(column: Column, index: Ints) -> Column:

@@ -3,15 +3,17 @@
 from typing import Any, Self
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from smsurv._messages import check_choice
+from smsurv._messages import check_choice, count, warn
+from smsurv._table import column_or_array
 from smsurv._types import Floats, Ints
 from smsurv.formula._parse import ParsedFormula, read_formula
 from smsurv.formula._sample import Sample
 from smsurv.lifetable._life_table import LifeTable
 from smsurv.lifetable._match import MatchedLifeTable
 from smsurv.likelihood._spells import Exposure
-from smsurv.models._hazard import SingleHazardModel
+from smsurv.models._hazard import SingleHazardModel, is_distributed, without_rows
 from smsurv.models._report import Report
 from smsurv.nonparametric._pohar_perme import NetSurvivalCurve
 from smsurv.results._excess_family import ExcessFamily, RatioFamily
@@ -107,13 +109,23 @@ class ExcessHazardModel(SingleHazardModel):
             raise TypeError(
                 "expected must be a column of hazards, or table.match(age=..., year=...)."
             )
-        parsed, frame = read_formula(formula, data, arguments=[expected, weights])
+        parsed, frame = read_formula(formula, without_rows(data), arguments=[expected, weights])
         population = expected if isinstance(expected, MatchedLifeTable) else None
         columns = [*parsed.columns, *(population._columns if population else [])]
         arguments = {"expected": None if population else expected, "weights": weights}
-        return cls(
-            parsed, Sample.draw(frame, columns, arguments, subset, missing), population, scale
-        )
+        draw = {"columns": columns, "arguments": arguments, "subset": subset, "missing": missing}
+        if is_distributed(data):
+            return cls._on_partitions(parsed, data, draw, population, scale)
+        sample = Sample.draw(frame, **draw)
+        model = cls(parsed, sample, population, scale)
+        if population is None and model._responses[None].event.all():
+            if holes := column_or_array(frame, "expected", expected).isna().sum():
+                warn(
+                    f"{sample.labels['expected']} is missing in {count(holes)}, and without them "
+                    "no censored row is left, which overstates the hazard. Give every row a rate.",
+                    SpecificationWarning,
+                )
+        return model
 
     def _exposure(self, index: Ints, start: Floats, stop: Floats) -> Exposure:
         if self._lives is None:
@@ -133,7 +145,8 @@ class ExcessHazardModel(SingleHazardModel):
             return RatioFamily(hazards, frailty, time_names=self._time_names)
         doubtful = report.failure is not None or report.fit.estimate.unbounded.any()
         least = max(0.5, 0.02 * self._factors()[0][1])
-        if doubtful and not np.sum(self._weights * self._cumhaz(None, report.fit)) > least:
+        fit = report.fit
+        if doubtful and not self._sum("_expected_events", fit.raw, fit.nodes) > least:
             report.failure = (
                 "the data show no excess mortality, so the log excess hazard drifts to minus "
                 "infinity (check that the expected rates are in the unit of follow-up)"

@@ -29,7 +29,13 @@ def read_levels(right: RightSide, sample: Sample) -> tuple[pd.DataFrame, list[In
     wrong = [call.label for call in right.calls] + [t for t, e in right.factors.items() if e.timed]
     if wrong:
         raise ValueError(f"The right side must be 1, or factors to split by, not {listing(wrong)}.")
-    columns = {text: factorized(own.evaluate(sample.table)) for text, own in right.factors.items()}
+    columns = {text: factorized(own.single(sample.table)) for text, own in right.factors.items()}
+    for text, column in columns.items():
+        if (column.codes < 0).any():
+            raise ValueError(
+                f"{text} has no value in {sample.rows(column.codes < 0)}. Give these rows a "
+                "level, or drop them."
+            )
     levels, members = split_by(Table(columns, len(sample)))
     if len(members) > _MOST_CURVES:
         raise ValueError(

@@ -1,7 +1,7 @@
 """Standardization: predictions averaged over a population."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,14 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from smsurv._messages import count, listing, warn
 from smsurv._prediction import Estimates
-from smsurv._table import as_numbers, column_or_array, normalized, read_times, split_by
+from smsurv._table import (
+    as_numbers,
+    column_or_array,
+    no_such_column,
+    normalized,
+    read_times,
+    split_by,
+)
 from smsurv._types import Floats, Ints
 from smsurv.results._dual import Dual
 from smsurv.results._exog import check_times, needed_columns, read_table
@@ -40,6 +47,8 @@ class Population:
         columns = [] if by is None else [by] if isinstance(by, str) else list(by)
         if not all(isinstance(column, str) for column in columns):
             raise ValueError("by must name a column, or be a list of names.")
+        if absent := [column for column in columns if column not in frame.columns]:
+            raise ValueError(no_such_column(absent[0], frame.columns, name))
         levels, members = split_by(read_table(frame, columns, name))
         if not all(shares[rows].any() for rows in members):
             raise ValueError(f"The weights are all zero in {name}, or in a level of by.")
@@ -62,8 +71,11 @@ class Population:
         return [f"{name} = {values.iloc[place]}" for name, values in self.levels.items()]
 
     def weights_for(self, other: pd.DataFrame, weights: Any) -> Any:
-        """The weights of a reference population: by name, or else those of our own rows."""
+        """The weights of a reference population: by name or label, or else our own rows'."""
         if isinstance(weights, str) or len(other) != len(self.frame):
+            return weights
+        labelled = isinstance(weights, pd.Series) and len(weights) != len(other)
+        if labelled and other.index.isin(weights.index).all():
             return weights
         return self.weights
 
@@ -81,7 +93,11 @@ def standardize(
         read_table(own.frame, needed_columns(family, quantity), own.name) for own in populations
     ]
     every = np.broadcast_to(grid, (len(tables[0]), len(grid)))
-    origin = check_times(family, quantity, tables[0], start, every)
+    # A rate is weighted by survival, which is an integral from the start.
+    reach = quantity if quantity.at_risk is None else replace(quantity, depth=1)
+    origin = check_times(family, reach, tables[0], start, every)
+    if len(tables) > 1 and quantity.check is not None:
+        quantity.check(tables[1], origin, np.broadcast_to(grid, (len(tables[1]), len(grid))))
     keys = [own.levels.to_numpy().tolist() for own in populations]
     if keys[0] != keys[-1]:
         raise ValueError(

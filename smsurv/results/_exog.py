@@ -53,8 +53,8 @@ def check_times(
     wrong = ~(times >= earliest) | (np.isinf(times) & (not quantity.unbounded))
     if wrong.any():
         raise ValueError(
-            f"Times must be finite and not before the start, {show(earliest)}, but "
-            f"{count(wrong.sum(), 'time')} are not: {listing(np.unique(times[wrong]), 4)}."
+            f"Times must be finite and not before the start, {show(earliest)}, but they hold "
+            f"{listing(np.unique(times[wrong]), 4)} ({count(wrong.sum(), 'time')})."
         )
     finite = times[np.isfinite(times)]
     lowest = origin if quantity.depth else finite.min(initial=np.inf)

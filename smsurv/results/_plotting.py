@@ -40,6 +40,20 @@ def _sections(smooth: SmoothColumns) -> Iterator[tuple[list[str], Floats]]:
         yield labels, product
 
 
+def _levels(surface: Floats) -> dict[str, Any]:
+    """Even contours, or ones by ratios where a peak would leave the rest of the surface blank."""
+    low, middle, high = np.quantile(surface, [0, 0.5, 1])
+    if not (low > 0 and 4 * middle < high < np.inf):
+        return {"levels": 10}
+    low = max(low, high / 1000)
+    steps = [1, 1.5, 2, 3, 5, 7] if high < 100 * low else [1, 2, 5]
+    decades = 10 ** np.arange(np.floor(np.log10(low)), np.log10(high) + 1)
+    levels = np.outer(decades, steps).ravel()
+    levels = levels[np.searchsorted(levels, low, "right") - 1 : np.searchsorted(levels, high) + 1]
+    extend = "min" if surface.min() < levels[0] else "neither"
+    return {"levels": levels, "norm": "log", "extend": extend}
+
+
 def _typical(column: pd.Series) -> Any:
     values = normalized(column)
     if isinstance(values, np.ndarray) and len(np.unique(values)) > 2:
@@ -151,9 +165,11 @@ class Plotting(Predicting):
         exog = held | {name: own.ravel() for name, own in zip(axes, grid, strict=True)}
         surface = self.predict(exog, which=which, **options).reshape(grid[0].shape)
         ax = _canvas.axes(ax)
-        filled = ax.contourf(*grid, surface, levels=10, cmap="YlGnBu", alpha=0.75)
-        ax.clabel(ax.contour(filled, colors="black", linewidths=0.6), fontsize="x-small")
-        ax.figure.colorbar(filled, ax=ax, label=quantity.label)
+        filled = ax.contourf(*grid, surface, cmap="YlGnBu", alpha=0.75, **_levels(surface))
+        lines = ax.contour(filled, colors="black", linewidths=0.6)
+        ax.clabel(lines, fmt="%.3g", fontsize="x-small")
+        bar = ax.figure.colorbar(filled, ax=ax, label=quantity.label, format="%.3g")
+        bar.minorticks_off()
         words = [
             f"{k} = {v:.6g}" if isinstance(v, float) else f"{k} = {v}"
             for k, v in held.items()
@@ -210,7 +226,7 @@ class Plotting(Predicting):
                 number += 1
         ax.plot([], [], color="0.3", linewidth=0.7, label=f"{curve.name} (thin)")
         label = model._label.removeprefix("standardized ").split(" of cause")[0]
-        return _canvas.finish(ax, self._forecaster.family.time_names[-1], label)
+        return _canvas.finish(ax, self._time_label, label)
 
     def plot_stacked(
         self,
@@ -251,7 +267,7 @@ class Plotting(Predicting):
         for place, area in enumerate(ax.stackplot(grid, shares, labels=labels, linewidth=0)):
             area.set(**_canvas.fill(place))
         ax.set(xlim=(grid[0], grid[-1]), ylim=(0, 1))
-        figure = _canvas.finish(ax, family.time_names[-1], "probability")
+        figure = _canvas.finish(ax, self._time_label, "probability")
         ax.legend(
             reverse=True, frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1)
         )

@@ -44,6 +44,12 @@ class Predicting:
         family = self._forecaster.family
         return family.quantity(Request(family.default if which is None else which, *others))
 
+    @property
+    def _time_label(self) -> str:
+        """The user's own name for the time axis."""
+        name = self._forecaster.family.time_names[-1]
+        return "time" if name == "stop" else name
+
     def _for_rows(
         self, quantity: Quantity, exog: Any, times: Any, start: float | None
     ) -> tuple[NewRows, Evaluation]:
@@ -119,7 +125,9 @@ class Predicting:
         quantity = self._quantity(which, frailty, cause, process, transition)
         rows, evaluation = self._for_rows(quantity, exog, times, start)
         found = self._forecaster.estimates(evaluation, quantity.link, quantity, rows.times.shape[1])
-        return PredictionResults(rows.inputs(), found, quantity.label, rows.time, n_sim, seed)
+        return PredictionResults(
+            rows.inputs(), found, quantity.label, rows.time, n_sim, seed, self._time_label
+        )
 
     def get_contrast(
         self,
@@ -175,6 +183,8 @@ class Predicting:
             if np.any(given[rows.time].to_numpy() != rows.times[:, 0]):
                 raise ValueError(f"exog and reference hold different times in {rows.time!r}.")
         against = other.table.take(np.arange(len(rows.table)) % len(other.table))
+        if quantity.check is not None:
+            quantity.check(against, origin, rows.times)
         for column in quantity.within:
             if np.any(np.asarray(rows.table[column]) != np.asarray(against[column])):
                 raise ValueError(
@@ -193,7 +203,9 @@ class Predicting:
         link = "log" if ratio else "identity"
         found = forecaster.estimates(evaluation, link, quantity, rows.times.shape[1])
         label = f"{quantity.label} {'ratio' if ratio else 'difference'}"
-        return PredictionResults(rows.inputs(), found, label, rows.time, n_sim, seed)
+        return PredictionResults(
+            rows.inputs(), found, label, rows.time, n_sim, seed, self._time_label
+        )
 
     def get_standardized(
         self,
@@ -257,7 +269,7 @@ class Predicting:
                 Population.read(frame, "reference", by, populations[0].weights_for(frame, weights))
             )
         inputs, found, label = standardize(self._forecaster, quantity, populations, times, start)
-        return PredictionResults(inputs, found, label, "t", n_sim, seed)
+        return PredictionResults(inputs, found, label, "t", n_sim, seed, self._time_label)
 
     def get_quantile(
         self,

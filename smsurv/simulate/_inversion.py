@@ -85,10 +85,17 @@ class Hazard:
 
     def __call__(self, times: Floats, rows: Ints) -> Floats:
         """At times whose first axis runs over `rows`."""
+        if not callable(self.log_hazard):
+            raise TypeError(f"A log hazard must be a function f(t, x), not {self.log_hazard!r}.")
         owners = np.repeat(rows, times[0].size)
         with np.errstate(divide="ignore", over="ignore"):
             logs = self.log_hazard(times.ravel(), self.frame.take(owners).reset_index(drop=True))
             hazard = np.exp(np.minimum(np.asarray(logs, dtype=float), 600))
+        if hazard.shape not in ((), (1,), owners.shape):
+            raise ValueError(
+                f"A log hazard gave {count(hazard.size, 'value')} for {len(owners):,} times. "
+                "Read the covariates from its second argument, which has a row for each time."
+            )
         if np.isnan(hazard).any():
             raise ValueError("A log hazard gave NaN. It must be defined over the whole follow-up.")
         return (hazard * np.broadcast_to(self.scale, len(self.frame))[owners]).reshape(times.shape)

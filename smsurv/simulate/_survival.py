@@ -28,6 +28,8 @@ def _other_causes(
     """Each row's death from other causes by `stop`, or infinity; and their hazard as a function."""
     every = np.arange(len(frame))
     if not isinstance(expected, MatchedLifeTable):
+        if not callable(expected):
+            raise TypeError("expected must be table.match(...), or a hazard f(t, x).")
         hazard = Hazard(lambda t, x: np.log(expected(t, x)), frame)
         times, which = first_event(rng, [hazard], every, entry, stop)
         return np.where(which == 0, times, np.inf), lambda t: hazard(t, every)
