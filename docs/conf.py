@@ -1,11 +1,17 @@
 """Sphinx settings. The build needs no network."""
 
 import os
+import warnings
 
 # The examples are small, and spinning BLAS threads would only slow them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+from statsmodels.tools.sm_exceptions import ModelWarning
+
 import smsurv
+
+# An example whose fit warns fails the build.
+warnings.simplefilter("error", ModelWarning)
 
 project = "smsurv"
 version = release = smsurv.__version__
@@ -20,10 +26,10 @@ exclude_patterns = ["_build", "_templates"]
 templates_path = ["_templates"]
 default_role = "py:obj"
 
-autodoc_member_order = "groupwise"
 autodoc_typehints = "none"
 autosummary_ignore_module_all = False
 numpydoc_show_class_members = False
+toc_object_entries_show_parents = "hide"
 
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
@@ -40,5 +46,6 @@ sphinx_gallery_conf = {
 html_theme = "pydata_sphinx_theme"
 html_title = "smsurv"
 html_static_path = ["_static"]
+html_css_files = ["smsurv.css"]
 html_show_copyright = False
 html_show_sourcelink = False
