@@ -18,6 +18,7 @@ from smsurv.results._compare import compare
 from smsurv.results._cox import CoxResults
 from smsurv.results._joint import JointResults
 from smsurv.results._results import SurvivalResults
+from smsurv.storage._files import load
 
 __version__ = "0.1.0"
 
@@ -40,6 +41,7 @@ __all__ = [
     "compare",
     "datasets",
     "icss_weights",
+    "load",
     "nonparametric",
     "recurrent",
     "simulate",

@@ -117,6 +117,11 @@ class Criterion:
             return self.inverse * (self.strengths @ self.penalties.diagonals)
         return self.inverse @ self.penalties.matrix(self.strengths)
 
+    @property
+    def edf(self) -> float:
+        """``trace(V @ H)``. It is negative only near a pole, where P is all but singular."""
+        return float(self.counted.sum() - self.total_shrinkage.trace())
+
     @cached_property
     def first(self) -> Floats:
         """The derivatives of the parameters in rho, one a row."""
@@ -178,8 +183,16 @@ class Lcv(Criterion):
     def _counted(self) -> Bools:
         return self.coordinates.regression | self.step.free
 
+    def _factor(self, kept: Bools) -> Factor | None:
+        # As P nears singularity through a coefficient held at zero, the trace falls without
+        # bound. Those coefficients count only while half the penalty would keep P definite.
+        held = (kept & ~self.step.free).any()
+        if held and factorize((self.step.curvature + self.point.information) / 2, kept) is None:
+            return None
+        return super()._factor(kept)
+
     def _value(self) -> float:
-        return float(self.counted.sum() - self.total_shrinkage.trace() - self.llf)
+        return self.edf - float(self.llf)
 
     @cached_property
     def weight(self) -> Matrix:

@@ -1,5 +1,6 @@
 """One whole fit: the estimate, its degrees of freedom and its criteria."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -111,7 +112,7 @@ def _summarize(
         edf = lcv.counted - shrinkage.diagonal()
         edf1 = lcv.counted - diagonal_of_product(shrinkage, shrinkage)
         unbounded, flat = _undetermined(objective, covariance)
-    if flat:
+    if flat or edf.sum() < 0:
         failure = "the log-likelihood is flat or not concave where the iterations ended"
     return Estimate(
         params,
@@ -142,6 +143,12 @@ def estimate(
     smoothing_start: Floats | None = None,
 ) -> Estimate:
     """Maximize a penalized likelihood, choosing the smoothing unless it is given."""
+    few = likelihood.thinned()
+    if few is not None and smoothing_start is None:
+        with suppress(ValueError):
+            rough = estimate(few, coordinates, start, "laml", smoothing, min(maxiter, 20))
+            if rough.failure is None and not rough.unbounded.any():
+                start, smoothing_start = rough.params, rough.strengths
     objective, failure, search = _objective(likelihood, coordinates, start), None, None
     if smoothing is None and len(coordinates.penalties):
         outer = Search(objective, CRITERIA[criterion], maxiter, smoothing_start)

@@ -3,8 +3,9 @@
 import copy
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any, Self, TypeVar
@@ -12,8 +13,8 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from smsurv._ext.products import add_rows
 from smsurv._types import Floats, Ints
-from smsurv.hazard._features import group_sums
 from smsurv.likelihood._block import Block
 
 Item = TypeVar("Item")
@@ -21,6 +22,8 @@ Result = TypeVar("Result")
 
 # Beyond this many threads the interpreter's share of a pass is the limit.
 _MOST_THREADS = 8
+# The most numbers that the clusters' scores may take at once.
+CLUSTER_SUMS = 2**24
 
 
 def thread_count(n_jobs: int | None) -> int:
@@ -65,6 +68,19 @@ class _SerialBlas:
 serial_blas = _SerialBlas()
 
 
+def _a_few_ahead(
+    pool: ThreadPoolExecutor, function: Callable[[Item], Result], items: Sequence[Item]
+) -> Iterator[Result]:
+    """Like ``pool.map``, but results cannot pile up, and an interrupt leaves little to wait for."""
+    pending: deque[Future[Result]] = deque()
+    for item in items:
+        pending.append(pool.submit(function, item))
+        if len(pending) > 4 * _MOST_THREADS:
+            yield pending.popleft().result()
+    while pending:
+        yield pending.popleft().result()
+
+
 class Workers:
     """Maps a function over items, in order, and shows the progress if asked."""
 
@@ -79,7 +95,7 @@ class Workers:
 
         if self._pool is None or len(items) < 2:
             return self.track(map(quietly, items), len(items))
-        return self.track(self._pool.map(quietly, items), len(items))
+        return self.track(_a_few_ahead(self._pool, quietly, items), len(items))
 
     def track(self, results: Iterable[Result], total: int) -> Iterator[Result]:
         """Count the results of one pass on the progress bar."""
@@ -143,6 +159,14 @@ class Likelihood:
         other.workers = workers
         return other
 
+    def thinned(self) -> "Likelihood | None":
+        """An evenly spread few of the blocks, for a cheap start; None unless there are many."""
+        return (
+            Likelihood(self.blocks[:: len(self.blocks) // 12], self.workers)
+            if len(self.blocks) >= 100
+            else None
+        )
+
     def each(self, method: str, *arguments: Any) -> Iterator[Any]:
         """One of the blocks' methods, for each in turn."""
         return self.workers.map(lambda block: getattr(block, method)(*arguments), self.blocks)
@@ -156,11 +180,34 @@ class Likelihood:
 
         `clusters` holds a code for each row of the sample; None makes each unit a cluster.
         """
-        results = self.each("scores", raw)
         if clusters is None:
-            return add_up(scores.T @ scores for _, scores in results)
-        sums = np.zeros((clusters.max() + 1, len(raw)))
-        for positions, scores in results:
-            present, codes = np.unique(clusters[positions], return_inverse=True)
-            sums[present] += group_sums(scores, codes, len(present))
-        return sums.T @ sums
+            return add_up(
+                self.workers.map(lambda block: _square(block.scores(raw)[1]), self.blocks)
+            )
+        # The clusters are summed a range at a time. The first pass finds the blocks of each range.
+        step, total = max(CLUSTER_SUMS // len(raw), 1), np.zeros((len(raw), len(raw)))
+        ranges = dict.fromkeys(self.blocks, (0, clusters.max()))
+        for first in range(0, clusters.max() + 1, step):
+            blocks = [
+                block
+                for block, (low, high) in ranges.items()
+                if low < first + step and high >= first
+            ]
+            sums = np.zeros((min(step, clusters.max() + 1 - first), len(raw)))
+            for block, (positions, scores) in zip(
+                blocks, Likelihood(blocks, self.workers).each("scores", raw), strict=True
+            ):
+                codes = clusters[positions]
+                ranges[block], own = (
+                    (codes.min(), codes.max()),
+                    (codes >= first) & (codes < first + step),
+                )
+                add_rows(
+                    sums, (codes[own] - first).astype(np.intp), np.ones(own.sum()), scores[own]
+                )
+            total += _square(sums)
+        return total
+
+
+def _square(scores: Floats) -> Floats:
+    return scores.T @ scores

@@ -34,7 +34,7 @@ class Search:
         # Light smoothing, from which the criterion has a slope to follow: heavy smoothing is a
         # plateau. Where there are several minima, survPen's start leads to the same one.
         light = self.centre - (4.5 if penalties.basis is None else 0)
-        rho = light if start is None else np.clip(np.log(start), self.lower, self.upper)
+        rho = light if start is None else np.clip(np.log(start), self.lower, self.centre)
         # Where that leaves the maximum undefined, more smoothing may not.
         for extra in (0, 4, 8):
             mode = maximize(objective, np.exp(rho + extra), objective.first, maxiter, _ROUGH)
@@ -107,7 +107,7 @@ class Search:
             if not (current.mode.converged and np.isfinite(current.here.value)):
                 return False
             gradient = current.gradient(current.here)
-            if not np.isfinite(gradient).all():
+            if not np.isfinite(gradient).all() or (self.steps and current.here.edf < 0):
                 return False
             self.steps += 1
             open_ = unblocked(current.rho, gradient, self.lower, self.upper, 0)

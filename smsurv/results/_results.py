@@ -1,7 +1,8 @@
 """The results object of every model."""
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -14,9 +15,10 @@ from smsurv.results._plotting import Plotting
 from smsurv.results._record import Record, Variances
 from smsurv.results._rows import FrailtyTest, RowAccess
 from smsurv.results._summary import summarize
+from smsurv.results._validation import Validating
 
 
-class SurvivalResults(Checking, Plotting, Inference):
+class SurvivalResults(Validating, Checking, Plotting, Inference):
     """A fitted model.
 
     Attributes
@@ -42,6 +44,9 @@ class SurvivalResults(Checking, Plotting, Inference):
     nobs : int
         The rows used.
     """
+
+    # The functions that save and load, set by the layer that has them.
+    _storage: ClassVar[tuple[Callable[..., None], Callable[..., "SurvivalResults"]]]
 
     def __init__(
         self, model: Any, record: Record, forecaster: Forecaster, rows: RowAccess | None
@@ -162,10 +167,21 @@ class SurvivalResults(Checking, Plotting, Inference):
         self.model._remove_data()
 
     def save(self, path: Any, include_groups: bool = False) -> None:
-        """Not available: statsmodels' version would write a pickle with the patients' rows."""
-        raise NotImplementedError("Call remove_data(), then pickle the results.")
+        """Write a file from which `smsurv.load` predicts, with intervals, in any later release.
+
+        It holds no pickle and no rows of the data, and is written whole or not at all. Its
+        formula may use only the functions of an allowlist.
+
+        Parameters
+        ----------
+        path : str or Path
+        include_groups : bool
+            Keep the labels of the groups of ``frailty()`` and ``re()``, which may identify
+            patients. ``random_effects`` and ``frailty="group"`` need them.
+        """
+        self._storage[0](self, path, bool(include_groups))
 
     @classmethod
     def load(cls, path: Any) -> "SurvivalResults":
-        """Not available: see `save`."""
-        raise NotImplementedError("Unpickle the results with the pickle module.")
+        """The same as `smsurv.load`."""
+        return cls._storage[1](path)

@@ -1,0 +1,171 @@
+"""The kernels, with and without AVX2, against the dense NumPy predictor."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from dense_predictor import DenseLikelihood
+from numpy.testing import assert_allclose
+
+import smsurv
+from smsurv._ext import products
+from smsurv._ext.dispatch import use_vector_code
+from smsurv._ext.frailty import lognormal_integrals
+from smsurv._ext.quadrature import panel_moments
+from smsurv.hazard import _rules
+from smsurv.likelihood._laws import gauss_hermite
+
+KNOTS = [0.2, 1, 2.5, 5]
+CURRENT = [2, 4, 6, 9]
+RIGHT_SIDES = [
+    "1",
+    f"s(t, knots={KNOTS}) + age + g",
+    f"g + s(t, knots={KNOTS}, by=g) + t:age",
+    f"s(t, knots={KNOTS}) + te(t, age, year, k=3, knots=[{KNOTS}, None, None]) + s(year, k=4)",
+    "pwc(t, breaks=[0, 1, 2.5, 5]) + re(g) + re(g, age) + re(site, t)",
+    "log(t) + age + offset(0.1 * year)",
+    "log(t) + log(t):g + year",
+    f"s(t, knots={KNOTS}) + te(age + t, year, k=3, knots=[{CURRENT}, None])",
+]
+
+
+@pytest.fixture(params=["vector", "portable"], autouse=True)
+def instructions(request):
+    use_vector_code(request.param == "vector")
+    yield
+    use_vector_code(True)
+
+
+@pytest.fixture(scope="module")
+def data():
+    rng, n = np.random.default_rng(0), 70
+    stop = np.append(rng.uniform(0.05, 5, n - 3), [1, 2.5, 5])
+    return pd.DataFrame(
+        {
+            "start": stop * rng.uniform(0, 0.9, n) * (rng.random(n) < 0.4),
+            "stop": stop,
+            "dead": rng.random(n) < 0.7,
+            "age": rng.uniform(2, 5, n),
+            "year": rng.normal(size=n),
+            "g": rng.choice(list("abc"), n),
+            "site": rng.integers(4, size=n),
+            "w": rng.integers(1, 4, n),
+            "rate": rng.uniform(0, 0.5, n),
+        }
+    )
+
+
+def close(ours, theirs):
+    assert_allclose(ours, theirs, rtol=0, atol=1e-8 * np.abs(theirs).max())
+
+
+@pytest.mark.parametrize("excess", [False, True])
+@pytest.mark.parametrize("right", RIGHT_SIDES)
+def test_sums_and_their_derivatives(data, right, excess):
+    formula = f"Surv(start, stop, dead) ~ {right}"
+    kind, more = (
+        (smsurv.ExcessHazardModel, {"expected": "rate"}) if excess else (smsurv.HazardModel, {})
+    )
+    model = kind.from_formula(formula, data, weights="w", **more)
+    design, rng = model._hazards[None].design, np.random.default_rng(1)
+    columns = [data[name].to_numpy() for name in ("start", "stop", "dead", "w")]
+    graded = 5 * 0.25 ** np.arange(30 * ("log" in right))
+    dense = DenseLikelihood(
+        design,
+        model._sample.table,
+        *columns,
+        excess * data["rate"].to_numpy(),
+        lambda row: [*KNOTS, *graded, *(CURRENT - data["age"][row])],
+    )
+    raw, direction = rng.normal(0, 0.04, (2, design.size))
+    matrix = np.cov(rng.normal(size=(design.size, 200))).reshape(design.size, -1)
+    (block,), (llf, a1, a2, a3, a4) = model._blocks(16, model._weights), dense.terms(raw)
+    sums, leverage = block.evaluate(raw), np.sum(dense.x @ matrix * dense.x, axis=1)
+    close([sums.llf, block.loglike(raw)], [llf, llf])
+    close(sums.score, -a1 @ dense.x)
+    close(block.scores(raw)[1].sum(axis=0), -a1 @ dense.x)
+    close(sums.information, dense.square(a2))
+    close(
+        block.information_slopes(raw, direction[None])[0], dense.square(a3 * (dense.x @ direction))
+    )
+    gradient, hessian = block.trace_derivatives(raw, matrix, 2)
+    close([gradient, block.trace_derivatives(raw, matrix, 1)[0]], [(a3 * leverage) @ dense.x] * 2)
+    close(hessian, dense.square(a4 * leverage))
+
+
+def test_tabulating_again_at_each_pass_changes_nothing(data, monkeypatch):
+    formula = "Surv(start, stop, dead) ~ s(age + t, k=4)"
+    kept = smsurv.HazardModel.from_formula(formula, data).fit()
+    monkeypatch.setattr(_rules, "CACHE_BYTES", 0)
+    assert smsurv.HazardModel.from_formula(formula, data).fit().llf == kept.llf
+
+
+def test_the_exponential_over_its_whole_range():
+    x = np.concatenate([np.linspace(-700, 700, 20_001), [-800, 800, np.nan]])
+    size, constant = len(x), np.array([[[1.0, 0, 0, 0]]])
+    rule = np.zeros(4), np.array([2.0, 0, 0, 0])
+    # Rows this far apart are never rescaled from one another, so each is one exponential.
+    order = np.random.default_rng(0).permutation(size)
+    sums = panel_moments(
+        x[:, None].copy(),
+        order,
+        np.zeros(size),
+        np.full(size, 0.5),
+        np.array([0.0, 1]),
+        constant,
+        *rule,
+        None,
+        4,
+    )
+    found = np.empty(size)
+    found[order] = 2 * sums[:, 0]
+    assert_allclose(found[:-3], np.exp(x[:-3]), rtol=1e-15)
+    assert found[-3] == 0 and not np.isfinite(found[-2:]).any()
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_products_of_any_shape(seed):
+    rng = np.random.default_rng(seed)
+    n, (a, b, c) = rng.choice([1, 7, 500]), rng.choice([1, 2, 3, 4, 5, 9, 13, 50], 3)
+    values, left, right = (rng.normal(size=(n, width)) for width in (a, b, c))
+    weights, pairs = rng.normal(size=n), np.einsum("ib,ic->ibc", left, right).reshape(n, -1)
+    assert_allclose(products.pair_rows(left, np.asfortranarray(right)), pairs)
+    assert_allclose(
+        products.pair_sums(values, weights, left, right, False),
+        (values.T * weights) @ pairs,
+        atol=1e-11,
+    )
+    square = np.einsum("ib,ic->ibc", left, left)[:, *np.triu_indices(b)]
+    assert_allclose(
+        products.pair_sums(values, weights, left, left, True),
+        (values.T * weights) @ square,
+        atol=1e-11,
+    )
+    out, coefficients = np.ones((n, a + 3)), rng.normal(size=(b * c, a))
+    products.add_pair_products(out, 1, left, right, False, coefficients)
+    products.add_product(out, 1, pairs, coefficients)
+    assert_allclose(out, 1 + np.pad(2 * pairs @ coefficients, ((0, 0), (1, 2))), atol=1e-11)
+
+
+def test_arrays_that_do_not_fit_are_refused():
+    two, three = np.ones((2, 2)), np.ones((3, 2))
+    with pytest.raises(ValueError, match="do not fit"):
+        products.add_product(two, 1, two, two)
+    with pytest.raises(ValueError, match="do not fit"):
+        products.pair_rows(two, three)
+    with pytest.raises(IndexError):
+        products.add_rows(two, np.array([0, 1, 2]), np.ones(3), three)
+
+
+@pytest.mark.parametrize(
+    ("events", "cumhaz", "variance"),
+    [(0, 0, 1), (0, 3, 2), (2, 0.1, 0.5), (200, 300, 1), (1, 1, 1e-6)],
+)
+def test_lognormal_integral(events, cumhaz, variance):
+    b = np.sqrt(variance) * np.linspace(-12, 12, 200_001)
+    logs = events * b - cumhaz * np.exp(b) - b**2 / (2 * variance)
+    mass = np.exp(logs - logs.max())
+    value = logs.max() + np.log(mass.sum() * (b[1] - b[0]) / np.sqrt(2 * np.pi * variance))
+    found = lognormal_integrals(
+        *(np.array([own], float) for own in (events, cumhaz, variance)), *gauss_hermite(40)
+    )
+    assert_allclose(found[:2, 0], [value, -mass @ np.exp(b) / mass.sum()], rtol=1e-7, atol=1e-8)

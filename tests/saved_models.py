@@ -1,0 +1,126 @@
+"""Fits that between them hold every kind of record of a saved file, and what to ask of each."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from every_model import EXAMPLES, fitted
+
+import smsurv
+
+
+def _rich():
+    limit = 70
+    right = (
+        "s(t, k=4, bs='ps') + te(age + t, year, k=3) + poly(x, 2):t + C(stage, contr.sum) + "
+        "I(age > limit)"
+        " + center(np.sqrt(year - 1999)):g + I(t > 2):I(age - age.mean()) + offset(0.1 * log(t)) "
+        "+ frailty(id % 9, dist='gamma')"
+    )
+    data = (
+        smsurv.datasets.load("cancer")
+        .iloc[:900]
+        .assign(x=lambda d: d["year"] % 1, g=lambda d: d["sex"])
+    )
+    assert (data["age"] > limit).any()
+    return smsurv.HazardModel.from_formula(f"Surv(t, dead) ~ {right}", data).fit()
+
+
+def _life_table(scale):
+    rates = smsurv.datasets.load("life_table").query("age % 5 == 0 and year % 5 == 0")
+    expected = smsurv.LifeTable.from_frame(rates, rate="rate", by=["sex"]).match()
+    data = EXAMPLES["HazardModel"].data
+    return smsurv.ExcessHazardModel.from_formula(
+        "Surv(t, dead) ~ pwc(t, [0, 2, 10]) + re(stage)", data, expected=expected, scale=scale
+    ).fit()
+
+
+def _wide():
+    data = smsurv.simulate.survival(
+        pd.DataFrame({"id": np.arange(1820) // 7}),
+        lambda t, x: 0,
+        4,
+        groups="id",
+        variance=0.3,
+        seed=1,
+    )
+    return smsurv.HazardModel.from_formula("Surv(t, dead) ~ 1 + re(id)", data).fit()
+
+
+def _illness():
+    example = EXAMPLES["IllnessDeathModel"]
+    data = example.data.assign(id=lambda d: d.index % 20)
+    return example.model(
+        data, "t", formulas={"01": "t + frailty(id)", "12": "1"}, clock="semi-markov"
+    ).fit()
+
+
+def _reste():
+    data, terminal = (
+        smsurv.datasets.load("transplant").query("id <= 150"),
+        {"death1": "z1", "death2": "1"},
+    )
+    formula = "Surv(start, stop, event) ~ mspline(t, k=3) + z1"
+    return smsurv.JointFrailtyModel.from_formula(
+        formula, data, groups="id", terminal=terminal, alpha=1, timescale="gap"
+    ).fit()
+
+
+def _stratified():
+    return EXAMPLES["CoxModel"].model(right="x + strata(g) + frailty(id)").fit()
+
+
+def _request(example):
+    return example.request and {
+        "exog": example.new.to_dict("list"),
+        "times": list(example.at),
+        **example.request,
+    }
+
+
+_PATIENT = {
+    "age": [60],
+    "year": [2005.5],
+    "sex": ["male"],
+    "stage": ["II"],
+    "x": [0.5],
+    "g": ["male"],
+    "id": [4],
+}
+_ASK = {"exog": _PATIENT, "times": [1, 3], "frailty": "group"}
+VARIANTS = {
+    kind: (partial(fitted, kind), _request(example)) for kind, example in EXAMPLES.items()
+} | {
+    "every_term": (_rich, {**_ASK, "which": "survival"}),
+    "life_table": (partial(_life_table, "additive"), {**_ASK, "which": "crude_disease"}),
+    "mortality_ratio": (partial(_life_table, "multiplicative"), _ASK),
+    "large_random_effect": (_wide, _ASK),
+    "illness_frailty": (_illness, {**_ASK, "times": [80], "start": 70, "which": "le_total"}),
+    "reste": (
+        _reste,
+        {
+            "exog": {"z1": [1], "id": [4]},
+            "times": [0.3],
+            "process": "recurrent",
+            "frailty": "group",
+        },
+    ),
+    "stratified_cox": (
+        _stratified,
+        {**_ASK, "exog": {"x": [60], "g": ["yes"], "id": [4]}, "which": "rmst"},
+    ),
+}
+
+
+def answers(res, request):
+    found = {
+        "names": list(res.params.index),
+        "params": res.params.tolist(),
+        "bse": res.bse.tolist(),
+        "edf": res.edf,
+    }
+    if request is not None:
+        found["prediction"] = (
+            res.get_prediction(**request).summary_frame().iloc[:, -4:].to_numpy().tolist()
+        )
+    return found
