@@ -56,7 +56,7 @@ def layout(
     id, start, stop, event : str
         The columns.
     max_events : int, optional
-        Drop the rows of higher rank.
+        Drop the rows of higher rank. No stratum is made for a rank that nobody reaches.
 
     Returns
     -------

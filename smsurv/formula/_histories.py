@@ -22,14 +22,16 @@ TIE_TOLERANCE = 1e-10
 def tied(start: Floats, stop: Floats) -> tuple[Floats, Floats]:
     """Move the times that differ by rounding error alone to one value, emptying no interval."""
     late = start > 0
-    values, places = np.unique(np.concatenate([stop, start[late]]), return_inverse=True)
+    times = np.concatenate([stop, start[late]])
+    values = np.sort(times)
+    values = values[np.append(True, values[1:] > values[:-1])]
     # A difference of two large times carries their error, so small times get an absolute floor.
-    apart = np.append(
-        True, np.diff(values) > TIE_TOLERANCE * np.maximum(values[1:], 1e-2 * np.median(values))
-    )
+    floor = 1e-2 * values[len(values) // 2]
+    apart = np.append(True, np.diff(values) > TIE_TOLERANCE * np.maximum(values[1:], floor))
     apart[1:2] |= values[0] == 0
     if apart.all():
         return start, stop
+    places = np.unique(times, return_inverse=True)[1]
     ends, begins = places[: len(stop)], places[len(stop) :]
     runs = np.cumsum(apart)
     apart[ends[late][runs[ends[late]] == runs[begins]]] = True
@@ -140,7 +142,11 @@ class Histories:
     @cached_property
     def order(self) -> Ints:
         """The rows by subject, then time."""
-        return np.lexsort((self.survival.stop, self.survival.start, self.subjects))
+        subjects, start = self.subjects, self.survival.start
+        steps = np.diff(subjects)
+        if np.all((steps > 0) | ((steps == 0) & (start[1:] > start[:-1]))):
+            return np.arange(len(subjects))
+        return np.lexsort((self.dead, self.survival.stop, start, subjects))
 
     @cached_property
     def first(self) -> Ints:
@@ -193,10 +199,13 @@ class Histories:
             "A subject's rows must be disjoint, as in Surv(start, stop, event) on one time scale.",
         )
 
-    def require_unbroken(self, model: str, gaps: bool = False) -> None:
+    def require_unbroken(self, model: str, sample: Sample, gaps: bool = False) -> None:
         """Refuse late entry and, unless `gaps` are allowed, those too."""
         start, previous = self.survival.start, self.previous
         advice = f"{model} follows everyone from time 0: use MarginalIntensityModel or CoxModel."
+        if "missing values" in sample.dropped:
+            dropped = count(sample.dropped["missing values"])
+            advice += f" If this comes of the {dropped} dropped for missing values, fill them in."
         self.refuse((previous < 0) & (start > 0), "a first start above 0 (late entry)", advice)
         if not gaps:
             self.refuse(
@@ -204,6 +213,12 @@ class Histories:
                 "gaps between rows",
                 advice,
             )
+
+    def at_risk(self) -> Survival:
+        """The response for risk sets, in which only a subject's first row is at risk at 0."""
+        start = self.survival.start
+        again = (start == 0) & (self.previous >= 0) & (self.survival.stop > 0)
+        return replace(self.survival, start=np.where(again, np.finfo(float).tiny, start))
 
     def sums_before(self, values: Floats) -> Floats:
         """The sum of some values over the subject's earlier rows."""

@@ -8,14 +8,18 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 from smsurv._types import Bools, Floats, Ints
+from smsurv.hazard._features import contiguous, group_sums
 from smsurv.likelihood._partial import PartialFit
 from smsurv.likelihood._risk_sets import EventTimes, Members, RiskSets
 
-# exp(rate * level) is interpolated in the rate, on ranges over which its logarithm moves by at
-# most _REACH. That errs by under 1e-13.
-_POINTS, _REACH = 14, 2.0
+# exp(rate * span) is interpolated in the rate, on ranges over which its logarithm moves by at
+# most _REACH. That errs by under 1e-9.
+_POINTS, _REACH = 12, 3.0
+# A weight that falls matters to that error most when its logarithm is near this, and less beyond.
+_FADED = 8.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,12 +37,14 @@ class Endings:
     lingering: Bools
 
     def afterlife(self, grid: EventTimes) -> Members:
-        """The lingering subjects, at the event times after their own end, with a factor of one."""
-        own = self.lingering
-        first, last = (
-            grid.up_to(t, self.strata[own]) for t in (self.times[own], np.full(own.sum(), np.inf))
+        """The lingering subjects, at the event times after their own end."""
+        own = np.flatnonzero(self.lingering)
+        own = own[np.argsort(self.times[own])]
+        first = grid.up_to(self.times[own], self.strata[own])
+        last = np.searchsorted(grid.strata, np.arange(self.strata.max() + 1), "right")
+        return Members.of(
+            self.rows[own], self.weights[own], first, last[self.strata[own]], len(grid)
         )
-        return Members(self.rows[own], self.weights[own], first, last, np.ones(len(grid)))
 
 
 class KaplanMeierWeights:
@@ -54,35 +60,43 @@ class KaplanMeierWeights:
         leaving = np.bincount(self.places, endings.weights)
         self.at_risk = np.maximum(np.cumsum(leaving[::-1])[::-1], np.finfo(float).tiny)
         self.rate = np.bincount(self.places, endings.weights * endings.censored) / self.at_risk
-        before = np.append(1, np.cumprod(1 - self.rate))
-        members, own = endings.afterlife(sets.grid), before[self.places[endings.lingering]]
+        before = np.append(1, np.cumprod(1 - self.rate))[:, None]
+        members, by_row = endings.afterlife(sets.grid), np.zeros(sets.size, dtype=np.intp)
+        by_row[endings.rows] = self.places
+        self.ended = by_row[members.rows]
         self.members = replace(
             members,
-            scale=members.scale / np.where(own > 0, own, np.inf),
-            factor=before[np.searchsorted(self.times, sets.grid.times)],
+            scale=members.scale / before[self.ended],
+            factor=before,
+            steps=np.searchsorted(self.times, sets.grid.times),
         )
-        self.sets = replace(sets, members=[*sets.members, self.members.sorted()])
+        self.sets = replace(sets, members=[*sets.members, self.members])
 
     def correction(self, fit: PartialFit) -> Floats:
-        """What estimating G adds to each row's score."""
-        endings, members, grid = self.endings, self.members, self.sets.grid
-        rows = (members.scale * fit.risk[members.rows])[:, None] * fit.x[members.rows]
-        steps = members.factor[:, None] * fit.by_time(fit.jumps[:, None] * fit.means)
-        ended, strata = endings.times[endings.lingering], endings.strata[endings.lingering]
-        side, q = "left" if self.ties_first else "right", np.zeros((len(self.times), rows.shape[1]))
-        for stratum in np.intersect1d(strata, grid.strata):
-            own, later = np.flatnonzero(strata == stratum), grid.strata == stratum
-            own = own[np.argsort(ended[own])]
-            gone = np.pad(np.cumsum(rows[own], axis=0), ((1, 0), (0, 0)))
-            to_come = np.pad(np.cumsum(steps[later][::-1], axis=0)[::-1], ((0, 1), (0, 0)))
-            gone = gone[np.searchsorted(ended[own], self.times, side)]  # type: ignore[call-overload]
-            to_come = to_come[np.searchsorted(grid.times[later], self.times, side)]  # type: ignore[call-overload]
-            q += gone * to_come[:, :1] - gone[:, :1] * to_come
-        q /= self.at_risk[:, None]
-        expected = np.cumsum(q * self.rate[:, None], axis=0)[self.places]
+        """What estimating G adds to each row's score.
+
+        q(u) sums a term over the pairs of a lingering subject and a later event time that lie on
+        either side of u: those whose subject has ended, less those whose time has passed.
+        """
+        endings, members, size = self.endings, self.members, len(self.times) + 1
+        pairs = replace(self.sets, members=[members])
+        steps = fit.by_time(fit.means, fit.jumps)
+        sums = pairs.time_sums(steps)[members.rows]
+        by_subject = sums[:, :1] * fit.x[members.rows] - sums
+        sums = pairs.risk_sums(fit.risk, fit.x)
+        by_time = sums * steps[:, :1] - sums[:, :1] * steps
+        passed = np.searchsorted(
+            self.times, pairs.grid.times, "right" if self.ties_first else "left"
+        )
+        changes = group_sums(
+            by_subject, self.ended + self.ties_first, size, fit.risk[members.rows]
+        ) - group_sums(by_time, passed, size)
+        # Summed from the end, q is small where few are at risk, and exactly 0 where none is.
+        q = -np.cumsum(changes[:0:-1], axis=0)[::-1] / self.at_risk[:, None]
+        expected = np.cumsum(q * self.rate[:, None], axis=0).take(self.places, axis=0)
         out = np.zeros_like(fit.x)
         out[endings.rows] = endings.weights[:, None] * (
-            q[self.places] * endings.censored[:, None] - expected
+            q.take(self.places, axis=0) * endings.censored[:, None] - expected
         )
         return out
 
@@ -93,11 +107,22 @@ def _interpolation(rates: Floats) -> tuple[Floats, Floats]:
     if len(distinct) <= _POINTS:
         return distinct, (rates[:, None] == distinct).astype(float)
     middle, half = (distinct[-1] + distinct[0]) / 2, (distinct[-1] - distinct[0]) / 2
-    points, basis = np.polynomial.chebyshev.chebpts1(_POINTS), np.polynomial.chebyshev.chebvander
-    weights = basis((rates - middle) / half, _POINTS - 1) @ np.linalg.inv(
-        basis(points, _POINTS - 1)
-    )
-    return middle + half * points, weights
+    points = chebpts1(_POINTS)
+    basis = chebvander(np.clip((rates - middle) / half, -1, 1), _POINTS - 1)
+    return middle + half * points, basis @ np.linalg.inv(chebvander(points, _POINTS - 1))
+
+
+def _ranges(rates: Floats, spans: Floats) -> Iterator[Ints]:
+    """Split some rates into as few ranges as can each be interpolated up to its longest span."""
+    order = np.argsort(np.abs(rates))
+    sizes, spans = np.abs(rates)[order], spans[order]
+    while len(order):
+        longest = np.maximum.accumulate(spans)
+        if rates[order[0]] < 0:
+            longest = np.minimum(longest, _FADED / sizes[0])
+        count = max(1, np.searchsorted((sizes - sizes[0]) * longest, _REACH, "right"))
+        yield np.sort(order[:count])
+        order, sizes, spans = order[count:], sizes[count:], spans[count:]
 
 
 def exponential_members(
@@ -106,15 +131,15 @@ def exponential_members(
     """Members whose weights are further multiplied by ``exp(rates[j] * (levels[k] - origins[j]))``.
 
     That is no product of a row's factor and a time's, but it is a short sum of such products.
+    The rates have one sign, and `levels` rise within each stratum.
     """
-    reach = np.abs(rates) * np.abs(levels).max() / _REACH
-    # Rates so large that the weights fall fast need no fine ranges: there they are negligible.
-    ranges = np.floor(
-        np.where((rates < 0) & (reach > 8), 8 + 4 * np.log(np.maximum(reach, 8) / 8), reach)
-    )
-    for own in (np.flatnonzero(ranges == value) for value in np.unique(ranges)):
-        points, weights = _interpolation(rates[own])
-        for point, weight in zip(points, weights.T, strict=True):
-            scale = members.scale[own] * weight * np.exp(-point * origins[own])
-            factor = np.exp(np.minimum(point * levels, 600))
-            yield Members(members.rows[own], scale, members.first[own], members.last[own], factor)
+    fresh = np.append(True, levels[1:] != levels[:-1])
+    steps, distinct = np.cumsum(fresh) - 1, levels[fresh]
+    for own in _ranges(rates, levels[members.last - 1] - origins):
+        (points, scale), part = _interpolation(rates[own]), members.take(own)
+        scale *= part.scale
+        scale *= np.exp(np.multiply.outer(origins[own], -points))
+        reached = distinct[: steps[part.last[-1] - 1] + 1]
+        # The cap is met only where none of these members is at risk.
+        factor = np.exp(np.minimum(np.multiply.outer(reached, points), 600))
+        yield replace(part, scale=contiguous(scale), factor=factor, steps=steps)

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from smsurv._ext.risksets import event_means
 from smsurv._types import Floats, Ints
 from smsurv.hazard._features import group_sums, triple_product
 from smsurv.likelihood._block import Block, Sums
@@ -40,66 +41,73 @@ class PartialFit:
     """
 
     def __init__(self, block: "PartialBlock", eta: Floats) -> None:
-        sets, x, shares = block.sets, block.x, block.shares
-        self.block, self.sets, self.x, self.eta = block, sets, x, eta
-        self.risk = np.exp(eta)
-        sums = sets.risk_sums(self.risk, x).take(sets.places, axis=0)
-        if shares is not None:
-            self._event_risk = sets.sizes * self.risk[sets.events]
-            tied = group_sums(x[sets.events], sets.places, len(sets.grid), self._event_risk)
-            sums -= shares[:, None] * tied[sets.places]
-        self.denominators, self.means = sums[:, 0], sums / sums[:, :1]
-        self.jumps = block.mean_sizes / self.denominators
+        sets = self.sets = block.sets
+        self.x, self.event_x, self.mean_sizes = block.x, block.event_x, block.mean_sizes
+        self.tied, self.shares, self.centre = block.tied, block.shares, block.centre
+        self.risk, own = np.exp(eta), eta[sets.events]
+        self._event_risk = sets.sizes * np.exp(own)
+        self.means, self.denominators = np.empty_like(self.event_x), np.empty(len(own))
+        event_means(
+            self.means,
+            self.denominators,
+            sets.risk_sums(self.risk, self.x),
+            sets.places,
+            self.event_x,
+            self._event_risk,
+            bool(len(self.tied)),
+        )
+        self.jumps = self.mean_sizes / self.denominators
+        self.llf = float(sets.sizes @ own - self.mean_sizes @ np.log(self.denominators))
 
-    def by_time(self, values: Floats) -> Floats:
-        return group_sums(values, self.sets.places, len(self.sets.grid))
+    def by_time(self, values: Floats, weights: Floats) -> Floats:
+        """The sums of ``weights * values`` over the events at each time."""
+        return group_sums(values, self.sets.places, len(self.sets.grid), weights)
 
-    @property
-    def llf(self) -> float:
-        events = self.sets.sizes @ self.eta[self.sets.events]
-        return float(events - self.block.mean_sizes @ np.log(self.denominators))
+    def _over_ties(self, values: Floats) -> Floats:
+        """For each of the `tied` events, the sum of `values` over those at its time."""
+        codes = np.cumsum(self.shares == 0) - 1
+        return group_sums(values, codes, codes[-1] + 1)[codes]
 
     def expected(self, values: Floats) -> Floats:
         """Each row's sum, over the events it is at risk for, of its chance times `values`."""
-        sets, shares, terms = self.sets, self.block.shares, self.jumps[:, None] * values
-        out = sets.time_sums(self.by_time(terms)) * self.risk[:, None]
-        if shares is not None:
-            out[sets.events] -= (
-                self._event_risk[:, None] * self.by_time(terms * shares[:, None])[sets.places]
-            )
+        out, tied = self.sets.time_sums(self.by_time(values, self.jumps)), self.tied
+        out *= self.risk[:, None]
+        if len(tied):
+            spared = self._over_ties((self.jumps[tied] * self.shares)[:, None] * values[tied])
+            out[self.sets.events[tied]] -= self._event_risk[tied, None] * spared
         return out
 
     def sums(self, by_event: Floats | None = None) -> tuple[Floats, Floats]:
         """The score and the information, each event time's part multiplied by `by_event`."""
-        sets, by_event = self.sets, np.ones(len(self.jumps)) if by_event is None else by_event
-        spread = self.block.mean_sizes * by_event
-        score = (sets.sizes * by_event) @ self.block.event_x - spread @ self.means
+        by_event = np.ones(len(self.jumps)) if by_event is None else by_event
+        spread = self.mean_sizes * by_event
+        score = (self.sets.sizes * by_event) @ self.event_x - spread @ self.means
         rows = self.expected(by_event[:, None])[:, 0]
         information = weighted_square(self.x, rows) - weighted_square(self.means, spread)
         # The first column is the constant, of which the likelihood says nothing.
         score[0] = information[0] = information[:, 0] = 0
         return score, information
 
-    @cached_property
     def schoenfeld(self) -> Floats:
         """Each event's columns, less their mean over its risk set."""
-        if self.block.shares is None:
-            return self.block.event_x - self.means
-        counts = np.bincount(self.sets.places)[:, None]
-        return self.block.event_x - (self.by_time(self.means) / counts)[self.sets.places]
+        residuals, tied = self.event_x - self.means, self.tied
+        if len(tied):
+            sums = self._over_ties(self.means[tied])
+            residuals[tied] = self.event_x[tied] - sums / sums[:, :1]
+        return residuals
 
     def row_scores(self) -> Floats:
-        expected = self.expected(self.means)
-        scores = expected - expected[:, :1] * self.x
-        scores[self.sets.events] += self.sets.sizes[:, None] * self.schoenfeld
+        scores = self.expected(self.means)
+        scores -= scores[:, :1] * self.x
+        scores += group_sums(self.schoenfeld(), self.sets.events, len(scores), self.sets.sizes)
         return scores
 
     def baseline(self) -> Baseline:
-        grid = self.sets.grid
-        running = grid.running(self.by_time(self.jumps[:, None] * self.means))
-        variance = grid.running(self.by_time((self.jumps / self.denominators)[:, None]))[:, 0]
-        cumhaz, running[:, 0] = running[:, 0].copy(), 0
-        return Baseline(grid, self.block.centre, cumhaz, -running, variance)
+        grid, places = self.sets.grid, self.sets.places
+        slopes = grid.running(self.by_time(self.means, -self.jumps))
+        variance = grid.running(np.bincount(places, self.jumps / self.denominators))
+        cumhaz, slopes[:, 0] = -slopes[:, 0], 0
+        return Baseline(grid, self.centre, cumhaz, slopes, variance)
 
 
 class PartialBlock(Block):
@@ -118,24 +126,38 @@ class PartialBlock(Block):
         correction: Callable[[PartialFit], Floats] | None = None,
     ) -> None:
         self.sets, self.x, self.centre, self.correction = sets, x, centre, correction
-        self.event_x, self.mean_sizes = x[sets.events], sets.sizes
-        self.shares: Floats | None = None
+        self.event_x, self.mean_sizes = x.take(sets.events, axis=0), sets.sizes.copy()
         counts = np.bincount(sets.places)[sets.places]
-        if efron and counts.max() > 1:
-            self.shares = (
-                np.arange(len(counts)) - np.searchsorted(sets.places, sets.places)
-            ) / counts
-            self.mean_sizes = sets.totals[sets.places] / counts
+        # The events that Efron's rule applies to, and the share of their risk that each spares.
+        tied = self.tied = np.flatnonzero((counts > 1) & efron)
+        self.shares = (tied - np.searchsorted(sets.places, sets.places[tied])) / counts[tied]
+        self.mean_sizes[tied] = sets.totals[sets.places[tied]] / counts[tied]
+        # A fit asks again for its first point, in the global tests, and for its last.
+        self._first: tuple[Floats, Sums] | None = None
+        self._last: tuple[Floats, PartialFit] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_last": None}
 
     def linear(self, raw: Floats) -> Floats:
         return self.x @ np.append(0, raw[1:])
 
     def at(self, raw: Floats) -> PartialFit:
-        return PartialFit(self, self.linear(raw))
+        last = self._last
+        if last is None or not np.array_equal(last[0], raw):
+            self._last = last = raw.copy(), PartialFit(self, self.linear(raw))
+        return last[1]
+
+    def loglike(self, raw: Floats) -> float:
+        return self.at(raw).llf
 
     def evaluate(self, raw: Floats) -> Sums:
+        if self._first is not None and np.array_equal(self._first[0], raw):
+            return self._first[1]
         fit = self.at(raw)
-        return Sums(fit.llf, *fit.sums())
+        sums = Sums(fit.llf, *fit.sums())
+        self._first = self._first or (raw.copy(), sums)
+        return sums
 
     def scores(self, raw: Floats) -> tuple[Ints, Floats]:
         fit = self.at(raw)

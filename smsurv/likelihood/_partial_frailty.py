@@ -14,6 +14,8 @@ from smsurv.likelihood._frailty import Groups
 from smsurv.likelihood._laws import Law
 from smsurv.likelihood._partial import Baseline, PartialBlock, weighted_square
 
+_POOLS = 8
+
 
 class _State:
     """The likelihood at some coefficients and jumps."""
@@ -138,12 +140,15 @@ class FrailtyPartialBlock(Block):
     def baseline(self, raw: Floats) -> Baseline:
         state, grid = self.state(raw), self.plain.sets.grid
         slopes = -grid.running(state.jumps[:, None] * self._mixed(state)[2])
-        # The groups tie the jumps together, which inflates the variance by a smooth factor.
-        # It is computed at a dozen times, for all strata at once, and interpolated.
-        apart = state.jumps**2 / state.expected
-        marks = np.unique(np.quantile(grid.times, np.linspace(0, 1, 13), method="lower"))
-        before = grid.times[:, None] <= marks
-        solved = state.solve(state.jumps[:, None] * before, 1e-6)
-        factor = (state.jumps @ (solved * before)) / (apart @ before)
-        variance = grid.running(apart) * np.interp(grid.times, marks, factor)
+        # The groups tie the jumps together, which inflates the variance by a smooth factor. It is
+        # computed at a dozen times and interpolated. Beyond a few strata, several share one.
+        apart, factor = state.jumps**2 / state.expected, np.empty(len(grid))
+        pools = grid.strata % _POOLS
+        for own in (pools == pool for pool in np.unique(pools)):
+            marks = np.unique(np.quantile(grid.times[own], np.linspace(0, 1, 13), method="lower"))
+            before = (grid.times[:, None] <= marks) & own[:, None]
+            solved = state.solve(state.jumps[:, None] * before, 1e-6)
+            exact = (state.jumps @ (solved * before)) / (apart @ before)
+            factor[own] = np.interp(grid.times[own], marks, exact)
+        variance = grid.running(apart) * factor
         return Baseline(grid, self.plain.centre, grid.running(state.jumps), slopes, variance)

@@ -11,6 +11,23 @@ from smsurv._types import Floats, Ints
 from smsurv.hazard._features import contiguous
 
 
+def sweep_order(stop: Floats, strata: Ints) -> Ints:
+    """The rows by stratum, then by exit."""
+    order = np.argsort(stop)
+    return order[np.argsort(strata[order], kind="stable")] if strata.any() else order
+
+
+def places_in(edges: Floats, values: Floats, inclusive: bool) -> Ints:
+    """How many sorted `edges` are at or below, or below, each value."""
+    side = "right" if inclusive else "left"
+    if values.size < 10_000:
+        return np.searchsorted(edges, values, side)  # type: ignore[call-overload]
+    # Searching in order stays in the cache, which repays the sort several times.
+    order, out = np.argsort(values, axis=None), np.empty(values.size, dtype=np.intp)
+    out[order] = np.searchsorted(edges, values.take(order), side)  # type: ignore[call-overload]
+    return out.reshape(values.shape)
+
+
 @dataclass(frozen=True, eq=False)
 class EventTimes:
     """The distinct event times of each stratum, one stratum after the other."""
@@ -18,36 +35,27 @@ class EventTimes:
     times: Floats
     strata: Ints
 
-    @classmethod
-    def of(cls, times: Floats, strata: Ints) -> "EventTimes":
-        distinct, ranks = np.unique(times, return_inverse=True)
-        keys = np.unique(strata * len(distinct) + ranks)
-        return cls(distinct[keys % len(distinct)], keys // len(distinct))
-
     def __len__(self) -> int:
         return len(self.times)
 
     @cached_property
     def _keys(self) -> tuple[Floats, Ints]:
-        distinct = np.unique(self.times)
-        return distinct, self.strata * (len(distinct) + 1) + np.searchsorted(distinct, self.times)
+        distinct, ranks = np.unique(self.times, return_inverse=True)
+        return distinct, self.strata * (len(distinct) + 1) + ranks
 
     def up_to(self, times: Floats, strata: Ints, inclusive: bool = True) -> Ints:
         """The place after a stratum's last event time that is at or before, or before, `times`."""
-        distinct, keys = self._keys
-        ranks = np.searchsorted(distinct, times, side="right" if inclusive else "left")
         if not (self.strata[-1] or strata.any()):
-            return ranks
-        return np.searchsorted(keys, strata * (len(distinct) + 1) + ranks)
+            return places_in(self.times, times, inclusive)
+        distinct, keys = self._keys
+        return np.searchsorted(
+            keys, strata * (len(distinct) + 1) + places_in(distinct, times, inclusive)
+        )
 
     def running(self, values: Floats) -> Floats:
         """The running sums of one value, or one row of values, a time, within each stratum."""
-        out, every = np.zeros((len(self), values[0].size)), np.arange(len(self))
-        first, ones = np.searchsorted(self.strata, self.strata), np.ones(len(self))
-        add_time_sums(
-            out, contiguous(values.reshape(out.shape)), every, ones, first, every + 1, ones
-        )
-        return out.reshape(values.shape)
+        parts = np.split(values, np.flatnonzero(np.diff(self.strata)) + 1)
+        return np.concatenate([np.cumsum(part, axis=0) for part in parts])
 
     def read(self, running: Floats, times: Floats, strata: Ints, inclusive: bool = True) -> Floats:
         """Running sums as step functions: zero before a stratum's first event time."""
@@ -58,26 +66,42 @@ class EventTimes:
 
 @dataclass(frozen=True, eq=False)
 class Members:
-    """Rows at risk at the event times ``first:last``, with the weights ``scale[j] * factor[k]``."""
+    """Rows at risk at the event times ``first:last``, sorted by `last`, with ``first < last``.
+
+    The j-th has the weight ``scale[j] @ factor[steps[k]]`` at the k-th event time.
+    """
 
     rows: Ints
     scale: Floats
     first: Ints
     last: Ints
     factor: Floats
+    steps: Ints
 
-    def sorted(self) -> "Members":
-        kept = np.flatnonzero((self.first < self.last) & (self.scale != 0))
-        return self.take(kept[np.argsort(self.last[kept], kind="stable")])
+    @classmethod
+    def of(cls, rows: Ints, weights: Floats, first: Ints, last: Ints, times: int) -> "Members":
+        """Any rows, with weights that are the same at each of the event `times`."""
+        steps = np.zeros(times, dtype=np.intp)
+        every = cls(rows, contiguous(weights[:, None]), first, last, np.ones((1, 1)), steps)
+        kept = np.flatnonzero((first < last) & (weights != 0))
+        return every.take(kept[np.argsort(last[kept], kind="stable")])
 
     def take(self, kept: Ints) -> "Members":
-        return Members(
-            self.rows[kept], self.scale[kept], self.first[kept], self.last[kept], self.factor
+        """Some of the members, at the rising places `kept`."""
+        return replace(
+            self,
+            rows=self.rows[kept],
+            scale=self.scale.take(kept, axis=0),
+            first=self.first[kept],
+            last=self.last[kept],
         )
 
     @cached_property
-    def leaving(self) -> Ints:
-        return np.argsort(self.first, kind="stable")
+    def arguments(self) -> tuple[Ints, Floats, Ints, Ints, Floats, Ints, Ints]:
+        """What the kernels take."""
+        in_order = np.all(self.first[1:] >= self.first[:-1])
+        leaving = np.arange(len(self.first)) if in_order else np.argsort(self.first)
+        return self.rows, self.scale, self.first, self.last, self.factor, self.steps, leaving
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,18 +123,24 @@ class RiskSets:
 
     @classmethod
     def of(
-        cls, start: Floats, stop: Floats, strata: Ints, weights: Floats, sizes: Floats
+        cls, start: Floats, stop: Floats, strata: Ints, order: Ints, weights: Floats, sizes: Floats
     ) -> "RiskSets":
-        """Rows at risk on (start, stop], or [0, stop], that end in events of `sizes`."""
-        events = np.flatnonzero(sizes > 0)
-        grid = EventTimes.of(stop[events], strata[events])
-        first, last = grid.up_to(np.where(start > 0, start, -1), strata), grid.up_to(stop, strata)
-        events = events[np.argsort(last[events], kind="stable")]
-        followed = Members(np.arange(len(stop)), weights, first, last, np.ones(len(grid)))
-        return cls(len(stop), grid, [followed.sorted()], events, last[events] - 1, sizes[events])
+        """Rows at risk on (start, stop], or [0, stop], that end in events of `sizes`.
 
-    def with_members(self, members: Sequence[Members]) -> "RiskSets":
-        return replace(self, members=[own.sorted() for own in members])
+        `order` is their `sweep_order`.
+        """
+        exits, codes, flagged = stop[order], strata[order], (sizes > 0)[order]
+        fresh = np.append(True, (exits[1:] != exits[:-1]) | (codes[1:] != codes[:-1]))
+        runs, heads = np.cumsum(fresh) - 1, np.flatnonzero(fresh)
+        eventful = np.zeros(len(heads), dtype=bool)
+        eventful[runs[flagged]] = True
+        grid = EventTimes(exits[heads[eventful]], codes[heads[eventful]])
+        last, events = np.cumsum(eventful)[runs], order[flagged]
+        first = np.searchsorted(grid.strata, np.arange(codes[-1] + 1))[codes]
+        late = np.flatnonzero((start > 0)[order])
+        first[late] = grid.up_to(start[order[late]], codes[late])
+        followed = Members.of(order, weights[order], first, last, len(grid))
+        return cls(len(stop), grid, [followed], events, last[flagged] - 1, sizes[events])
 
     @cached_property
     def totals(self) -> Floats:
@@ -120,13 +150,13 @@ class RiskSets:
     def risk_sums(self, risk: Floats, values: Floats) -> Floats:
         """At each event time, the sum of ``weight * risk * values`` over the rows."""
         out, values = np.zeros((len(self.grid), values.shape[1])), contiguous(values)
-        for m in self.members:
-            add_risk_sums(out, values, risk, m.rows, m.scale, m.first, m.last, m.leaving, m.factor)
+        for own in self.members:
+            add_risk_sums(out, values, risk, *own.arguments)
         return out
 
     def time_sums(self, values: Floats) -> Floats:
         """For each row, the sum of ``weight * values`` over the event times."""
         out, values = np.zeros((self.size, values.shape[1])), contiguous(values)
-        for m in self.members:
-            add_time_sums(out, values, m.rows, m.scale, m.first, m.last, m.factor)
+        for own in self.members:
+            add_time_sums(out, values, *own.arguments)
         return out

@@ -55,7 +55,13 @@ class Bootstrap:
         )
         if isinstance(seed, np.random.Generator):
             seed = seed.integers(2**63)
-        return cls(clusters, n_boot, np.random.SeedSequence(seed).entropy, n_jobs, disp)
+        try:
+            entropy = np.random.SeedSequence(seed).entropy
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"seed must be a whole number, not below 0, or a numpy Generator; it is {seed!r}."
+            ) from None
+        return cls(clusters, n_boot, entropy, n_jobs, disp)
 
     def run(self, refit: Refit) -> Iterator[Floats]:
         """The estimates of the refits that succeed. Each has its own seed, whatever runs it."""

@@ -80,6 +80,10 @@ class CompetingRisksModel(IndependentHazardsModel):
         formulas : dict, optional
             ``{cause: "right side"}``, for the causes that have their own.
         """
+        if not isinstance(formulas, Mapping | None):
+            raise ValueError(
+                f"formulas must be a dict from a cause to its right side, not {formulas!r}."
+            )
         parsed, frame = read_formula(formula, data, arguments=[weights])
         overrides = {key: parsed.other_side(text) for key, text in (formulas or {}).items()}
         columns = [

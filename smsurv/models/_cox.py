@@ -48,8 +48,8 @@ class CoxModel(SharedFrailty, RiskSetModel):
         frailty = self._share(formula.right, FrailtyTerm.find(formula.right, sample))
         design = RiskDesign.build(formula.right, sample, survival, "HazardModel")
         self._efron = ties == "efron" or (ties is None and frailty is None)
-        exits = design.survival.stop[survival.event]
         if frailty is not None:
+            exits = design.survival.stop[survival.event]
             if self._efron and len(np.unique(exits)) < len(exits):
                 raise ValueError(f"{frailty.label} needs ties='breslow': one jump an event time.")
             frailty.refuse_truncation(survival, sample)
@@ -88,22 +88,22 @@ class CoxModel(SharedFrailty, RiskSetModel):
         arguments = {"groups": groups, "weights": weights}
         return cls(parsed, Sample.draw(frame, parsed.columns, arguments, subset, missing), ties)
 
-    def _plain(self, weights: Floats) -> PartialBlock:
+    def _block(self, weights: Floats) -> PartialBlock:
         design = self._design
         return design.block(design.sets(weights, weights * design.survival.event), self._efron)
 
     def _blocks(self, nodes: int, weights: Floats) -> Sequence[Block]:
         if self._frailty is None:
-            return [self._plain(weights)]
+            return [self._partial(weights)]
         groups = Groups.of(self._frailty.codes, np.arange(len(weights)), weights)
-        return [FrailtyPartialBlock(self._plain(weights), groups, LAWS[self._frailty.dist])]
+        return [FrailtyPartialBlock(self._partial(weights), groups, LAWS[self._frailty.dist])]
 
     def _start(self, options: FitOptions, pool: Workers) -> Floats:
         start = super()._start(options, pool)
         return start if self._frailty is None else np.append(start[:-1], np.log(START_VARIANCE))
 
     def _reduced_model(self, fit: Fit) -> tuple[Sequence[Block], Floats]:
-        return [self._plain(self._weights)], np.zeros(len(fit.coordinates) - 1)
+        return [self._partial(self._weights)], np.zeros(len(fit.coordinates) - 1)
 
     def _notes(self) -> list[str]:
         return [
@@ -154,25 +154,35 @@ class CoxModel(SharedFrailty, RiskSetModel):
         return block.at(fit.raw)
 
     def _events_and_expected(self, fit: Fit) -> tuple[Any, Any]:
-        partial, survival, weights = self._partial_fit(fit), self._design.survival, self._weights
-        expected = partial.expected(np.ones((len(partial.jumps), 1)))[:, 0] / np.where(
-            weights > 0, weights, np.nan
-        )
-        return pd.Series(survival.event * 1.0, self._sample.index), pd.Series(
-            expected, self._sample.index
-        )
+        partial, design, index = self._partial_fit(fit), self._design, self._sample.index
+        survival, counted = design.survival, self._weights > 0
+        expected = partial.expected(np.ones((len(partial.jumps), 1)))[:, 0]
+        expected[counted] /= self._weights[counted]
+        if not counted.all():
+            # A row of no weight is in no risk set, so it is read off the baseline.
+            own, start = partial.baseline(), np.where(survival.start > 0, survival.start, -1)
+            upper, lower = (
+                own.grid.read(own.cumhaz, t, design.codes) for t in (survival.stop, start)
+            )
+            expected = np.where(counted, expected, partial.risk * (upper - lower))
+        return pd.Series(survival.event * 1.0, index), pd.Series(expected, index)
 
     def _schoenfeld(self, fit: Fit, scaled: bool) -> pd.DataFrame:
         partial, coordinates = self._partial_fit(fit), fit.coordinates
         own, size = coordinates.regression, self._design.x.shape[1]
-        residuals = partial.schoenfeld @ coordinates.design[:size, own]
+        events, stop = partial.sets.events, self._design.survival.stop
+        order = np.lexsort((events, stop[events]))
+        residuals = partial.schoenfeld()[order]
         if scaled:
-            to_reported = coordinates.to_reported[own]
-            moves = partial.schoenfeld @ coordinates.to_raw[:size] @ fit.estimate.covariance
-            residuals = (fit.estimate.params + partial.sets.sizes.sum() * moves) @ to_reported.T
-        times = pd.Index(self._design.survival.stop[partial.sets.events], name=self._time_names[-1])
+            moves = residuals @ coordinates.to_raw[:size] @ fit.estimate.covariance
+            working = fit.estimate.params + partial.sets.sizes.sum() * moves
+            residuals = working @ coordinates.to_reported[own].T
+        else:
+            residuals = residuals @ coordinates.design[:size, own]
         names = [name for name, kept in zip(coordinates.names, own, strict=True) if kept]
-        return pd.DataFrame(residuals, times, names).sort_index(kind="stable")
+        return pd.DataFrame(
+            residuals, pd.Index(stop[events[order]], name=self._time_names[-1]), names
+        )
 
     def _test_proportional_hazards(self, fit: Fit, transform: str) -> pd.DataFrame:
         partial, coordinates, survival = (

@@ -1,6 +1,5 @@
 """The Fine-Gray model."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -11,10 +10,10 @@ from smsurv._types import Floats, Ints
 from smsurv.formula._causes import read_causes
 from smsurv.formula._parse import ParsedFormula, read_formula
 from smsurv.formula._sample import Sample
-from smsurv.likelihood._block import Block
 from smsurv.likelihood._inverse_weights import Endings, KaplanMeierWeights
+from smsurv.likelihood._partial import PartialBlock
 from smsurv.models._report import Report
-from smsurv.models._risk_set import RiskDesign, RiskSetModel
+from smsurv.models._risk_set import PSEUDO_NOTE, RiskDesign, RiskSetModel
 from smsurv.nonparametric._steps import incidence
 from smsurv.results._quantity import Family
 from smsurv.results._rows import Observed
@@ -85,14 +84,14 @@ class FineGrayModel(RiskSetModel):
         parsed, frame = read_formula(formula, data)
         return cls(parsed, Sample.draw(frame, parsed.columns, {}, subset, missing), cause, censored)
 
-    def _blocks(self, nodes: int, weights: Floats) -> Sequence[Block]:
+    def _block(self, weights: Floats) -> PartialBlock:
         design, survival, competing = self._design, self._design.survival, self._competing
         censored = ~survival.event & ~competing
         endings = Endings(
             np.arange(len(weights)), survival.stop, design.codes, weights, censored, competing
         )
         inverse = KaplanMeierWeights(design.sets(weights, weights * survival.event), endings, True)
-        return [design.block(inverse.sets, correction=inverse.correction)]
+        return design.block(inverse.sets, correction=inverse.correction)
 
     def _counts(self) -> dict[str, float]:
         return {**super()._counts(), "Competing events": int(self._competing.sum())}
@@ -100,6 +99,7 @@ class FineGrayModel(RiskSetModel):
     def _notes(self) -> list[str]:
         return [
             f"The ratios are of subdistribution hazards of cause {self._cause}.",
+            PSEUDO_NOTE,
             *super()._notes(),
         ]
 

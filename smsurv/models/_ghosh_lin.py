@@ -1,6 +1,5 @@
 """The Ghosh-Lin model."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -12,11 +11,11 @@ from smsurv._types import Floats, Ints
 from smsurv.formula._histories import Histories, draw_histories
 from smsurv.formula._parse import ParsedFormula, RightSide, read_formula
 from smsurv.formula._sample import Sample
-from smsurv.likelihood._block import Block
 from smsurv.likelihood._inverse_weights import Endings, KaplanMeierWeights, exponential_members
+from smsurv.likelihood._partial import PartialBlock
 from smsurv.likelihood._risk_sets import RiskSets
 from smsurv.models._report import Report
-from smsurv.models._risk_set import RiskDesign, RiskSetModel
+from smsurv.models._risk_set import PSEUDO_NOTE, RiskDesign, RiskSetModel
 from smsurv.results._quantity import Family
 from smsurv.results._rows import Observed
 
@@ -25,7 +24,8 @@ class GhoshLinModel(RiskSetModel):
     """Proportional rates of recurrent events in the presence of death.
 
     Build it with `from_formula`. Its results predict ``"mean"``, with intervals from a bootstrap
-    over the subjects that runs when first needed.
+    over the subjects that runs when first needed. With ``start``, that is the increase since
+    then; it is not conditional on being alive.
     """
 
     _title = "Ghosh-Lin model"
@@ -42,21 +42,19 @@ class GhoshLinModel(RiskSetModel):
         terminal_weight: float,
     ) -> None:
         histories, sample = Histories.read(formula.responses[0], sample, [terminal])
-        histories.require_unbroken("GhoshLinModel", gaps=True)
+        histories.require_unbroken("GhoshLinModel", sample, gaps=True)
         super().__init__(formula, sample, histories.to_frame())
         self._follow(histories, formula, {})
         self._by_survival, self._terminal_weight = weighting == "ipsw", terminal_weight
         self._kind = (
             f"Ghosh-Lin pseudo-likelihood ({weighting}, {weight_side.text}, {terminal_weight:g})"
         )
-        survival, dead = histories.survival, histories.dead
+        survival, dead = histories.at_risk(), histories.dead
         self._sizes = survival.event + terminal_weight * dead
         for right in (formula.right, weight_side):
             right.refuse("frailty", "the model is marginal. Use JointFrailtyModel.")
         counted = replace(survival, event=self._sizes > 0)
-        self._adopt(
-            RiskDesign.build(formula.right, sample, counted, "MarginalIntensityModel"), True
-        )
+        design = RiskDesign.build(formula.right, sample, counted, "MarginalIntensityModel")
         ending = (
             dead if self._by_survival else np.isin(np.arange(len(dead)), histories.last) & ~dead
         )
@@ -67,6 +65,7 @@ class GhoshLinModel(RiskSetModel):
                 weight_side, sample, response, "MarginalIntensityModel"
             )
             self._formulas["Weights"] = weight_side.text
+        self._adopt(design, robust=True)
 
     @classmethod
     def from_formula(
@@ -122,9 +121,10 @@ class GhoshLinModel(RiskSetModel):
     ) -> RiskSets:
         """The risk sets under weights from a Cox model of death, or of censoring."""
         block = model.block(model.sets(weights, weights * model.survival.event))
-        _, raw, failure = model.solve(block)
-        if failure:
-            warn(f"The model of the weights did not converge: {failure}.", ConvergenceWarning)
+        coordinates, found = model.solve(block)
+        if found.failure:
+            warn(f"The model of the weights did not converge: {found.failure}.", ConvergenceWarning)
+        raw = coordinates.raw(found.params)
         baseline, rates, survival = block.baseline(raw), np.exp(block.linear(raw)), model.survival
 
         def level(times: Floats, strata: Ints, inclusive: bool) -> Floats:
@@ -132,28 +132,23 @@ class GhoshLinModel(RiskSetModel):
 
         before_exit = level(survival.stop, model.codes, False)
         if self._by_survival:
-            at_start = level(np.where(survival.start > 0, survival.start, -1), model.codes, True)
-            own = rates * (level(survival.stop, model.codes, True) - at_start)
-            so_far = self._histories.sums_before(own)
-            members = replace(
-                sets.members[0], scale=sets.members[0].scale * np.exp(so_far[sets.members[0].rows])
-            )
-            sizes = sets.sizes * np.exp(so_far + rates * (before_exit - at_start))[sets.events]
-            kept, sets, origins = [], replace(sets, sizes=sizes), at_start
+            origins = level(np.where(survival.start > 0, survival.start, -1), model.codes, True)
+            own = rates * (level(survival.stop, model.codes, True) - origins)
+            so_far, (members,), kept = self._histories.sums_before(own), sets.members, []
+            members = replace(members, scale=members.scale * np.exp(so_far[members.rows, None]))
+            inverse = np.exp((so_far + rates * (before_exit - origins))[sets.events])
+            sets = replace(sets, sizes=sets.sizes * inverse)
         else:
-            members, kept, origins, rates = (
-                endings.afterlife(sets.grid),
-                list(sets.members),
-                before_exit,
-                -rates,
-            )
-        for stratum in np.unique(model.codes[members.rows]):
-            own = members.take(np.flatnonzero(model.codes[members.rows] == stratum))
+            members, kept = endings.afterlife(sets.grid), list(sets.members)
+            origins, rates = before_exit, -rates
+        codes = model.codes[members.rows]
+        for stratum in np.flatnonzero(np.bincount(codes)):
+            part = members.take(np.flatnonzero(codes == stratum))
             levels = level(sets.grid.times, np.full(len(sets.grid), stratum), False)
-            kept += exponential_members(own, rates[own.rows], origins[own.rows], levels)
-        return sets.with_members(kept)
+            kept += exponential_members(part, rates[part.rows], origins[part.rows], levels)
+        return replace(sets, members=kept)
 
-    def _blocks(self, nodes: int, weights: Floats) -> Sequence[Block]:
+    def _block(self, weights: Floats) -> PartialBlock:
         design, last, dead = self._design, self._histories.last, self._histories.dead
         sets = design.sets(weights, weights * self._sizes)
         endings = Endings(
@@ -164,10 +159,11 @@ class GhoshLinModel(RiskSetModel):
             ~dead[last],
             dead[last],
         )
-        if self._weight_model is not None:
-            return [design.block(self._modelled(self._weight_model, sets, endings, weights))]
+        model = self._weight_model
+        if model is not None and weights[model.survival.event].any():
+            return design.block(self._modelled(model, sets, endings, weights))
         inverse = KaplanMeierWeights(sets, endings, False)
-        return [design.block(inverse.sets, correction=inverse.correction)]
+        return design.block(inverse.sets, correction=inverse.correction)
 
     def _counts(self) -> dict[str, float]:
         return self._histories.counts()
@@ -184,7 +180,7 @@ class GhoshLinModel(RiskSetModel):
             if self._terminal_weight
             else []
         )
-        return [*notes, *super()._notes()]
+        return [*notes, PSEUDO_NOTE, *super()._notes()]
 
     def _finish(self, report: Report) -> Family:
         if self._weight_model is not None and report.fit.options.cov_type != "bootstrap":

@@ -7,10 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
 
-from smsurv._messages import check_choice, warn
-from smsurv._types import Floats
+from smsurv._messages import check_choice, count, listing, warn
+from smsurv._types import Bools, Floats
 from smsurv.fitting._estimate import estimate
 from smsurv.fitting._passes import Likelihood, workers
 from smsurv.formula._histories import Histories, draw_histories, read_terminal, terminal_names
@@ -19,13 +19,17 @@ from smsurv.formula._sample import Sample
 from smsurv.likelihood._poisson import PoissonBlock
 from smsurv.models._base import SurvivalModel
 from smsurv.models._bootstrap import Bootstrap
-from smsurv.models._options import check_covariance
+from smsurv.models._options import check_covariance, whole_number
 from smsurv.models._risk_set import RiskDesign
 from smsurv.nonparametric._steps import weight_from
 from smsurv.results._record import Record, TermRecord
 from smsurv.results._resampled import ResampledResults
 from smsurv.results._results import SurvivalResults
 from smsurv.results._wald import NO_TEST, parametric_test
+
+_UNBOUNDED_VARIANCE = 1e8
+# A count is divided by the share of the events that its follow-up sees: at least exp(-20).
+_MOST_LOG_SCALE = 20
 
 
 class HuangWangModel(SurvivalModel):
@@ -45,11 +49,11 @@ class HuangWangModel(SurvivalModel):
         self, formula: ParsedFormula, sample: Sample, terminal: Mapping[str, RightSide]
     ) -> None:
         histories, sample = Histories.read(formula.responses[0], sample, list(terminal))
-        histories.require_unbroken("HuangWangModel")
+        histories.require_unbroken("HuangWangModel", sample)
         super().__init__(formula, sample, histories.to_frame())
         self._follow(histories, formula, terminal)
         rights, responses = histories.processes(formula.right, terminal)
-        self._designs = {}
+        self._responses, self._designs = responses, {}
         for key, right in rights.items():
             for name in ("frailty", "strata", "re"):
                 right.refuse(name, "the model has its own frailty, and one baseline a process.")
@@ -62,6 +66,8 @@ class HuangWangModel(SurvivalModel):
             self._designs[key] = design
         self._hazards = {key: design.hazard for key, design in self._designs.items()}
         self._name_parameters()
+        if "recurrent:Intercept" not in self._default_coordinates.names:
+            raise ValueError("HuangWangModel needs an intercept, for the mean of the frailty.")
         if len(self._default_coordinates.penalties):
             raise ValueError(
                 "With no likelihood, smoothing cannot be chosen: give each smooth fx=True."
@@ -92,11 +98,11 @@ class HuangWangModel(SurvivalModel):
             The column that flags death, or ``{column: "right side"}``.
         """
         parsed, frame = read_formula(formula, data, arguments=[groups, *terminal_names(terminal)])
-        ends = read_terminal(terminal or "", parsed, 1)
+        ends = read_terminal({} if terminal is None else terminal, parsed, 1)
         return cls(parsed, draw_histories(frame, parsed, groups, ends, subset, missing), ends)
 
-    def _solve(self, weights: Floats) -> tuple[Floats, str | None]:
-        """The reported estimates for these weights of the rows, and any failure."""
+    def _solve(self, weights: Floats, maxiter: int) -> tuple[Floats, Bools, str | None]:
+        """For these weights of the rows: the estimates, those without bound, and any failure."""
         histories, (recurrent, terminal) = self._histories, self._designs.values()
         last, survival = histories.last, recurrent.survival
         ends, events = survival.stop[last], np.flatnonzero(survival.event & (weights > 0))
@@ -105,9 +111,15 @@ class HuangWangModel(SurvivalModel):
         counted, own_ends = np.bincount(places, weights[events]), ends[histories.subjects[events]]
         seen = np.cumsum(counted) - counted.sum() + weight_from(own_ends, weights[events], times)
         later = np.append(np.cumsum((counted / seen)[::-1])[::-1], 0)
-        scaled = np.bincount(histories.subjects, survival.event) * np.exp(
-            later[np.searchsorted(times, ends, "right")]
-        )
+        counts = np.bincount(histories.subjects, survival.event) * (weights[last] > 0)
+        logs = later[np.searchsorted(times, ends, "right")] * (counts > 0)
+        if logs.max() > _MOST_LOG_SCALE:
+            raise ValueError(
+                f"The counts of {count((logs > _MOST_LOG_SCALE).sum(), 'subject')} cannot be "
+                "scaled to the whole follow-up, as few subjects are followed beyond a recurrence. "
+                "For a single event a subject, use CompetingRisksModel."
+            )
+        scaled = counts * np.exp(logs)
 
         coordinates, x = (
             recurrent.hazard.parametrization.coordinates(),
@@ -118,28 +130,38 @@ class HuangWangModel(SurvivalModel):
         )
         with workers() as pool:
             rates = estimate(
-                Likelihood([PoissonBlock(x, scaled, weights[last])], pool), coordinates, start
+                Likelihood([PoissonBlock(x, scaled, weights[last])], pool),
+                coordinates,
+                start,
+                maxiter=maxiter,
             )
         frailty = (scaled * np.exp(-x @ coordinates.raw(rates.params)))[histories.subjects]
         # A death says nothing if nobody at risk of it has had a recurrence.
         dying = histories.dead & (survival.stop <= ends[weights[last] * scaled > 0].max())
-        deaths, _, failure = terminal.solve(
-            terminal.block(terminal.sets(weights * frailty, weights * dying))
+        others, deaths = terminal.solve(
+            terminal.block(terminal.sets(weights * frailty, weights * dying)), maxiter
         )
-        return np.concatenate(
-            [coordinates.to_reported @ rates.params, deaths]
-        ), rates.failure or failure
+        params = coordinates.to_reported @ rates.params, others.to_reported @ deaths.params
+        unbounded = np.append(rates.unbounded, deaths.unbounded)
+        return np.concatenate(params), unbounded, rates.failure or deaths.failure
 
-    def _replicate(self, copies: Floats) -> Floats | None:
-        params, failure = self._solve(copies)
-        return None if failure else params
+    def _replicate(self, known: Bools, maxiter: int, copies: Floats) -> Floats | None:
+        """A refit fails if an estimate runs to infinity that is not `known` to."""
+        params, unbounded, failure = self._solve(copies, maxiter)
+        return None if failure or (unbounded & ~known).any() else params
 
     def _counts(self) -> dict[str, float]:
         return self._histories.counts()
 
-    def _with_covariance(self, bootstrap: Bootstrap, record: Record) -> Record:
+    def _with_covariance(
+        self, bootstrap: Bootstrap, unbounded: Bools, maxiter: int, record: Record
+    ) -> Record:
         self._require_data()
-        covariance = np.atleast_2d(np.cov(list(bootstrap.run(self._replicate)), rowvar=False))
+        draws = list(bootstrap.run(partial(self._replicate, unbounded, maxiter)))
+        covariance = np.atleast_2d(np.cov(draws, rowvar=False))
+        # Every refit stops such an estimate at the same place, which would pass for precision.
+        covariance[unbounded] = covariance[:, unbounded] = 0
+        covariance[unbounded, unbounded] = _UNBOUNDED_VARIANCE
         terms = [
             replace(
                 term,
@@ -173,9 +195,9 @@ class HuangWangModel(SurvivalModel):
         Parameters
         ----------
         cov_type : {"bootstrap"}, optional
-        cov_kwds, disp, n_jobs
+        cov_kwds, maxiter, disp, n_jobs
             As for `HazardModel.fit`.
-        criterion, smoothing, select, start_params, maxiter, nodes
+        criterion, smoothing, select, start_params, nodes
             Accepted as for the other models. Nothing here is smoothed or integrated.
 
         Returns
@@ -190,9 +212,19 @@ class HuangWangModel(SurvivalModel):
         coordinates, clusters = self._default_coordinates, self._read_clusters(cov_kwds or {})
         assert clusters is not None
         bootstrap, size = Bootstrap.of(clusters, cov_kwds or {}, n_jobs, disp), len(coordinates)
-        params, failure = self._solve(self._weights)
+        (params, unbounded, failure), notes = (
+            self._solve(self._weights, whole_number("maxiter", maxiter, 0)),
+            [],
+        )
         if failure:
             warn(f"The fit did not converge: {failure}. Do not rely on it.", ConvergenceWarning)
+        if unbounded.any():
+            names = listing(coordinates.names[j] for j in np.flatnonzero(unbounded).tolist())
+            notes.append(
+                f"The estimate of {names} runs to infinity, as when a level or a value of a "
+                "covariate has no events. Merge that level with another, or drop the term."
+            )
+            warn(notes[0], PerfectSeparationWarning)
         terms = [
             TermRecord(t.label, t.kind, t.columns, len(params[t.columns]), NO_TEST)
             for t in coordinates.terms
@@ -217,9 +249,11 @@ class HuangWangModel(SurvivalModel):
             smoothing=pd.Series(dtype=float),
             variances=None,
             failure=failure,
-            notes=[],
+            notes=notes,
         )
-        return ResampledResults(self, record, partial(self._with_covariance, bootstrap, record))
+        return ResampledResults(
+            self, record, partial(self._with_covariance, bootstrap, unbounded, maxiter, record)
+        )
 
     def _at(self, params: Any, method: str) -> Any:
         raise NotImplementedError("HuangWangModel solves moment equations, and has no likelihood.")

@@ -36,6 +36,8 @@ class MarginalIntensityModel(IndependentHazardsModel):
         histories, sample = Histories.read(formula.responses[0], sample, list(terminal))
         super().__init__(formula, sample, histories.to_frame())
         self._follow(histories, formula, terminal)
+        if terminal:
+            self._ratio = "ratio"
         rights, responses = histories.processes(formula.right, terminal)
         self._build(
             rights,

@@ -1,31 +1,49 @@
 """What the Cox, Fine-Gray and Ghosh-Lin models share: one weighted partial likelihood."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from smsurv._messages import count, listing
 from smsurv._types import Floats, Ints
-from smsurv.fitting._estimate import estimate
+from smsurv.fitting._coordinates import Coordinates
+from smsurv.fitting._estimate import Estimate, estimate
 from smsurv.fitting._passes import Likelihood, Workers, serial_blas, workers
 from smsurv.formula._build import BuiltHazard, build_hazard
 from smsurv.formula._histories import tied
+from smsurv.formula._leaks import warn_of_outcome_bands
 from smsurv.formula._parse import RightSide
 from smsurv.formula._response import Survival, require_events
 from smsurv.formula._sample import Sample, partition
 from smsurv.formula._strata import Strata
 from smsurv.formula._terms import Training
-from smsurv.hazard._features import group_sums
+from smsurv.likelihood._block import Block
 from smsurv.likelihood._partial import Baseline, PartialBlock, PartialFit
-from smsurv.likelihood._risk_sets import RiskSets
+from smsurv.likelihood._risk_sets import RiskSets, sweep_order
 from smsurv.models._base import SurvivalModel
 from smsurv.models._fit import Fit
 from smsurv.models._options import FitOptions
 from smsurv.models._report import Report
 from smsurv.results._hazard_family import FittedFrailty
 from smsurv.results._steps import StepBaseline, StepFamily
+
+# A fit holds about five matrices of the design's size: 4 GB.
+MAX_CELLS = 100_000_000
+PSEUDO_NOTE = "The likelihood is a working one: it supports no likelihood-ratio test, AIC or BIC."
+
+
+def _check_size(hazard: BuiltHazard, rows: int) -> None:
+    columns = hazard.design.size
+    if rows * columns > MAX_CELLS and columns > 50:
+        terms = hazard.parametrization.coordinates().terms
+        widest = max(terms, key=lambda term: term.columns.stop - term.columns.start)
+        raise ValueError(
+            f"With {widest.label}, this model needs {count(columns, 'column')} in full for "
+            f"{count(rows)}: about {40e-9 * rows * columns:,.0f} GB of memory. For many groups, "
+            "use strata(), or frailty() in a CoxModel; or fit a HazardModel."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +75,7 @@ class RiskDesign:
                 f"{timed[0]}. For effects that vary in time, use {instead}."
             )
         require_events(survival.event, sample.weights(), survival.label)
+        warn_of_outcome_bands(right, sample, survival)
         start, stop = tied(survival.start, survival.stop)
         span, blocks = (
             (float(start.min()), float(stop.max())),
@@ -67,43 +86,58 @@ class RiskDesign:
             build_hazard(right, training, intercept),
             Strata.learn(right, training),
         )
+        _check_size(hazard, len(stop))
         x = np.vstack([rows.expand(np.ones((len(rows), 1))) for rows in hazard.rows])
         with serial_blas:
             centre = np.ones(len(x)) @ x / len(x) * (np.arange(x.shape[1]) > 0)
-            x -= centre
-            design = cls(
-                replace(survival, start=start, stop=stop),
-                replace(hazard, rows=[]),
-                x,
-                centre,
-                strata,
-                codes,
-            )
-            design._check_within_strata()
-        return design
+        x -= centre
+        survival, hazard = replace(survival, start=start, stop=stop), replace(hazard, rows=[])
+        return cls(survival, hazard, x, centre, strata, codes)
 
-    def _check_within_strata(self) -> None:
-        """Refuse a column that the strata's baselines absorb."""
-        if len(self.strata) == 1:
+    def check_identified(self, block: PartialBlock) -> None:
+        """Refuse unpenalized columns that the risk sets cannot tell apart.
+
+        Only differences within a risk set count, so the baselines absorb whatever is a function
+        of the stratum and the time.
+        """
+        coordinates = self.hazard.parametrization.coordinates()
+        free = np.flatnonzero(coordinates.standardized)
+        with serial_blas, np.errstate(all="ignore"):
+            information = block.evaluate(coordinates.fixed).information
+        to_raw, to_reported = coordinates.to_raw[:, free], coordinates.to_reported[:, free]
+        if not (len(free) and np.isfinite(information).all()):
             return
-        coordinates, sizes = self.hazard.parametrization.coordinates(), np.bincount(self.codes)
-        means = group_sums(self.x, self.codes, len(sizes)) / sizes[:, None]
-        between, total = (means.T * sizes)[1:] @ means[:, 1:], self.x[:, 1:].T @ self.x[:, 1:]
-        columns = coordinates.design[1:]
-        within, spread = (np.sum(columns * (m @ columns), axis=0) for m in (total - between, total))
-        absorbed = np.flatnonzero((within < 1e-11 * spread) & coordinates.standardized).tolist()
-        if absorbed:
-            raise ValueError(
-                f"{listing(coordinates.names[j] for j in absorbed)} is constant within each "
-                "stratum, "
-                f"in all {count(len(self.x))}, so the baselines absorb it. Remove it, or the "
-                "strata."
-            )
+        # The working columns have a unit spread over the rows.
+        values, vectors = np.linalg.eigh(to_raw.T @ information @ to_raw)
+        flat = vectors[:, values < 1e-12 * block.sets.sizes.sum()]
+        if not flat.size:
+            return
+        spread = np.sqrt(np.einsum("ij,ij->j", self.x, self.x)[1:] @ coordinates.design[1:] ** 2)
+        parts = np.linalg.norm(to_reported @ flat, axis=1) * spread
+        names = [coordinates.names[j] for j in np.flatnonzero(parts > 1e-4 * parts.max()).tolist()]
+        what = (
+            listing(names) if len(names) == flat.shape[1] else f"A combination of {listing(names)}"
+        )
+        cause = (
+            "as when it is constant within each stratum, or varies only in a stratum with no events"
+            if len(self.strata) > 1
+            else "as when it is a function of time, or varies only where there are no events"
+        )
+        raise ValueError(
+            f"{what} is constant among the rows at risk at each of the "
+            f"{count(len(block.sets.grid), 'event time')}, {cause}. Its effect cannot be "
+            "estimated: remove it, or drop or merge the rows that it stands for."
+        )
+
+    @cached_property
+    def _order(self) -> Ints:
+        return sweep_order(self.survival.stop, self.codes)
 
     def sets(self, weights: Floats, sizes: Floats) -> RiskSets:
         if not sizes.any():
             raise ValueError(f"{self.survival.label} has no events of positive weight.")
-        return RiskSets.of(self.survival.start, self.survival.stop, self.codes, weights, sizes)
+        start, stop = self.survival.start, self.survival.stop
+        return RiskSets.of(start, stop, self.codes, self._order, weights, sizes)
 
     def block(
         self,
@@ -113,16 +147,18 @@ class RiskDesign:
     ) -> PartialBlock:
         return PartialBlock(sets, self.x, self.centre, efron, correction)
 
-    def solve(self, block: PartialBlock) -> tuple[Floats, Floats, str | None]:
-        """Fit a block on its own: the reported and the raw coefficients, and any failure."""
+    def solve(self, block: PartialBlock, maxiter: int = 200) -> tuple[Coordinates, Estimate]:
+        """Fit a block on its own."""
         coordinates = self.hazard.parametrization.coordinates()
         with workers() as pool:
-            found = estimate(Likelihood([block], pool), coordinates, np.zeros(len(coordinates)))
-        return coordinates.to_reported @ found.params, coordinates.raw(found.params), found.failure
+            start = np.zeros(len(coordinates))
+            return coordinates, estimate(
+                Likelihood([block], pool), coordinates, start, maxiter=maxiter
+            )
 
 
 class RiskSetModel(SurvivalModel):
-    """A subclass sets `_design` through `_adopt`, and its `_blocks` gives a single block."""
+    """A subclass implements `_block`, and ends its construction with `_adopt`."""
 
     _integrates = False
     # What its results predict by default.
@@ -132,9 +168,21 @@ class RiskSetModel(SurvivalModel):
         self._design, self._hazards = design, {None: design.hazard}
         self._responses = {None: design.survival}
         self._name_parameters()
+        self._fitted_block = self._block(self._weights)
+        design.check_identified(self._fitted_block)
         if robust:
             penalized = len(self._default_coordinates.penalties)
             self._default_cov_type = "cluster-bayes" if penalized else "cluster"
+
+    def _block(self, weights: Floats) -> PartialBlock:
+        """The partial likelihood, for these weights of the rows."""
+        raise NotImplementedError
+
+    def _partial(self, weights: Floats) -> PartialBlock:
+        return self._fitted_block if weights is self._weights else self._block(weights)
+
+    def _blocks(self, nodes: int, weights: Floats) -> Sequence[Block]:
+        return [self._partial(weights)]
 
     def _start(self, options: FitOptions, pool: Workers) -> Floats:
         return np.zeros(len(self._default_coordinates))
@@ -155,7 +203,7 @@ class RiskSetModel(SurvivalModel):
         empty = np.flatnonzero(np.bincount(design.codes, design.survival.event) == 0).tolist()
         if not empty:
             return []
-        labels = listing(design.strata.label(stratum) for stratum in empty[:9])
+        labels = listing(design.strata.label(stratum) for stratum in empty)
         return [f"Strata with no events, which add nothing to the fit: {len(empty):,} ({labels})."]
 
     def _family(

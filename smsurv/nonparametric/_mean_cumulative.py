@@ -85,10 +85,9 @@ def mean_cumulative(
     sample = Sample.draw(frame, [*parsed.columns, *ends], {"groups": groups}, subset, missing)
     histories, sample = Histories.read(parsed.responses[0], sample, ends)
     levels, members = read_levels(parsed.right, sample)
-    curves = [
-        MeanCurve(histories.survival.take(own), histories.dead[own], histories.subjects[own])
-        for own in members
-    ]
+    survival, dead, subjects = histories.at_risk(), histories.dead, histories.subjects
+    curves = [MeanCurve(survival.take(own), dead[own], subjects[own]) for own in members]
+    stop = parsed.responses[0].arguments["stop"].text
     return CurveResults(
-        "mean number of events", parsed.responses[0].arguments["stop"].text, levels, curves, sample
+        "mean number of events", "time" if stop == "stop" else stop, levels, curves, sample
     )

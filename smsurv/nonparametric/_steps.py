@@ -34,11 +34,11 @@ class RiskTable:
     def rate(self, flagged: Bools) -> Floats:
         """The weight of the flagged rows that end at each time, over the weight at risk."""
         ending = np.bincount(self.places, self.weights * flagged, len(self.times))
-        return np.minimum(ending / np.where(ending > 0, self.at_risk, 1), 1)
+        return ending / np.where(ending > 0, self.at_risk, 1)
 
     def surviving(self, flagged: Bools) -> Floats:
         """The Kaplan-Meier estimate before the first time, and then after each."""
-        return np.append(1, np.cumprod(1 - self.rate(flagged)))
+        return np.append(1, np.cumprod(np.maximum(1 - self.rate(flagged), 0)))
 
 
 def _table(survival: Survival, weights: Floats) -> tuple[RiskTable, Floats]:
