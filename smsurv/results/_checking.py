@@ -4,34 +4,46 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.interpolate import CubicSpline
 from scipy.special import xlogy
-from statsmodels.nonparametric.smoothers_lowess import lowess
 
 from smsurv import _canvas
 from smsurv._messages import check_choice
-from smsurv._table import column_of, factorized, normalized
+from smsurv._table import as_numbers, column_of, factorized, normalized
 from smsurv._types import Floats
 from smsurv.results._predicting import Predicting
 
 _MOST_POINTS = 4000
 
 
-def draw_trend(ax: Any, x: Floats, y: Floats, level: float) -> None:
-    """Some points, their trend, and the line that it should follow."""
-    finite = np.isfinite(y)
-    x, y, shown = (
-        x[finite].astype(float),
-        y[finite],
-        slice(None, None, -(-finite.sum() // _MOST_POINTS)),
-    )
-    ax.scatter(x[shown], y[shown], s=6, color="0.55", alpha=0.5, linewidths=0)
-    if len(np.unique(x)) > 10:
-        # No robustness steps: residuals are skewed, and it is their mean that should be flat.
-        trend = lowess(y, x, frac=0.5, it=0, delta=np.ptp(x) / 100).T
+def _least_squares(basis: Floats, y: Floats, at: Floats) -> tuple[Floats, Floats]:
+    """The fitted values for the rows `at`, and their 95% margins under unequal variances."""
+    inverse = np.linalg.pinv(basis)
+    coefficients = inverse @ y
+    moves = inverse * (y - basis @ coefficients)
+    return at @ coefficients, 1.96 * np.sqrt(np.abs(np.sum(at @ (moves @ moves.T) * at, axis=1)))
+
+
+def draw_trend(ax: Any, x: Floats, y: Floats, level: float, discrete: bool = False) -> None:
+    """Some points, the trend of their mean with its band, and the line that it should follow."""
+    finite = np.isfinite(y) & np.isfinite(x)
+    x, y = x[finite].astype(float), y[finite]
+    shown, distinct = slice(None, None, -(-len(x) // _MOST_POINTS)), np.unique(x)
+    if discrete or len(distinct) <= 10:
+        summary = pd.Series(y).groupby(x).agg(["mean", "sem"]).to_numpy()
+        style = {"color": _canvas.style(0)["color"], "capsize": 4}
+        ax.errorbar(distinct, summary[:, 0], 1.96 * summary[:, 1], fmt="o", markersize=4, **style)
+        width = np.diff(distinct).min() if len(distinct) > 1 else 1
+        x = x + width * np.random.default_rng(0).uniform(-0.15, 0.15, len(x))
     else:
-        means = pd.Series(y).groupby(x).mean()
-        trend = np.array([means.index, means])
-    _canvas.curve(ax, trend[0], trend[1], number=0)
+        knots, grid = (
+            np.quantile(distinct, np.linspace(0, 1, 5)),
+            np.linspace(*distinct[[0, -1]], 101),
+        )
+        spline = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
+        trend, margin = _least_squares(spline(x), y, spline(grid))
+        _canvas.curve(ax, grid, trend, np.column_stack([trend - margin, trend + margin]), number=0)
+    ax.scatter(x[shown], y[shown], s=6, color="0.55", alpha=0.5, linewidths=0, zorder=0)
     ax.axhline(level, color="black", linewidth=0.8, linestyle="--")
 
 
@@ -62,8 +74,9 @@ class Checking(Predicting):
 
         It is the score test for adding the term times g, with no refit; a smooth enters by its
         fitted values. For a Cox model it is the Schoenfeld test, which takes the rows as
-        independent. The smooth models use a sandwich if their covariance is one. The test needs a
-        baseline that fits: under a wrongly constant one, its size can be 11% rather than 5%.
+        independent. The smooth models use a sandwich if their covariance is one, and an
+        illness-death model always does. The test needs a baseline that fits: under a wrongly
+        constant one, its size can be 11% rather than 5%.
 
         Parameters
         ----------
@@ -82,6 +95,7 @@ class Checking(Predicting):
         """Draw residuals against a covariate or the follow-up, with their trend.
 
         Against a covariate, a trend that leaves zero shows the shape that the model misses.
+        Its 95% band takes the residuals as independent.
 
         Parameters
         ----------
@@ -103,10 +117,17 @@ class Checking(Predicting):
             exits if x in names else normalized(column_of(access.sample().kept(), x).iloc[rows])
         )
         levels = factorized(values) if isinstance(values, pd.Categorical) else None
+        places = (
+            as_numbers(values, repr(x))
+            if levels is None
+            else np.where(levels.codes < 0, np.nan, levels.codes)
+        )
         for own, name in zip(_canvas.panels(ax, frame.shape[1]), frame, strict=True):
-            draw_trend(own, values if levels is None else levels.codes, frame[name].to_numpy(), 0)
+            draw_trend(own, places, frame[name].to_numpy(), 0, levels is not None)
             if levels is not None:
                 own.set_xticks(range(len(levels.categories)), map(_canvas.plain, levels.categories))
             title = name if residuals.ndim == 2 else None
-            figure = _canvas.finish(own, names[-1] if x in names else x, f"{kind} residual", title)
+            figure = _canvas.finish(
+                own, self._time_label if x in names else x, f"{kind} residual", title
+            )
         return figure

@@ -41,8 +41,8 @@ class CoxResults(SurvivalResults):
     def plot_schoenfeld(self, ax: Any = None) -> Any:
         """Draw the scaled Schoenfeld residuals of each parametric coefficient against time.
 
-        Under proportional hazards their trend is the flat line of the estimate. `ax` holds one
-        axes a coefficient. Returns the figure.
+        Under proportional hazards their trend, drawn with a 95% band, is the flat line of the
+        estimate. `ax` holds one axes a coefficient. Returns the figure.
         """
         residuals, record = self.schoenfeld_residuals(scaled=True), self._record
         names = [
@@ -54,22 +54,26 @@ class CoxResults(SurvivalResults):
             draw_trend(
                 own, residuals.index.to_numpy(), residuals[name].to_numpy(), self.params[name]
             )
-            figure = _canvas.finish(own, residuals.index.name, f"coefficient of {name}")
+            figure = _canvas.finish(own, self._time_label, f"coefficient of {name}")
         return figure
 
     def plot_log_log(self, by: Any, ax: Any = None) -> Any:
         """Draw ``log(-log S)`` of Kaplan-Meier for each level of the column `by`, in log time.
 
-        Under proportional hazards the curves are parallel. Returns the figure.
+        Under proportional hazards the curves are parallel. For recurrent events they are the
+        logarithms of the mean cumulative functions. Returns the figure.
         """
         access, ax = self._fitted_rows("plot_log_log"), _canvas.axes(ax)
         population = Population.read(access.sample().kept(), "the fitted data", by, None)
+        counted = False
         for place, rows in enumerate(population.members):
             curve = access.observed(rows)[0]
+            counted |= curve.request["which"] == "mean"
             with np.errstate(divide="ignore"):
                 cumhaz = curve.values if curve.request["which"] == "mean" else -np.log(curve.values)
             shown = (curve.times > 0) & (cumhaz > 0) & np.isfinite(cumhaz)
             label = ", ".join(population.describe(place))
             _canvas.curve(ax, curve.times[shown], np.log(cumhaz[shown]), None, label, steps=True)
         ax.set_xscale("log")
-        return _canvas.finish(ax, self._forecaster.family.time_names[-1], "log(-log survival)")
+        label = "log(mean number of events)" if counted else "log(-log survival)"
+        return _canvas.finish(ax, self._time_label, label)
