@@ -1,6 +1,7 @@
 """Simulators of recurrent events, and their true marginal intensity."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -169,6 +170,8 @@ def marginal_intensity(
         read_times(times),
         _frailty_rule(variance, dist),
     )
+    if not (isinstance(states, int | np.integer) and states >= 0):
+        raise ValueError(f"states must be a whole number, not below 0; it is {states!r}.")
     if not np.all(np.isfinite(grid) & (grid >= 0)):
         raise ValueError("times must be finite and not negative.")
     every, (asked, back) = np.arange(len(frame)), np.unique(grid, return_inverse=True)
@@ -176,12 +179,19 @@ def marginal_intensity(
         events=np.tile(np.arange(states + 1), len(frame))
     )
     intensity, shape = Hazard(log_intensity, by_state), (len(frame), len(nodes), states + 2)
+    death = None if log_death is None else Hazard(log_death, frame)
+
+    @lru_cache(maxsize=1)
+    def hazards(time: float) -> tuple[Floats, Floats]:
+        """The rates of the next event and of death, by row, frailty and state."""
+        own = intensity(np.full(len(by_state), time), np.arange(len(by_state)))
+        dying = np.zeros(len(frame)) if death is None else death(np.full(len(frame), time), every)
+        return own.reshape(len(frame), 1, -1) * nodes[:, None], np.outer(dying, nodes**alpha)[
+            ..., None
+        ]
 
     def flows(time: float, chances: Floats) -> Floats:
-        rates = intensity(np.full(len(by_state), time), np.arange(len(by_state))).reshape(
-            len(frame), 1, -1
-        )
-        return chances * rates * nodes[:, None]
+        return chances * hazards(time)[0]
 
     def derivative(time: float, values: Floats) -> Floats:
         chances, change = values.reshape(shape)[..., :-1], np.zeros(shape)
@@ -189,11 +199,7 @@ def marginal_intensity(
         change[..., :-2] -= flow[..., :-1]
         change[..., 1:-1] += flow[..., :-1]
         change[..., -1] = flow.sum(axis=2)
-        if log_death is not None:
-            dying = (
-                Hazard(log_death, frame)(np.full(len(frame), time), every)[:, None] * nodes**alpha
-            )
-            change[..., :-1] -= chances * dying[..., None]
+        change[..., :-1] -= chances * hazards(time)[1]
         return change.ravel()
 
     first, start = 1e-30 * max(asked[-1], 1), np.zeros(shape)
@@ -207,7 +213,13 @@ def marginal_intensity(
         rtol=1e-8,
         atol=1e-11,
         first_step=first,
+        # The largest frailties make the equations stiff. Each depends on the states before it.
+        method="LSODA",
+        lband=states + 1,
+        uband=0,
     )
+    if not solved.success or not np.isfinite(solved.y).all():
+        raise ValueError("The forward equations have no solution: the intensities must be finite.")
     found = solved.y.T.reshape(len(asked), *shape)
     rates = np.array(
         [flows(t, own[..., :-1]).sum(axis=2) @ weights for t, own in zip(stops, found, strict=True)]
