@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from smsurv._messages import count, listing
 from smsurv._types import Floats, Ints
@@ -31,6 +32,8 @@ from smsurv.results._steps import StepBaseline, StepFamily
 
 # A fit holds about five matrices of the design's size: 4 GB.
 MAX_CELLS = 100_000_000
+# On the log scale. A double ends near 700.
+_HUGE_EFFECT = 300
 PSEUDO_NOTE = "The likelihood is a working one: it supports no likelihood-ratio test, AIC or BIC."
 
 
@@ -206,10 +209,30 @@ class RiskSetModel(SurvivalModel):
         labels = listing(design.strata.label(stratum) for stratum in empty)
         return [f"Strata with no events, which add nothing to the fit: {len(empty):,} ({labels})."]
 
+    def _explain_failure(self, report: Report) -> None:
+        """Name the term that drove the relative risks out of the range of a double."""
+        coordinates, x = report.fit.coordinates, self._design.x
+        design = coordinates.design[1 : x.shape[1]]
+        effects = {
+            term.label: np.abs(x[:, 1:] @ (design[:, term.columns] @ report.params[term.columns]))
+            for term in coordinates.terms
+        }
+        label = max(effects, key=lambda name: effects[name].max())
+        extreme = effects[label] > _HUGE_EFFECT
+        if extreme.any():
+            report.caution(
+                f"{label} gives {self._sample.rows(extreme)} a relative risk too far from 1 to "
+                "compute. Look there for an outlier or a code for a missing value. If there is "
+                "none, the term orders the events perfectly, and its effect runs to infinity.",
+                ConvergenceWarning,
+            )
+
     def _family(
         self, report: Report, resample: bool, frailty: FittedFrailty | None = None
     ) -> StepFamily:
         """`resample` says that the baseline's errors have no closed form."""
+        if report.failure:
+            self._explain_failure(report)
         fit, block = report.fit.lean(), report.likelihood.blocks[0]
         with np.errstate(all="ignore"):
             steps = StepBaseline(block.baseline(fit.raw), fit.raw, self._design.strata)  # type: ignore[attr-defined]
