@@ -1,0 +1,119 @@
+"""The Ghosh-Lin models against their formulas on rows-by-times arrays."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from risk_set_oracles import ROWS, ghosh_lin, histories, resample, split
+
+from smsurv import CoxModel, GhoshLinModel
+from smsurv.nonparametric import mean_cumulative
+
+# The keywords of the model, and those of the dense version.
+METHODS = {
+    "ipcw": ({}, {}),
+    "mao-lin": ({"terminal_weight": 2.5}, {"terminal_weight": 2.5}),
+    "cox weights": ({"weight_formula": "x + z"}, {"model": (["x", "z"], None)}),
+    "stratified weights": ({"weight_formula": "x + strata(z)"}, {"model": (["x"], "z")}),
+    "ipsw": (
+        {"weighting": "ipsw", "weight_formula": "x + z"},
+        {"weighting": "ipsw", "model": (["x", "z"], None)},
+    ),
+    "stratified ipsw": (
+        {"weighting": "ipsw", "weight_formula": "x + strata(z)", "terminal_weight": 1},
+        {"weighting": "ipsw", "model": (["x"], "z"), "terminal_weight": 1},
+    ),
+}
+
+
+def model(right, data, **keywords):
+    return GhoshLinModel.from_formula(ROWS + right, data, groups="id", terminal="death", **keywords)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(("digits", "strata"), [(1, None), (1, "g"), (6, None)])
+def test_it_equals_the_dense_estimator(method, digits, strata):
+    data, (keywords, same) = histories(digits=digits, varying=True), METHODS[method]
+    res = model("x + z" + (" + strata(g)" if strata else ""), data, **keywords).fit()
+    dense, times, covariance = ghosh_lin(data, ["x", "z"], strata, **same)
+    assert_allclose(res.params, dense.params, rtol=1e-6)
+    assert_allclose(res.cov_params(), covariance, rtol=2e-5)
+    assert ("taken as known" in " ".join(res.summary().as_text().split())) == ("model" in same)
+    if not strata:
+        wanted = np.exp(dense.params[0]) * dense.jumps[times <= 3].sum()
+        assert_allclose(res.predict({"x": [1], "z": [0]}, [3]), wanted, rtol=1e-6)
+
+
+def test_ipsw_models_death_on_the_same_terms_by_default():
+    data = histories()
+    dense = ghosh_lin(data, ["x", "z"], **METHODS["ipsw"][1])[0]
+    assert_allclose(model("x + z", data, weighting="ipsw").fit().params, dense.params, rtol=1e-6)
+
+
+def test_a_subject_is_not_at_risk_in_a_gap():
+    data = histories()
+    gappy = data.assign(start=np.where(data["start"] > 0, data["stop"] - 0.05, 0))
+    res, (dense, _, covariance) = model("x + z", gappy).fit(), ghosh_lin(gappy, ["x", "z"])
+    assert_allclose(res.params, dense.params, rtol=1e-6)
+    assert_allclose(res.cov_params(), covariance, rtol=1e-5)
+
+
+def test_with_no_covariates_it_is_the_mean_cumulative_function():
+    data, times = histories(250, digits=6), [0.5, 2, 4]
+    found = model("1", data).fit().get_prediction(times=times).summary_frame()
+    wanted = mean_cumulative(ROWS + "1", data, "id", "death").summary_frame(times)
+    assert_allclose(found["predicted"], wanted["predicted"], rtol=1e-9)
+    assert_allclose(found["se"], wanted["se"], rtol=0.12)
+
+
+@pytest.mark.parametrize("keywords", [{}, {"weighting": "ipsw"}, {"weight_formula": "x"}])
+def test_with_no_deaths_it_is_a_clustered_cox_model(keywords):
+    data = histories().assign(death=0)
+    res = model("x + z", data, **keywords).fit()
+    cox = CoxModel.from_formula(ROWS + "x + z", data, groups="id", ties="breslow").fit()
+    assert_allclose(res.params, cox.params)
+    assert_allclose(res.cov_params(), cox.cov_params())
+
+
+@pytest.mark.parametrize("method", ["ipcw", "ipsw"])
+def test_the_mean_has_the_errors_of_refits_to_repeated_subjects(method):
+    data, (keywords, same) = histories(100), METHODS[method]
+    res = model("x + z", data, **keywords).fit(cov_type="bootstrap", cov_kwds={"n_boot": 30})
+    draws = []
+    for own in resample(data, 0, 30, "id"):
+        dense, times, _ = ghosh_lin(own, ["x", "z"], **same)
+        draws.append([*dense.params, dense.jumps[times <= 2].sum() * np.exp(dense.params[1])])
+    errors = np.std(draws, axis=0, ddof=1)
+    assert_allclose(res.bse, errors[:2], rtol=1e-4)
+    found = res.get_prediction({"x": [0], "z": [1]}, [2]).summary_frame()
+    assert_allclose(found["se"], errors[2], rtol=0.1)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_splitting_shuffling_and_the_unit_change_nothing(method):
+    data = histories(seed=2, varying=True)
+    changed = split(data)
+    changed[["start", "stop"]] /= 12
+    one, other = (model("x + z", own, **METHODS[method][0]).fit() for own in (data, changed))
+    assert_allclose(other.params, one.params, rtol=1e-7)
+    assert_allclose(other.cov_params(), one.cov_params(), rtol=1e-7)
+
+
+def test_a_recurrence_at_time_zero_counts_its_subject_once():
+    rows = [(1, 0, 0, 1, 0), (1, 0, 2, 0, 1), (2, 0, 3, 0, 0)]
+    data = pd.DataFrame(rows, columns=["id", "start", "stop", "event", "death"])
+    assert_allclose(model("1", data).fit().predict(times=[1]), 0.5)
+
+
+def test_what_it_cannot_do_names_what_can():
+    data = histories()
+    with pytest.raises(ValueError, match="late entry.*MarginalIntensityModel"):
+        model("x", data[data["start"] > 0])
+    with pytest.raises(ValueError, match="dropped for missing values"):
+        model("x", data.assign(x=data["x"].where(data["start"] > 0)))
+    with pytest.raises(ValueError, match="JointFrailtyModel"):
+        model("x + frailty(id)", data)
+    with pytest.raises(ValueError, match="terminal_weight must be a number"):
+        model("x", data, terminal_weight=-1)
+    with pytest.raises(ValueError, match="weighting must be one of"):
+        model("x", data, weighting="ipw")
