@@ -112,8 +112,10 @@ def _summarize(
         edf = lcv.counted - shrinkage.diagonal()
         edf1 = lcv.counted - diagonal_of_product(shrinkage, shrinkage)
         unbounded, flat = _undetermined(objective, covariance)
-    if flat or edf.sum() < 0:
+    if flat:
         failure = "the log-likelihood is flat or not concave where the iterations ended"
+    elif edf.sum() < 0:
+        failure = "the smoothing is too light for a log-likelihood that is not concave"
     return Estimate(
         params,
         float(llf),

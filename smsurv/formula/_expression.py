@@ -47,6 +47,15 @@ def names_in(tree: ast.AST) -> set[str]:
     return {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
 
 
+def _counted(node: ast.expr) -> ast.expr:
+    """A condition as 0 or 1; anything else as it is."""
+    logical = isinstance(getattr(node, "op", None), ast.BitAnd | ast.BitOr | ast.Invert)
+    tested = isinstance(node, ast.Call) and function_name(node) in ("isin", "between")
+    if logical or tested or isinstance(node, ast.Compare):
+        return ast.BinOp(ast.Constant(1), ast.Mult(), node)
+    return node
+
+
 class _Resolver(ast.NodeTransformer):
     """Gives columns and time aliases, so that none can collide with a function's name."""
 
@@ -80,6 +89,13 @@ class _Resolver(ast.NodeTransformer):
         if isinstance(node.value, ast.Name) and node.value.id == "np":
             return node
         return self._data(ast.unparse(node)) or self.generic_visit(node)
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        # NumPy's sum of two conditions is their logical or, where a count is meant.
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Add | ast.Sub):
+            node.left, node.right = _counted(node.left), _counted(node.right)
+        return node
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         if not isinstance(node.func, ast.Name):
@@ -176,6 +192,9 @@ class Expression:
         elif column.dtype.kind in "iu" and re.search(r"\*\*|\bpow(er)?\(", self.source):
             # Powers of integers overflow in silence.
             column = column.astype(float)
+        elif column.dtype.kind == "b" and "~" not in self.source:
+            if re.search(rf"\b{alias} [-+]|[-+] {alias}\b", self.source):
+                column = column.astype(int)
         return pd.Series(column, copy=False)
 
     def raw(self, table: Table | None = None, times: Floats | None = None) -> Any:

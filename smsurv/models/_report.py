@@ -79,7 +79,7 @@ class Report:
 
     def __post_init__(self) -> None:
         fit, options = self.fit, self.fit.options
-        self.failure = fit.estimate.failure
+        self.failure = fit.estimate.failure or self._runaway_variance()
         self.uncertainty = SmoothingUncertainty.of(fit.estimate)
         self._sandwich = cache(lambda: fit.sandwich(self.likelihood))
         if options.cov_type == "bootstrap":
@@ -98,6 +98,15 @@ class Report:
         # A wide term comes last among the parameters, but in its own place here.
         if fit.coordinates.wide:
             self.variances.sort(key=lambda own: fit.model._order.index(own.label))
+
+    def _runaway_variance(self) -> str | None:
+        """Unlike a coefficient, a variance that runs to infinity takes the others with it."""
+        estimate = self.fit.estimate
+        for term in self.fit.coordinates.terms:
+            if term.kind == "variance" and estimate.unbounded[term.columns].any():
+                if np.any(estimate.params[term.columns] > 0):
+                    return f"the data do not determine {term.label}, which runs to infinity"
+        return None
 
     def sandwich(self) -> Floats:
         return self._sandwich()[0]

@@ -221,3 +221,12 @@ def test_the_formula_engine_of_statsmodels_does_not_matter():
     environment = os.environ | {"SM_FORMULA_ENGINE": "formulaic"}
     printed = subprocess.check_output([sys.executable, "-c", code], env=environment)
     assert_allclose(float(printed), fit("t:age").tvalues["t:age"] ** 2)
+
+
+@pytest.mark.parametrize(
+    "count", ["I(old + high)", "I((age > 60) + (x > 2))", "I(~young + high)", "I(high - young + 1)"]
+)
+def test_a_sum_of_conditions_counts_them(count):
+    data = DATA.assign(old=DATA["age"] > 60, young=DATA["age"] <= 60, high=DATA["x"] > 2)
+    data["both"] = data["old"].astype(int) + data["high"].astype(int)
+    assert_allclose(fit(count, data).params, fit("both", data).params, atol=1e-9)

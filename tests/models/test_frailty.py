@@ -7,7 +7,7 @@ from hazard_helpers import fit, jacobian, model
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import logsumexp
-from statsmodels.tools.sm_exceptions import SpecificationWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning
 
 import smsurv
 from smsurv.likelihood._laws import LAWS
@@ -173,3 +173,14 @@ def test_random_effects_are_left_out_of_a_prediction_at_zero():
     own = res.get_prediction({"x": 0, "id": 7}, 1, "log_hazard", frailty="group")
     test = res.t_test("Intercept + re(id)[7]")
     assert_allclose([own.predicted[0], own.se[0]], [test.effect.item(), test.sd.item()])
+
+
+def test_a_variance_that_runs_to_infinity_is_a_failure():
+    data = smsurv.simulate.cancer_registry(300, variance=2, seed=2)
+    # Entries that depend on the exits, so that no frailty explains who was selected.
+    data["entry"] = data["t"] * np.random.default_rng(2).uniform(0, 0.6, len(data))
+    excess = smsurv.ExcessHazardModel.from_formula(
+        f"{LEFT} ~ log(t) + age + frailty(id, truncated=True)", data, expected="rate"
+    )
+    with pytest.warns(ConvergenceWarning, match="did not converge"):
+        assert not excess.fit().converged
