@@ -1,4 +1,4 @@
-"""What the speed and scale benchmarks share: their data, their clocks and their tables."""
+"""What the timed benchmarks share: their data, their clocks and their tables."""
 
 import multiprocessing
 import os

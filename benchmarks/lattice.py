@@ -1,17 +1,16 @@
 """Time and memory of the concept lattice of 200,000 patients and 1,000 codes.
 
 Run ``python benchmarks/lattice.py``. Peak memory is that of the whole process, with the imports
-and the simulated data; it is read through `resource`, so this needs Linux or macOS.
+and the simulated data.
 """
 
 import argparse
-import resource
-import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
+from _measuring import peak_megabytes
 
 from smsurv.simulate import hospital_stays
 from smsurv.trajectories import ConceptLattice
@@ -22,9 +21,9 @@ def measured(label: str) -> Iterator[None]:
     began, cpu = time.perf_counter(), time.process_time()
     yield
     seconds, cpu = time.perf_counter() - began, time.process_time() - cpu
-    unit = 1 if sys.platform == "darwin" else 1024
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
-    print(f"{label:<14}{seconds:6.2f} s ({cpu:.2f} s of CPU), peak memory {peak:,.0f} MB")
+    print(
+        f"{label:<14}{seconds:6.2f} s ({cpu:.2f} s of CPU), peak memory {peak_megabytes():,.0f} MB"
+    )
 
 
 def main() -> None:

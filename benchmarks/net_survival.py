@@ -8,9 +8,7 @@ status says whether they do.
 """
 
 import argparse
-import multiprocessing
 import pickle
-import resource
 import sys
 import tempfile
 import time
@@ -18,6 +16,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from _measuring import in_new_process, peak_megabytes
 
 import smsurv
 
@@ -76,14 +75,7 @@ STEPS = {
 
 
 def measure(step, folder: Path) -> tuple[float, float]:
-    seconds = step(pd.read_pickle(folder / "data"), folder)
-    unit = 1 if sys.platform == "darwin" else 1024
-    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
-
-
-def apart(function, *arguments):
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(function, arguments)
+    return step(pd.read_pickle(folder / "data"), folder), peak_megabytes()
 
 
 def main() -> int:
@@ -92,9 +84,9 @@ def main() -> int:
     rows, found = parser.parse_args().rows, {}
     print(f".. csv-table:: {rows:,} patients\n   :header: Step, Seconds, Peak MB\n")
     with tempfile.TemporaryDirectory() as name:
-        apart(simulate, Path(name), rows)
+        in_new_process(simulate, Path(name), rows)
         for title, step in STEPS.items():
-            seconds, memory = found[step] = apart(measure, step, Path(name))
+            seconds, memory = found[step] = in_new_process(measure, step, Path(name))
             print(f'   "{title}", {seconds:.2f}, {memory:.0f}', flush=True)
     met = all(
         found[step][0] < found[fit][0] and found[step][1] < 1000 for step in (match, standardize)
