@@ -16,7 +16,7 @@ from smsurv.models._joint import JointFrailtyModel
 from smsurv.models._marginal import MarginalIntensityModel
 from smsurv.results._compare import compare
 from smsurv.results._cox import CoxResults
-from smsurv.results._joint import JointResults
+from smsurv.results._dynamic import JointResults
 from smsurv.results._results import SurvivalResults
 from smsurv.storage._files import load
 

@@ -29,8 +29,9 @@ from smsurv.models._options import FitOptions
 from smsurv.models._report import Report, Variance, log_variance
 from smsurv.models._spells import SpellsModel
 from smsurv.nonparametric._steps import kaplan_meier
+from smsurv.results._dynamic import JointResults
 from smsurv.results._hazard_family import FittedFrailty
-from smsurv.results._joint import JointFamily, JointResults
+from smsurv.results._joint import JointFamily
 from smsurv.results._quantity import Family
 from smsurv.results._record import Record
 from smsurv.results._rows import Observed
@@ -70,7 +71,7 @@ class JointFrailtyModel(SpellsModel):
         groups: str,
     ) -> None:
         histories, sample = Histories.read(formula.responses[0], sample, list(terminal))
-        histories.require_unbroken("JointFrailtyModel", gaps=True)
+        histories.require_unbroken("JointFrailtyModel", sample, gaps=True)
         super().__init__(formula, sample, histories.to_frame())
         self._follow(histories, formula, terminal)
         self._association, self._gap_time, self._groups = association, gap_time, groups
@@ -226,8 +227,8 @@ class JointFrailtyModel(SpellsModel):
         elif not report.fit.estimate.free[-1]:
             report.caution(
                 f"alpha is on its boundary, at {report.params[-1]:g}: the frailty acts on the "
-                "terminal "
-                "event almost alone, and its variance means little. Fix alpha, for example at 1.",
+                "terminal event almost alone, and its variance means little. Fix alpha, for "
+                "example at 1.",
                 EstimationWarning,
             )
         if not z > 1.64:
