@@ -79,7 +79,9 @@ class CoxModel(SharedFrailty, RiskSetModel):
             count as tied.
         groups : str or array_like, optional
             Clusters, such as the subjects of recurrent events. The covariance is then a
-            sandwich by default. The rows of a cluster may overlap.
+            sandwich by default. The rows of a cluster may overlap. The baseline's own error
+            still takes the rows as independent, so predicted curves can have intervals that are
+            too narrow; under ``cov_type="bootstrap"`` it does not.
         ties : {"efron", "breslow"}, optional
             By default Efron's rule; with ``frailty()``, Breslow's.
         """

@@ -38,7 +38,7 @@ def draw_trend(ax: Any, x: Floats, y: Floats, level: float, discrete: bool = Fal
     else:
         knots, grid = (
             np.quantile(distinct, np.linspace(0, 1, 5)),
-            np.linspace(*distinct[[0, -1]], 101),
+            np.linspace(distinct[0], distinct[-1], 101),
         )
         spline = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
         trend, margin = _least_squares(spline(x), y, spline(grid))
