@@ -3,18 +3,17 @@
 Run ``python benchmarks/risk_sets.py``. It prints a table in reStructuredText, and fails if a model
 takes more than 5 times its Cox fit, or 1 GB. Each runs in a process of its own, and is timed from
 the frame to the summary, as the best of some repeats. Peak memory is that of the whole process,
-with the imports and the data; it is read through `resource`, so this needs Linux or macOS.
+with the imports and the data.
 """
 
 import argparse
-import multiprocessing
-import resource
 import sys
 import time
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from _measuring import in_new_process, peak_megabytes
 
 import smsurv
 
@@ -85,9 +84,7 @@ def measure(simulator: Any, place: int, size: int, repeats: int) -> tuple[int, f
         began, cpu = time.perf_counter(), time.process_time()
         model.from_formula(formula, data, **keywords).fit(n_jobs=1).summary()
         times.append((time.perf_counter() - began, time.process_time() - cpu))
-    unit = 1 if sys.platform == "darwin" else 1024
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
-    return len(data), *np.min(times, axis=0), peak
+    return len(data), *np.min(times, axis=0), peak_megabytes()
 
 
 def main() -> None:
@@ -106,9 +103,8 @@ def main() -> None:
     for simulator, fits in FITS.items():
         cox = None
         for place, (label, *_) in enumerate(fits):
-            with multiprocessing.get_context("spawn").Pool(1) as pool:
-                arguments = simulator, place, options.subjects, options.repeats
-                rows, seconds, cpu, peak = pool.apply(measure, arguments)
+            arguments = simulator, place, options.subjects, options.repeats
+            rows, seconds, cpu, peak = in_new_process(measure, *arguments)
             cox = cox or cpu
             row(
                 label,

@@ -29,6 +29,9 @@ def _bands(values: Column, exits: Floats) -> tuple[Ints, Floats, Floats] | None:
     np.maximum.at(last, coded.codes, exits)
     order = np.argsort(first)
     first, last = first[order], last[order]
+    # Many values, each with one exit time and in no order, are copies of rows: a resample.
+    if size > 10 and np.all(first == last) and np.ptp(np.sign(np.diff(order))):
+        return None
     return (np.argsort(order)[coded.codes], first, last) if np.all(last[:-1] < first[1:]) else None
 
 

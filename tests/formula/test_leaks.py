@@ -44,3 +44,14 @@ def test_rows_that_change_at_uneven_visits_pass():
 def test_a_rare_level_that_is_apart_by_chance_passes():
     data = DATA.iloc[:100]
     assert len(model("first", data.assign(first=data["t"] == data["t"].min())).exog_names) == 2
+
+
+def test_resampled_rows_pass():
+    data = DATA.iloc[:90].query("dead == 1").sample(200, replace=True, random_state=0)
+    assert len(model("x", data).exog_names) == 2
+
+
+def test_the_exit_time_itself_warns():
+    data = DATA.assign(t=np.ceil(2 * DATA["t"]))
+    with pytest.warns(SpecificationWarning, match="'spent'"):
+        model("spent", data.assign(spent=data["t"]))
