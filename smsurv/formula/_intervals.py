@@ -21,6 +21,12 @@ def open_columns(formula: ParsedFormula, others: list[str]) -> set[str]:
         return set()
     rest = [own.columns for key, own in call.arguments.items() if key == "entry"]
     rest += [tuple(other.columns) for other in formula.responses[1:]]
+    for name in (call.arguments[key].text for key in ("left", "right")):
+        if name in formula.right.columns and not any(name in own for own in rest):
+            raise ValueError(
+                f"{name!r} is a bound of {call.label}, so it cannot also be a covariate. On the "
+                "right side the time axis is t, as in s(t) or log(t)."
+            )
     used = {*formula.right.columns, *others, *(name for own in rest for name in own)}
     return {name for key in ("left", "right") for name in call.arguments[key].columns} - used
 
@@ -121,10 +127,9 @@ class Visits:
             name = call.arguments["right"].text
             warn(
                 f"Every one of the {len(right):,} rows has an onset, so nobody can have died "
-                "healthy. If "
-                "those never seen ill are coded left == right with a flag, as for SmoothHazard, "
-                "that "
-                f"is read here as an exact onset. Convert them: {name} = {name}.where(flag == 1).",
+                "healthy. If those never seen ill are coded left == right with a flag, as for "
+                "SmoothHazard, that is read here as an exact onset. Convert them: "
+                f"{name} = {name}.where(flag == 1).",
                 SpecificationWarning,
             )
         return cls(

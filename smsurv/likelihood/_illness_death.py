@@ -11,7 +11,7 @@ The score and the Hessian are posterior moments of these, at the levels of path,
 The raw coefficients are those of 01, 02 and 12, then the free entries of B.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -349,3 +349,32 @@ class IllnessDeathBlock(Block):
         return self.groups.positions, np.einsum("gq,gqk->gk", posterior.mass, posterior.effects)[
             self.signs > 0
         ]
+
+
+class DeferredBlock(Block):
+    """A block that is built when needed, and not kept for a single log-likelihood.
+
+    A fit checks its quadrature once with twice the nodes, of onset and of the integrals up to
+    each. Keeping all those blocks would take four times the memory of the fit itself.
+    """
+
+    def __init__(self, build: Callable[[], IllnessDeathBlock]) -> None:
+        self._build, self._used = build, False
+
+    @cached_property
+    def _block(self) -> IllnessDeathBlock:
+        self._used = True
+        return self._build()
+
+    def loglike(self, raw: Floats) -> float:
+        block, self._used = self._block if self._used else self._build(), True
+        return block.loglike(raw)
+
+    def evaluate(self, raw: Floats) -> Sums:
+        return self._block.evaluate(raw)
+
+    def scores(self, raw: Floats) -> tuple[Ints, Floats]:
+        return self._block.scores(raw)
+
+    def means(self, raw: Floats) -> tuple[Ints, Floats]:
+        return self._block.means(raw)

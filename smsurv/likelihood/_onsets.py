@@ -6,6 +6,7 @@ likelihood is the sum over the paths.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from math import ceil
 
 import numpy as np
 from scipy.special import expit
@@ -116,14 +117,13 @@ def _onset_nodes(
         room = lower / (upper - lower)
     if semi_markov and predictors[2].singular:
         room = np.minimum(room, (end - upper) / (upper - lower))
-    awkward, easy = room < 1 / 3, (room > 2) & (upper - lower < 0.55 * widest)
+    # Short pieces far from it need fewer nodes, and those that touch it need another rule.
+    rules = [_unit_rule(ceil(part * nodes), False) for part in (0.5, 0.75, 1)]
+    kinds = np.where(room > 2, np.searchsorted([0.25, 0.55], (upper - lower) / widest), 2)
+    kinds[room < 1 / 3] = 3
     batches = []
-    for kind, (share, rest, weight) in (
-        (easy, _unit_rule((nodes + 1) // 2, False)),
-        (~easy & ~awkward, _unit_rule(nodes, False)),
-        (awkward, _unit_rule(nodes, True)),
-    ):
-        at = np.flatnonzero(kind)[:, None]
+    for kind, (share, rest, weight) in enumerate([*rules, _unit_rule(nodes, True)]):
+        at = np.flatnonzero(kinds == kind)[:, None]
         width = upper[at] - lower[at]
         # The time left is never a difference of near numbers: an intensity may be infinite at 0.
         times, left = (

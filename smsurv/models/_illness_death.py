@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from math import comb
 from typing import Any, Self
 
@@ -22,7 +23,7 @@ from smsurv.formula._sample import Sample, partition
 from smsurv.formula._terms import Training
 from smsurv.likelihood._block import Block
 from smsurv.likelihood._frailty import Groups
-from smsurv.likelihood._illness_death import Effects, IllnessDeathBlock
+from smsurv.likelihood._illness_death import DeferredBlock, Effects, IllnessDeathBlock
 from smsurv.likelihood._laws import SMALLEST_VARIANCE
 from smsurv.likelihood._onsets import Courses, Paths
 from smsurv.models._fit import NODES, Fit
@@ -124,13 +125,16 @@ class IllnessDeathModel(SpellsModel):
         """
         check_choice("clock", clock, ("markov", "semi-markov"))
         parsed, frame = read_formula(formula, data, [("Interval", "Surv")])
+        if not isinstance(formulas, Mapping | None):
+            raise ValueError(
+                f"formulas must be a dict from a transition to its right side, not {formulas!r}."
+            )
         for key in formulas or {}:
             check_choice("A key of formulas", key, TRANSITIONS)
         overrides = {key: parsed.other_side(text) for key, text in (formulas or {}).items()}
-        others = [name for right in overrides.values() for name in right.columns]
-        sample = Sample.draw(
-            frame, [*parsed.columns, *others], {}, subset, missing, open_columns(parsed, others)
-        )
+        others = [name for key in TRANSITIONS for name in overrides.get(key, parsed.right).columns]
+        columns = [*(name for call in parsed.responses for name in call.columns), *others]
+        sample = Sample.draw(frame, columns, {}, subset, missing, open_columns(parsed, others))
         return cls(parsed, sample, overrides, clock, bool(correlated))
 
     def _read_frailties(self, rights: Mapping[Hashable, RightSide], correlated: bool) -> None:
@@ -182,6 +186,12 @@ class IllnessDeathModel(SpellsModel):
                     f"The transition {key} has no possible event: in {count(len(rows))}, {reason}. "
                     "Check the columns, or fit the other transitions with HazardModel."
                 )
+        if np.isnan(visits.right).all():
+            raise ValueError(
+                f"Nobody is seen ill: the right bound is missing in all {count(len(seen.rows))}, "
+                "so the transitions cannot be told apart. Check that column, or fit the time of "
+                "death with HazardModel."
+            )
 
     def _trainings(self, courses: Courses, blocks: Sequence[Ints]) -> list[Training]:
         visits, seen = self._visits, courses.take(np.arange(len(self._weights)))
@@ -226,8 +236,8 @@ class IllnessDeathModel(SpellsModel):
         if visits.semi_markov and designs[2].predictor.singular and instant.any():
             raise ValueError(
                 f"In {self._sample.rows(instant)} the onset is at the instant of death, where an "
-                "intensity such as log(t) is zero or infinite. Give an interval, or use s(t) for "
-                "12."
+                "intensity such as log(t) is zero or infinite. Give an interval, or use s(t) "
+                "for 12."
             )
         flexible = [
             d.mspline or any(m.expression.timed for s in d.smooths.values() for m in s.margins)
@@ -241,8 +251,8 @@ class IllnessDeathModel(SpellsModel):
             warn(
                 f"With a frailty, the selection by late entry depends on the intensities from 0 to "
                 f"{visits.entry.min():.6g}, of which the data say nothing: a spline is "
-                "extrapolated there, "
-                "and an mspline is zero. Prefer a parametric baseline such as log(t).",
+                "extrapolated there, and an mspline is zero. Prefer a parametric baseline such as "
+                "log(t).",
                 SpecificationWarning,
             )
 
@@ -262,26 +272,17 @@ class IllnessDeathModel(SpellsModel):
         for number, index in enumerate(self._partition):
             block_of[index], place[index] = number, np.arange(len(index))
         order = np.argsort(block_of[courses.rows], kind="stable")
-        blocks: list[Block] = []
-        for number, own in enumerate(
-            np.split(order, np.cumsum(np.bincount(block_of[courses.rows]))[:-1])
-        ):
-            index, chosen = self._partition[number], courses.take(own)
-            rows = [hazard.rows[number] for hazard in hazards]
-            paths = Paths(
-                replace(chosen, rows=place[chosen.rows]),
-                predictors,
-                rules,
-                rows,
-                visits.semi_markov,
-                nodes,
-                widest,
-            )
+        members = np.split(order, np.cumsum(np.bincount(block_of[courses.rows]))[:-1])
+
+        def build(number: int) -> IllnessDeathBlock:
+            index, own = self._partition[number], courses.take(members[number])
+            own, rows = replace(own, rows=place[own.rows]), [each.rows[number] for each in hazards]
+            paths = Paths(own, predictors, rules, rows, visits.semi_markov, nodes, widest)
             labels = self._frailty.codes[index] if self._frailty and len(effects) else index
-            blocks.append(
-                IllnessDeathBlock(paths, Groups.of(labels, index, weights[index]), effects, columns)
-            )
-        return blocks
+            groups = Groups.of(labels, index, weights[index])
+            return IllnessDeathBlock(paths, groups, effects, columns)
+
+        return [DeferredBlock(partial(build, number)) for number in range(len(members))]
 
     def _blocks(self, nodes: int, weights: Floats) -> Sequence[Block]:
         return self._path_blocks(nodes, weights, self._effects)
@@ -340,11 +341,16 @@ class IllnessDeathModel(SpellsModel):
         fewer = len(self._effects.entries) - parameters
         if not self._effects.correlated:
             return llf, [comb(fewer, j) / 2**fewer for j in range(fewer + 1)]
+        if len(kept) == len(self._effects):
+            return llf, [0] * fewer + [1]
         # Exact for one more effect; for several, the largest that the p-value can be.
-        return llf, [0] * fewer + [1] if len(kept) == len(self._effects) else [0] * (fewer - 1) + [
-            0.5,
-            0.5,
-        ]
+        return llf, [0] * (fewer - 1) + [0.5, 0.5]
+
+    def _test_proportional_hazards(self, fit: Fit, transform: str) -> pd.DataFrame:
+        # Away from its own maximum, the wider model's information is often singular or indefinite,
+        # since a death does not show its transition. The spread of the scores is neither.
+        options = fit.options if fit.options.robust else replace(fit.options, cov_type="cluster")
+        return super()._test_proportional_hazards(replace(fit, options=options), transform)
 
     def _check_clusters(self, clusters: Ints) -> None:
         if self._frailty is not None:

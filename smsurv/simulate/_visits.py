@@ -134,7 +134,8 @@ def illness_death(
     )
     if covariance is not None:
         matrix = np.diag(covariance) if np.ndim(covariance) == 1 else np.asarray(covariance)
-        if matrix.shape != (3, 3) or np.linalg.eigvalsh(matrix)[0] < -1e-12:
+        symmetric = matrix.shape == (3, 3) and np.allclose(matrix, matrix.T)
+        if not (symmetric and np.linalg.eigvalsh(matrix)[0] > -1e-12):
             raise ValueError("covariance must be three variances, or a 3 by 3 covariance matrix.")
         root, codes, late = (
             covariance_root(matrix * 1.0),
