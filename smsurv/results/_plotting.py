@@ -211,7 +211,11 @@ class Plotting(Predicting):
                 grid = (
                     curve.times if self._forecaster.family.steps else np.linspace(first, last, 41)
                 )
-                grid = grid[np.unique(np.linspace(0, len(grid) - 1, 200).astype(int))]
+                grid = grid[
+                    np.unique(
+                        np.linspace(0, len(grid) - 1, 200 if len(rows) < 2000 else 41).astype(int)
+                    )
+                ]
                 exog, weights = population.frame.iloc[rows], population.weights[rows]
                 model = self.get_standardized(
                     exog, grid, weights=weights, start=first, **curve.request

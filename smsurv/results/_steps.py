@@ -77,23 +77,27 @@ class StepCohort(Cohort):
             self._risk.gradient[:, 0, hazard.columns] = self._risk.value * x
         self._bins = size + self._strata[:, None] * steps.bins + np.arange(steps.bins)
 
-    def _read(self, running: Floats, times: Floats) -> Floats:
-        return self._steps.baseline.grid.read(
-            running, times, np.broadcast_to(self._strata[:, None], times.shape)
-        )
-
     def cumhaz(self, key: Hashable, start: Floats, times: Floats) -> Dual:
         # From time 0, the events at 0 count.
         steps, own, start = self._steps, self._steps.baseline, np.where(start > 0, start, -1)
-        value, slopes = (
-            self._read(sums, times) - self._read(sums, start) for sums in (own.cumhaz, own.slopes)
-        )
-        edges = steps.bin_edges[self._strata][:, None]
-        upper, lower = (self._read(steps.variance, at)[..., None] for at in (times, start))
+        strata = self._strata
+        if self._derivatives and all((x == x[:1]).all() for x in (strata, start, times)):
+            # As in an average: one reading of the baseline serves every row.
+            strata, start, times = strata[:1], start[:1], times[:1]
+
+        def read(running: Floats, at: Floats) -> Floats:
+            return own.grid.read(running, at, np.broadcast_to(strata[:, None], at.shape))
+
+        value, slopes = (read(sums, times) - read(sums, start) for sums in (own.cumhaz, own.slopes))
+        edges = steps.bin_edges[strata][:, None]
+        upper, lower = (read(steps.variance, at)[..., None] for at in (times, start))
         taken = np.minimum(upper, edges[..., 1:]) - np.maximum(lower, edges[..., :-1])
         gradient = np.concatenate([slopes, np.sqrt(np.maximum(taken, 0))], axis=2)
         if self._derivatives:
-            return Dual(value, gradient) * self._risk
+            # The risk does not move with the bins, which are most of the gradient.
+            size, gradient = len(steps.raw), gradient * self._risk.value[..., None]
+            gradient[..., :size] += self._risk.gradient[..., :size] * value[..., None]
+            return Dual(value * self._risk.value, gradient)
         # For other coefficients the baseline moves on the log scale, and so stays positive.
         draw = np.repeat(np.arange(len(self._draws)), self._each)
         moves = np.hstack(
