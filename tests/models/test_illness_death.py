@@ -1,5 +1,7 @@
 """Fitting the illness-death model: special cases, invariants, frailties and bad input."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -75,6 +77,12 @@ def test_the_smoothing_is_a_minimum_of_its_criterion(right, criterion):
     for factor in ([2, 1], [0.5, 1], [1, 2], [1, 0.5]):
         near = model.fit(smoothing=res.smoothing_params * factor, start_params=res.params)
         assert getattr(near, criterion) > getattr(res, criterion) - 1e-4
+
+
+def test_a_weibull_fit_is_that_of_smoothhazard():
+    res = build(pd.read_csv(Path(__file__).parents[1] / "data" / "idm-cohort.csv")).fit()
+    assert_allclose(res.llf, -580.011314, atol=1e-5)
+    assert_allclose(res.params.filter(like=":x"), [0.0085847, 0.8170498, 0.0577135], atol=1e-5)
 
 
 def test_the_age_axis_converges_from_default_starts():
