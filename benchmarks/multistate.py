@@ -2,16 +2,15 @@
 
 Run ``python benchmarks/multistate.py``. Each size is fitted in a process of its own, whose peak
 memory includes the imports and the data. The time is the best of three of ``from_formula``,
-``fit`` and ``summary`` on one thread. Memory is read through `resource`: Linux or macOS.
+``fit`` and ``summary`` on one thread.
 """
 
-import multiprocessing
-import resource
 import sys
 import time
 from typing import Any
 
 import numpy as np
+from _measuring import in_new_process, peak_megabytes
 from _replicates import print_table
 from bias_illness_death import FORMULA, SET_B, cohort
 
@@ -49,20 +48,18 @@ def measure(name: str, size: int) -> tuple[float, float, float]:
         if not res.converged:
             raise RuntimeError(f"{name} did not converge on {size:,} people.")
         del res
-    unit = 1 if sys.platform == "darwin" else 1024
-    return *np.min(runs, axis=0), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+    return *np.min(runs, axis=0), peak_megabytes()
 
 
 def main() -> None:
     rows, missed = [], []
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        for name, (size, allowed) in WORKLOADS.items():
-            small, large = (pool.apply(measure, (name, n)) for n in (size, 10 * size))
-            for n, (seconds, cpu, peak) in ((size, small), (10 * size, large)):
-                ratio = f"{seconds / small[0]:.1f}"
-                rows.append([name, f"{n:,}", f"{seconds:.2f}", f"{cpu:.2f}", ratio, f"{peak:,.0f}"])
-            if large[0] > LARGEST_RATIO * small[0] or large[2] > allowed:
-                missed.append(name)
+    for name, (size, allowed) in WORKLOADS.items():
+        small, large = (in_new_process(measure, name, n) for n in (size, 10 * size))
+        for n, (seconds, cpu, peak) in ((size, small), (10 * size, large)):
+            ratio = f"{seconds / small[0]:.1f}"
+            rows.append([name, f"{n:,}", f"{seconds:.2f}", f"{cpu:.2f}", ratio, f"{peak:,.0f}"])
+        if large[0] > LARGEST_RATIO * small[0] or large[2] > allowed:
+            missed.append(name)
     print_table(["Model", "People", "Seconds", "CPU seconds", "Ratio", "Peak MB"], rows)
     if missed:
         sys.exit(f"Over the target of time or memory: {', '.join(missed)}.")

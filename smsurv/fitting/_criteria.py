@@ -45,6 +45,8 @@ def _with_slopes(
 class Criterion:
     """A criterion at some smoothing parameters; `value` is infinite where it is undefined."""
 
+    _safe_share: float
+
     def __init__(
         self, point: Point, coordinates: Coordinates, strengths: Floats, step: Step | None = None
     ) -> None:
@@ -54,7 +56,7 @@ class Criterion:
         self.params = coordinates.moved(point.params, step.move)
         self.llf = point.llf + step.move @ (point.score - point.information @ step.move / 2)
         # Coefficients held at zero stay in P, or the criterion would jump as they come and go;
-        # they leave only if P is then indefinite.
+        # they leave only if P is then indefinite, or nearly.
         self.counted = self._counted()
         self.factor = self._factor(self.counted)
         if self.factor is None:
@@ -66,6 +68,13 @@ class Criterion:
     def _factor(self, kept: Bools) -> Factor | None:
         if np.array_equal(kept, self.step.free):
             return self.step.factor
+        # As P nears singularity through a coefficient held at zero, the criterion falls without
+        # bound. Those coefficients count only while less of the penalty would keep P definite.
+        if (kept & ~self.step.free).any():
+            share = self._safe_share
+            lighter = self.step.curvature * share + self.point.information * (1 - share)
+            if factorize(lighter, kept) is None:
+                return None
         return factorize(self.step.curvature, kept)
 
     def _counted(self) -> Bools:
@@ -148,6 +157,9 @@ class Criterion:
 
 
 class Laml(Criterion):
+    # Its pole is only logarithmic, so it may come nearer than LCV.
+    _safe_share = 0.8
+
     def _counted(self) -> Bools:
         # With a log variance in the determinant, LAML would fall without bound as it nears zero.
         return self.coordinates.regression
@@ -180,16 +192,10 @@ class Laml(Criterion):
 
 
 class Lcv(Criterion):
+    _safe_share = 0.5
+
     def _counted(self) -> Bools:
         return self.coordinates.regression | self.step.free
-
-    def _factor(self, kept: Bools) -> Factor | None:
-        # As P nears singularity through a coefficient held at zero, the trace falls without
-        # bound. Those coefficients count only while half the penalty would keep P definite.
-        held = (kept & ~self.step.free).any()
-        if held and factorize((self.step.curvature + self.point.information) / 2, kept) is None:
-            return None
-        return super()._factor(kept)
 
     def _value(self) -> float:
         return self.edf - float(self.llf)

@@ -95,7 +95,8 @@ class Checking(Predicting):
         """Draw residuals against a covariate or the follow-up, with their trend.
 
         Against a covariate, a trend that leaves zero shows the shape that the model misses.
-        Its 95% band takes the residuals as independent.
+        Its 95% band takes the residuals as independent. Against the follow-up of a single event,
+        the trend falls from 1 in any model, since early exits are mostly events.
 
         Parameters
         ----------

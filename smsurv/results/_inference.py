@@ -48,24 +48,25 @@ class Inference(LikelihoodModelResults):
         plain.df_resid, plain.use_t = self.df_resid, False
         return plain
 
-    def _is_variance(self) -> np.ndarray:
+    def _of_kind(self, *kinds: str) -> np.ndarray:
         mask = np.zeros(len(self._labels), dtype=bool)
         for term in self._record.terms:
-            mask[term.columns] = term.kind == "variance"
+            mask[term.columns] = term.kind in kinds
         return mask
 
     @cached_property
     def bse(self) -> pd.Series:
-        """The standard errors. A variance on the boundary has none."""
+        """The standard errors. A variance or a power on its boundary has none."""
         errors = np.sqrt(self._settled().covariance.diagonal())
         return pd.Series(
-            np.where(self._is_variance() & (errors == 0), np.nan, errors), self._labels
+            np.where(self._of_kind("variance", "extra") & (errors == 0), np.nan, errors),
+            self._labels,
         )
 
     @cached_property
     def tvalues(self) -> pd.Series:
         """The Wald statistics. A log variance has none: see ``test_frailty``."""
-        return (self.params / self.bse).mask(self._is_variance() | (self.bse == 0))
+        return (self.params / self.bse).mask(self._of_kind("variance") | (self.bse == 0))
 
     @cached_property
     def pvalues(self) -> pd.Series:

@@ -59,7 +59,7 @@ def _coefficients(record: Record, alpha: float) -> Iterator[TextTable]:
         rows = []
         for term in (term for term in record.terms if term.kind == kind):
             for j in range(term.columns.start, term.columns.stop):
-                value, error = record.params[j], errors[j]
+                value, error = record.params[j], errors[j] or np.nan
                 with np.errstate(all="ignore"):
                     shown, wald = value + z * error * np.array([0, -1, 1]), value / error
                     shown = np.exp(shown) if kind == "parametric" else shown

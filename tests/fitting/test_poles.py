@@ -1,6 +1,7 @@
-"""Where the penalized information nears singularity, LCV falls without bound."""
+"""Where the penalized information nears singularity, a criterion falls without bound."""
 
 import pytest
+from multistate import VISITS, cohort
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import smsurv
@@ -14,6 +15,12 @@ def test_coefficients_held_at_zero_do_not_lead_there(seed):
     ).fit(criterion="lcv")
     # Two straight lines, two effects, the variance and its power are not penalized.
     assert res.converged and 8 - 1e-3 < res.edf < len(res.params)
+
+
+def test_nor_do_they_lead_laml_there():
+    data = cohort(200, 4, (3, 1.5, 1.2))
+    res = smsurv.IllnessDeathModel.from_formula(VISITS + "mspline(t, k=5) + x", data).fit()
+    assert res.converged and 3 < res.edf < len(res.params)
 
 
 def test_a_search_that_is_drawn_there_says_so():

@@ -193,6 +193,7 @@ def test_a_variance_of_zero_is_a_converged_fit():
         res = build(regular()).fit()
     assert res.converged and res.frailty_variance.item() == 0
     assert np.isnan(res.frailty_variance_se.item()) and np.isnan(res.pvalues["alpha"])
+    assert np.isnan(res.bse["alpha"]) and " inf " not in str(res.summary())
     fits = separate(regular(), "event", "death")
     assert_allclose(res.llf, sum(own.llf for own in fits), atol=1e-3)
     assert_allclose(res.bse[:6], np.concatenate([own.bse for own in fits]), rtol=1e-3)
