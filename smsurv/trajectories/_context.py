@@ -63,6 +63,8 @@ class Context:
             (np.ones(coded.sum(), dtype=bool), (rows[coded], columns[coded])),
             shape=(len(ids), len(attributes)),
         )
+        # SciPy 1.13.0 keeps a code that is repeated in a patient's stays.
+        table.sum_duplicates()
         order = np.argsort(-np.diff(table.indptr), kind="stable")
         return cls(ids, attributes[order], table[:, order])
 
