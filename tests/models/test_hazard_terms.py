@@ -108,7 +108,7 @@ def test_a_constant_hazard_has_the_sandwich_of_a_poisson_regression(groups):
     res = model("age + sex").fit(cov_type="cluster", cov_kwds={"groups": groups})
     columns = np.column_stack([np.ones(len(DATA)), DATA["age"], DATA["sex"] == "male"])
     clusters = np.arange(len(DATA)) if groups is None else DATA[groups]
-    peer = sm.GLM(DATA["dead"], columns, sm.families.Poisson(), exposure=DATA["t"]).fit(
+    peer = sm.GLM(DATA["dead"], columns, sm.families.Poisson(), exposure=DATA["t"].to_numpy()).fit(
         cov_type="cluster", cov_kwds={"groups": clusters, "use_correction": False}, tol=1e-12
     )
     assert_allclose(res.params, peer.params, 1e-6)
