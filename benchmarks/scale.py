@@ -32,7 +32,7 @@ def measure(right, rows, kind="HazardModel", group_size=50, fit=None):
     if kind == "HuangWangModel":
         fit["cov_kwds"] = {"n_boot": 10}
     seconds, res = timed(
-        lambda: build(f"{left} ~ {right}", data, **options).fit(**fit), 3 if rows < 10**6 else 1
+        lambda: build(f"{left} ~ {right}", data, **options).fit(**fit), 5 if rows < 10**6 else 1
     )
     return seconds, peak_megabytes(), res.params.to_numpy()
 

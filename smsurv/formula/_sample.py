@@ -181,9 +181,14 @@ class Sample:
         return normalized(values)
 
 
-def partition(size: int, groups: Ints | None = None, block_rows: int | None = None) -> list[Ints]:
-    """Split the rows into blocks of about equal size that keep each group whole."""
-    blocks = -(-size // (block_rows or BLOCK_ROWS))
+def partition(
+    size: int, groups: Ints | None = None, block_rows: int | None = None, least: int = 0
+) -> list[Ints]:
+    """Split the rows into blocks of about equal size that keep each group whole.
+
+    That size is `block_rows` or the default, or `least` if it is larger.
+    """
+    blocks = -(-size // max(block_rows or BLOCK_ROWS, least))
     blocks += blocks % 2 if blocks > 1 else 0
     edges = np.arange(1, blocks) * size // blocks
     if groups is None:

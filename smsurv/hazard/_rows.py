@@ -202,7 +202,9 @@ class Rows:
                 table = pair.pick(moments.table)
                 if moments.first is not None and pair.left.functions.stop == 1:
                     reduced = moments.first[:, pair.right.functions].copy()
-                elif _reduce_first(len(table), table.shape[1], pair_cost(left, right, same)):
+                elif pair.right.wide or _reduce_first(
+                    len(table), table.shape[1], pair_cost(left, right, same)
+                ):
                     reduced = product(moments.values, table)
                 else:
                     summed = triple_product(moments.values, weights, left, right, same)

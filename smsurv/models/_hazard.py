@@ -12,7 +12,7 @@ from smsurv.fitting._estimate import pilot
 from smsurv.fitting._passes import Likelihood, Workers, workers
 from smsurv.formula._frailty import FrailtyTerm
 from smsurv.formula._intervals import open_columns, read_interval
-from smsurv.formula._parse import ParsedFormula, read_formula
+from smsurv.formula._parse import ParsedFormula, RightSide, read_formula
 from smsurv.formula._response import Survival, read_survival
 from smsurv.formula._sample import Sample, partition
 from smsurv.likelihood._block import Block
@@ -37,6 +37,12 @@ def without_rows(data: Any) -> Any:
     return pd.DataFrame(columns=data.columns) if is_distributed(data) else data
 
 
+def _most_levels(right: RightSide, sample: Sample) -> int:
+    """Of any ``re()``. A block returns sums for every level, so it should have as many rows."""
+    columns = [call.arguments["g"].column for call in right.named("re")]
+    return max((len(pd.unique(sample.table[name])) for name in columns if name), default=0)
+
+
 class SingleHazardModel(SharedFrailty, SpellsModel):
     """One hazard on (start, stop] rows."""
 
@@ -55,7 +61,11 @@ class SingleHazardModel(SharedFrailty, SpellsModel):
             else self._truncated_rows(frailty, survival)
         )
         self._responses = {None: survival}
-        self._partition = partition(len(sample), None if frailty is None else frailty.codes)
+        self._partition = partition(
+            len(sample),
+            None if frailty is None else frailty.codes,
+            least=_most_levels(formula.right, sample),
+        )
         self._learn(formula, knot_times)
 
     def _truncated_rows(self, frailty: FrailtyTerm, survival: Survival) -> Bools:
