@@ -9,6 +9,8 @@ from setuptools import Extension, setup
 KERNELS = Path("smsurv/_ext")
 # No -march or -ffast-math: wheels must run anywhere, so vector code is chosen at run time.
 FLAGS = [] if sys.platform == "win32" else ["-O3", "-g0"]
+# Cython's support for memoryviews is most of each module's C, so it is compiled once for all.
+SUPPORT = "smsurv._ext._support"
 
 extensions = [
     Extension(
@@ -27,4 +29,11 @@ directives = {
     "initializedcheck": False,
     "cdivision": True,
 }
-setup(ext_modules=cythonize(extensions, build_dir="build", compiler_directives=directives))
+support = Extension(SUPPORT, ["_support.c"], extra_compile_args=["-O1", "-g0"] if FLAGS else [])
+modules = cythonize(
+    [support, *extensions],
+    build_dir="build",
+    compiler_directives=directives,
+    shared_utility_qualified_name=SUPPORT,
+)
+setup(ext_modules=modules, options={"build_ext": {"parallel": True}})

@@ -106,9 +106,8 @@ def _integral(
 ) -> Floats:
     """Over (start + lower, start + upper], for offsets of shape (rows, panels)."""
     offsets, weights = panel_nodes(lower, upper, _NODES, graded=True)
-    return sum(
-        np.sum(own(start[:, None, None] + offsets, rows) * weights, axis=2) for own in hazards
-    )
+    times = start[:, None, None] + offsets
+    return np.sum([np.sum(own(times, rows) * weights, axis=2) for own in hazards], axis=0)
 
 
 def cumulative(hazard: Hazard, rows: Ints, start: Floats, stop: Floats) -> Floats:
