@@ -162,8 +162,8 @@ class Likelihood:
     def thinned(self) -> "Likelihood | None":
         """An evenly spread few of the blocks, for a cheap start; None unless there are many."""
         return (
-            Likelihood(self.blocks[:: len(self.blocks) // 12], self.workers)
-            if len(self.blocks) >= 100
+            Likelihood(self.blocks[:: len(self.blocks) // 6], self.workers)
+            if len(self.blocks) >= 50
             else None
         )
 

@@ -214,6 +214,10 @@ class Expression:
         """The value for each row: a normalized column, or a matrix of floats."""
         if self.is_time:
             return times
+        if times is not None and self.source == f"log({TIME})" and "log" not in self.values:
+            # A Weibull baseline is evaluated at every node, and need not be parsed each time.
+            with np.errstate(all="ignore"):
+                return np.log(times)
         if table is not None and self.column is not None:
             return table[self.column]
         return self.as_column(self.raw(table, times), len(table if times is None else times))  # type: ignore[arg-type]

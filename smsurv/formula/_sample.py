@@ -20,8 +20,9 @@ from smsurv._table import (
 )
 from smsurv._types import Bools, Floats, Ints
 
-# Rows in a block: its moments stay in cache, and Python's share of a pass is small.
-BLOCK_ROWS = 5000
+# Rows in a block: its moments stay in cache, and Python's share of a pass, which threads cannot
+# divide, is small.
+BLOCK_ROWS = 10_000
 
 
 def _subset_positions(frame: pd.DataFrame, subset: Any) -> Ints:
@@ -188,8 +189,10 @@ def partition(
 
     That size is `block_rows` or the default, or `least` if it is larger.
     """
-    blocks = -(-size // max(block_rows or BLOCK_ROWS, least))
-    blocks += blocks % 2 if blocks > 1 else 0
+    most = max(block_rows or BLOCK_ROWS, least)
+    blocks = -(-size // most)
+    # An even number keeps two threads busy to the end.
+    blocks += blocks % 2 if size > max(most / 2, least) else 0
     edges = np.arange(1, blocks) * size // blocks
     if groups is None:
         return np.split(np.arange(size), edges)

@@ -235,22 +235,28 @@ class Rows:
         (rows, len(table)), and its values where the time functions of rows `index` are `vectors`.
         """
         tilt, values = np.zeros((len(self), len(table))), np.zeros(len(index))
+        # Narrow factors of `tilt`, gathered so that it is swept once.
         linear = np.zeros((len(self), self.depth))
+        factors, coefficients = [linear], [table[:, 0].T]
         for pair, left, right in self._pairs():
             same, folded, picked = pair.same, pair.fold(matrix), pair.pick(table)
-            with_constant = pair.left.functions.stop == 1
-            direct = with_constant or _reduce_first(
-                len(picked), len(folded), pair_cost(left, right, same)
-            )
+            with_constant, cost = pair.left.functions.stop == 1, pair_cost(left, right, same)
+            direct = with_constant or _reduce_first(len(picked), len(folded), cost)
             if direct or len(index):
                 forms = np.zeros((len(self), len(folded)))
                 add_bilinear_forms(forms, folded, left, right, same)
+            if len(index):
                 values += np.einsum("if,if->i", forms[index], pair.products(vectors))
             if with_constant:
                 linear[:, pair.right.functions] += forms
             elif direct:
-                add_product(tilt, 0, forms, contiguous(picked.T))
+                factors.append(forms)
+                coefficients.append(picked.T)
+            elif left.shape[1] == right.shape[1] == 1:
+                factors.append(np.zeros((len(self), 1)))
+                add_bilinear_forms(factors[-1], np.ones((1, 1, 1)), left, right, same)
+                coefficients.append(folded[:, 0].T @ picked.T)
             else:
                 add_bilinear_forms(tilt, np.tensordot(picked, folded, 1), left, right, same)
-        add_product(tilt, 0, linear, contiguous(table[:, 0].T))
+        add_product(tilt, 0, np.hstack(factors), contiguous(np.vstack(coefficients)))
         return tilt, values
