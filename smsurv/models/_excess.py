@@ -139,10 +139,35 @@ class ExcessHazardModel(SingleHazardModel):
         left_out = "cumulative hazard" if self._additive else "log hazard at the events"
         return [*super()._notes(), f"The log-likelihood leaves out the population's {left_out}."]
 
+    def _population_events(self) -> float:
+        """Roughly, the deaths that the population's rates alone would give."""
+        survival, rates = self._responses[None], self._at_exit
+        if self._lives is not None:
+            rates = self._lives.rate((survival.start + survival.stop) / 2)
+        return float(self._weights @ (rates * (survival.stop - survival.start)))
+
+    def _check_unit(self, report: Report) -> None:
+        """Rates in another unit than the follow-up can fit well, and give a wrong net survival."""
+        expected, seen = self._sum("_population_events"), self._totals.events
+        advice = "Check that the expected rates are in the unit of follow-up."
+        # The margin allows for rates that are known at exit only, where they are highest.
+        if expected > 2.5 * seen + 10:
+            report.caution(
+                f"The expected rates alone would give about {expected:,.0f} deaths, but the data "
+                f"have {seen:,.0f}. {advice}",
+                SpecificationWarning,
+            )
+        elif 0 < expected < 0.005 * seen:
+            report.notes.append(
+                f"The expected rates explain only {expected / seen:.2%} of the deaths, so net "
+                f"survival is all but overall survival. {advice}"
+            )
+
     def _finish(self, report: Report) -> Family:
         hazards, frailty = self._fitted_hazards(), self._fitted_frailty(report)
         if not self._additive:
             return RatioFamily(hazards, frailty, time_names=self._time_names)
+        self._check_unit(report)
         doubtful = report.failure is not None or report.fit.estimate.unbounded.any()
         least = max(0.5, 0.02 * self._factors()[0][1])
         fit = report.fit

@@ -92,8 +92,21 @@ def test_crude_probabilities_match_the_causes_counted_in_a_large_cohort():
 
 
 def test_a_cohort_with_no_excess_says_so():
-    with pytest.warns(ConvergenceWarning, match="no excess mortality"):
+    with (
+        pytest.warns(ConvergenceWarning, match="no excess mortality"),
+        pytest.warns(SpecificationWarning, match="unit of follow-up"),
+    ):
         assert not model("t", expected=DATA["rate"] * 365).fit().converged
+
+
+def test_rates_in_another_unit_are_noticed_even_if_they_fit():
+    data = smsurv.datasets.load("cancer")
+    deaths = round(12 * data["rate"] @ data["t"])
+    with pytest.warns(SpecificationWarning, match=f"about {deaths:,} deaths.*have 3,126"):
+        assert fit("s(t) + age", data, expected=data["rate"] * 12).converged
+    for unit, noted in [(1, False), (365.25, True)]:
+        summary = str(fit("t + age", data, expected=data["rate"] / unit).summary())
+        assert ("The expected rates explain only 0.07%" in summary) == noted
 
 
 def test_rates_given_for_the_dead_alone_warn():
