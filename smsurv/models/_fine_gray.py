@@ -13,7 +13,7 @@ from smsurv.formula._sample import Sample
 from smsurv.likelihood._inverse_weights import Endings, KaplanMeierWeights
 from smsurv.likelihood._partial import PartialBlock
 from smsurv.models._report import Report
-from smsurv.models._risk_set import PSEUDO_NOTE, RiskDesign, RiskSetModel
+from smsurv.models._risk_set import RiskDesign, RiskSetModel
 from smsurv.nonparametric._steps import incidence
 from smsurv.results._quantity import Family
 from smsurv.results._rows import Observed
@@ -99,11 +99,11 @@ class FineGrayModel(RiskSetModel):
     def _notes(self) -> list[str]:
         return [
             f"The ratios are of subdistribution hazards of cause {self._cause}.",
-            PSEUDO_NOTE,
             *super()._notes(),
         ]
 
     def _finish(self, report: Report) -> Family:
+        report.working_likelihood()
         return self._family(report, resample=True)
 
     def _observed(self, rows: Ints) -> list[Observed]:

@@ -15,7 +15,7 @@ from smsurv.likelihood._inverse_weights import Endings, KaplanMeierWeights, expo
 from smsurv.likelihood._partial import PartialBlock
 from smsurv.likelihood._risk_sets import RiskSets
 from smsurv.models._report import Report
-from smsurv.models._risk_set import PSEUDO_NOTE, RiskDesign, RiskSetModel
+from smsurv.models._risk_set import RiskDesign, RiskSetModel
 from smsurv.results._quantity import Family
 from smsurv.results._rows import Observed
 
@@ -180,13 +180,14 @@ class GhoshLinModel(RiskSetModel):
             if self._terminal_weight
             else []
         )
-        return [*notes, PSEUDO_NOTE, *super()._notes()]
+        return [*notes, *super()._notes()]
 
     def _finish(self, report: Report) -> Family:
         if self._weight_model is not None and report.fit.options.cov_type != "bootstrap":
             report.notes.append(
                 "The weights are taken as known; cov_type='bootstrap' allows for their estimation."
             )
+        report.working_likelihood()
         return self._family(report, resample=True)
 
     def _observed(self, rows: Ints) -> list[Observed]:

@@ -78,11 +78,8 @@ class MarginalIntensityModel(IndependentHazardsModel):
     def _counts(self) -> dict[str, float]:
         return self._histories.counts()
 
-    def _notes(self) -> list[str]:
-        return ["The likelihood is a working one: compare models by QIC."]
-
     def _finish(self, report: Report) -> Family:
-        report.statistics["QIC"] = report.fit.quasi_criterion(report.sandwich())
+        report.working_likelihood()
         return IntensityFamily(self._fitted_hazards(), time_names=self._time_names)
 
     def _observed(self, rows: Ints) -> list[Observed]:

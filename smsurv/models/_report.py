@@ -111,6 +111,14 @@ class Report:
     def sandwich(self) -> Floats:
         return self._sandwich()[0]
 
+    def working_likelihood(self) -> None:
+        """Say that the likelihood is only an estimating function, which QIC is the criterion of."""
+        self.statistics["QIC"] = self.fit.quasi_criterion(self.sandwich())
+        self.notes.append(
+            "The likelihood is a working one: compare models by QIC, not by AIC or a likelihood "
+            "ratio."
+        )
+
     def caution(self, message: str, category: type[Warning]) -> None:
         """Warn now, and in the summary."""
         self.notes.append(message)

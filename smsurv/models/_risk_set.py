@@ -34,7 +34,6 @@ from smsurv.results._steps import StepBaseline, StepFamily
 MAX_CELLS = 100_000_000
 # On the log scale. A double ends near 700.
 _HUGE_EFFECT = 300
-PSEUDO_NOTE = "The likelihood is a working one: it supports no likelihood-ratio test, AIC or BIC."
 
 
 def _check_size(hazard: BuiltHazard, rows: int) -> None:

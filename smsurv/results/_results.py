@@ -134,12 +134,16 @@ class SurvivalResults(Validating, Checking, Plotting, Inference):
         return self._fitted_rows("test_frailty").test_frailty(self._record, other)
 
     def _criteria(self) -> dict[str, float]:
-        criteria = {"Log-likelihood": self.llf, "Effective df": self.edf, "AIC": self.aic}
-        if len(self.smoothing_params):
-            name = "LCV" if self._record.criterion == "LCV" else "LAML"
-            criteria["AIC, corrected"] = self.aic_corrected
-            criteria[name] = self.lcv if name == "LCV" else self.laml
-        return criteria | {"BIC": self.bic}
+        criteria = {"Log-likelihood": self.llf, "Effective df": self.edf}
+        if "QIC" not in self._record.statistics:
+            criteria |= {"AIC": self.aic, "AIC, corrected": self.aic_corrected, "BIC": self.bic}
+        if not len(self.smoothing_params):
+            criteria.pop("AIC, corrected", None)
+        elif self._record.criterion == "LCV":
+            criteria["LCV"] = self.lcv
+        else:
+            criteria["LAML"] = self.laml
+        return criteria
 
     def summary(self, alpha: float = 0.05, title: str | None = None) -> Summary:
         """The data's counts, the effects, the smooths, the variances and the criteria.

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from risk_set_oracles import competing, fine_gray, resample
 
-from smsurv import CoxModel, FineGrayModel
+from smsurv import CoxModel, FineGrayModel, compare
 
 LEFT = "Surv(time, cause) ~ "
 
@@ -93,3 +93,11 @@ def test_what_it_cannot_do_names_what_can():
         res.predict({"x": [0]}, [2], start=1)
     with pytest.raises(ValueError, match="no residuals.*plot_fit"):
         _ = res.martingale_residuals
+
+
+def test_fits_are_compared_by_qic_and_the_summary_gives_no_aic():
+    small, large = (fit(right, competing()) for right in ("x", "x + z"))
+    inflation = np.trace(large.model.information(large.params) @ large.cov_params())
+    assert_allclose(large.qic, 2 * (inflation - large.llf))
+    assert_allclose(np.diff(compare(small, large)["delta"]), large.qic - small.qic)
+    assert "QIC:" in str(large.summary()) and "IC:" not in str(large.summary()).replace("QIC:", "")
