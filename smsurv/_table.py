@@ -85,6 +85,9 @@ def _positional(values: Any) -> Any:
 def _from_polars(column: Any) -> Any:
     if hasattr(column.dtype, "categories") and type(column.dtype).__name__ == "Enum":
         return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
+    if column.dtype.is_integer() and column.null_count():
+        # As floats, long identifiers would lose digits, and so merge.
+        return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
     return column.to_numpy()
 
 
@@ -207,12 +210,26 @@ class Table:
         return pd.DataFrame(dict(self.columns), index=range(self.size))
 
 
-def split_by(table: Table) -> tuple[pd.DataFrame, list[Ints]]:
-    """The combinations of a table's columns that occur, in sorted order, and the rows of each."""
+def _combinations(table: Table) -> Ints:
+    """A code for each row, equal for equal rows, and in their sorted order."""
     codes = np.zeros(len(table), dtype=np.intp)
     for column in table.columns.values():
         coded = factorized(column)
         codes = np.unique(codes * len(coded.categories) + coded.codes, return_inverse=True)[1]
+    return codes
+
+
+def pooled(table: Table, weights: Floats) -> tuple[Table, Floats]:
+    """A table with its repeated rows merged, where that pays, and the total weight of each row."""
+    if any(len(pd.unique(column)) > len(table) / 2 for column in table.columns.values()):
+        return table, weights
+    codes = _combinations(table)
+    return table.take(np.unique(codes, return_index=True)[1]), np.bincount(codes, weights)
+
+
+def split_by(table: Table) -> tuple[pd.DataFrame, list[Ints]]:
+    """The combinations of a table's columns that occur, in sorted order, and the rows of each."""
+    codes = _combinations(table)
     members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
     first = table.take(np.array([rows[0] for rows in members]))
     return pd.DataFrame(

@@ -15,6 +15,7 @@ from smsurv._table import (
     column_or_array,
     no_such_column,
     normalized,
+    pooled,
     read_times,
     split_by,
 )
@@ -110,8 +111,7 @@ def standardize(
             means = [
                 forecaster.average(
                     quantity,
-                    table.take(own.members[level]),
-                    own.weights[own.members[level]],
+                    *pooled(table.take(own.members[level]), own.weights[own.members[level]]),
                     origin,
                     grid,
                     raw,

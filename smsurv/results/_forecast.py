@@ -6,8 +6,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import DomainWarning
 
 from smsurv._intervals import HeldAtZero
+from smsurv._messages import count, warn
 from smsurv._prediction import Estimates
 from smsurv._table import Table
 from smsurv._types import Floats, Ints
@@ -162,6 +164,12 @@ class Forecaster:
                 error = np.linalg.norm(np.hstack([raw @ own.root, apart, noise]), axis=1)
                 parts.append((piece.value, error, piece.gradient[:, own.held]))
         value, error, slopes = map(np.concatenate, zip(*parts, strict=True))
+        if undefined := np.isnan(value).sum():
+            warn(
+                f"The prediction is undefined in {count(undefined, 'value')}, as a contrast is "
+                "where both sides are zero or infinite. If that is at time 0, ask for a later one.",
+                DomainWarning,
+            )
         if link in ("loglog", "logit"):
             value = np.clip(value, 0, 1)
         bounded = any(self.family.hazards[key].design.mspline for key in quantity.hazards)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from hazard_helpers import fit, jacobian, model
 from numpy.testing import assert_allclose
@@ -184,3 +185,11 @@ def test_a_variance_that_runs_to_infinity_is_a_failure():
     )
     with pytest.warns(ConvergenceWarning, match="did not converge"):
         assert not excess.fit().converged
+
+
+def test_long_identifiers_with_a_missing_one_stay_apart_in_polars():
+    data = smsurv.datasets.load("cancer").iloc[:600]
+    long = [None, *(2**60 + data["id"].iloc[1:] % 20).tolist()]
+    frame = pl.from_pandas(data).with_columns(pl.Series("id", long, pl.Int64))
+    res = smsurv.HazardModel.from_formula("Surv(t, dead) ~ age + frailty(id)", frame).fit()
+    assert (res.nobs, list(res.random_effects.index)) == (599, [2**60 + j for j in range(20)])

@@ -157,3 +157,19 @@ def _at(res, params):
 def test_bad_requests(res, ask, message):
     with pytest.raises(ValueError, match=message):
         ask(res)
+
+
+@pytest.mark.parametrize("which", ["hazard_ratio", "mean_ratio"])
+def test_an_undefined_contrast_says_so(which):
+    res = fit("log(t) + age")
+    with pytest.warns(DomainWarning, match="undefined in 1 value"):
+        found = res.get_contrast({"age": 71}, {"age": 70}, [0, 1], which)
+    assert_allclose(found.predicted, [np.nan, np.exp(res.params["age"])])
+
+
+def test_an_average_over_repeated_rows_is_that_of_their_predictions(res):
+    rows = DATA.iloc[:200].assign(age=lambda d: d["age"].round(-1))
+    weights = np.arange(200) % 7
+    each = res.predict(rows, [1, 3], "survival").reshape(200, 2)
+    found = res.get_standardized(rows, [1, 3], weights=weights)
+    assert_allclose(found.predicted, np.average(each, 0, weights), rtol=1e-9)
