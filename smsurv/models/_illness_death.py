@@ -3,19 +3,17 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from math import comb
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from smsurv._messages import check_choice, count, listing, warn
+from smsurv._messages import check_choice, count, warn
 from smsurv._types import Floats, Ints
 from smsurv.fitting._coordinates import Coordinates
 from smsurv.fitting._estimate import pilot
 from smsurv.fitting._passes import Likelihood, Workers
-from smsurv.formula._frailty import FrailtyTerm
 from smsurv.formula._intervals import Visits, open_columns
 from smsurv.formula._parse import ParsedFormula, RightSide, read_formula
 from smsurv.formula._response import Survival
@@ -24,19 +22,17 @@ from smsurv.formula._terms import Training
 from smsurv.likelihood._block import Block
 from smsurv.likelihood._frailty import Groups
 from smsurv.likelihood._illness_death import DeferredBlock, Effects, IllnessDeathBlock
-from smsurv.likelihood._laws import SMALLEST_VARIANCE
 from smsurv.likelihood._onsets import Courses, Paths
 from smsurv.models._fit import NODES, Fit
 from smsurv.models._options import FitOptions
-from smsurv.models._report import Report, Variance
+from smsurv.models._report import Report
 from smsurv.models._spells import SpellsModel
+from smsurv.models._transition_frailties import TransitionFrailties
 from smsurv.nonparametric._steps import kaplan_meier
-from smsurv.results._illness_death import TRANSITIONS, FittedEffects, IllnessDeathFamily
+from smsurv.results._illness_death import TRANSITIONS, IllnessDeathFamily
 from smsurv.results._quantity import Family
 from smsurv.results._record import Record
 from smsurv.results._rows import Observed
-
-_START_SPREAD = 0.5
 
 
 class IllnessDeathModel(SpellsModel):
@@ -79,7 +75,10 @@ class IllnessDeathModel(SpellsModel):
             key: overrides.get(key, formula.right) for key in TRANSITIONS
         }
         self._formulas |= {f"Transition {key}": own.text for key, own in overrides.items()}
-        self._read_frailties(rights, correlated)
+        self._shared = TransitionFrailties.read(list(rights.values()), sample, correlated)
+        self._frailty, self._effects = self._shared.term, self._shared.effects
+        self._extras = self._shared.coordinates()
+        self._clusters = None if self._frailty is None else self._frailty.codes
         courses = visits.courses(from_zero=self._frailty is not None)
         self._check_events(courses)
         width = max(len(self._effects.grid[1]) // 15, 1)
@@ -136,39 +135,6 @@ class IllnessDeathModel(SpellsModel):
         columns = [*(name for call in parsed.responses for name in call.columns), *others]
         sample = Sample.draw(frame, columns, {}, subset, missing, open_columns(parsed, others))
         return cls(parsed, sample, overrides, clock, bool(correlated))
-
-    def _read_frailties(self, rights: Mapping[Hashable, RightSide], correlated: bool) -> None:
-        found = {
-            j: FrailtyTerm.find(right, self._sample) for j, right in enumerate(rights.values())
-        }
-        terms = {j: term for j, term in found.items() if term is not None}
-        self._frailty, self._effects = (
-            next(iter(terms.values()), None),
-            Effects(list(terms), correlated),
-        )
-        if correlated and len(terms) < 2:
-            raise ValueError("correlated=True needs frailty() on at least two transitions.")
-        if len({term.group.key for term in terms.values()}) > 1:
-            names = listing(dict.fromkeys(term.group.text for term in terms.values()))
-            raise ValueError(f"The transitions' frailties must share one grouping, not {names}.")
-        for term in terms.values():
-            truncated = term.call.arguments.get("truncated")
-            if term.dist != "lognormal" or (truncated is not None and truncated.source != "True"):
-                raise ValueError(
-                    f"{term.label} cannot be used here: the effects are log-normal, and entry= "
-                    f"always means truncation. Write frailty({term.group.text})."
-                )
-            self._clusters = term.codes
-        self._labels = [f"{TRANSITIONS[j]}:{term.label}" for j, term in terms.items()]
-        self._extras = self._effect_coordinates(self._effects, self._labels)
-
-    @staticmethod
-    def _effect_coordinates(effects: Effects, labels: Sequence[str]) -> list[Coordinates]:
-        names = (
-            f"sd[{labels[i]}]" if not effects.correlated else f"chol[{labels[i]}, {labels[j]}]"
-            for i, j in effects.entries
-        )
-        return [Coordinates.extra(name, "variance", max_step=0.5) for name in names]
 
     def _check_events(self, courses: Courses) -> None:
         visits, seen = self._visits, courses.take(np.arange(len(self._weights)))
@@ -296,10 +262,6 @@ class IllnessDeathModel(SpellsModel):
             )
         return np.concatenate(parts)
 
-    @staticmethod
-    def _effect_start(effects: Effects) -> list[float]:
-        return [_START_SPREAD * (i == j) for i, j in effects.entries]
-
     def _start(self, options: FitOptions, pool: Workers) -> Floats:
         if not len(self._effects):
             return self._constant()
@@ -310,41 +272,20 @@ class IllnessDeathModel(SpellsModel):
         rough = pilot(
             likelihood, plain, plain.working(self._constant()), options.smoothing, maxiter=20
         )
-        return np.append(plain.to_reported @ rough, self._effect_start(self._effects))
+        return np.append(plain.to_reported @ rough, self._shared.start())
 
     def _without_frailty(
         self, fit: Fit, reduced: Record | None, pool: Workers
     ) -> tuple[float, Sequence[float]]:
         self._require_data()
-        labels = (
-            []
-            if reduced is None or reduced.variances is None
-            else list(reduced.variances.table.index)
+        fewer = self._shared.reduced_to(reduced)
+        coordinates = Coordinates.stack(
+            [*self._hazard_coordinates(fit.options.select), *fewer.coordinates()]
         )
-        kept = [j for j, label in enumerate(self._labels) if label in labels]
-        parameters = (
-            0 if reduced is None else sum(term.kind == "variance" for term in reduced.terms)
-        )
-        effects = Effects([self._effects.carriers[j] for j in kept], parameters > len(kept))
-        if len(effects.entries) != parameters:
-            raise ValueError("reduced has a frailty that this model lacks.")
-        extras = self._effect_coordinates(effects, [self._labels[j] for j in kept])
-        coordinates = Coordinates.stack([*self._hazard_coordinates(fit.options.select), *extras])
-        start = np.append(
-            fit.estimate.params[: len(coordinates) - parameters], self._effect_start(effects)
-        )
-        llf = fit.refit(
-            Likelihood(self._path_blocks(fit.nodes, self._weights, effects), pool),
-            coordinates,
-            start,
-        )
-        fewer = len(self._effects.entries) - parameters
-        if not self._effects.correlated:
-            return llf, [comb(fewer, j) / 2**fewer for j in range(fewer + 1)]
-        if len(kept) == len(self._effects):
-            return llf, [0] * fewer + [1]
-        # Exact for one more effect; for several, the largest that the p-value can be.
-        return llf, [0] * (fewer - 1) + [0.5, 0.5]
+        kept = fit.estimate.params[: len(coordinates) - len(fewer.start())]
+        likelihood = Likelihood(self._path_blocks(fit.nodes, self._weights, fewer.effects), pool)
+        llf = fit.refit(likelihood, coordinates, np.append(kept, fewer.start()))
+        return llf, self._shared.mixture(fewer)
 
     def _test_proportional_hazards(self, fit: Fit, transform: str) -> pd.DataFrame:
         # Away from its own maximum, the wider model's information is often singular or indefinite,
@@ -372,38 +313,8 @@ class IllnessDeathModel(SpellsModel):
             else []
         )
 
-    def _report_effects(self, report: Report, frailty: FrailtyTerm) -> FittedEffects:
-        effects, raw, size = self._effects, report.fit.raw, len(self._effects.entries)
-        root, means = effects.root(raw[-size:]), np.zeros((len(frailty.levels), len(effects)))
-        for positions, own in report.likelihood.each("means", raw):
-            means[frailty.codes[positions]] = own
-        frame = pd.DataFrame(means, frailty.levels.rename(frailty.group.text), self._labels)
-        covariance = root @ root.T
-        for k, label in enumerate(self._labels):
-            slope = np.array([2 * root[i, j] * (i == k) for i, j in effects.entries])
-            error = np.sqrt(slope @ report.covariance[-size:, -size:] @ slope)
-            variance, error = (
-                (covariance[k, k], error) if covariance[k, k] > SMALLEST_VARIANCE else (0.0, np.nan)
-            )
-            report.variances.append(
-                Variance(label, "lognormal", variance, error, frame[label].rename(None))
-            )
-        if len(report.variances) == len(effects) > 1:
-            report.effects = frame
-        if effects.correlated:
-            table = pd.DataFrame(np.diag([own.variance for own in report.variances]))
-            table.iloc[-len(effects) :, -len(effects) :] = covariance
-            labels = [own.label for own in report.variances]
-            report.frailty_covariance = table.set_axis(labels).set_axis(labels, axis=1)
-            if np.abs(np.diag(root)).min() ** 2 < SMALLEST_VARIANCE:
-                report.notes.append(
-                    "The frailties' covariance is singular: on the boundary, as at a correlation "
-                    "of 1 or -1."
-                )
-        return FittedEffects(effects, len(raw) - size, frailty.group, frame)
-
     def _finish(self, report: Report) -> Family:
-        effects = None if self._frailty is None else self._report_effects(report, self._frailty)
+        effects = self._shared.report(report)
         return IllnessDeathFamily(
             self._fitted_hazards(), self._visits.semi_markov, effects, time_names=self._time_names
         )
