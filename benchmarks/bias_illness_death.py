@@ -81,27 +81,29 @@ def hidden_onsets(samples: int) -> None:
     )
 
 
-def shared_effect(groups: int, rng: np.random.Generator) -> dict[str, float]:
-    codes = np.arange(3000) % groups
-    data = cohort(rng, 3000, PAQUID, GROUP_EFFECTS, groups=codes, covariance=[GROUP_VARIANCE, 0, 0])
+def shared_effect(groups: int, onset_scale: float, rng: np.random.Generator) -> dict[str, float]:
+    codes, laws = np.arange(3000) % groups, [(PAQUID[0][0], onset_scale), *PAQUID[1:]]
+    data = cohort(rng, 3000, laws, GROUP_EFFECTS, groups=codes, covariance=[GROUP_VARIANCE, 0, 0])
     model = IllnessDeathModel.from_formula(
         FORMULA, data.assign(g=codes), formulas={"01": "log(t) + x + frailty(g)"}
     )
     res = quiet_fit(model)
     if res is None:
         return {}
-    return estimates(res, LABELS) | variance(res, 0, "variance") | {"p": res.test_frailty().pvalue}
+    others = {"p": res.test_frailty().pvalue, "ill": data["right"].notna().mean()}
+    return estimates(res, LABELS) | variance(res, 0, "variance") | others
 
 
-def random_effect(samples: int, groups: int) -> None:
-    rows = replicate(partial(shared_effect, groups), samples, 2, groups)
+def random_effect(samples: int, groups: int, onset_scale: float) -> None:
+    rows = replicate(partial(shared_effect, groups, onset_scale), samples, 2, groups)
     truths = zip([*LABELS, "variance"], [*GROUP_EFFECTS, GROUP_VARIANCE], strict=True)
     table = [[key, truth, *describe(rows, key, truth), ""] for key, truth in truths]
     mean, spread, power = GROUPINGS[groups]
     table[-1][-1] = f"{mean:.3f} ({spread:.2f})"
     print_table(["Parameter", "Truth", "Mean (sd)", "Bias", "Coverage", "Thesis"], table)
     print(
-        f"{groups} groups. Power: {np.mean(rows['p'].dropna() < 0.05):.1%} (thesis: {power}%). "
+        f"{groups} groups, {rows['ill'].mean():.0%} seen ill. "
+        f"Power: {np.mean(rows['p'].dropna() < 0.05):.1%} (thesis: {power}%). "
         f"Variances at zero: {np.sum(rows['variance'] == 0)}. "
         f"Failed fits: {rows['variance'].isna().sum()}."
     )
@@ -111,9 +113,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=200)
     parser.add_argument("--groups", type=int, choices=GROUPINGS, default=600)
+    parser.add_argument("--onset-scale", type=float, default=PAQUID[0][1], help="of 01's Weibull")
     options = parser.parse_args()
     hidden_onsets(options.samples)
-    random_effect(options.samples, options.groups)
+    random_effect(options.samples, options.groups, options.onset_scale)
 
 
 if __name__ == "__main__":
