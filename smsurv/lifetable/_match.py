@@ -20,7 +20,7 @@ _OLDEST = 123
 def decimal_years(dates: Any) -> Floats:
     """Dates as calendar years with their fraction: 2 July 2001 is about 2001.5."""
     year = dates.astype("datetime64[Y]")
-    opening, closing = year.astype(dates.dtype), (year + 1).astype(dates.dtype)
+    opening, closing = year.astype(dates.dtype), (year + np.timedelta64(1, "Y")).astype(dates.dtype)
     return 1970 + year.astype(float) + (dates - opening) / (closing - opening)
 
 

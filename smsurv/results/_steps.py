@@ -33,11 +33,8 @@ class StepBaseline:
 
     @cached_property
     def bins(self) -> int:
-        return int(
-            np.clip(
-                4096 // len(self.strata), 1, min(128, np.bincount(self.baseline.grid.strata).max())
-            )
-        )
+        most = min(128, int(np.bincount(self.baseline.grid.strata).max()))
+        return min(max(4096 // len(self.strata), 1), most)
 
     @property
     def noise(self) -> int:
