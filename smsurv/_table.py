@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Set
 from dataclasses import dataclass
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -210,26 +210,44 @@ class Table:
         return pd.DataFrame(dict(self.columns), index=range(self.size))
 
 
-def _combinations(table: Table) -> Ints:
-    """A code for each row, equal for equal rows, and in their sorted order."""
-    codes = np.zeros(len(table), dtype=np.intp)
-    for column in table.columns.values():
-        coded = factorized(column)
-        codes = np.unique(codes * len(coded.categories) + coded.codes, return_inverse=True)[1]
-    return codes
+class Repeats(NamedTuple):
+    """One row of each kind, and each row's kind."""
+
+    examples: Ints
+    kinds: Ints
+
+
+def repeats(columns: Iterable[Column], size: int) -> Repeats | None:
+    """The rows that are equal in all these columns; None unless a fifth are repeats."""
+    kinds, distinct = np.zeros(size, dtype=np.intp), 1
+    for column in columns:
+        codes, levels = pd.factorize(column, use_na_sentinel=False)
+        if len(levels) == 1:
+            continue
+        if distinct > 1 and len(levels) <= 0.8 * size:
+            codes, levels = pd.factorize(kinds * len(levels) + codes)
+        kinds, distinct = codes, len(levels)
+        if distinct > 0.8 * size:
+            return None
+    examples = np.empty(distinct, dtype=np.intp)
+    examples[kinds] = np.arange(size)
+    return Repeats(examples, kinds)
 
 
 def pooled(table: Table, weights: Floats) -> tuple[Table, Floats]:
     """A table with its repeated rows merged, where that pays, and the total weight of each row."""
-    if any(len(pd.unique(column)) > len(table) / 2 for column in table.columns.values()):
+    found = repeats(table.columns.values(), len(table))
+    if found is None:
         return table, weights
-    codes = _combinations(table)
-    return table.take(np.unique(codes, return_index=True)[1]), np.bincount(codes, weights)
+    return table.take(found.examples), np.bincount(found.kinds, weights)
 
 
 def split_by(table: Table) -> tuple[pd.DataFrame, list[Ints]]:
     """The combinations of a table's columns that occur, in sorted order, and the rows of each."""
-    codes = _combinations(table)
+    codes = np.zeros(len(table), dtype=np.intp)
+    for column in table.columns.values():
+        coded = factorized(column)
+        codes = np.unique(codes * len(coded.categories) + coded.codes, return_inverse=True)[1]
     members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
     first = table.take(np.array([rows[0] for rows in members]))
     return pd.DataFrame(

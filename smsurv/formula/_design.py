@@ -19,6 +19,9 @@ from smsurv.smooth._splines import MSpline
 
 Product = tuple[Factor, ...]
 
+# Up to this many, columns are multiplied faster in full than through their factors.
+_FEW_COLUMNS = 48
+
 
 def _columns(expressions: Sequence[Expression]) -> list[str]:
     return list(dict.fromkeys(name for expression in expressions for name in expression.columns))
@@ -192,4 +195,7 @@ class Design:
         )
         basis, ones = self.time.values(times, rows.covariates), np.ones(len(rows))
         kept = Rows(rows.groups[:dense], rows.features[:dense])
+        if kept.size <= _FEW_COLUMNS:
+            columns = kept.expand(basis)
+            return columns.T @ columns
         return kept.cross(None, ones, Outer(basis, np.arange(len(rows)), ones))

@@ -15,11 +15,15 @@ from smsurv.likelihood._spells import Spells
 
 
 class HazardBlock(Block):
-    """Independent spells."""
+    """Independent spells. Equal rows may share one: `kinds` then gives each row's spell."""
 
-    def __init__(self, spells: Spells, positions: Ints, weights: Floats) -> None:
-        self.spells, self.positions, self.weights = spells, positions, weights
-        self.event_weights = weights[spells.events]
+    def __init__(
+        self, spells: Spells, positions: Ints, weights: Floats, kinds: Ints | None = None
+    ) -> None:
+        self.spells, self.positions = spells, positions
+        self.kinds, self.row_weights = kinds, weights
+        self.weights = weights if kinds is None else np.bincount(kinds, weights)
+        self.event_weights = self.weights[spells.events]
         self.analytic = spells.log_linear and not spells.rows.groups[-1].wide
 
     def _events(self, local: Floats) -> tuple[Values, Floats, Floats, Floats]:
@@ -37,23 +41,25 @@ class HazardBlock(Block):
         llf = float(self.event_weights @ terms - self.weights @ cumhaz.value)
         return llf, at_events, cumhaz, slope, curvature
 
-    def _local_scores(self, at_events: Values, cumhaz: Values, share: Floats) -> Floats:
-        return at_events.local_sums(self.event_weights * share) - cumhaz.local_sums(self.weights)
+    def _by_row(self, values: Floats) -> Floats:
+        return values if self.kinds is None else values[self.kinds]
 
     def loglike(self, raw: Floats) -> float:
         return self._terms(raw, 1)[0]
 
     def evaluate(self, raw: Floats) -> Sums:
         llf, at_events, cumhaz, share, curvature = self._terms(raw, 2)
-        score = self.spells.rows.pull(self._local_scores(at_events, cumhaz, share))
+        local = at_events.local_sums(self.event_weights * share) - cumhaz.local_sums(self.weights)
         information = self._matrix(cumhaz, at_events, curvature)
         if at_events.bend is not None:
             information -= at_events.hessian(self.event_weights * share)
-        return Sums(llf, score, information)
+        return Sums(llf, self.spells.rows.pull(local), information)
 
     def scores(self, raw: Floats) -> tuple[Ints, Floats]:
+        _, at_events, cumhaz, share, _ = self._terms(raw, 1)
+        local = self._by_row(at_events.local_sums(share) - cumhaz.local)
         return self.positions, self.spells.rows.expand(
-            self._local_scores(*self._terms(raw, 1)[1:4])
+            local * self.row_weights[:, None], self.kinds
         )
 
     def _matrix(self, integrals: Values, at_events: Values, derivative: Floats) -> Floats:
@@ -98,4 +104,4 @@ class HazardBlock(Block):
         """Each row's events that are due to the modelled hazard, and its frailty, which is one."""
         events = np.zeros(len(self.weights))
         events[self.spells.events] = self._terms(raw, 1)[3]
-        return events, np.ones(len(events))
+        return self._by_row(events), np.ones(len(self.positions))

@@ -2,17 +2,21 @@
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from smsurv._table import Repeats, Table, repeats
 from smsurv._types import Floats, Ints
 from smsurv.formula._build import BuiltHazard, build_hazard
 from smsurv.formula._leaks import warn_of_outcome_bands
 from smsurv.formula._parse import RightSide
 from smsurv.formula._response import Survival, require_events
 from smsurv.formula._terms import Training
+from smsurv.hazard._rows import Rows
 from smsurv.hazard._rules import Rule
 from smsurv.likelihood._block import Block, Independent
 from smsurv.likelihood._hazard import HazardBlock
@@ -39,22 +43,46 @@ class Process:
         design = self.hazard.design
         return design.predictor.rule(0.0 if from_zero else design.span[0], design.span[1], nodes)
 
+    def _prepare(self, rule: Rule, index: Ints, rows: Rows, start: Floats) -> Spells:
+        survival, predictor = self.survival, self.hazard.design.predictor
+        times = start[index], survival.stop[index], survival.event[index]
+        exposure = None if self.rates is None else self.rates(index, *times[:2])
+        expected, until = (
+            None if own is None else own[index] for own in (self.expected, survival.until)
+        )
+        return Spells.prepare(
+            predictor, rule, rows, *times, exposure=exposure, expected=expected, until=until
+        )
+
     def spells(self, rule: Rule, start: Floats | None = None) -> Iterator[tuple[Ints, Spells]]:
         """Each block's rows and spells; `start` replaces the response's own."""
-        survival, predictor = self.survival, self.hazard.design.predictor
-        start = survival.start if start is None else start
+        start = self.survival.start if start is None else start
         for index, rows in zip(self.blocks, self.hazard.rows, strict=True):
-            times = start[index], survival.stop[index], survival.event[index]
-            exposure = None if self.rates is None else self.rates(index, *times[:2])
-            expected, until = (
-                None if own is None else own[index] for own in (self.expected, survival.until)
-            )
-            yield (
-                index,
-                Spells.prepare(
-                    predictor, rule, rows, *times, exposure=exposure, expected=expected, until=until
-                ),
-            )
+            yield index, self._prepare(rule, index, rows, start)
+
+    def repeats(self, table: Table, index: Ints) -> Repeats | None:
+        """The rows of a block whose terms of the likelihood are equal, as with whole days."""
+        if self.rates is not None:
+            return None
+        own = self.survival
+        read = [table[name] for name in self.hazard.design.columns()]
+        read += [
+            values for values in (own.stop, own.until, own.event, own.start) if values is not None
+        ]
+        at_events = [] if self.expected is None else [self.expected[index] * own.event[index]]
+        return repeats(chain((column[index] for column in read), at_events), len(index))
+
+    def likelihood(
+        self, nodes: int, weights: Floats, equal: Sequence[Repeats | None]
+    ) -> Iterator[HazardBlock]:
+        """Its blocks if the rows are independent. Each block's `equal` rows are summed once."""
+        rule = self.rule(nodes)
+        for index, rows, own in zip(self.blocks, self.hazard.rows, equal, strict=True):
+            kept, kinds = index, None
+            if own is not None:
+                kept, rows, kinds = index[own.examples], rows.take(own.examples), own.kinds
+            spells = self._prepare(rule, kept, rows, self.survival.start)
+            yield HazardBlock(spells, index, weights[index], kinds)
 
     def exposure(self, weights: Floats) -> Floats:
         """The weighted events, and the weighted time at risk."""
@@ -156,15 +184,19 @@ class SpellsModel(SurvivalModel):
         """The weighted sum of a single hazard's `_cumhaz`."""
         return float(np.sum(self._weights * self._cumhaz_at(None, raw, nodes)))
 
+    @cached_property
+    def _repeats(self) -> dict[Hashable, list[Repeats | None]]:
+        return {
+            key: [self._process(key).repeats(self._sample.table, rows) for rows in self._partition]
+            for key in self._hazards
+        }
+
     def _independent_blocks(self, nodes: int, weights: Floats) -> Sequence[Block]:
         """The likelihood of the hazards with no frailty."""
         columns = [hazard.columns for hazard in self._fitted_hazards().values()]
         each = [
-            [
-                HazardBlock(spells, index, weights[index])
-                for index, spells in process.spells(process.rule(nodes))
-            ]
-            for process in map(self._process, self._hazards)
+            list(self._process(key).likelihood(nodes, weights, self._repeats[key]))
+            for key in self._hazards
         ]
         return (
             each[0]

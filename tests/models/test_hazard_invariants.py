@@ -3,8 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hazard_helpers import fit, life_table, registry, split
+from hazard_helpers import fit, life_table, model, registry, split
 from numpy.testing import assert_allclose
+
+from smsurv.models import _spells
 
 KNOTS = "knots=[0, 0.7, 2, 5, 10]"
 RIGHTS = [
@@ -88,3 +90,34 @@ def test_a_weight_of_zero_is_a_row_left_out():
     data = sample(22)
     weights = pd.Series(1 * (data["z"] > -1))
     assert_same(fit(RIGHTS[1], data, weights=weights), fit(RIGHTS[1], data, subset=weights > 0))
+
+
+@pytest.mark.parametrize(
+    ("left", "right", "kind"),
+    [
+        ("Surv(t, dead)", "s(t, k=4) + sex", {}),
+        ("Surv(entry, t, dead)", "t + s(age + t, k=4) + re(stage)", {"weights": "w"}),
+        ("Surv(t, dead)", "te(t, age, k=3)", {"expected": "rate", "weights": "w"}),
+        ("Surv(t, dead)", "mspline(t, k=3) + sex", {}),
+        ("Interval(seen, until)", "log(t) + sex", {}),
+    ],
+)
+def test_equal_rows_summed_once(monkeypatch, left, right, kind):
+    data = registry(1000).assign(t=lambda d: np.ceil(d["t"]), age=lambda d: d["age"].round(-1))
+    data = data.assign(
+        entry=data["id"] % 2 / 2,
+        until=(data["t"] + data["id"] % 2).where(data["dead"] == 1),
+        rate=data["rate"].round(2),
+        w=1 + data["id"] % 3,
+    )
+    data = data.rename(columns={"t": "seen"}) if "seen" in left else data
+
+    def findings():
+        res = model(right, data, left, **kind).fit(cov_type="cluster")
+        return res.model._repeats[None][0], [res.llf, *res.bse, *res.martingale_residuals]
+
+    equal, merged = findings()
+    monkeypatch.setattr(_spells, "repeats", lambda columns, size: None)
+    none, apart = findings()
+    assert none is None and len(equal.examples) < 700
+    assert_allclose(merged, apart, rtol=1e-5, atol=1e-7)
