@@ -1,7 +1,7 @@
 """Time and peak memory as the rows, the groups and the threads grow.
 
 Run ``python benchmarks/scale.py``; ``--ten-million`` adds a fit of that many rows, which takes a
-minute or two. Each fit has a process of its own, whose peak includes the imports and the data.
+few minutes. Each fit has a process of its own, whose peak includes the imports and the data.
 """
 
 import argparse

@@ -1,7 +1,7 @@
 """Time each workload beside its peers in R, in one run.
 
-Run ``python benchmarks/speed.py``, or name some workloads. With every peer it takes about twenty
-minutes, nearly all of them the peers'. A peer that is not installed is skipped.
+Run ``python benchmarks/speed.py``, or name some workloads. With every peer it takes up to an
+hour, nearly all of it the peers'. A peer that is not installed is skipped.
 """
 
 import argparse
