@@ -224,9 +224,8 @@ def repeats(columns: Iterable[Column], size: int) -> Repeats | None:
         codes, levels = pd.factorize(column, use_na_sentinel=False)
         if len(levels) == 1:
             continue
-        if distinct > 1 and len(levels) <= 0.8 * size:
-            codes, levels = pd.factorize(kinds * len(levels) + codes)
-        kinds, distinct = codes, len(levels)
+        kinds, combinations = pd.factorize(kinds * len(levels) + codes)
+        distinct = len(combinations)
         if distinct > 0.8 * size:
             return None
     examples = np.empty(distinct, dtype=np.intp)

@@ -22,9 +22,7 @@ from smsurv.formula._sample import Sample
 from smsurv.formula._smooths import require_groups
 from smsurv.likelihood._block import Block
 from smsurv.models._fit import Fit
-from smsurv.models._options import (
-    FitOptions,
-)
+from smsurv.models._options import FitOptions
 from smsurv.models._report import Report
 from smsurv.models._totals import Totals, digest
 from smsurv.nonparametric._steps import incidence, kaplan_meier, turnbull

@@ -135,14 +135,13 @@ class SurvivalResults(Validating, Checking, Plotting, Inference):
 
     def _criteria(self) -> dict[str, float]:
         criteria = {"Log-likelihood": self.llf, "Effective df": self.edf}
+        smoothed = len(self.smoothing_params) > 0
         if "QIC" not in self._record.statistics:
-            criteria |= {"AIC": self.aic, "AIC, corrected": self.aic_corrected, "BIC": self.bic}
-        if not len(self.smoothing_params):
-            criteria.pop("AIC, corrected", None)
-        elif self._record.criterion == "LCV":
-            criteria["LCV"] = self.lcv
-        else:
-            criteria["LAML"] = self.laml
+            corrected = {"AIC, corrected": self.aic_corrected} if smoothed else {}
+            criteria |= {"AIC": self.aic, **corrected, "BIC": self.bic}
+        if smoothed:
+            name = "LCV" if self._record.criterion == "LCV" else "LAML"
+            criteria[name] = self.lcv if name == "LCV" else self.laml
         return criteria
 
     def summary(self, alpha: float = 0.05, title: str | None = None) -> Summary:
