@@ -16,7 +16,7 @@ from _measuring import machine, peak_megabytes, print_row, registry
 from distributed import Client, LocalCluster
 
 import smsurv
-from smsurv.fitting._remote import RemoteLikelihood
+from smsurv.solver._remote import RemoteLikelihood
 
 PARTITION = 250_000
 

@@ -14,13 +14,13 @@ from scipy.special import ndtri
 
 from smsurv import MarginalIntensityModel, simulate
 from smsurv._table import Table
-from smsurv.fitting._covariance import covariance
-from smsurv.fitting._passes import workers
-from smsurv.models._fit import Fit
-from smsurv.models._options import FitOptions
-from smsurv.models._report import Report
-from smsurv.results._forecast import Forecaster
-from smsurv.results._quantity import Request
+from smsurv.estimation._fit import Fit
+from smsurv.estimation._options import FitOptions
+from smsurv.estimation._record_builder import RecordBuilder
+from smsurv.prediction._engine import PredictionEngine
+from smsurv.prediction._quantity import Request
+from smsurv.solver._covariance import covariance
+from smsurv.solver._passes import workers
 
 COVARIANCES = ("cluster-corrected", "cluster-bayes", "cluster", "corrected", "bayes", "frequentist")
 TIMES, Z = np.linspace(0.06, 3, 50), ndtri(0.975)
@@ -92,15 +92,20 @@ def log_estimates(model: Any) -> tuple[np.ndarray, np.ndarray] | None:
     """
     options = FitOptions("laml", None, False, COVARIANCES[0], {}, None, 200, None, False, 1)
     with workers() as pool:
-        report = Report(*Fit.run(model, options, model._default_coordinates, model._clusters, pool))
+        report = RecordBuilder(
+            *Fit.run(model, options, model._default_coordinates, model._clusters, pool)
+        )
         if report.failure:
             return None
-        fit, family = report.fit, model._finish(report)
-    forecaster, rows = Forecaster(family, report.coefficients()), Table({"x": np.arange(2)}, 2)
+        fit, quantities = report.fit, model._finish(report)
+    engine, rows = (
+        PredictionEngine(quantities, report.coefficients()),
+        Table({"x": np.arange(2)}, 2),
+    )
     curves = []
     for which in ("intensity", "mean"):
-        quantity = family.quantity(Request(which))
-        (own,) = forecaster.rows(quantity, rows, 0, np.tile(TIMES, (2, 1)), fit.raw)
+        quantity = quantities.quantity(Request(which))
+        (own,) = engine.rows(quantity, rows, 0, np.tile(TIMES, (2, 1)), fit.raw)
         logs = np.column_stack([np.log(own.value), own.gradient / own.value[:, None]])
         curves.append(logs.reshape(2, len(TIMES), -1))
     (rates, means), errors = curves, []

@@ -1,22 +1,22 @@
 """Flexible survival analysis in the style of statsmodels."""
 
 from smsurv import datasets, nonparametric, recurrent, simulate, trajectories
-from smsurv._prediction import PredictionResults
 from smsurv.lifetable._life_table import LifeTable
 from smsurv.lifetable._standards import icss_weights
-from smsurv.models._competing import CompetingRisksModel
-from smsurv.models._cox import CoxModel
-from smsurv.models._excess import ExcessHazardModel
-from smsurv.models._fine_gray import FineGrayModel
-from smsurv.models._ghosh_lin import GhoshLinModel
-from smsurv.models._hazard import HazardModel
-from smsurv.models._huang_wang import HuangWangModel
-from smsurv.models._illness_death import IllnessDeathModel
-from smsurv.models._joint import JointFrailtyModel
-from smsurv.models._marginal import MarginalIntensityModel
+from smsurv.models.cox._cox import CoxModel
+from smsurv.models.cox._fine_gray import FineGrayModel
+from smsurv.models.cox._ghosh_lin import GhoshLinModel
+from smsurv.models.cox._huang_wang import HuangWangModel
+from smsurv.models.cox._results import CoxResults
+from smsurv.models.hazard._competing import CompetingRisksModel
+from smsurv.models.hazard._excess import ExcessHazardModel
+from smsurv.models.hazard._hazard import HazardModel
+from smsurv.models.hazard._marginal import MarginalIntensityModel
+from smsurv.models.joint._joint import JointFrailtyModel
+from smsurv.models.joint._results import JointResults
+from smsurv.models.multistate._illness_death import IllnessDeathModel
+from smsurv.prediction._results import PredictionResults
 from smsurv.results._compare import compare
-from smsurv.results._cox import CoxResults
-from smsurv.results._dynamic import JointResults
 from smsurv.results._results import SurvivalResults
 from smsurv.storage._files import load
 

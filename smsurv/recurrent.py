@@ -8,9 +8,9 @@ import pandas as pd
 from smsurv._messages import check_choice
 from smsurv._table import as_frame, column_of
 from smsurv.formula._expression import Expression
-from smsurv.formula._histories import Histories
 from smsurv.formula._parse import Call
-from smsurv.formula._sample import Sample
+from smsurv.response._histories import Histories
+from smsurv.response._sample import Sample
 
 __all__ = ["layout"]
 

@@ -1,1 +1,1 @@
-"""From a formula and a data frame to a response and terms, with the input checks. Private."""
+"""From the text of a formula to its expressions. Private."""

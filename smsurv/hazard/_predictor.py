@@ -10,7 +10,7 @@ import numpy as np
 from smsurv._types import Floats, Ints
 from smsurv.hazard._features import contiguous
 from smsurv.hazard._panels import graded_cuts
-from smsurv.hazard._rows import Moments, Rows
+from smsurv.hazard._rows import FactoredDesign, Moments
 from smsurv.hazard._rules import (
     Integral,
     PolynomialRule,
@@ -72,7 +72,7 @@ class LogLinearPredictor:
         # A cut within rounding error of another would make a panel with no room for nodes.
         return edges[np.append(np.diff(edges) > 1e-13 * edges[1:], True)] if len(inner) else edges
 
-    def row_cuts(self, rows: Rows, index: Ints, start: Floats, stop: Floats) -> Floats:
+    def row_cuts(self, rows: FactoredDesign, index: Ints, start: Floats, stop: Floats) -> Floats:
         """Further edges of each interval's panels, with NaN for none."""
         if not self.functions.mixed:
             return np.empty((len(start), 0))
@@ -87,7 +87,7 @@ class LogLinearPredictor:
         return PolynomialRule(cuts, cubics, nodes)
 
     def log_hazard(
-        self, rows: Rows, times: Floats, index: Ints | None = None, floor: float = 0
+        self, rows: FactoredDesign, times: Floats, index: Ints | None = None, floor: float = 0
     ) -> Points:
         """Prepare the log hazard at some times of the rows `index`, by default one a row.
 
@@ -96,13 +96,15 @@ class LogLinearPredictor:
         basis = self.functions.values(times, rows.covariates, index)
         return partial(self._at, rows, _ints(index), basis, True)
 
-    def hazard(self, rows: Rows, times: Floats, index: Ints | None = None) -> Points:
+    def hazard(self, rows: FactoredDesign, times: Floats, index: Ints | None = None) -> Points:
         """As `log_hazard`, for the hazard itself."""
         basis = self.functions.values(times, rows.covariates, index)
         return partial(self._at, rows, _ints(index), basis, False)
 
     @staticmethod
-    def _at(rows: Rows, index: Ints | None, basis: Floats, log: bool, local: Floats) -> Values:
+    def _at(
+        rows: FactoredDesign, index: Ints | None, basis: Floats, log: bool, local: Floats
+    ) -> Values:
         eta = np.einsum("ia,ia->i", basis, _pick(local, index))
         if log:
             return Values(rows, index, eta, basis)
@@ -134,27 +136,29 @@ class MSplinePredictor:
         knots = self.spline.knots
         return np.concatenate([[lower], knots[(knots > lower) & (knots < upper)], [upper]])
 
-    def row_cuts(self, rows: Rows, index: Ints, start: Floats, stop: Floats) -> Floats:
+    def row_cuts(self, rows: FactoredDesign, index: Ints, start: Floats, stop: Floats) -> Floats:
         return np.empty((len(start), 0))
 
     def rule(self, lower: float, upper: float, nodes: int, finest: float | None = None) -> Rule:
         return self
 
-    def over(self, rows: Rows, start: Floats, stop: Floats, index: Ints | None = None) -> Integral:
+    def over(
+        self, rows: FactoredDesign, start: Floats, stop: Floats, index: Ints | None = None
+    ) -> Integral:
         basis = np.maximum(self.spline.integral(stop) - self.spline.integral(start), 0)
         return partial(self._linear, rows, _ints(index), basis)
 
-    def hazard(self, rows: Rows, times: Floats, index: Ints | None = None) -> Points:
+    def hazard(self, rows: FactoredDesign, times: Floats, index: Ints | None = None) -> Points:
         return partial(self._linear, rows, _ints(index), self.spline.basis(times))
 
     def log_hazard(
-        self, rows: Rows, times: Floats, index: Ints | None = None, floor: float = 0
+        self, rows: FactoredDesign, times: Floats, index: Ints | None = None, floor: float = 0
     ) -> Points:
         return partial(self._log, rows, _ints(index), self.spline.basis(times), floor)
 
     def _linear(
         self,
-        rows: Rows,
+        rows: FactoredDesign,
         index: Ints | None,
         basis: Floats,
         local: Floats,
@@ -167,7 +171,9 @@ class MSplinePredictor:
         return Values(rows, index, gradient[:, 0].copy(), gradient, Moments(gradient, self.table))
 
     @staticmethod
-    def _log(rows: Rows, index: Ints | None, basis: Floats, floor: float, local: Floats) -> Values:
+    def _log(
+        rows: FactoredDesign, index: Ints | None, basis: Floats, floor: float, local: Floats
+    ) -> Values:
         picked, ones = _pick(local, index), np.ones(len(basis))
         baseline = np.einsum("ia,ia->i", basis, picked[:, 1:]) + floor
         shares = basis / baseline[:, None]

@@ -117,7 +117,7 @@ def _reduce_first(moments: int, products: int, pairs: int) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class FactoredDesign:
     """A block of rows of the factored design.
 
     Attributes
@@ -147,9 +147,11 @@ class Rows:
         """The number of local coefficients."""
         return max(group.functions.stop for group in self.groups)
 
-    def take(self, index: Ints) -> "Rows":
+    def take(self, index: Ints) -> "FactoredDesign":
         covariates = None if self.covariates is None else self.covariates.take(index)
-        return Rows(self.groups, [features[index] for features in self.features], covariates)
+        return FactoredDesign(
+            self.groups, [features[index] for features in self.features], covariates
+        )
 
     def _parts(self) -> Iterator[tuple[Group, Features]]:
         return zip(self.groups, self.features, strict=True)

@@ -15,7 +15,7 @@ from smsurv._ext.quadrature import node_products, panel_moments
 from smsurv._types import Floats, Ints
 from smsurv.hazard._features import contiguous, product, triangle
 from smsurv.hazard._panels import gauss_legendre, panel_nodes, pieces
-from smsurv.hazard._rows import Moments, Rows
+from smsurv.hazard._rows import FactoredDesign, Moments
 from smsurv.hazard._values import Values
 
 # Bytes of tabulated time functions that a rule may keep between passes over the data.
@@ -61,11 +61,13 @@ class Rule(Protocol):
     def table(self) -> Floats:
         """The table of its `Moments`."""
 
-    def over(self, rows: Rows, start: Floats, stop: Floats, index: Ints | None = None) -> Integral:
+    def over(
+        self, rows: FactoredDesign, start: Floats, stop: Floats, index: Ints | None = None
+    ) -> Integral:
         """Prepare the intervals (start, stop] of the rows `index`, by default one a row."""
 
 
-def _owners(rows: Rows, index: Ints | None) -> Ints:
+def _owners(rows: FactoredDesign, index: Ints | None) -> Ints:
     return np.arange(len(rows)) if index is None else contiguous(index, dtype=np.intp)
 
 
@@ -112,13 +114,15 @@ class PolynomialRule:
             )
         return table.reshape(-1, depth, depth)
 
-    def over(self, rows: Rows, start: Floats, stop: Floats, index: Ints | None = None) -> Integral:
+    def over(
+        self, rows: FactoredDesign, start: Floats, stop: Floats, index: Ints | None = None
+    ) -> Integral:
         start, stop = contiguous(start, dtype=float), contiguous(stop, dtype=float)
         return partial(self._integrate, rows, index, _owners(rows, index), start, stop)
 
     def _integrate(
         self,
-        rows: Rows,
+        rows: FactoredDesign,
         index: Ints | None,
         owners: Ints,
         start: Floats,
@@ -165,7 +169,7 @@ class TabulatedRule:
         return contiguous(values.reshape(*times.shape, -1).transpose(0, 2, 1)), weights
 
     def _split(
-        self, rows: Rows, owners: Ints, start: Floats, stop: Floats
+        self, rows: FactoredDesign, owners: Ints, start: Floats, stop: Floats
     ) -> tuple[Ints, Ints, tuple[Ints, Floats, Floats]]:
         """Each interval's range of whole panels, and its own pieces."""
         cuts = self.cuts
@@ -182,7 +186,9 @@ class TabulatedRule:
         kept = upper > lower
         return first, last, (np.nonzero(kept)[0], lower[kept], upper[kept])
 
-    def over(self, rows: Rows, start: Floats, stop: Floats, index: Ints | None = None) -> Integral:
+    def over(
+        self, rows: FactoredDesign, start: Floats, stop: Floats, index: Ints | None = None
+    ) -> Integral:
         owners = _owners(rows, index)
         first, last, (interval, lower, upper) = self._split(rows, owners, start, stop)
         bounds = np.searchsorted(interval, np.arange(len(start) + 1))
@@ -195,7 +201,7 @@ class TabulatedRule:
 
     def _integrate(
         self,
-        rows: Rows,
+        rows: FactoredDesign,
         index: Ints | None,
         ranges: tuple[Ints, Ints, Ints],
         bounds: Ints,

@@ -7,7 +7,7 @@ import numpy as np
 
 from smsurv._types import Floats, Ints
 from smsurv.hazard._features import group_sums
-from smsurv.hazard._rows import Moments, Outer, Rows
+from smsurv.hazard._rows import FactoredDesign, Moments, Outer
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class Values:
         ``bend[1][j] * outer(bend[0][j], bend[0][j])``. Either may be None.
     """
 
-    rows: Rows
+    rows: FactoredDesign
     index: Ints | None
     value: Floats
     local: Floats

@@ -37,7 +37,7 @@ def normal_grid(dimensions: int, nodes: int) -> tuple[Floats, Floats]:
 
 
 @dataclass(frozen=True, eq=False)
-class Effects:
+class FrailtyStructure:
     """Which transitions carry a random effect, and whether these are correlated."""
 
     carriers: Sequence[int] = ()
@@ -89,7 +89,7 @@ class IllnessDeathBlock(Block):
     """Whole groups of people; without effects, each person is a group."""
 
     def __init__(
-        self, paths: Paths, groups: Groups, effects: Effects, columns: Sequence[slice]
+        self, paths: Paths, groups: Groups, effects: FrailtyStructure, columns: Sequence[slice]
     ) -> None:
         self.paths, self.groups, self.effects, self.columns = paths, groups, effects, columns
         courses = paths.courses

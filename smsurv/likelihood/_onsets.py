@@ -15,13 +15,13 @@ from smsurv._ext.paths import running_sums
 from smsurv._types import Bools, Floats, Ints
 from smsurv.hazard._panels import gauss_legendre, pieces
 from smsurv.hazard._predictor import Predictor
-from smsurv.hazard._rows import Rows
+from smsurv.hazard._rows import FactoredDesign
 from smsurv.hazard._rules import Rule
 from smsurv.hazard._values import Values
 
 
 @dataclass(frozen=True, eq=False)
-class Courses:
+class FollowUp:
     """What is known of some people: healthy at `entry`, and followed until `time`.
 
     Attributes
@@ -49,11 +49,11 @@ class Courses:
     direct: Bools
     sign: Floats
 
-    def take(self, index: Ints) -> "Courses":
-        return Courses(*(getattr(self, own.name)[index] for own in fields(self)))
+    def take(self, index: Ints) -> "FollowUp":
+        return FollowUp(*(getattr(self, own.name)[index] for own in fields(self)))
 
-    def join(self, other: "Courses") -> "Courses":
-        return Courses(
+    def join(self, other: "FollowUp") -> "FollowUp":
+        return FollowUp(
             *(np.concatenate([getattr(self, f.name), getattr(other, f.name)]) for f in fields(self))
         )
 
@@ -83,9 +83,9 @@ def _unit_rule(nodes: int, singular: bool) -> tuple[Floats, Floats, Floats]:
 
 
 def _onset_nodes(
-    courses: Courses,
+    courses: FollowUp,
     predictors: Sequence[Predictor],
-    rows: Sequence[Rows],
+    rows: Sequence[FactoredDesign],
     semi_markov: bool,
     nodes: int,
     widest: float,
@@ -163,10 +163,10 @@ class Paths:
 
     def __init__(
         self,
-        courses: Courses,
+        courses: FollowUp,
         predictors: Sequence[Predictor],
         rules: Sequence[Rule],
-        rows: Sequence[Rows],
+        rows: Sequence[FactoredDesign],
         semi_markov: bool,
         nodes: int,
         widest: float,

@@ -8,7 +8,7 @@ import numpy as np
 from smsurv._types import Bools, Floats, Ints
 from smsurv.hazard._features import group_sums
 from smsurv.hazard._predictor import Points, Predictor
-from smsurv.hazard._rows import Moments, Rows
+from smsurv.hazard._rows import FactoredDesign, Moments
 from smsurv.hazard._rules import Integral, Rule
 from smsurv.hazard._values import Values
 from smsurv.likelihood._events import CensoredEvents, EventTerms, ExcessEvents
@@ -44,7 +44,7 @@ class ScaledIntegral:
 
 
 def integral(
-    rule: Rule, rows: Rows, start: Floats, stop: Floats, exposure: Exposure | None = None
+    rule: Rule, rows: FactoredDesign, start: Floats, stop: Floats, exposure: Exposure | None = None
 ) -> Integral:
     """Each row's cumulative hazard over (start, stop], which `exposure` may cut up and scale."""
     if exposure is None:
@@ -86,7 +86,7 @@ class Spells:
         Whether x and the log hazard are linear in the coefficients.
     """
 
-    rows: Rows
+    rows: FactoredDesign
     events: Ints
     at_events: Points
     cumhaz: Integral
@@ -99,7 +99,7 @@ class Spells:
         cls,
         predictor: Predictor,
         rule: Rule,
-        rows: Rows,
+        rows: FactoredDesign,
         start: Floats,
         stop: Floats,
         event: Bools,

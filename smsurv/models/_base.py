@@ -10,20 +10,20 @@ from statsmodels.base.model import LikelihoodModel
 
 from smsurv._matrices import congruent, dense
 from smsurv._types import Floats
-from smsurv.fitting._passes import Likelihood, workers
-from smsurv.formula._limits import MAX_COLUMNS
-from smsurv.models._fit import NODES, Fit, accurate
-from smsurv.models._options import (
+from smsurv.design._limits import MAX_COLUMNS
+from smsurv.estimation._fit import NODES, Fit, accurate
+from smsurv.estimation._options import (
     FitOptions,
     check_covariance,
     labelled_values,
     read_smoothing,
     whole_number,
 )
+from smsurv.estimation._record_builder import RecordBuilder
 from smsurv.models._parts import ModelParts
-from smsurv.models._report import Report
-from smsurv.results._forecast import Forecaster
+from smsurv.prediction._engine import PredictionEngine
 from smsurv.results._results import SurvivalResults
+from smsurv.solver._passes import Likelihood, workers
 
 
 class SurvivalModel(ModelParts):
@@ -84,9 +84,9 @@ class SurvivalModel(ModelParts):
         """
         self._require_data()
         coordinates = self._coordinates(True) if select else self._default_coordinates
-        strengths, cov_kwds = read_smoothing(smoothing, coordinates), dict(cov_kwds or {})
+        fixed_smoothing, cov_kwds = read_smoothing(smoothing, coordinates), dict(cov_kwds or {})
         cov_type = self._default_cov_type if cov_type is None else cov_type
-        chosen = strengths is None and len(coordinates.penalties) > 0
+        chosen = fixed_smoothing is None and len(coordinates.penalties) > 0
         check_covariance(cov_type, cov_kwds, criterion, chosen)
         self._check_options(cov_type)
         if coordinates.wide and cov_type not in ("bayes", "corrected"):
@@ -109,7 +109,7 @@ class SurvivalModel(ModelParts):
             )
         options = FitOptions(
             criterion,
-            strengths,
+            fixed_smoothing,
             bool(select),
             cov_type,
             cov_kwds,
@@ -121,10 +121,10 @@ class SurvivalModel(ModelParts):
         )
         clusters = self._read_clusters(cov_kwds)
         with workers(n_jobs, disp) as pool:
-            report = Report(*Fit.run(self, options, coordinates, clusters, pool))
-            family = self._finish(report)
-            record, forecaster = report.record(), Forecaster(family, report.coefficients())
-        return self._results_class(self, record, forecaster, report.fit.lean())
+            report = RecordBuilder(*Fit.run(self, options, coordinates, clusters, pool))
+            quantities = self._finish(report)
+            record, engine = report.record(), PredictionEngine(quantities, report.coefficients())
+        return self._results_class(self, record, engine, report.fit.lean())
 
     def _narrowed(self, need: str) -> Self:
         """The model with its large ``re()`` handled as any other term, which `need` requires."""

@@ -11,25 +11,25 @@ from statsmodels.base.model import LikelihoodModel
 from smsurv._messages import count
 from smsurv._table import factorized
 from smsurv._types import Bools, Floats, Ints
-from smsurv.fitting._coordinates import Coordinates
-from smsurv.fitting._passes import Likelihood, Workers
-from smsurv.formula._build import BuiltHazard
-from smsurv.formula._design import RandomGroup
-from smsurv.formula._histories import Histories
+from smsurv.design._build import BuiltHazard
+from smsurv.design._design import RandomGroup
+from smsurv.design._smooths import require_groups
+from smsurv.estimation._counts import DataCounts, digest
+from smsurv.estimation._fit import Fit
+from smsurv.estimation._options import FitOptions
+from smsurv.estimation._record_builder import RecordBuilder
 from smsurv.formula._parse import ParsedFormula, RightSide
-from smsurv.formula._response import Survival
-from smsurv.formula._sample import Sample
-from smsurv.formula._smooths import require_groups
 from smsurv.likelihood._block import Block
-from smsurv.models._fit import Fit
-from smsurv.models._options import FitOptions
-from smsurv.models._report import Report
-from smsurv.models._totals import Totals, digest
 from smsurv.nonparametric._steps import incidence, kaplan_meier, turnbull
-from smsurv.results._cohort import FittedHazard
-from smsurv.results._quantity import Family
-from smsurv.results._record import Description, Record
+from smsurv.prediction._evaluator import FittedHazard
+from smsurv.prediction._quantity import Quantities
+from smsurv.response._histories import Histories
+from smsurv.response._sample import Sample
+from smsurv.response._survival import Survival
+from smsurv.results._record import Description, FitRecord
 from smsurv.results._rows import Observed
+from smsurv.solver._coordinates import Coordinates
+from smsurv.solver._passes import Likelihood, Workers
 
 
 class ModelParts(LikelihoodModel):
@@ -91,7 +91,7 @@ class ModelParts(LikelihoodModel):
         """Reported parameters to start from."""
         raise NotImplementedError
 
-    def _finish(self, report: Report) -> Family:
+    def _finish(self, report: RecordBuilder) -> Quantities:
         """Add the model's own findings to the report, and say what it predicts."""
         raise NotImplementedError
 
@@ -125,7 +125,7 @@ class ModelParts(LikelihoodModel):
         return []
 
     def _without_frailty(
-        self, fit: Fit, reduced: Record | None, pool: Workers
+        self, fit: Fit, reduced: FitRecord | None, pool: Workers
     ) -> tuple[float, Sequence[float]]:
         """The reduced penalized log-likelihood, and the weights of the test's chi-square laws."""
         raise NotImplementedError
@@ -237,19 +237,19 @@ class ModelParts(LikelihoodModel):
         self._require_data()
         return Likelihood(getattr(self, builder)(nodes, self._weights), pool)
 
-    def _own_totals(self) -> Totals:
+    def _own_totals(self) -> DataCounts:
         counts, sample, weights = self._counts(), self._sample, self._weights
         if "weights" in sample.labels:
             counts["Sum of weights"] = weights.sum()
         counts |= {f"Rows dropped, {reason}": rows for reason, rows in sample.dropped.items()}
         events = sum(weights[own.event].sum() for own in self._responses.values())
         columns = *np.reshape(self.endog, (len(weights), -1)).T, weights, *self._identity()
-        return Totals(
+        return DataCounts(
             len(sample), counts, events, int(np.count_nonzero(weights % 1)), digest(columns)
         )
 
     @cached_property
-    def _totals(self) -> Totals:
+    def _totals(self) -> DataCounts:
         return self._own_totals()
 
     def _describe(self) -> Description:

@@ -8,11 +8,11 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import DomainWarning
 
 from smsurv._messages import count, listing, warn
-from smsurv._prediction import Estimates, PredictionResults
 from smsurv._table import Table, factorized, read_times, split_by
 from smsurv._types import Floats, Ints
 from smsurv.formula._parse import RightSide
-from smsurv.formula._sample import Sample
+from smsurv.prediction._results import Estimates, PredictionResults
+from smsurv.response._sample import Sample
 
 _MOST_CURVES = 500
 

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from smsurv._types import Bools, Floats, Ints
-from smsurv.formula._histories import Histories
 from smsurv.formula._parse import read_formula
-from smsurv.formula._response import Survival
-from smsurv.formula._sample import Sample
 from smsurv.nonparametric._curves import CurveResults, read_levels
 from smsurv.nonparametric._steps import RiskTable
+from smsurv.response._histories import Histories
+from smsurv.response._sample import Sample
+from smsurv.response._survival import Survival
 
 
 class MeanCurve:

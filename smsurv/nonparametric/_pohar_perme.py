@@ -7,11 +7,11 @@ import numpy as np
 
 from smsurv._types import Floats
 from smsurv.formula._parse import read_formula
-from smsurv.formula._response import Survival, read_survival
-from smsurv.formula._sample import Sample, partition
 from smsurv.lifetable._match import MatchedLifeTable
 from smsurv.lifetable._rates import Lives
 from smsurv.nonparametric._curves import CurveResults, read_levels
+from smsurv.response._sample import Sample, partition
+from smsurv.response._survival import Survival, read_survival
 
 # Terms of the series of exp(x) that reach machine precision for |x| <= 1/2.
 _TERMS = 15

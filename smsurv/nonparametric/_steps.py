@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from smsurv._types import Bools, Floats, Ints
-from smsurv.formula._response import Survival
+from smsurv.response._survival import Survival
 
 
 def weight_from(values: Floats, weights: Floats, times: Floats) -> Floats:

@@ -111,7 +111,7 @@ class Checking(Predicting):
         matplotlib.figure.Figure
         """
         check_choice("kind", kind, ("martingale", "deviance"))
-        access, names = self._fitted_rows("plot_residuals"), self._forecaster.family.time_names
+        access, names = self._fitted_rows("plot_residuals"), self._engine.quantities.time_names
         residuals = self.martingale_residuals if kind == "martingale" else self.deviance_residuals
         frame, (rows, exits) = pd.DataFrame(residuals), access.residual_rows()
         values = (

@@ -13,8 +13,8 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from smsurv._matrices import dense
-from smsurv._prediction import normal_quantile
-from smsurv.results._record import Record
+from smsurv.prediction._results import normal_quantile
+from smsurv.results._record import FitRecord
 
 
 class Inference(LikelihoodModelResults):
@@ -24,7 +24,7 @@ class Inference(LikelihoodModelResults):
     patients' rows, and its tests fail on a Series of parameters.
     """
 
-    def __init__(self, model: Any, record: Record) -> None:
+    def __init__(self, model: Any, record: FitRecord) -> None:
         self._record = record
         self._labels = pd.Index(record.names, dtype=object)
         super().__init__(model, pd.Series(record.params, self._labels), record.covariance)
@@ -33,7 +33,7 @@ class Inference(LikelihoodModelResults):
         intercepts = sum(term.label.endswith("Intercept") for term in record.terms)
         self.df_model, self.df_resid = record.edf - intercepts, self.nobs - record.edf
 
-    def _settled(self) -> Record:
+    def _settled(self) -> FitRecord:
         """The record, with its covariance even if that is computed on demand."""
         return self._record
 

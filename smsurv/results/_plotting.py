@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 
 from smsurv import _canvas
-from smsurv._prediction import normal_quantile
 from smsurv._table import as_numbers, column_of, factorized, normalized, read_times
 from smsurv._types import Floats
-from smsurv.formula._design import SmoothColumns
-from smsurv.formula._factors import Margin
-from smsurv.results._averages import Population
-from smsurv.results._exog import needed_columns
+from smsurv.design._design import SmoothColumns
+from smsurv.design._factors import Margin
+from smsurv.prediction._averages import Population
+from smsurv.prediction._new_rows import needed_columns
+from smsurv.prediction._quantity import Request
+from smsurv.prediction._results import normal_quantile
 from smsurv.results._predicting import Predicting
-from smsurv.results._quantity import Request
-from smsurv.results._record import Record, TermRecord
+from smsurv.results._record import FitRecord, TermRecord
 
 _POINTS = 120
 
@@ -65,11 +65,11 @@ def _typical(column: pd.Series) -> Any:
 class Plotting(Predicting):
     """Plots, for a results class that also has a `_record`. Each returns its figure."""
 
-    _record: Record
+    _record: FitRecord
 
     def _smooths(self) -> Iterator[tuple[TermRecord, SmoothColumns, Floats]]:
         terms = {term.label: term for term in self._record.terms}
-        for key, hazard in self._forecaster.family.hazards.items():
+        for key, hazard in self._engine.quantities.hazards.items():
             for label, smooth in hazard.design.smooths.items():
                 term = terms[label if key is None else f"{key}:{label}"]
                 yield term, smooth, self._record.design[hazard.columns, term.columns]
@@ -144,17 +144,22 @@ class Plotting(Predicting):
         -------
         matplotlib.figure.Figure
         """
-        family, frame = self._forecaster.family, self._fitted_rows("plot_surface").sample().kept()
+        quantities, frame = (
+            self._engine.quantities,
+            self._fitted_rows("plot_surface").sample().kept(),
+        )
         selectors = (options.get(name) for name in ("cause", "process", "transition"))
         quantity = self._quantity(which, options.get("frailty", "zero"), *selectors)
-        first, last = family.span(quantity)
+        first, last = quantities.span(quantity)
         first = max(first, options.get("start") or 0)
-        held = {name: _typical(frame[name]) for name in needed_columns(family, quantity)}
+        held = {name: _typical(frame[name]) for name in needed_columns(quantities, quantity)}
         held["t"] = (first + last) / 2
-        held |= {"t" if name in family.time_names else name: v for name, v in (at or {}).items()}
+        held |= {
+            "t" if name in quantities.time_names else name: v for name, v in (at or {}).items()
+        }
         axes = {}
         for name in (x, y):
-            if name in family.time_names:
+            if name in quantities.time_names:
                 axes["t"] = np.linspace(first, last, 61)[1:]
             elif name in held:
                 values = as_numbers(normalized(column_of(frame, name)), f"The axis {name!r}")
@@ -209,7 +214,7 @@ class Plotting(Predicting):
             for curve in observed:
                 first, last = curve.times[0], curve.times[-1]
                 grid = (
-                    curve.times if self._forecaster.family.steps else np.linspace(first, last, 41)
+                    curve.times if self._engine.quantities.steps else np.linspace(first, last, 41)
                 )
                 grid = grid[
                     np.unique(
@@ -258,9 +263,9 @@ class Plotting(Predicting):
         -------
         matplotlib.figure.Figure
         """
-        family = self._forecaster.family
-        states = family.states()
-        first, last = family.span(family.quantity(Request(**states[0][1])))
+        quantities = self._engine.quantities
+        states = quantities.states()
+        first, last = quantities.span(quantities.quantity(Request(**states[0][1])))
         start = first if start is None else start
         grid = np.linspace(start, last, 41) if times is None else np.sort(read_times(times))
         shares = [
@@ -295,12 +300,12 @@ class Plotting(Predicting):
         -------
         matplotlib.figure.Figure
         """
-        family = self._forecaster.family
+        quantities = self._engine.quantities
         for own, (key, hazard) in zip(
-            _canvas.panels(ax, len(family.hazards)), family.hazards.items(), strict=True
+            _canvas.panels(ax, len(quantities.hazards)), quantities.hazards.items(), strict=True
         ):
             grid = np.linspace(*hazard.design.span, _POINTS)[1:] if times is None else times
-            selector: dict[str, Any] = {} if key is None else {family.selector: key}
-            which = "ratio" if family.default == "ratio" else "hazard"
+            selector: dict[str, Any] = {} if key is None else {quantities.selector: key}
+            which = "ratio" if quantities.default == "ratio" else "hazard"
             figure = self.get_prediction(exog, grid, which, **selector).plot(own, alpha)
         return figure

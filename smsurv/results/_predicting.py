@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from smsurv._messages import check_choice, count
-from smsurv._prediction import PredictionResults
 from smsurv._table import as_frame
 from smsurv._types import Floats
-from smsurv.results._averages import Population, standardize
-from smsurv.results._dual import Dual
-from smsurv.results._exog import NewRows, check_times
-from smsurv.results._forecast import Evaluation, Forecaster
-from smsurv.results._quantiles import quantiles
-from smsurv.results._quantity import Quantity, Request
+from smsurv.prediction._averages import Population, standardize
+from smsurv.prediction._dual import Dual
+from smsurv.prediction._engine import Evaluation, PredictionEngine
+from smsurv.prediction._new_rows import NewRows, check_times
+from smsurv.prediction._quantiles import quantiles
+from smsurv.prediction._quantity import Quantity, Request
+from smsurv.prediction._results import PredictionResults
 from smsurv.results._rows import RowAccess
 
 
@@ -27,9 +27,9 @@ def _contrasts(choices: Any) -> dict[str, str | None]:
 
 
 class Predicting:
-    """Predictions, for a results class that has a `_forecaster` and perhaps the fitted `_rows`."""
+    """Predictions, for a results class that has a `_engine` and perhaps the fitted `_rows`."""
 
-    _forecaster: Forecaster
+    _engine: PredictionEngine
     _rows: RowAccess | None
 
     def _fitted_rows(self, name: str) -> RowAccess:
@@ -41,22 +41,22 @@ class Predicting:
         return self._rows
 
     def _quantity(self, which: str | None, *others: Any) -> Quantity:
-        family = self._forecaster.family
-        return family.quantity(Request(family.default if which is None else which, *others))
+        quantities = self._engine.quantities
+        return quantities.quantity(Request(quantities.default if which is None else which, *others))
 
     @property
     def _time_label(self) -> str:
         """The user's own name for the time axis."""
-        name = self._forecaster.family.time_names[-1]
+        name = self._engine.quantities.time_names[-1]
         return "time" if name == "stop" else name
 
     def _for_rows(
         self, quantity: Quantity, exog: Any, times: Any, start: float | None
     ) -> tuple[NewRows, Evaluation]:
-        forecaster = self._forecaster
-        rows = NewRows.read(forecaster.family, quantity, exog, times)
-        origin = check_times(forecaster.family, quantity, rows.table, start, rows.times)
-        return rows, partial(forecaster.rows, quantity, rows.table, origin, rows.times)
+        engine = self._engine
+        rows = NewRows.read(engine.quantities, quantity, exog, times)
+        origin = check_times(engine.quantities, quantity, rows.table, start, rows.times)
+        return rows, partial(engine.rows, quantity, rows.table, origin, rows.times)
 
     def predict(
         self,
@@ -77,7 +77,7 @@ class Predicting:
             Over the rows of `exog` and, within a row, over `times`.
         """
         quantity = self._quantity(which, frailty, cause, process, transition)
-        values = self._forecaster.values(self._for_rows(quantity, exog, times, start)[1])
+        values = self._engine.values(self._for_rows(quantity, exog, times, start)[1])
         return np.exp(-values) if quantity.link == "cumhaz" else values
 
     def get_prediction(
@@ -124,7 +124,7 @@ class Predicting:
         """
         quantity = self._quantity(which, frailty, cause, process, transition)
         rows, evaluation = self._for_rows(quantity, exog, times, start)
-        found = self._forecaster.estimates(evaluation, quantity.link, quantity, rows.times.shape[1])
+        found = self._engine.estimates(evaluation, quantity.link, quantity, rows.times.shape[1])
         return PredictionResults(
             rows.inputs(), found, quantity.label, rows.time, n_sim, seed, self._time_label
         )
@@ -161,19 +161,19 @@ class Predicting:
         -------
         PredictionResults
         """
-        forecaster = self._forecaster
-        contrasts = _contrasts(forecaster.family.choices())
+        engine = self._engine
+        contrasts = _contrasts(engine.quantities.choices())
         check_choice("For this model, which", which, contrasts)
         request = Request(contrasts[which] or "", frailty, cause, process, transition)
-        forecaster.family.check(request)
+        engine.quantities.check(request)
         quantity = (
-            forecaster.family.quantity(request)
+            engine.quantities.quantity(request)
             if request.which
-            else forecaster.family.ratio(request)
+            else engine.quantities.ratio(request)
         )
-        rows = NewRows.read(forecaster.family, quantity, exog, times)
-        origin = check_times(forecaster.family, quantity, rows.table, start, rows.times)
-        other = NewRows.read(forecaster.family, quantity, reference, [0], "reference")
+        rows = NewRows.read(engine.quantities, quantity, exog, times)
+        origin = check_times(engine.quantities, quantity, rows.table, start, rows.times)
+        other = NewRows.read(engine.quantities, quantity, reference, [0], "reference")
         if len(other.table) not in (1, len(rows.table)):
             raise ValueError(
                 f"reference must have one row, or one for each of the {count(len(rows.table))} "
@@ -194,14 +194,14 @@ class Predicting:
 
         def evaluation(raw: Floats) -> Iterator[Dual]:
             sides = (
-                forecaster.rows(quantity, t, origin, rows.times, raw) for t in (rows.table, against)
+                engine.rows(quantity, t, origin, rows.times, raw) for t in (rows.table, against)
             )
             for first, second in zip(*sides, strict=True):
                 first, second = quantity.natural(first), quantity.natural(second)
                 yield first / second if ratio else first - second
 
         link = "log" if ratio else "identity"
-        found = forecaster.estimates(evaluation, link, quantity, rows.times.shape[1])
+        found = engine.estimates(evaluation, link, quantity, rows.times.shape[1])
         label = f"{quantity.label} {'ratio' if ratio else 'difference'}"
         return PredictionResults(
             rows.inputs(), found, label, rows.time, n_sim, seed, self._time_label
@@ -251,7 +251,7 @@ class Predicting:
         """
         if times is None:
             raise ValueError("Say at which times to average: pass times=.")
-        which = self._forecaster.family.default_average if which is None else which
+        which = self._engine.quantities.default_average if which is None else which
         if str(which).startswith("log_"):
             raise ValueError(f"Average which={which[4:]!r}, and take its logarithm afterwards.")
         quantity = self._quantity(which, frailty, cause, process, transition)
@@ -268,7 +268,7 @@ class Predicting:
             populations.append(
                 Population.read(frame, "reference", by, populations[0].weights_for(frame, weights))
             )
-        inputs, found, label = standardize(self._forecaster, quantity, populations, times, start)
+        inputs, found, label = standardize(self._engine, quantity, populations, times, start)
         return PredictionResults(inputs, found, label, "t", n_sim, seed, self._time_label)
 
     def get_quantile(
@@ -301,7 +301,9 @@ class Predicting:
         -------
         PredictionResults
         """
-        family = self._forecaster.family
-        quantity = self._quantity(family.distribution(cause), frailty, cause, process, transition)
-        inputs, found = quantiles(self._forecaster, quantity, exog, q, start)
+        quantities = self._engine.quantities
+        quantity = self._quantity(
+            quantities.distribution(cause), frailty, cause, process, transition
+        )
+        inputs, found = quantiles(self._engine, quantity, exog, q, start)
         return PredictionResults(inputs, found, "time to event", None, n_sim, seed)

@@ -70,7 +70,7 @@ class Description:
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class FitRecord:
     """A fit in reported parameters.
 
     Attributes

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
+from smsurv.prediction._engine import PredictionEngine
 from smsurv.results._checking import Checking
-from smsurv.results._forecast import Forecaster
 from smsurv.results._inference import Inference
 from smsurv.results._plotting import Plotting
-from smsurv.results._record import Record, Variances
+from smsurv.results._record import FitRecord, Variances
 from smsurv.results._rows import FrailtyTest, RowAccess
 from smsurv.results._summary import summarize
 from smsurv.results._validation import Validating
@@ -49,10 +49,10 @@ class SurvivalResults(Validating, Checking, Plotting, Inference):
     _storage: ClassVar[tuple[Callable[..., None], Callable[..., "SurvivalResults"]]]
 
     def __init__(
-        self, model: Any, record: Record, forecaster: Forecaster, rows: RowAccess | None
+        self, model: Any, record: FitRecord, engine: PredictionEngine, rows: RowAccess | None
     ) -> None:
         super().__init__(model, record)
-        self._forecaster, self._rows = forecaster, rows
+        self._engine, self._rows = engine, rows
         self.llf_penalized, self.laml, self.lcv = record.llf_penalized, record.laml, record.lcv
         self.edf, self.edf_corrected = record.edf, record.edf_corrected
         self.aic = 2 * (record.edf - record.llf)
@@ -166,7 +166,7 @@ class SurvivalResults(Validating, Checking, Plotting, Inference):
         The estimates, tests, summary and predictions for new rows remain.
         """
         self._settled()
-        self._forecaster, self._rows = self._forecaster.settled(), None
+        self._engine, self._rows = self._engine.settled(), None
         self.model._remove_data()
 
     def save(self, path: Any, include_groups: bool = False) -> None:

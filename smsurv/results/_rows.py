@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Protocol
 import pandas as pd
 
 from smsurv._types import Floats, Ints
-from smsurv.formula._sample import Sample
-from smsurv.results._record import Record
+from smsurv.response._sample import Sample
+from smsurv.results._record import FitRecord
 
 
 class FrailtyTest(NamedTuple):
@@ -46,6 +46,6 @@ class RowAccess(Protocol):
 
     def qic(self) -> float: ...
 
-    def test_frailty(self, record: Record, reduced: Record | None) -> FrailtyTest: ...
+    def test_frailty(self, record: FitRecord, reduced: FitRecord | None) -> FrailtyTest: ...
 
     def test_variance(self, number: int) -> FrailtyTest: ...

@@ -6,8 +6,8 @@ from itertools import zip_longest
 import numpy as np
 from scipy.special import ndtr
 
-from smsurv._prediction import normal_quantile
-from smsurv.results._record import Record
+from smsurv.prediction._results import normal_quantile
+from smsurv.results._record import FitRecord
 from smsurv.results._tables import TextSummary, TextTable
 
 
@@ -34,7 +34,7 @@ def _count(value: float) -> str:
     )
 
 
-def _overview(record: Record, criteria: Mapping[str, float]) -> TextTable:
+def _overview(record: FitRecord, criteria: Mapping[str, float]) -> TextTable:
     description = record.description
     left = [("Rows", f"{description.nobs:,}")]
     left += [(name, _count(value)) for name, value in description.counts.items()]
@@ -52,7 +52,7 @@ def _overview(record: Record, criteria: Mapping[str, float]) -> TextTable:
     return TextTable(rows, "lrlr")
 
 
-def _coefficients(record: Record, alpha: float) -> Iterator[TextTable]:
+def _coefficients(record: FitRecord, alpha: float) -> Iterator[TextTable]:
     z, errors = normal_quantile(alpha), np.sqrt(record.covariance.diagonal())
     limits = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     for kind, scale in (("parametric", record.description.ratio), ("extra", "estimate")):
@@ -72,7 +72,7 @@ def _coefficients(record: Record, alpha: float) -> Iterator[TextTable]:
             yield TextTable(rows, "lrrrrrrr", ["", "coef", "std err", "z", "P>|z|", scale, *limits])
 
 
-def _smooths(record: Record) -> Iterator[TextTable]:
+def _smooths(record: FitRecord) -> Iterator[TextTable]:
     rows = [
         [
             term.label,
@@ -92,7 +92,7 @@ def _smooths(record: Record) -> Iterator[TextTable]:
         )
 
 
-def _variances(record: Record, alpha: float) -> Iterator[TextTable]:
+def _variances(record: FitRecord, alpha: float) -> Iterator[TextTable]:
     if record.variances is None:
         return
     z, rows = normal_quantile(alpha), []
@@ -108,7 +108,7 @@ def _variances(record: Record, alpha: float) -> Iterator[TextTable]:
         yield TextTable(cells, "l" + "r" * len(cells), ["Covariances", *covariance.columns])
 
 
-def _tests(record: Record) -> Iterator[TextTable]:
+def _tests(record: FitRecord) -> Iterator[TextTable]:
     held = [] if record.tests is None else list(record.tests.dropna(subset="pvalue").itertuples())
     if held:
         rows = [
@@ -119,7 +119,7 @@ def _tests(record: Record) -> Iterator[TextTable]:
 
 
 def summarize(
-    record: Record, criteria: Mapping[str, float], alpha: float, title: str | None
+    record: FitRecord, criteria: Mapping[str, float], alpha: float, title: str | None
 ) -> TextSummary:
     description = record.description
     preamble = [f"{heading}: {text}" for heading, text in description.formulas.items()]

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from smsurv import _canvas
-from smsurv._prediction import normal_quantile
 from smsurv._table import as_frame, read_times
 from smsurv._types import Bools, Floats
-from smsurv.formula._causes import read_causes
-from smsurv.formula._response import read_survival
-from smsurv.formula._sample import Sample
-from smsurv.results._exog import read_table
+from smsurv.prediction._new_rows import read_table
+from smsurv.prediction._results import normal_quantile
+from smsurv.response._causes import read_causes
+from smsurv.response._sample import Sample
+from smsurv.response._survival import read_survival
 from smsurv.results._predicting import Predicting
-from smsurv.results._record import Record
+from smsurv.results._record import FitRecord
 from smsurv.results._scores import censoring_weights, concordance
 
 
@@ -47,15 +47,15 @@ class _Outcomes:
 class Validating(Predicting):
     """For models of the time to a first event, and new data with one row a subject from time 0."""
 
-    _record: Record
+    _record: FitRecord
 
     def _which_risk(self) -> str:
-        family = self._forecaster.family
-        choices, call = family.choices(), self._record.description.outcome
+        quantities = self._engine.quantities
+        choices, call = quantities.choices(), self._record.description.outcome
         which = next(
             (name for name in ("cif", "overall_survival", "survival") if name in choices), None
         )
-        if which is None or call is None or call.name != "Surv" or family.selector == "process":
+        if which is None or call is None or call.name != "Surv" or quantities.selector == "process":
             raise ValueError(
                 "This check needs a model of the time to a first event, with a response Surv(time, "
                 "event). For this one, use plot_fit."
@@ -92,14 +92,14 @@ class Validating(Predicting):
         return _Outcomes(frame.iloc[sample.positions], survival.stop, event, survival.event)
 
     def _risks(self, frame: pd.DataFrame, times: Floats, cause: Any, frailty: str | None) -> Floats:
-        family, which = self._forecaster.family, self._which_risk()
+        quantities, which = self._engine.quantities, self._which_risk()
         if frailty is None:
             frailty = (
                 "zero"
-                if any(own.design.has_random for own in family.hazards.values())
+                if any(own.design.has_random for own in quantities.hazards.values())
                 else "marginal"
             )
-        cause = None if which == "cif" and not family.selector else cause
+        cause = None if which == "cif" and not quantities.selector else cause
         values = self.predict(frame, times, which, frailty=frailty, cause=cause).reshape(
             len(frame), -1
         )

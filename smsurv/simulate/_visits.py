@@ -8,7 +8,6 @@ import pandas as pd
 
 from smsurv._messages import check_choice
 from smsurv._types import Floats
-from smsurv.fitting._linalg import covariance_root
 from smsurv.hazard._features import group_sums
 from smsurv.simulate._inversion import (
     Hazard,
@@ -20,6 +19,7 @@ from smsurv.simulate._inversion import (
     group_codes,
     subjects,
 )
+from smsurv.solver._linalg import covariance_root
 
 _TRANSITIONS = ("01", "02", "12")
 

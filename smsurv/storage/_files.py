@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smsurv.formula._design import Design, RandomGroup
-from smsurv.results._forecast import Forecaster
-from smsurv.results._hazard_family import FittedFrailty
-from smsurv.results._quantity import Family
-from smsurv.results._record import Record
-from smsurv.results._resampled import ResampledResults
+from smsurv.design._design import Design, RandomGroup
+from smsurv.models.cox._resampled import ResampledResults
+from smsurv.prediction._engine import PredictionEngine
+from smsurv.prediction._one_hazard import FittedFrailty
+from smsurv.prediction._quantity import Quantities
+from smsurv.results._record import FitRecord
 from smsurv.results._results import SurvivalResults
 from smsurv.storage import _container
 from smsurv.storage._codec import Decoder, Encoder
@@ -28,23 +28,23 @@ def _design_without_groups(design: Design) -> Design:
     return replace(design, parts=parts)
 
 
-def _family_without_groups(family: Any) -> Family:
+def _family_without_groups(quantities: Any) -> Quantities:
     changes: dict[str, Any] = {
         "hazards": {
             key: replace(own, design=_design_without_groups(own.design))
-            for key, own in family.hazards.items()
+            for key, own in quantities.hazards.items()
         }
     }
-    if isinstance(getattr(family, "frailty", None), FittedFrailty):
-        changes["frailty"] = replace(family.frailty, effects=None)
-    if getattr(family, "frailties", None):
-        changes["frailties"] = [replace(own, effects=None) for own in family.frailties]
-    if getattr(family, "effects", None):
-        changes["effects"] = replace(family.effects, means=None)
-    return replace(family, **changes)
+    if isinstance(getattr(quantities, "frailty", None), FittedFrailty):
+        changes["frailty"] = replace(quantities.frailty, effects=None)
+    if getattr(quantities, "frailties", None):
+        changes["frailties"] = [replace(own, effects=None) for own in quantities.frailties]
+    if getattr(quantities, "effects", None):
+        changes["effects"] = replace(quantities.effects, means=None)
+    return replace(quantities, **changes)
 
 
-def _record_without_groups(record: Record) -> Record:
+def _record_without_groups(record: FitRecord) -> FitRecord:
     """The coefficients of ``re()`` stay, as the covariance involves them, but are numbered."""
     names = list(record.names)
     for term in record.terms:
@@ -55,16 +55,16 @@ def _record_without_groups(record: Record) -> Record:
 
 
 def save(results: SurvivalResults, path: Any, include_groups: bool) -> None:
-    record, forecaster = results._settled(), results._forecaster.settled()
-    family, encode = forecaster.family, Encoder()
+    record, engine = results._settled(), results._engine.settled()
+    quantities, encode = engine.quantities, Encoder()
     if not include_groups:
-        record, family = _record_without_groups(record), _family_without_groups(family)
+        record, quantities = _record_without_groups(record), _family_without_groups(quantities)
     name = next(name for name, kind in MODELS.items() if isinstance(results.model, kind))
     parts = {
         "model": name,
         "record": record,
-        "family": family,
-        "coefficients": forecaster.coefficients,
+        "family": quantities,
+        "coefficients": engine.coefficients,
     }
     try:
         document = {key: encode(part) for key, part in parts.items()}
@@ -76,13 +76,13 @@ def save(results: SurvivalResults, path: Any, include_groups: bool) -> None:
     _container.write(path, document, b"".join(encode.arrays))
 
 
-def _check_sizes(record: Record, forecaster: Forecaster) -> None:
-    size, raw = len(record.names), forecaster.coefficients.raw
+def _check_sizes(record: FitRecord, engine: PredictionEngine) -> None:
+    size, raw = len(record.names), engine.coefficients.raw
     fits = [
         record.params.shape == (size,) and len(record.covariance) == size,
         all(0 <= term.columns.start <= term.columns.stop <= size for term in record.terms),
         raw.ndim == 1 and record.design.shape[1] == size,
-        *(own.design.size == len(raw[own.columns]) for own in forecaster.family.hazards.values()),
+        *(own.design.size == len(raw[own.columns]) for own in engine.quantities.hazards.values()),
     ]
     if not all(fits):
         raise ValueError("its parts differ in size")
@@ -112,15 +112,15 @@ def load(path: Any) -> SurvivalResults:
         decode = Decoder(arrays)
         parts = {key: decode(part) for key, part in document.items()}
         kind, record = MODELS[parts["model"]], parts["record"]
-        forecaster = Forecaster(parts["family"], parts["coefficients"])
-        _check_sizes(record, forecaster)
+        engine = PredictionEngine(parts["family"], parts["coefficients"])
+        _check_sizes(record, engine)
         model = kind._shell(
             record.description.formulas["Formula"], list(record.names), record.description.response
         )
-        if not forecaster.family.hazards:
+        if not engine.quantities.hazards:
             results: SurvivalResults = ResampledResults(model, record)
         else:
-            results = kind._results_class(model, record, forecaster, None)
+            results = kind._results_class(model, record, engine, None)
         with np.errstate(all="ignore"):
             results.summary().as_text()
     except (

@@ -7,39 +7,39 @@ decoder, or raise the format's version and migrate the older ones.
 from typing import Any
 
 from smsurv._matrices import LowRank
-from smsurv.formula._design import DenseGroup, Design, RandomGroup, SmoothColumns, TimeBasis
+from smsurv.design._design import DenseGroup, Design, RandomGroup, SmoothColumns, TimeBasis
+from smsurv.design._factors import Coded, Margin, Numeric
+from smsurv.design._kinks import Kink
+from smsurv.design._strata import Strata
 from smsurv.formula._expression import Expression
-from smsurv.formula._factors import Coded, Margin, Numeric
-from smsurv.formula._kinks import Kink
 from smsurv.formula._namespace import Module
 from smsurv.formula._parse import Call
-from smsurv.formula._strata import Strata
 from smsurv.lifetable._match import MatchedLifeTable
-from smsurv.likelihood._illness_death import Effects
+from smsurv.likelihood._illness_death import FrailtyStructure
 from smsurv.likelihood._joint_integral import Association
 from smsurv.likelihood._partial import Baseline
 from smsurv.likelihood._risk_sets import EventTimes
 from smsurv.models._base import SurvivalModel
-from smsurv.models._competing import CompetingRisksModel
-from smsurv.models._cox import CoxModel
-from smsurv.models._excess import ExcessHazardModel
-from smsurv.models._fine_gray import FineGrayModel
-from smsurv.models._ghosh_lin import GhoshLinModel
-from smsurv.models._hazard import HazardModel
-from smsurv.models._huang_wang import HuangWangModel
-from smsurv.models._illness_death import IllnessDeathModel
-from smsurv.models._joint import JointFrailtyModel
-from smsurv.models._marginal import MarginalIntensityModel
-from smsurv.results._cohort import FittedHazard
-from smsurv.results._excess_family import ExcessFamily, RatioFamily
-from smsurv.results._forecast import Coefficients
-from smsurv.results._hazard_family import FittedFrailty, HazardFamily
-from smsurv.results._illness_death import FittedEffects, IllnessDeathFamily
-from smsurv.results._joint import JointFamily
-from smsurv.results._process_families import CompetingFamily, IntensityFamily
-from smsurv.results._record import Description, Record, TermRecord, Variances
-from smsurv.results._resampled import NoPredictions
-from smsurv.results._steps import StepBaseline, StepFamily
+from smsurv.models.cox._cox import CoxModel
+from smsurv.models.cox._fine_gray import FineGrayModel
+from smsurv.models.cox._ghosh_lin import GhoshLinModel
+from smsurv.models.cox._huang_wang import HuangWangModel
+from smsurv.models.cox._quantities import StepBaseline, StepQuantities
+from smsurv.models.cox._resampled import NoPredictions
+from smsurv.models.hazard._competing import CompetingRisksModel
+from smsurv.models.hazard._excess import ExcessHazardModel
+from smsurv.models.hazard._excess_quantities import ExcessQuantities, RatioQuantities
+from smsurv.models.hazard._hazard import HazardModel
+from smsurv.models.hazard._marginal import MarginalIntensityModel
+from smsurv.models.joint._joint import JointFrailtyModel
+from smsurv.models.joint._quantities import JointQuantities
+from smsurv.models.multistate._illness_death import IllnessDeathModel
+from smsurv.models.multistate._quantities import FittedEffects, IllnessDeathQuantities
+from smsurv.prediction._engine import Coefficients
+from smsurv.prediction._evaluator import FittedHazard
+from smsurv.prediction._one_hazard import FittedFrailty, HazardQuantities
+from smsurv.prediction._several_hazards import CompetingQuantities, IntensityQuantities
+from smsurv.results._record import Description, FitRecord, TermRecord, Variances
 from smsurv.results._wald import TermTest
 from smsurv.smooth._splines import MSpline, NaturalSpline, PSpline
 
@@ -79,17 +79,17 @@ _FIELDS: dict[str, tuple[Any, str]] = {
     "event_times": (EventTimes, "times strata"),
     "baseline": (Baseline, "grid centre cumhaz slopes variance"),
     "step_baseline": (StepBaseline, "baseline raw strata"),
-    "effects": (Effects, "carriers correlated"),
+    "effects": (FrailtyStructure, "carriers correlated"),
     "fitted_effects": (FittedEffects, "structure first group means"),
     "association": (Association, "dist causes alpha"),
-    "hazard_family": (HazardFamily, "hazards time_names frailty noun"),
-    "excess_family": (ExcessFamily, "hazards time_names frailty noun population"),
-    "ratio_family": (RatioFamily, "hazards time_names frailty noun"),
-    "competing_family": (CompetingFamily, "hazards time_names"),
-    "intensity_family": (IntensityFamily, "hazards time_names"),
-    "step_family": (StepFamily, "hazards time_names baseline first frailty resampled"),
-    "illness_death_family": (IllnessDeathFamily, "hazards time_names semi_markov effects"),
-    "joint_family": (JointFamily, "hazards time_names association frailties response gap_time"),
+    "hazard_family": (HazardQuantities, "hazards time_names frailty noun"),
+    "excess_family": (ExcessQuantities, "hazards time_names frailty noun population"),
+    "ratio_family": (RatioQuantities, "hazards time_names frailty noun"),
+    "competing_family": (CompetingQuantities, "hazards time_names"),
+    "intensity_family": (IntensityQuantities, "hazards time_names"),
+    "step_family": (StepQuantities, "hazards time_names baseline first frailty resampled"),
+    "illness_death_family": (IllnessDeathQuantities, "hazards time_names semi_markov effects"),
+    "joint_family": (JointQuantities, "hazards time_names association frailties response gap_time"),
     "no_predictions": (NoPredictions, "hazards time_names"),
     "coefficients": (Coefficients, "raw root non_negative held held_score held_curvature apart"),
     "low_rank": (LowRank, "spine left right"),
@@ -101,7 +101,7 @@ _FIELDS: dict[str, tuple[Any, str]] = {
         "title response formulas nobs counts kind fingerprint ratio notes outcome",
     ),
     "record": (
-        Record,
+        FitRecord,
         "description names params covariance cov_type cov_note design terms llf llf_penalized "
         "edf edf_corrected bic laml lcv criterion smoothing variances failure notes "
         "statistics tests",

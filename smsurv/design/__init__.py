@@ -1,0 +1,1 @@
+"""From the terms of a right side to columns, penalties and parameters. Private."""

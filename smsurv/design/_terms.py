@@ -1,0 +1,144 @@
+"""The terms of a right side, once they have learned from the data, and what they learn from."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smsurv._table import Column, Table, no_such_column
+from smsurv._types import Floats, Ints
+from smsurv.design._design import Design
+from smsurv.design._factors import Evaluator, Factor, Margin
+from smsurv.formula._expression import Expression
+from smsurv.hazard._rows import FactoredDesign
+from smsurv.smooth._tensor import SmoothSpace
+from smsurv.solver._passes import add_up
+
+
+def distinct(values: Floats) -> Floats:
+    """The unique values, those that differ by rounding error alone counting once."""
+    unique = np.unique(values)
+    if len(unique) < 2:
+        return unique
+    return unique[np.append(True, np.diff(unique) > 4 * np.spacing(np.abs(unique[1:])))]
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """The rows that knots, levels and centring come from: each at one time, unweighted.
+
+    Whatever depends on all the rows is asked of a method, so that they may be elsewhere.
+
+    Attributes
+    ----------
+    times : ndarray
+        Each row's exit.
+    events : ndarray
+        The rows with an event; `event_bounds` holds the earliest and latest time of each.
+    span : pair of float
+        The range of time over which the hazard is needed.
+    blocks : list of ndarray
+        The blocks of rows that the likelihood is summed over.
+    knot_times : ndarray or None
+        The times that default knots of time come from, if not `times`.
+    knot_span, observed_span : pair of float or None
+        The range of default M-spline knots, and that in which someone is seen, if not `span`.
+    """
+
+    table: Table
+    times: Floats
+    events: Ints
+    span: tuple[float, float]
+    blocks: Sequence[Ints]
+    event_bounds: tuple[Floats, Floats] | None = None
+    knot_times: Floats | None = None
+    knot_span: tuple[float, float] | None = None
+    observed_span: tuple[float, float] | None = None
+
+    def learn(self, expression: Expression) -> tuple[Expression, Column]:
+        """An expression with its state fixed, and its values."""
+        if not expression.timed and not expression.columns:
+            if expression.source.isidentifier():
+                reason = no_such_column(expression.text, ()).split(".")[0]
+                raise ValueError(f"{reason}: a term takes its values from the data alone.")
+            raise ValueError(f"{expression.text} must be computed from columns of the data.")
+        expression = expression.learned(self.table, self.times)
+        return expression, expression.evaluate(self.table, self.times)
+
+    def option(self, expression: Expression | None, default: object = None) -> object:
+        """The value of an argument such as ``k``."""
+        return default if expression is None else expression.raw(self.table, self.times)
+
+    def evaluators(self, factors: Sequence[Factor]) -> Iterator[Evaluator]:
+        table = self.table.select({name for f in factors for name in f.expression.columns})
+        for block in self.blocks:
+            yield Evaluator(table.take(block), self.times[block], len(block))
+
+    def total(self, factors: Sequence[Factor], function: Callable[[Evaluator], Any]) -> Any:
+        """The sum over all the rows of a function of some factors."""
+        return add_up(map(function, self.evaluators(factors)))
+
+    def distinct(self, expression: Expression, values: Floats, events: bool) -> Any:
+        """The sorted distinct values of an expression, as something with a length and ``take``."""
+        return distinct(values[self.events] if events else values)
+
+    def rows_after(self, time: float) -> int:
+        return int(np.count_nonzero(self.times > time))
+
+    def events_between(self, breaks: Floats) -> Ints:
+        """The events that may lie in each interval (a, b]; the first also holds its left end."""
+        earliest, latest = self.event_bounds or (self.times[self.events],) * 2
+        over = np.searchsorted(np.sort(latest), breaks[:-1], side="right")
+        return np.searchsorted(np.sort(earliest), breaks[1:], side="right") - np.append(0, over[1:])
+
+    def counts(self) -> tuple[int, int]:
+        """The numbers of rows and of events."""
+        return len(self.times), len(self.events)
+
+    def designed(self, design: Design) -> tuple[list[FactoredDesign], Floats]:
+        """The design on each block, and the cross-product of its dense columns over all rows."""
+        table = self.table.select(design.columns())
+        rows = [design.rows(table.take(block)) for block in self.blocks]
+        pairs = zip(rows, self.blocks, strict=True)
+        return rows, add_up(design.cross_product(own, self.times[block]) for own, block in pairs)
+
+    def few_rows(self, size: int = 8) -> Ints:
+        return np.unique(np.linspace(0, len(self.times) - 1, size).astype(np.intp))
+
+
+@dataclass(frozen=True, eq=False)
+class Parametric:
+    """One of formulaic's terms: its columns are those of `products`, side by side."""
+
+    label: str
+    names: Sequence[str]
+    products: Sequence[tuple[Factor, ...]]
+
+
+@dataclass(frozen=True, eq=False)
+class Smooth:
+    """A smooth, or one copy of it for each of `levels`, of ``by`` times the margins' product."""
+
+    label: str
+    margins: Sequence[Margin]
+    by: Factor | None
+    levels: Sequence[object] | None
+    space: SmoothSpace
+    shared: bool
+
+    @property
+    def factors(self) -> tuple[Factor, ...]:
+        return tuple(self.margins) if self.by is None else (self.by, *self.margins)
+
+
+@dataclass(frozen=True, eq=False)
+class RandomEffect:
+    """An indicator for each level of `group`, times `slope` if there is one."""
+
+    label: str
+    group: Expression
+    levels: pd.Index
+    slope: Factor | None
+    wide: bool = False

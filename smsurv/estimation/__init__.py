@@ -1,0 +1,1 @@
+"""From the problem that a model builds to the record of its fit. Private."""

@@ -1,0 +1,1 @@
+"""Smooth hazards: total, excess, cause-specific, and of recurrent events."""

@@ -1,0 +1,1 @@
+"""Joint frailty models of recurrences and terminal events."""

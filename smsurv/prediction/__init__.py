@@ -1,0 +1,1 @@
+"""The one machinery that gives any quantity with its interval. Private."""

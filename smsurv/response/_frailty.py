@@ -1,0 +1,109 @@
+"""The term ``frailty(g)``: its groups, its law, and what a late start means."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
+
+from smsurv._messages import check_choice, count, listing, show, warn
+from smsurv._types import Bools, Floats, Ints
+from smsurv.design._smooths import learn_groups
+from smsurv.design._terms import Training
+from smsurv.formula._expression import Expression
+from smsurv.formula._parse import Call, RightSide
+from smsurv.likelihood._laws import LAWS
+from smsurv.response._histories import tied
+from smsurv.response._sample import Sample
+from smsurv.response._survival import Survival, read_flags
+
+
+@dataclass(frozen=True, eq=False)
+class FrailtyTerm:
+    """A shared frailty: the rows' groups, as places among `levels`, and the name of its law."""
+
+    call: Call
+    group: Expression
+    levels: pd.Index
+    codes: Ints
+    dist: str
+
+    @property
+    def label(self) -> str:
+        return self.call.label
+
+    @classmethod
+    def find(cls, right: RightSide, sample: Sample) -> "FrailtyTerm | None":
+        calls = right.named("frailty")
+        if not calls:
+            return None
+        if len(calls) > 1:
+            raise ValueError(
+                f"A model takes one frailty() term, but the formula has {calls[0].label} and "
+                f"{calls[1].label}. Keep it for the smaller groups, and write the other as "
+                f"re({calls[1].arguments['g'].text}): several re() terms may be crossed or nested."
+            )
+        call, none = calls[0], np.zeros(len(sample))
+        training = Training(sample.table, none, np.zeros(0, dtype=np.intp), (0, 0), [])
+        dist: Any = training.option(call.arguments.get("dist"), "lognormal")
+        check_choice(f"In {call.label}, dist", dist, LAWS)
+        group, groups = learn_groups(call, training)
+        return cls(call, group, groups.categories, groups.codes.astype(np.intp), dist)
+
+    def check_constant(self, values: Floats, name: str, reason: str) -> None:
+        """Raise unless the rows of each group have one value."""
+        one = np.zeros(len(self.levels), dtype=values.dtype)
+        one[self.codes] = values
+        mixed = np.unique(self.codes[one[self.codes] != values])
+        if len(mixed):
+            raise ValueError(
+                f"{name} must be constant within each group of {self.label}, {reason}. It varies "
+                f"in {count(len(mixed), 'group')}: {listing(self.levels[mixed])}."
+            )
+
+    def refuse_truncation(self, survival: Survival, sample: Sample) -> None:
+        """For a model whose rows can only be spells at risk."""
+        if "truncated" in self.call.arguments:
+            if self.truncated_rows(survival, sample).any():
+                raise ValueError(f"{self.label} needs the hazard before entry: use HazardModel.")
+        elif (unexplained := self._unexplained(survival)).any():
+            warn(
+                f"{sample.rows(unexplained)} start where no row of their group stops, and are "
+                "taken "
+                "as spells at risk: write truncated=False to say so. If an earlier event would "
+                "have kept them from the data, use HazardModel with truncated=True.",
+                SpecificationWarning,
+            )
+
+    def _unexplained(self, survival: Survival) -> Bools:
+        """The rows that start after 0, and not at a stop of their own group."""
+        start, stop = tied(survival.start, survival.stop)
+        # Complex numbers sort by real part, then imaginary: by group, then time.
+        return (start > 0) & ~np.isin(self.codes + 1j * start, self.codes + 1j * stop)
+
+    def truncated_rows(self, survival: Survival, sample: Sample) -> Bools:
+        """The rows that are seen only because their group was event-free at their start."""
+        late, given = survival.start > 0, self.call.arguments.get("truncated")
+        if given is not None and given.columns:
+            name = f"In {self.label}, truncated must be True or False, but {given.text!r}"
+            return late & read_flags(given.single(sample.table), name, "Mark the entry rows.")
+        answer = None if given is None else given.raw()
+        if answer is not None and not isinstance(answer, bool | np.bool_):
+            raise ValueError(
+                f"In {self.label}, truncated must be True, False or a boolean column, "
+                f"not {show(answer)}."
+            )
+        if answer is not None or not late.any():
+            return late & bool(answer)
+        unexplained = self._unexplained(survival)
+        if unexplained.any():
+            group = self.group.text
+            raise ValueError(
+                f"With {self.label}, a start after 0 has two meanings, and "
+                f"{sample.rows(unexplained)} start where no row of their group stops. Had an event "
+                "come before the start, would the subject be missing from the data? If so, write "
+                f"frailty({group}, truncated=True). If not, as for gaps between recurrent events, "
+                f"write frailty({group}, truncated=False)."
+            )
+        return np.zeros_like(late)
