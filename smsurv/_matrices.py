@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from smsurv._saved import saved
 from smsurv._types import Floats
 
 # A NumPy array, or a `LowRank`.
 Matrix = Any
 
 
+@saved("low_rank", "spine left right")
 class LowRank:
     """``diag(spine) + left @ right.T``."""
 

@@ -3,18 +3,39 @@
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass, replace
 from types import FrameType
 from typing import Any
 
 import numpy as np
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
-_collected: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar(
-    "warnings", default=None
-)
+
+
+@dataclass(frozen=True)
+class Notice:
+    """A warning that was gathered instead of issued.
+
+    Notices of one `topic` from several parts of the data are one warning. If they concern some
+    `rows`, `message` holds ``{rows}`` in place of their count, and the counts add up.
+    """
+
+    topic: Hashable
+    message: str
+    category: type[Warning]
+    rows: int | None = None
+
+    @property
+    def text(self) -> str:
+        return (
+            self.message if self.rows is None else self.message.replace("{rows}", count(self.rows))
+        )
+
+
+_collected: ContextVar[list[Notice] | None] = ContextVar("warnings", default=None)
 
 
 def count(number: Any, noun: str = "row") -> str:
@@ -44,26 +65,49 @@ def listing(values: Iterable[Any], most: int = 8) -> str:
 
 
 @contextmanager
-def collecting() -> Iterator[list[tuple[str, type[Warning]]]]:
+def collecting() -> Iterator[list[Notice]]:
     """Gather this thread's warnings instead of issuing them."""
-    found: list[tuple[str, type[Warning]]] = []
-    token = _collected.set(found)
+    notices: list[Notice] = []
+    token = _collected.set(notices)
     try:
-        yield found
+        yield notices
     finally:
         _collected.reset(token)
 
 
-def warn(message: str, category: type[Warning]) -> None:
+def _issue(notice: Notice) -> None:
     """Warn at the first line of the call stack outside this package."""
-    if (found := _collected.get()) is not None:
-        found.append((message, category))
+    notices = _collected.get()
+    if notices is not None:
+        notices.append(notice)
         return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+        frame = frame.f_back
+        level += 1
+    warnings.warn(notice.text, notice.category, stacklevel=level)
+
+
+def warn(message: str, category: type[Warning], topic: Hashable = None) -> None:
+    """Warn the user. Give a `topic` if the message's figures differ between Dask partitions."""
+    _issue(Notice(message if topic is None else topic, message, category))
+
+
+def warn_of_rows(message: str, rows: int, category: type[Warning], topic: Hashable) -> None:
+    """Warn of some rows, whose count takes the place of ``{rows}`` in the message."""
+    _issue(Notice(topic, message, category, int(rows)))
+
+
+def issue_merged(notices: Iterable[Notice]) -> None:
+    """Issue the notices from several parts of the data: one for each topic."""
+    merged: dict[Hashable, Notice] = {}
+    for notice in notices:
+        first = merged.setdefault(notice.topic, notice)
+        if first is not notice and first.rows is not None and notice.rows is not None:
+            merged[notice.topic] = replace(first, rows=first.rows + notice.rows)
+    for notice in merged.values():
+        _issue(notice)
 
 
 def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:

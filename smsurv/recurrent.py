@@ -11,6 +11,7 @@ from smsurv.formula._expression import Expression
 from smsurv.formula._parse import Call
 from smsurv.response._histories import Histories
 from smsurv.response._sample import Sample
+from smsurv.response._selection import Selection
 
 __all__ = ["layout"]
 
@@ -20,7 +21,7 @@ def _read(frame: pd.DataFrame, id: str, **columns: str) -> tuple[Histories, Samp
         key: Expression(name, "_c0", {"_c0": name}, False) for key, name in columns.items()
     }
     call = Call("Surv", f"Surv({', '.join(columns.values())})", arguments)
-    sample = Sample.draw(frame, columns.values(), {"groups": id})
+    sample = Selection([call], arguments={"groups": id}).draw(frame)
     if sample.dropped:
         lacking = [name for name in (id, *columns.values()) if column_of(frame, name).hasnans]
         raise ValueError(

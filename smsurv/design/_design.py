@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from smsurv._saved import saved
 from smsurv._table import Table
 from smsurv._types import Floats, Ints
 from smsurv.design._factors import Evaluator, Factor, Margin, level_codes, product_width
@@ -27,6 +28,7 @@ def _columns(expressions: Sequence[Expression]) -> list[str]:
     return list(dict.fromkeys(name for expression in expressions for name in expression.columns))
 
 
+@saved("time_basis", "products kinks singular")
 @dataclass(frozen=True, eq=False)
 class TimeBasis:
     """The time functions: the columns of `products`, of which the first is empty, the constant."""
@@ -61,6 +63,7 @@ class TimeBasis:
         return np.hstack([np.empty((len(start), 0)), *found])
 
 
+@saved("dense_group", "time products shift")
 @dataclass(frozen=True, eq=False)
 class DenseGroup:
     """Time functions number `time`, times the columns of `products` less `shift`."""
@@ -83,6 +86,7 @@ class DenseGroup:
         return features - self.shift if self.shift.any() else features
 
 
+@saved("random_group", "time group levels slope wide")
 @dataclass(frozen=True, eq=False)
 class RandomGroup:
     """Time functions number `time`, times `slope` and an indicator for each level of `group`.
@@ -112,6 +116,7 @@ class RandomGroup:
         return Indicators(codes, rows.product(self.slope)[:, 0], self.width)
 
 
+@saved("smooth_columns", "margins copies places")
 @dataclass(frozen=True, eq=False)
 class SmoothColumns:
     """A smooth's margins, and their product's raw columns: one row of `places` for each copy."""
@@ -121,6 +126,7 @@ class SmoothColumns:
     places: Ints
 
 
+@saved("design", "time parts span mspline smooths")
 @dataclass(frozen=True, eq=False)
 class Design:
     """Everything that a right side has learned from the data, and nothing of the rows.

@@ -8,6 +8,7 @@ import pandas as pd
 
 from smsurv._ext.products import pair_rows
 from smsurv._messages import count, listing
+from smsurv._saved import saved
 from smsurv._table import Column, Table, as_numbers, codes_in
 from smsurv._types import Floats, Ints
 from smsurv.formula._expression import Expression
@@ -40,6 +41,7 @@ def finite_numbers(
     return numbers
 
 
+@saved("numeric", "expression kept")
 @dataclass(frozen=True, eq=False)
 class Numeric:
     """The columns `kept` of a numeric expression."""
@@ -73,6 +75,7 @@ def level_codes(expression: Expression, values: Column, levels: pd.Index) -> Int
     return codes
 
 
+@saved("coded", "expression levels coding")
 @dataclass(frozen=True, eq=False)
 class Coded:
     """A categorical expression; row j of `coding` holds the columns of level j."""
@@ -94,6 +97,7 @@ class Coded:
         return self.coding.take(level_codes(self.expression, values, self.levels), axis=0)
 
 
+@saved("margin", "expression spline")
 @dataclass(frozen=True, eq=False)
 class Margin:
     """A spline basis of a numeric expression."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from smsurv._saved import saved
 from smsurv._table import Table
 from smsurv._types import Floats
 from smsurv.formula._expression import TIME, Expression, function_name, names_in
@@ -17,6 +18,7 @@ _AT_ZERO = {*_ABSOLUTE, "sign", "heaviside"}
 _STEPS = {"floor", "ceil", "trunc", "astype", "round", "rint"}
 
 
+@saved("kink", "expression levels")
 @dataclass(frozen=True, eq=False)
 class Kink:
     """The times at which `expression` crosses some `levels`; None for every half integer."""

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from smsurv._messages import count, listing
+from smsurv._saved import saved
 from smsurv._table import Table, factorized
 from smsurv._types import Ints
 from smsurv.design._factors import level_codes
@@ -15,6 +16,7 @@ from smsurv.formula._expression import Expression
 from smsurv.formula._parse import RightSide
 
 
+@saved("strata", "expressions levels keys")
 @dataclass(frozen=True, eq=False)
 class Strata:
     """Some factors, their levels, and in `keys` the codes of each combination that was seen."""

@@ -1,7 +1,6 @@
 """The partitions of a Dask frame, each read on its worker as a model of its own rows."""
 
 import copy
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import pandas as pd
 from statsmodels.tools.sm_exceptions import MissingDataError
 
-from smsurv._messages import collecting, count, warn
+from smsurv._messages import Notice, collecting, issue_merged
 from smsurv._table import column_of
 from smsurv._types import Floats
 from smsurv.design._build import BuiltHazard, Parametrization
@@ -62,7 +61,7 @@ class Part:
 
     model: Any
     dropped: Mapping[str, int]
-    warnings: Sequence[tuple[str, type[Warning]]] = ()
+    warnings: Sequence[Notice] = ()
     error: Exception | None = None
 
 
@@ -86,19 +85,6 @@ def _error_on(frames: Sequence[pd.DataFrame], recipe: Recipe) -> Exception | Non
     except (ValueError, MissingDataError) as error:
         return error
     return None
-
-
-def _issue(warnings: Sequence[tuple[str, type[Warning]]]) -> None:
-    """Issue once the warnings that differ only in their figures, with the rows added up."""
-    rows = re.compile(r"([\d,]+) rows?")
-    merged: dict[tuple[str, type[Warning]], tuple[str, int]] = {}
-    for message, category in warnings:
-        found = rows.search(message)
-        key = re.sub(r"[\d,.]+( rows?)?", "", message), category
-        first, total = merged.get(key, (message, 0))
-        merged[key] = first, total + (int(found[1].replace(",", "")) if found else 0)
-    for (_, category), (message, total) in merged.items():
-        warn(rows.sub(count(total), message, 1), category)
 
 
 def training_of(model: Any) -> Training:
@@ -153,7 +139,7 @@ class Partitions:
                 raise self.reworded(part.error)
         if not filled.futures:
             raise self.reworded(ValueError("There is no row to fit. Check the data."))
-        _issue([] if quietly else [warning for part in found for warning in part.warnings])
+        issue_merged([] if quietly else [warning for part in found for warning in part.warnings])
         return self
 
     def reworded(self, error: Exception) -> Exception:

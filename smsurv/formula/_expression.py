@@ -12,6 +12,7 @@ import pandas as pd
 from formulaic import FactorValues
 from formulaic.utils.stateful_transforms import stateful_eval
 
+from smsurv._saved import saved
 from smsurv._table import Column, Table, no_such_column, normalized
 from smsurv._types import Floats
 from smsurv.formula._namespace import BUILT_IN, Module, look_up
@@ -122,6 +123,7 @@ def unwrapped(value: Any) -> Any:
     return value.__wrapped__ if isinstance(value, FactorValues) else value
 
 
+@saved("expression", "text source aliases timed values state")
 @dataclass(frozen=True, eq=False)
 class Expression:
     """An expression, and all that it has learned from the data.

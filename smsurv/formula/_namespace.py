@@ -14,6 +14,7 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from smsurv._messages import count, listing, show
+from smsurv._saved import saved
 
 
 def increasing(values: Any, what: str, least: int) -> np.ndarray:
@@ -62,6 +63,7 @@ def exp10(x: Any) -> Any:
 BUILT_IN: dict[str, Any] = {**TRANSFORMS, "exp10": exp10, "pwc": pwc, "sqrt": np.sqrt}
 
 
+@saved("module", "name")
 @dataclass(frozen=True)
 class Module:
     """Stands for a module that the caller imported, which could not be pickled."""

@@ -15,6 +15,7 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Factor, Term
 
 from smsurv._messages import listing
+from smsurv._saved import saved
 from smsurv._table import as_frame
 from smsurv.formula._expression import Expression, Scope, names_in, syntax_tree
 from smsurv.formula._namespace import caller_names
@@ -40,6 +41,7 @@ _RESPONSES = {
 }
 
 
+@saved("call", "name label arguments margins")
 @dataclass(frozen=True, eq=False)
 class Call:
     """One of our own terms or responses, with its arguments by name; `margins` are the rest."""

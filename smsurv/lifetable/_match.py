@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import DomainWarning
 
-from smsurv._messages import count, listing, show, warn
+from smsurv._messages import count, listing, show, warn, warn_of_rows
+from smsurv._saved import saved
 from smsurv._table import Column, Table, as_numbers, factorized
 from smsurv._types import Floats, Ints
 from smsurv.lifetable._rates import Lives
@@ -44,6 +45,7 @@ def _places(values: Column, levels: Sequence[Any], theirs: str, ours: str) -> In
     return places[coded.codes]
 
 
+@saved("life_table", "_rates _ages _years _strata _age _year _by _time_unit")
 @dataclass(frozen=True, eq=False, repr=False)
 class MatchedLifeTable:
     """A life table, and the columns of a cohort to look it up by. See `LifeTable.match`."""
@@ -106,11 +108,13 @@ class MatchedLifeTable:
         """Warn of impossible ages, and of follow-up outside the table."""
         attained = lives.age + lives.unit * stop
         if attained.max() > _OLDEST:
-            warn(
-                f"{count((attained > _OLDEST).sum())} reach an impossible age, up to "
+            warn_of_rows(
+                "{rows} reach an impossible age, up to "
                 f"{attained.max():,.0f} years. {self._age!r} must be in years, and the follow-up "
                 f"in the time_unit given to match(), here {self._time_unit!r}.",
+                (attained > _OLDEST).sum(),
                 DomainWarning,
+                topic="impossible age",
             )
             return
         for name, ends, origin in (
@@ -125,10 +129,12 @@ class MatchedLifeTable:
                 (late, "past its last", ends[-1]),
             ):
                 if outside.any():
-                    warn(
-                        f"The follow-up of {count(outside.sum())} runs outside the life table, "
+                    warn_of_rows(
+                        "The follow-up of {rows} runs outside the life table, "
                         f"{side} {name}, {show(end)}. The rates of that {name} are carried on.",
+                        outside.sum(),
                         DomainWarning,
+                        topic=("outside the life table", side, name),
                     )
 
     def _follow(self, table: Table, start: Floats, stop: Floats) -> Lives:
@@ -140,5 +146,6 @@ class MatchedLifeTable:
                 f"The longest follow-up is {stop.max():.3g} {self._time_unit}. If it is in years, "
                 "pass time_unit='years' to match().",
                 DomainWarning,
+                topic="short follow-up",
             )
         return lives

@@ -18,6 +18,7 @@ from itertools import product
 
 import numpy as np
 
+from smsurv._saved import saved
 from smsurv._types import Floats, Ints
 from smsurv.hazard._features import group_sums
 from smsurv.likelihood._block import Block, Sums
@@ -36,6 +37,7 @@ def normal_grid(dimensions: int, nodes: int) -> tuple[Floats, Floats]:
     return points[places], weights[places].prod(axis=1)
 
 
+@saved("effects", "carriers correlated")
 @dataclass(frozen=True, eq=False)
 class FrailtyStructure:
     """Which transitions carry a random effect, and whether these are correlated."""

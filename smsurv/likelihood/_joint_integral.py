@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from smsurv._saved import saved
 from smsurv._types import Floats
 from smsurv.hazard._panels import panel_nodes
 from smsurv.likelihood._frailty import posterior_weights
@@ -155,6 +156,7 @@ class TwoCauseIntegrand(Integrand):
         return np.log(np.hstack(found))
 
 
+@saved("association", "dist causes alpha")
 @dataclass(frozen=True)
 class Association:
     """How the frailties enter: their law, and the power of the one frailty unless it is free."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from smsurv._ext.risksets import event_means
+from smsurv._saved import saved
 from smsurv._types import Floats, Ints
 from smsurv.hazard._features import group_sums, triple_product
 from smsurv.likelihood._block import Block, Sums
@@ -18,6 +19,7 @@ def weighted_square(values: Floats, weights: Floats) -> Floats:
     return triple_product(np.ones((len(values), 1)), weights, values, values, True)[0]
 
 
+@saved("baseline", "grid centre cumhaz slopes variance")
 @dataclass(frozen=True, eq=False)
 class Baseline:
     """A baseline cumulative hazard, as running sums over the event times of each stratum.

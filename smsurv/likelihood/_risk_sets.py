@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from smsurv._ext.risksets import add_risk_sums, add_time_sums
+from smsurv._saved import saved
 from smsurv._types import Floats, Ints
 from smsurv.hazard._features import contiguous
 
@@ -28,6 +29,7 @@ def places_in(edges: Floats, values: Floats, inclusive: bool) -> Ints:
     return out.reshape(values.shape)
 
 
+@saved("event_times", "times strata")
 @dataclass(frozen=True, eq=False)
 class EventTimes:
     """The distinct event times of each stratum, one stratum after the other."""

@@ -9,7 +9,7 @@ from smsurv.formula._parse import read_formula
 from smsurv.nonparametric._curves import CurveResults, read_levels
 from smsurv.nonparametric._steps import RiskTable
 from smsurv.response._histories import Histories
-from smsurv.response._sample import Sample
+from smsurv.response._selection import Selection
 from smsurv.response._survival import Survival
 
 
@@ -82,7 +82,9 @@ def mean_cumulative(
         raise ValueError("terminal must name the column that flags death.")
     parsed, frame = read_formula(formula, data, arguments=[groups, terminal])
     ends = [] if terminal is None else [terminal]
-    sample = Sample.draw(frame, [*parsed.columns, *ends], {"groups": groups}, subset, missing)
+    sample = Selection(
+        parsed.responses, [parsed.right], ends, {"groups": groups}, subset, missing
+    ).draw(frame)
     histories, sample = Histories.read(parsed.responses[0], sample, ends)
     levels, members = read_levels(parsed.right, sample)
     survival, dead, subjects = histories.at_risk(), histories.dead, histories.subjects

@@ -10,7 +10,8 @@ from smsurv.formula._parse import read_formula
 from smsurv.lifetable._match import MatchedLifeTable
 from smsurv.lifetable._rates import Lives
 from smsurv.nonparametric._curves import CurveResults, read_levels
-from smsurv.response._sample import Sample, partition
+from smsurv.response._sample import partition
+from smsurv.response._selection import Selection
 from smsurv.response._survival import Survival, read_survival
 
 # Terms of the series of exp(x) that reach machine precision for |x| <= 1/2.
@@ -107,7 +108,9 @@ def pohar_perme(
             "expected=table.match(age=..., year=...), not a column or a bare table."
         )
     parsed, frame = read_formula(formula, data)
-    sample = Sample.draw(frame, [*parsed.columns, *expected._columns], {}, subset, missing)
+    sample = Selection(
+        parsed.responses, [parsed.right], expected._columns, {}, subset, missing
+    ).draw(frame)
     survival, sample = read_survival(parsed.responses[0], sample)
     if survival.start.any():
         raise ValueError(

@@ -9,6 +9,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import DomainWarning
 
 from smsurv._messages import count, warn
+from smsurv._saved import saved
 from smsurv._table import Table
 from smsurv._types import Floats, Ints
 from smsurv.prediction._dual import Dual
@@ -26,6 +27,7 @@ _BATCH = 40_000
 Evaluation = Callable[[Floats], Iterable[Dual]]
 
 
+@saved("coefficients", "raw root non_negative held held_score held_curvature apart")
 @dataclass(frozen=True, eq=False)
 class Coefficients:
     """The raw coefficients and their law.

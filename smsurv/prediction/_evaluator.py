@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from smsurv._saved import saved
 from smsurv._table import Table
 from smsurv._types import Floats
 from smsurv.design._design import Design
@@ -20,6 +21,7 @@ INNER_NODES, OUTER_NODES = 16, 10
 _GROWTH, _EXHAUSTED = 4.0, 45.0
 
 
+@saved("hazard", "design columns")
 @dataclass(frozen=True, eq=False)
 class FittedHazard:
     """One of a model's hazards: its design, and its place among the raw coefficients."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from smsurv._saved import saved
 from smsurv._types import Floats
 from smsurv.design._factors import level_codes
 from smsurv.formula._expression import Expression
@@ -16,6 +17,7 @@ from smsurv.prediction._evaluator import FittedHazard, HazardEvaluator
 from smsurv.prediction._quantity import Formula, Quantities, Quantity, Request
 
 
+@saved("frailty", "dist position group effects")
 @dataclass(frozen=True, eq=False)
 class FittedFrailty:
     """A frailty: its law, the place of its log variance, and the groups' predicted effects.
@@ -171,6 +173,7 @@ def frailty_view(
     return Conditional(key), {}
 
 
+@saved("hazard_family", "hazards time_names frailty noun")
 @dataclass(frozen=True, eq=False)
 class HazardQuantities(Quantities):
     """A total hazard, or with `noun` "excess " an additive excess one."""

@@ -13,6 +13,7 @@ from smsurv._table import factorized
 from smsurv._types import Bools, Floats, Ints
 from smsurv.formula._parse import Call, ParsedFormula, RightSide
 from smsurv.response._sample import Sample
+from smsurv.response._selection import Selection
 from smsurv.response._survival import Survival, read_events, read_flags, read_survival, read_times
 
 # Times this close, relative to their size, differ by rounding error alone.
@@ -54,12 +55,12 @@ def draw_histories(
     missing: str,
 ) -> Sample:
     """The rows that are complete for every process."""
-    columns = [
-        *formula.columns,
-        *terminal,
-        *(name for own in terminal.values() for name in own.columns),
-    ]
-    return Sample.draw(frame, columns, {"groups": groups}, subset, missing)
+    right_sides = [formula.right, *terminal.values()]
+    arguments = {"groups": groups}
+    selection = Selection(
+        formula.responses, right_sides, list(terminal), arguments, subset, missing
+    )
+    return selection.draw(frame)
 
 
 def read_terminal(terminal: Any, formula: ParsedFormula, most: int) -> dict[str, RightSide]:

@@ -25,6 +25,17 @@ from smsurv._types import Bools, Floats, Ints
 BLOCK_ROWS = 10_000
 
 
+class NoRowsError(ValueError):
+    """No row is left to fit. `dropped` counts those left out for each reason."""
+
+    def __init__(self, message: str, dropped: Mapping[str, int] | None = None) -> None:
+        super().__init__(f"There is no row to fit: {message}")
+        self.dropped = dropped or {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ValueError, self.args
+
+
 def _subset_positions(frame: pd.DataFrame, subset: Any) -> Ints:
     if subset is None:
         return np.arange(len(frame))
@@ -101,9 +112,10 @@ class Sample:
                 f"There are missing values in {where}. Fill them in, or pass missing='drop'."
             )
         positions = positions[~incomplete]
+        dropped = {"missing values": int(incomplete.sum())} if incomplete.any() else {}
         if not len(positions):
             reason = f"each has a missing value, in {where}" if where else "none was given"
-            raise ValueError(f"There is no row to fit: {reason}. Check the data and any subset.")
+            raise NoRowsError(f"{reason}. Check the data and any subset.", dropped)
 
         def table(series: Mapping[str, pd.Series]) -> Table:
             rows = slice(None) if subset is None and not incomplete.any() else positions
@@ -111,7 +123,6 @@ class Sample:
             kept = {name: normalized(values.iloc[rows]).copy() for name, values in series.items()}
             return Table(kept, len(positions))
 
-        dropped = {"missing values": int(incomplete.sum())} if incomplete.any() else {}
         return cls(frame, positions, table(read), table(passed), labels, dropped)
 
     def __len__(self) -> int:
@@ -133,13 +144,13 @@ class Sample:
         if not unwanted.any():
             return self
         kept = np.flatnonzero(~unwanted)
+        dropped = {**self.dropped, reason: int(unwanted.sum())}
         if not len(kept):
-            raise ValueError(f"There is no row to fit: all have {reason}. Check the times.")
+            raise NoRowsError(f"all have {reason}. Check the times.", dropped)
         table, arguments = (
             Table({name: _present(column, kept) for name, column in own.columns.items()}, len(kept))
             for own in (self.table, self.arguments)
         )
-        dropped = {**self.dropped, reason: int(unwanted.sum())}
         return replace(
             self, positions=self.positions[kept], table=table, arguments=arguments, dropped=dropped
         )

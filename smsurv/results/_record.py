@@ -7,11 +7,13 @@ from typing import Any
 import pandas as pd
 
 from smsurv._matrices import Matrix
+from smsurv._saved import saved
 from smsurv._types import Floats
 from smsurv.formula._parse import Call
 from smsurv.results._wald import TermTest
 
 
+@saved("term", "label kind columns edf test penalized")
 @dataclass(frozen=True, eq=False)
 class TermRecord:
     """A term: its kind (see `TermBlock`), its reported parameters, its edf and its test."""
@@ -24,6 +26,7 @@ class TermRecord:
     penalized: bool = False
 
 
+@saved("variances", "table effects covariance")
 @dataclass(frozen=True, eq=False)
 class Variances:
     """The variances of the frailties and random effects, in the order of the formula.
@@ -37,6 +40,7 @@ class Variances:
     covariance: pd.DataFrame | None = None
 
 
+@saved("description", "title response formulas nobs counts kind fingerprint ratio notes outcome")
 @dataclass(frozen=True, eq=False)
 class Description:
     """What a summary says of the model and its data.
@@ -69,6 +73,11 @@ class Description:
     outcome: Call | None = None
 
 
+@saved(
+    "record",
+    "description names params covariance cov_type cov_note design terms llf llf_penalized "
+    "edf edf_corrected bic laml lcv criterion smoothing variances failure notes statistics tests",
+)
 @dataclass(frozen=True, eq=False)
 class FitRecord:
     """A fit in reported parameters.

@@ -12,7 +12,7 @@ from smsurv._types import Bools, Floats
 from smsurv.prediction._new_rows import read_table
 from smsurv.prediction._results import normal_quantile
 from smsurv.response._causes import read_causes
-from smsurv.response._sample import Sample
+from smsurv.response._selection import Selection
 from smsurv.response._survival import read_survival
 from smsurv.results._predicting import Predicting
 from smsurv.results._record import FitRecord
@@ -70,7 +70,7 @@ class Validating(Predicting):
         )
         assert call is not None
         read_table(frame, call.columns, "data")
-        sample = Sample.draw(frame, call.columns, {})
+        sample = Selection([call]).draw(frame)
         if competing:
             survival, causes, sample = read_causes(call, sample, censored)
             event = next(

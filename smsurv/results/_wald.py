@@ -5,9 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, gammainc, gammaln, hyp1f1
 
+from smsurv._saved import saved
 from smsurv._types import Floats
 
 
+@saved("term_test", "statistic pvalue df_constraint")
 class TermTest(NamedTuple):
     statistic: float
     pvalue: float

@@ -9,6 +9,7 @@ from scipy.interpolate import BSpline
 from scipy.linalg import solve_triangular
 
 from smsurv._ext.basis import piecewise_polynomial
+from smsurv._saved import saved
 from smsurv._types import Floats
 
 
@@ -39,6 +40,7 @@ def _tabulate(spline: BSpline, breaks: Floats, tail_order: int) -> PiecewisePoly
     return PiecewisePolynomial(breaks, np.ascontiguousarray(table))
 
 
+@saved("natural_spline", "knots")
 @dataclass(frozen=True, eq=False)
 class NaturalSpline:
     """Natural cubic spline whose coefficients are its values at the knots."""
@@ -79,6 +81,7 @@ class NaturalSpline:
         return solve_triangular(np.linalg.cholesky(band), differences, lower=True)
 
 
+@saved("p_spline", "knots")
 @dataclass(frozen=True, eq=False)
 class PSpline:
     """Cubic B-splines on equidistant knots, continued as straight lines beyond the outer ones."""
@@ -108,6 +111,7 @@ class PSpline:
         return np.diff(np.eye(self.size), 2, axis=0)
 
 
+@saved("m_spline", "knots")
 @dataclass(frozen=True, eq=False)
 class MSpline:
     """Non-negative cubic M-splines, each of integral one, and zero outside the knots."""

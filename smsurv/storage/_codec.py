@@ -1,7 +1,7 @@
 """Values to and from JSON, with their types kept and their arrays set apart.
 
 A number, a text, a boolean, null and a list stand for themselves. Anything else is an object whose
-key ``"type"`` names a form below, or a record of the schema.
+key ``"type"`` names a form below, or a class marked `saved`.
 """
 
 import datetime
@@ -12,16 +12,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from smsurv._saved import RECORDS
 from smsurv.storage._allowlist import check
-from smsurv.storage._schema import RECORDS
 
-_TAGS = {kind: tag for tag, (kind, _) in RECORDS.items()}
 _DTYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}
 
 
 class Encoder:
     def __init__(self) -> None:
         self.arrays: list[bytes] = []
+        self._tags = {form.kind: tag for tag, form in RECORDS.items()}
 
     def _form(self, tag: str, **parts: Any) -> dict[str, Any]:
         return {"type": tag, **{name: self(part) for name, part in parts.items()}}
@@ -47,10 +47,13 @@ class Encoder:
         return self._form("frame", values=columns, index=value.index, columns=value.columns)
 
     def __call__(self, value: Any) -> Any:
-        if type(value) in _TAGS:
+        if type(value) in self._tags:
             check(value)
-            tag = _TAGS[type(value)]
-            return self._form(tag, **{name: getattr(value, name) for name in RECORDS[tag][1]})
+            tag = self._tags[type(value)]
+            attributes = RECORDS[tag].attributes
+            return self._form(
+                tag, **{name: getattr(value, attributes[name]) for name in attributes}
+            )
         value = value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
         if isinstance(value, float) and not np.isfinite(value):
             return {"type": "float", "value": repr(value)}
@@ -136,9 +139,9 @@ class Decoder:
             return self._array(**parts)
         if tag in _FORMS:
             return _FORMS[tag](**parts)
-        kind, names = RECORDS[tag]
-        if set(parts) != set(names):
+        form = RECORDS[tag]
+        if set(parts) | form.optional != set(form.attributes):
             raise ValueError(f"a {tag} has the wrong fields")
-        value = kind(**parts)
+        value = form.kind(**{form.attributes[name]: part for name, part in parts.items()})
         check(value)
         return value

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from smsurv._saved import MODELS
 from smsurv.design._design import Design, RandomGroup
 from smsurv.models.cox._resampled import ResampledResults
 from smsurv.prediction._engine import PredictionEngine
@@ -15,7 +16,6 @@ from smsurv.results._record import FitRecord
 from smsurv.results._results import SurvivalResults
 from smsurv.storage import _container
 from smsurv.storage._codec import Decoder, Encoder
-from smsurv.storage._schema import MODELS
 
 
 def _design_without_groups(design: Design) -> Design:

@@ -16,9 +16,9 @@ from numpy.testing import assert_allclose
 from saved_models import VARIANTS, answers
 
 import smsurv
+from smsurv._saved import RECORDS
 from smsurv.formula import _expression
 from smsurv.storage import _container
-from smsurv.storage._schema import RECORDS
 
 HERE = Path(__file__).parent
 KEPT = sorted(HERE.glob("format*/*.smsurv"))
@@ -67,7 +67,8 @@ def test_the_kept_files_hold_every_record_and_the_records_every_field():
     }
     documents = "".join(json.dumps(_container.read(path)[0]) for path in KEPT)
     assert [tag for tag in RECORDS if f'"type": "{tag}"' not in documents] == ["module"]
-    for kind, names in RECORDS.values():
+    for form in RECORDS.values():
+        kind, names = form.kind, form.attributes.values()
         if dataclasses.is_dataclass(kind):
             assert sorted(names) == sorted(field.name for field in dataclasses.fields(kind))
 

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from smsurv._messages import check_choice
+from smsurv._saved import saved_model
 from smsurv._types import Floats
 from smsurv.estimation._fit import Fit
 from smsurv.estimation._frailty import START_VARIANCE, SharedFrailty
@@ -30,6 +31,7 @@ from smsurv.results._wald import parametric_test
 from smsurv.solver._passes import Workers, serial_blas
 
 
+@saved_model("CoxModel")
 class CoxModel(SharedFrailty, RiskSetModel):
     """The Cox proportional hazards model, on right-censored or (start, stop] rows.
 

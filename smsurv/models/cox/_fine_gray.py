@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from smsurv._messages import listing, show
+from smsurv._saved import saved_model
 from smsurv._types import Floats, Ints
 from smsurv.estimation._record_builder import RecordBuilder
 from smsurv.formula._parse import ParsedFormula, read_formula
@@ -21,6 +22,7 @@ from smsurv.results._rows import Observed
 _NO_FRAILTY = "the model is marginal. For dependent rows, fit with cov_kwds={'groups': ...}."
 
 
+@saved_model("FineGrayModel")
 class FineGrayModel(RiskSetModel):
     """Proportional subdistribution hazards for one of several competing causes.
 

@@ -7,6 +7,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from smsurv._messages import check_choice, warn
+from smsurv._saved import saved_model
 from smsurv._types import Floats, Ints
 from smsurv.estimation._record_builder import RecordBuilder
 from smsurv.formula._parse import ParsedFormula, RightSide, read_formula
@@ -20,6 +21,7 @@ from smsurv.response._sample import Sample
 from smsurv.results._rows import Observed
 
 
+@saved_model("GhoshLinModel")
 class GhoshLinModel(RiskSetModel):
     """Proportional rates of recurrent events in the presence of death.
 

@@ -10,6 +10,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
 
 from smsurv._messages import check_choice, count, listing, warn
+from smsurv._saved import saved_model
 from smsurv._types import Bools, Floats
 from smsurv.estimation._bootstrap import Bootstrap
 from smsurv.estimation._options import check_covariance, whole_number
@@ -32,6 +33,7 @@ _UNBOUNDED_VARIANCE = 1e8
 _MOST_LOG_SCALE = 20
 
 
+@saved_model("HuangWangModel")
 class HuangWangModel(SurvivalModel):
     """Recurrences and death that share a frailty of any law (Huang and Wang 2004).
 

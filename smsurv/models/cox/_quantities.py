@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from smsurv._saved import saved
 from smsurv._table import Table
 from smsurv._types import Floats, Ints
 from smsurv.design._strata import Strata
@@ -17,6 +18,7 @@ from smsurv.prediction._one_hazard import FittedFrailty, frailty_view, hazard_qu
 from smsurv.prediction._quantity import Quantities, Quantity, Request
 
 
+@saved("step_baseline", "baseline raw strata")
 @dataclass(frozen=True, eq=False)
 class StepBaseline:
     """A baseline fitted at the coefficients `raw`.
@@ -142,6 +144,7 @@ class StepEvaluator(HazardEvaluator):
         return Dual(weights @ dual.value, self._spread(sums, self._bins[first]).sum(axis=0))
 
 
+@saved("step_family", "hazards time_names baseline first frailty resampled")
 @dataclass(frozen=True, eq=False)
 class StepQuantities(Quantities):
     """A Cox, Fine-Gray or Ghosh-Lin model, whose default `which` is `first`.

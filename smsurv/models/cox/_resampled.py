@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from smsurv._saved import saved
 from smsurv.prediction._engine import Coefficients, PredictionEngine
 from smsurv.prediction._quantity import Quantities, Quantity, Request
 from smsurv.results._record import FitRecord
@@ -17,6 +18,7 @@ _REASON = (
 )
 
 
+@saved("no_predictions", "hazards time_names")
 @dataclass(frozen=True, eq=False)
 class NoPredictions(Quantities):
     def choices(self) -> Sequence[str]:

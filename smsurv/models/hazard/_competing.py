@@ -4,18 +4,21 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
+from smsurv._saved import saved_model
 from smsurv._types import Ints
 from smsurv.estimation._record_builder import RecordBuilder
 from smsurv.formula._parse import ParsedFormula, RightSide, read_formula
+from smsurv.models.hazard._competing_quantities import CompetingQuantities
 from smsurv.models.hazard._independent import IndependentHazardsModel
 from smsurv.nonparametric._steps import incidence
 from smsurv.prediction._quantity import Quantities
-from smsurv.prediction._several_hazards import CompetingQuantities, find_key
+from smsurv.prediction._several_hazards import find_key
 from smsurv.response._causes import read_causes
 from smsurv.response._sample import Sample
 from smsurv.results._rows import Observed
 
 
+@saved_model("CompetingRisksModel")
 class CompetingRisksModel(IndependentHazardsModel):
     """A penalized hazard for each of several competing causes.
 

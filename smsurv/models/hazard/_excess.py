@@ -6,6 +6,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from smsurv._messages import check_choice, count, warn
+from smsurv._saved import saved_model
 from smsurv._table import column_or_array
 from smsurv._types import Floats, Ints
 from smsurv.estimation._record_builder import RecordBuilder
@@ -21,6 +22,7 @@ from smsurv.response._sample import Sample
 from smsurv.results._rows import Observed
 
 
+@saved_model("ExcessHazardModel")
 class ExcessHazardModel(SingleHazardModel):
     """A penalized model of a cohort's mortality beside that of the population.
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from smsurv._saved import saved
 from smsurv._table import Table
 from smsurv._types import Floats
 from smsurv.lifetable._match import MatchedLifeTable
@@ -72,6 +73,7 @@ class _TwoCauses:
         self.population._check_reach(self.population._lives(table), start, times.max(axis=1))
 
 
+@saved("excess_family", "hazards time_names frailty noun population")
 @dataclass(frozen=True, eq=False)
 class ExcessQuantities(HazardQuantities):
     """An additive excess hazard; `population` is None where the rates came as a column."""
@@ -125,6 +127,7 @@ class ExcessQuantities(HazardQuantities):
         )
 
 
+@saved("ratio_family", "hazards time_names frailty noun")
 @dataclass(frozen=True, eq=False)
 class RatioQuantities(HazardQuantities):
     """A multiplicative model, which has no survival of its own."""

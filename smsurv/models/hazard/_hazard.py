@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from smsurv._saved import saved_model
 from smsurv._types import Bools, Floats
 from smsurv.estimation._fit import NODES, Fit
 from smsurv.estimation._frailty import START_VARIANCE, SharedFrailty
@@ -157,6 +158,7 @@ class SingleHazardModel(SharedFrailty, SpellsModel):
         return [*self._frailty_notes(), *(truncated if self._truncated.any() else [])]
 
 
+@saved_model("HazardModel")
 class HazardModel(SingleHazardModel):
     """A penalized model of the log hazard, with any smooth of time and covariates.
 

@@ -3,17 +3,19 @@
 from collections.abc import Mapping
 from typing import Any, Self
 
+from smsurv._saved import saved_model
 from smsurv._types import Ints
 from smsurv.estimation._record_builder import RecordBuilder
 from smsurv.formula._parse import ParsedFormula, RightSide, read_formula
 from smsurv.models.hazard._independent import IndependentHazardsModel
+from smsurv.models.hazard._marginal_quantities import IntensityQuantities
 from smsurv.prediction._quantity import Quantities
-from smsurv.prediction._several_hazards import IntensityQuantities
 from smsurv.response._histories import Histories, draw_histories, read_terminal, terminal_names
 from smsurv.response._sample import Sample
 from smsurv.results._rows import Observed
 
 
+@saved_model("MarginalIntensityModel")
 class MarginalIntensityModel(IndependentHazardsModel):
     """The rate of recurrent events in a population, whatever their dependence within a subject.
 

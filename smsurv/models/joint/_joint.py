@@ -10,6 +10,7 @@ from scipy.special import ndtr
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from smsurv._messages import check_choice
+from smsurv._saved import saved_model
 from smsurv._types import Floats, Ints
 from smsurv.estimation._fit import NODES, Fit
 from smsurv.estimation._frailty import START_VARIANCE, variance_parameter
@@ -43,6 +44,7 @@ _LARGEST_POWER = 15.0
 _NEGLIGIBLE = 1e-4
 
 
+@saved_model("JointFrailtyModel")
 class JointFrailtyModel(SpellsModel):
     """Recurrences and terminal events that share a frailty.
 

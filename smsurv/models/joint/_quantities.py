@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from smsurv._saved import saved
 from smsurv._types import Floats
 from smsurv.formula._parse import Call
 from smsurv.likelihood._joint_integral import Association
@@ -71,6 +72,7 @@ class JointMarginal(Marginal):
         return (log_survival[:, :1] - log_survival[:, 1:]).zero_where(times == start)
 
 
+@saved("joint_family", "hazards time_names association frailties response gap_time")
 @dataclass(frozen=True, eq=False)
 class JointQuantities(SeveralHazards):
     """`frailties` holds, for each process, the predicted logarithm of its multiplier."""

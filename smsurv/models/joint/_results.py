@@ -23,6 +23,7 @@ from smsurv.prediction._results import PredictionResults
 from smsurv.prediction._several_hazards import find_key
 from smsurv.response._histories import Histories
 from smsurv.response._sample import Sample, partition
+from smsurv.response._selection import Selection
 from smsurv.results._results import SurvivalResults
 from smsurv.results._rows import FrailtyTest
 
@@ -132,7 +133,9 @@ class JointResults(SurvivalResults):
         columns = [*quantities.response.columns, *deaths]
         read_table(frame, [*columns, groups], "history")
         histories, sample = Histories.read(
-            quantities.response, Sample.draw(frame, columns, {"groups": groups}), deaths
+            quantities.response,
+            Selection([quantities.response], (), deaths, {"groups": groups}).draw(frame),
+            deaths,
         )
         histories.require_unbroken("A dynamic prediction", sample, gaps=True)
         histories.refuse(

@@ -10,6 +10,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from smsurv._messages import check_choice, count, warn
+from smsurv._saved import saved_model
 from smsurv._types import Floats, Ints
 from smsurv.design._terms import Training
 from smsurv.estimation._fit import NODES, Fit
@@ -35,6 +36,7 @@ from smsurv.solver._estimate import pilot
 from smsurv.solver._passes import Likelihood, Workers
 
 
+@saved_model("IllnessDeathModel")
 class IllnessDeathModel(SpellsModel):
     """Three intensities: 01 from health to illness, 02 to death, and 12 from illness to death.
 

@@ -10,6 +10,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import DomainWarning
 
 from smsurv._messages import warn
+from smsurv._saved import saved
 from smsurv._table import Table
 from smsurv._types import Floats
 from smsurv.formula._expression import Expression
@@ -58,6 +59,7 @@ _STATES: dict[str, tuple[str, Sequence[str], int, Any]] = {
 _STATES["F02"] = _STATES["p02_direct"]
 
 
+@saved("fitted_effects", "structure first group means")
 @dataclass(frozen=True, eq=False)
 class FittedEffects:
     """Shared random effects: the entries of their root start at `first` in the raw coefficients."""
@@ -94,6 +96,7 @@ class FittedEffects:
         return scenarios, float(np.exp(2 * np.sqrt(sum(entry.value**2 for entry in entries)).max()))
 
 
+@saved("illness_death_family", "hazards time_names semi_markov effects")
 @dataclass(frozen=True, eq=False)
 class IllnessDeathQuantities(SeveralHazards):
     semi_markov: bool = False
