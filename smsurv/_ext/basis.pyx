@@ -9,27 +9,49 @@ def piecewise_polynomial(
     const double[::1] origins,
     const double[:, :, ::1] table,
 ):
-    """Return ``sum_j table[p, j] * (x - origins[p])**j``, p being ``searchsorted(breaks, x)``."""
-    cdef Py_ssize_t n = x.shape[0], order = table.shape[1], k = table.shape[2]
-    cdef Py_ssize_t i, j, a, p
-    cdef double u
+    """Evaluate piecewise polynomials that share their breaks, by Horner's rule.
+
+    Row i of the result is ``sum(table[p, j] * (x[i] - origins[p])**j for j in range(order))``,
+    where ``p = numpy.searchsorted(breaks, x[i])``.
+
+    Parameters
+    ----------
+    x : ndarray of shape (n_points,)
+        Where to evaluate.
+    breaks : ndarray of shape (n_pieces - 1,)
+        The points between the pieces, sorted.
+    origins : ndarray of shape (n_pieces,)
+        The point that each piece is expanded about.
+    table : ndarray of shape (n_pieces, order, n_functions)
+        The coefficients, from the constant upwards.
+
+    Returns
+    -------
+    ndarray of shape (n_points, n_functions)
+    """
+    cdef Py_ssize_t n_points = x.shape[0]
+    cdef Py_ssize_t order = table.shape[1]
+    cdef Py_ssize_t n_functions = table.shape[2]
+    cdef Py_ssize_t i, j, function, piece
+    cdef double offset
     cdef double *row
     cdef const double *coefficients
     if not (table.shape[0] == origins.shape[0] == breaks.shape[0] + 1 and order > 0):
         raise ValueError("The table must have one piece more than there are breaks.")
-    result = np.empty((n, k))
+    result = np.empty((n_points, n_functions))
     cdef double[:, ::1] out = result
     with nogil:
-        for i in range(n):
-            p = 0
+        for i in range(n_points):
+            piece = 0
             for j in range(breaks.shape[0]):
-                p += breaks[j] < x[i]
-            u = x[i] - origins[p]
-            row, coefficients = &out[i, 0], &table[p, order - 1, 0]
-            for a in range(k):
-                row[a] = coefficients[a]
+                piece += breaks[j] < x[i]
+            offset = x[i] - origins[piece]
+            row = &out[i, 0]
+            coefficients = &table[piece, order - 1, 0]
+            for function in range(n_functions):
+                row[function] = coefficients[function]
             for j in range(order - 1):
-                coefficients -= k
-                for a in range(k):
-                    row[a] = row[a] * u + coefficients[a]
+                coefficients -= n_functions
+                for function in range(n_functions):
+                    row[function] = row[function] * offset + coefficients[function]
     return result

@@ -12,14 +12,16 @@ cdef extern from "simd.h" nogil:
 
 cdef inline double lambert(double y) noexcept nogil:
     """Solve ``w + log(w) = y``, by Newton's method on log(w), which is monotone from above."""
-    cdef double x = y if y < 1 else log(y), w, step
+    cdef double log_w = y if y < 1 else log(y)
+    cdef double w, step
     cdef int iteration
+    # Here w is below 1e-17, so log(w) equals y to the last digit.
     if y < -40:
         return exp(y)
     for iteration in range(50):
-        w = exp(x)
-        step = (w + x - y) / (w + 1)
-        x -= step
+        w = exp(log_w)
+        step = (w + log_w - y) / (w + 1)
+        log_w -= step
         if not fabs(step) > 1e-8:
             break
     return w * (1 - step)
@@ -32,50 +34,82 @@ def lognormal_integrals(
     const double[::1] nodes,
     const double[::1] weights,
 ):
-    """Return ``K = log E[Z**events * exp(-Z * cumhaz)]`` and its derivatives, for each group.
+    """Integrate each group's likelihood over a log-normal frailty Z, with derivatives.
 
-    The rows of the result are K, K_H, K_psi, K_HH, K_Hpsi, K_psipsi and the mode of log Z, where
-    H is `cumhaz` and psi is ``log(variance)``. `nodes` and `weights` are those of a standard
-    normal law; their number must be a multiple of four.
+    Computes ``K = log E[Z**d * exp(-Z * H)]``, where log Z is normal with mean 0 and variance v.
+    The nodes are centred on the mode of the integrand, and scaled by its curvature there. The
+    derivatives are posterior means and covariances of Z and of ``s = log(Z)**2 / (2 * v)``.
+
+    Parameters
+    ----------
+    events, cumhaz, variance : ndarray of shape (n_groups,)
+        The number of events d, the cumulative hazard H and the variance v.
+    nodes, weights : ndarray of shape (n_nodes,)
+        A rule for the standard normal distribution. `n_nodes` must be a multiple of four.
+
+    Returns
+    -------
+    ndarray of shape (7, n_groups)
+        K, K_H, K_psi, K_HH, K_Hpsi, K_psipsi and the mode of log Z, where ``psi = log(v)``.
     """
-    cdef Py_ssize_t g, q, n = nodes.shape[0]
-    cdef double d, h, v, w, mode, scale, peak, b, p, z, s, x
-    cdef double total, mz, ms, mzz, mzs, mss, z0, s0, half_precision
+    cdef Py_ssize_t n_nodes = nodes.shape[0]
+    cdef Py_ssize_t group, node
+    cdef double d, H, v, w, mode, scale, peak, log_z, posterior, z, s, x
+    cdef double z_at_mode, s_at_mode, half_precision
+    cdef double mean_z, mean_s
+    cdef double total, sum_z, sum_s, sum_zz, sum_zs, sum_ss
     result = np.empty((7, events.shape[0]))
     cdef double[:, ::1] out = result
-    cdef double[::1] growth = np.empty(n), mass = np.empty(n)
+    cdef double[::1] growth = np.empty(n_nodes)
+    cdef double[::1] mass = np.empty(n_nodes)
     with nogil:
-        for g in range(events.shape[0]):
-            d, h, v = events[g], cumhaz[g], variance[g]
-            w = lambert(log(v * h) + v * d) if h != 0 else 0
-            mode, scale, half_precision = v * d - w, sqrt(v / (1 + w)), 0.5 / v
-            z0, s0 = exp(mode), mode * mode * half_precision
-            peak = d * mode - h * z0 - s0
-            for q in range(n):
-                growth[q] = scale * nodes[q]
-            exp_array(vector, &growth[0], n)
-            for q in range(n):
-                x = nodes[q]
-                b = mode + scale * x
-                mass[q] = d * b - h * z0 * growth[q] - b * b * half_precision - peak + x * x / 2
-            exp_array(vector, &mass[0], n)
+        for group in range(events.shape[0]):
+            d = events[group]
+            H = cumhaz[group]
+            v = variance[group]
+            w = lambert(log(v * H) + v * d) if H != 0 else 0
+            mode = v * d - w
+            scale = sqrt(v / (1 + w))
+            half_precision = 0.5 / v
+            z_at_mode = exp(mode)
+            s_at_mode = mode * mode * half_precision
+            peak = d * mode - H * z_at_mode - s_at_mode
+            for node in range(n_nodes):
+                growth[node] = scale * nodes[node]
+            exp_array(vector, &growth[0], n_nodes)
+            for node in range(n_nodes):
+                x = nodes[node]
+                log_z = mode + scale * x
+                mass[node] = (
+                    d * log_z - H * z_at_mode * growth[node] - log_z * log_z * half_precision
+                    - peak + x * x / 2
+                )
+            exp_array(vector, &mass[0], n_nodes)
             # Moments are taken about the mode, which keeps the digits of small variances.
-            total = mz = ms = mzz = mzs = mss = 0
-            for q in range(n):
-                b = mode + scale * nodes[q]
-                p, z, s = weights[q] * mass[q], growth[q] - 1, b * b * half_precision - s0
-                total += p
-                mz += p * z
-                ms += p * s
-                mzz += p * z * z
-                mzs += p * z * s
-                mss += p * s * s
-            mz, ms = mz / total, ms / total
-            out[0, g] = peak + log(total / sqrt(1 + w))
-            out[1, g] = -z0 * (1 + mz)
-            out[2, g] = s0 + ms - 0.5
-            out[3, g] = z0 * z0 * (mzz / total - mz * mz)
-            out[4, g] = -z0 * (mzs / total - mz * ms)
-            out[5, g] = mss / total - ms * ms - (s0 + ms)
-            out[6, g] = mode
+            total = 0
+            sum_z = 0
+            sum_s = 0
+            sum_zz = 0
+            sum_zs = 0
+            sum_ss = 0
+            for node in range(n_nodes):
+                log_z = mode + scale * nodes[node]
+                posterior = weights[node] * mass[node]
+                z = growth[node] - 1
+                s = log_z * log_z * half_precision - s_at_mode
+                total += posterior
+                sum_z += posterior * z
+                sum_s += posterior * s
+                sum_zz += posterior * z * z
+                sum_zs += posterior * z * s
+                sum_ss += posterior * s * s
+            mean_z = sum_z / total
+            mean_s = sum_s / total
+            out[0, group] = peak + log(total / sqrt(1 + w))
+            out[1, group] = -z_at_mode * (1 + mean_z)
+            out[2, group] = s_at_mode + mean_s - 0.5
+            out[3, group] = z_at_mode * z_at_mode * (sum_zz / total - mean_z * mean_z)
+            out[4, group] = -z_at_mode * (sum_zs / total - mean_z * mean_s)
+            out[5, group] = sum_ss / total - mean_s * mean_s - (s_at_mode + mean_s)
+            out[6, group] = mode
     return result

@@ -26,6 +26,8 @@ cdef extern from "skinny.h" nogil:
 cdef enum:
     TILE_SIZE = 12000  # doubles: well inside a second-level cache
     SKINNY = 48  # from this size on all sides, BLAS is the faster
+    MIN_TILE_ROWS = 48  # fewer rows would not repay a call to the product
+    SPILL = 3  # the vector code writes four doubles at a time, so up to three too many
 
 
 cdef require(bint fits):
@@ -33,24 +35,30 @@ cdef require(bint fits):
         raise ValueError("The shapes of the arrays do not fit together.")
 
 
-cdef void multiply(Product p) noexcept nogil:
+cdef void multiply(Product product) noexcept nogil:
     """``c += a @ b``, where a is stored by rows or by columns."""
-    cdef int m = p.columns, n = p.rows, k = p.depth, ldb = p.b_step, ldc = p.c_row
-    cdef bint by_rows = p.a_step == 1 and p.a_row >= k
-    cdef int lda = p.a_row if by_rows else p.a_step
+    # The names are BLAS's. It stores by columns, so it is asked for the transposed product.
+    cdef int m = product.columns
+    cdef int n = product.rows
+    cdef int k = product.depth
+    cdef int ldb = product.b_step
+    cdef int ldc = product.c_row
+    cdef bint by_rows = product.a_step == 1 and product.a_row >= k
+    cdef int lda = product.a_row if by_rows else product.a_step
     cdef double one = 1
     if m == 0 or n == 0 or k == 0:
         return
     if vector and min(m, n) < SKINNY or vector and k < SKINNY:
-        add_product_avx2(&p)
+        add_product_avx2(&product)
     else:
         dgemm(
-            "N", "N" if by_rows else "T", &m, &n, &k, &one, <double *> p.b, &ldb,
-            <double *> p.a, &lda, &one, p.c, &ldc,
+            "N", "N" if by_rows else "T", &m, &n, &k, &one,
+            <double *> product.b, &ldb, <double *> product.a, &lda, &one, product.c, &ldc,
         )
 
 
 cdef inline Py_ssize_t pair_count(Py_ssize_t left, Py_ssize_t right, bint symmetric) noexcept:
+    """The number of columns of pairs, for factors of `left` and `right` columns."""
     return left * (left + 1) // 2 if symmetric else left * right
 
 
@@ -58,7 +66,7 @@ cdef inline void fill_pairs(
     const double *left, Py_ssize_t n_left, const double *right, Py_ssize_t n_right,
     double weight, bint symmetric, double *out,
 ) noexcept nogil:
-    """Write one row of pairs, and perhaps three more numbers."""
+    """Write one row of pairs times `weight`, and perhaps `SPILL` numbers past its end."""
     cdef Py_ssize_t a, b, skip
     cdef double scaled
     if vector and not symmetric and n_right >= 4:
@@ -68,29 +76,46 @@ cdef inline void fill_pairs(
         fill_pairs_avx2(right, 1, left, n_left, weight, out)
         return
     for a in range(n_left):
-        scaled, skip = weight * left[a], a if symmetric else 0
+        scaled = weight * left[a]
+        skip = a if symmetric else 0
         for b in range(n_right - skip):
             out[b] = scaled * right[skip + b]
         out += n_right - skip
 
 
 def pair_rows(const double[:, :] left, const double[:, :] right, bint symmetric=False):
-    """Return ``pairs(left, right)``."""
-    cdef Py_ssize_t i, n = left.shape[0]
-    cdef Py_ssize_t size = pair_count(left.shape[1], right.shape[1], symmetric)
-    cdef bint apart = left.shape[1] > 1 and left.strides[1] != 8
-    if n and (apart or right.shape[1] > 1 and right.strides[1] != 8):
+    """Return ``pairs(left, right)``.
+
+    Without `symmetric`, that is ``(left[:, :, None] * right[:, None, :]).reshape(nobs, -1)``.
+
+    Parameters
+    ----------
+    left : ndarray of shape (nobs, n_left)
+    right : ndarray of shape (nobs, n_right)
+    symmetric : bool
+        Whether to keep only the upper triangle of the pairs.
+
+    Returns
+    -------
+    ndarray of shape (nobs, n_pairs)
+    """
+    cdef Py_ssize_t nobs = left.shape[0]
+    cdef Py_ssize_t i
+    cdef Py_ssize_t n_pairs = pair_count(left.shape[1], right.shape[1], symmetric)
+    cdef bint left_strided = left.shape[1] > 1 and left.strides[1] != 8
+    cdef bint right_strided = right.shape[1] > 1 and right.strides[1] != 8
+    if nobs and (left_strided or right_strided):
         return pair_rows(np.ascontiguousarray(left), np.ascontiguousarray(right), symmetric)
-    require(right.shape[0] == n and (not symmetric or left.shape[1] == right.shape[1]))
-    result = np.empty(n * size + 3)
+    require(right.shape[0] == nobs and (not symmetric or left.shape[1] == right.shape[1]))
+    result = np.empty(nobs * n_pairs + SPILL)
     cdef double[::1] out = result
     with nogil:
-        for i in range(n):
+        for i in range(nobs):
             fill_pairs(
                 &left[i, 0], left.shape[1], &right[i, 0], right.shape[1], 1, symmetric,
-                &out[i * size],
+                &out[i * n_pairs],
             )
-    return result[: n * size].reshape(n, size)
+    return result[: nobs * n_pairs].reshape(nobs, n_pairs)
 
 
 def pair_sums(
@@ -100,31 +125,50 @@ def pair_sums(
     const double[:, ::1] right,
     bint symmetric,
 ):
-    """Return ``values.T @ (weights[:, None] * pairs(left, right))``."""
-    cdef Py_ssize_t size = pair_count(left.shape[1], right.shape[1], symmetric)
-    cdef Py_ssize_t width = values.shape[1], step = max(48, TILE_SIZE // (size + width))
-    cdef Py_ssize_t i, rows, begin = 0, n = values.shape[0]
+    """Return ``values.T @ (weights[:, None] * pairs(left, right))``.
+
+    Parameters
+    ----------
+    values : ndarray of shape (nobs, width)
+    weights : ndarray of shape (nobs,)
+    left : ndarray of shape (nobs, n_left)
+    right : ndarray of shape (nobs, n_right)
+    symmetric : bool
+        Whether to keep only the upper triangle of the pairs.
+
+    Returns
+    -------
+    ndarray of shape (width, n_pairs)
+    """
+    cdef Py_ssize_t n_pairs = pair_count(left.shape[1], right.shape[1], symmetric)
+    cdef Py_ssize_t width = values.shape[1]
+    cdef Py_ssize_t tile_rows = max(MIN_TILE_ROWS, TILE_SIZE // (n_pairs + width))
+    cdef Py_ssize_t begin = 0
+    cdef Py_ssize_t nobs = values.shape[0]
+    cdef Py_ssize_t i, rows
     # The longer side lies along the vectors.
-    cdef bint flipped = size < 8 and size < width
-    require(weights.shape[0] == left.shape[0] == right.shape[0] == n)
-    result = np.zeros((size, width) if flipped else (width, size))
+    cdef bint flipped = n_pairs < 8 and n_pairs < width
+    require(weights.shape[0] == left.shape[0] == right.shape[0] == nobs)
+    result = np.zeros((n_pairs, width) if flipped else (width, n_pairs))
     cdef double[:, ::1] out = result
-    cdef double[::1] tile = np.empty(step * size + 3)
+    cdef double[::1] tile = np.empty(tile_rows * n_pairs + SPILL)
     with nogil:
-        while begin < n:
-            rows = min(step, n - begin)
+        while begin < nobs:
+            rows = min(tile_rows, nobs - begin)
             for i in range(rows):
                 fill_pairs(
                     &left[begin + i, 0], left.shape[1], &right[begin + i, 0], right.shape[1],
-                    weights[begin + i], symmetric, &tile[i * size],
+                    weights[begin + i], symmetric, &tile[i * n_pairs],
                 )
             if flipped:
                 multiply(Product(
-                    &tile[0], &values[begin, 0], &out[0, 0], size, width, rows, 1, size, width, width
+                    &tile[0], &values[begin, 0], &out[0, 0],
+                    n_pairs, width, rows, 1, n_pairs, width, width,
                 ))
             else:
                 multiply(Product(
-                    &values[begin, 0], &tile[0], &out[0, 0], width, size, rows, 1, width, size, size
+                    &values[begin, 0], &tile[0], &out[0, 0],
+                    width, n_pairs, rows, 1, width, n_pairs, n_pairs,
                 ))
             begin += rows
     return result.T if flipped else result
@@ -138,24 +182,39 @@ def add_pair_products(
     bint symmetric,
     const double[:, ::1] coefficients,
 ):
-    """Add ``pairs(left, right) @ coefficients`` to the columns of `out` from `first` on."""
-    cdef Py_ssize_t size = coefficients.shape[0], width = coefficients.shape[1]
-    cdef Py_ssize_t i, rows, step = max(48, TILE_SIZE // (size + width))
-    cdef Py_ssize_t begin = 0, n = left.shape[0]
-    cdef double[::1] tile = np.empty(step * size + 3)
-    require(size == pair_count(left.shape[1], right.shape[1], symmetric))
-    require(out.shape[0] == right.shape[0] == n and 0 <= first <= out.shape[1] - width)
+    """Do ``out[:, first:first + width] += pairs(left, right) @ coefficients``.
+
+    Parameters
+    ----------
+    out : ndarray of shape (nobs, n_columns)
+    first : int
+        The first column of `out` to add to.
+    left : ndarray of shape (nobs, n_left)
+    right : ndarray of shape (nobs, n_right)
+    symmetric : bool
+        Whether to keep only the upper triangle of the pairs.
+    coefficients : ndarray of shape (n_pairs, width)
+    """
+    cdef Py_ssize_t n_pairs = coefficients.shape[0]
+    cdef Py_ssize_t width = coefficients.shape[1]
+    cdef Py_ssize_t tile_rows = max(MIN_TILE_ROWS, TILE_SIZE // (n_pairs + width))
+    cdef Py_ssize_t i, rows
+    cdef Py_ssize_t begin = 0
+    cdef Py_ssize_t nobs = left.shape[0]
+    cdef double[::1] tile = np.empty(tile_rows * n_pairs + SPILL)
+    require(n_pairs == pair_count(left.shape[1], right.shape[1], symmetric))
+    require(out.shape[0] == right.shape[0] == nobs and 0 <= first <= out.shape[1] - width)
     with nogil:
-        while begin < n:
-            rows = min(step, n - begin)
+        while begin < nobs:
+            rows = min(tile_rows, nobs - begin)
             for i in range(rows):
                 fill_pairs(
                     &left[begin + i, 0], left.shape[1], &right[begin + i, 0], right.shape[1],
-                    1, symmetric, &tile[i * size],
+                    1, symmetric, &tile[i * n_pairs],
                 )
             multiply(Product(
                 &tile[0], &coefficients[0, 0], &out[begin, first],
-                rows, width, size, size, 1, width, out.shape[1],
+                rows, width, n_pairs, n_pairs, 1, width, out.shape[1],
             ))
             begin += rows
 
@@ -163,8 +222,18 @@ def add_pair_products(
 def add_product(
     double[:, ::1] out, Py_ssize_t first, const double[:, ::1] left, const double[:, ::1] right
 ):
-    """Add ``left @ right`` to the columns of `out` from `first` on."""
-    cdef Py_ssize_t depth = left.shape[1], width = right.shape[1]
+    """Do ``out[:, first:first + width] += left @ right``.
+
+    Parameters
+    ----------
+    out : ndarray of shape (nobs, n_columns)
+    first : int
+        The first column of `out` to add to.
+    left : ndarray of shape (nobs, depth)
+    right : ndarray of shape (depth, width)
+    """
+    cdef Py_ssize_t depth = left.shape[1]
+    cdef Py_ssize_t width = right.shape[1]
     require(right.shape[0] == depth and out.shape[0] == left.shape[0])
     require(0 <= first <= out.shape[1] - width)
     with nogil:
@@ -180,8 +249,18 @@ def add_rows(
     const double[::1] weights,
     const double[:, ::1] values,
 ):
-    """Do ``numpy.add.at(out, index, weights[:, None] * values)``."""
-    cdef Py_ssize_t i, j, width = values.shape[1]
+    """Do ``numpy.add.at(out, index, weights[:, None] * values)``.
+
+    Parameters
+    ----------
+    out : ndarray of shape (n_groups, width)
+    index : ndarray of shape (nobs,)
+        The row of `out` that each row of `values` is added to.
+    weights : ndarray of shape (nobs,)
+    values : ndarray of shape (nobs, width)
+    """
+    cdef Py_ssize_t width = values.shape[1]
+    cdef Py_ssize_t i, j
     cdef double weight
     cdef double *target
     cdef const double *source
@@ -190,6 +269,8 @@ def add_rows(
         for i in range(index.shape[0]):
             if not 0 <= index[i] < out.shape[0]:
                 raise IndexError("A row's place is out of range.")
-            target, source, weight = &out[index[i], 0], &values[i, 0], weights[i]
+            target = &out[index[i], 0]
+            source = &values[i, 0]
+            weight = weights[i]
             for j in range(width):
                 target[j] += weight * source[j]

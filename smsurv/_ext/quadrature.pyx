@@ -35,13 +35,16 @@ cdef enum:
     RUN = 8  # proportional intervals that must follow one, for its panels to be worth sharing
 
 
-cdef inline bint proportional(const double *a, const double *b, Py_ssize_t m) noexcept nogil:
+cdef inline bint proportional(
+    const double *row, const double *leader, Py_ssize_t n_functions
+) noexcept nogil:
+    """Whether two rows of coefficients differ in their first alone, and by little there."""
     cdef Py_ssize_t j
-    for j in range(1, m):
-        if a[j] != b[j]:
+    for j in range(1, n_functions):
+        if row[j] != leader[j]:
             return False
     # Far-apart levels are not shared: one row's overflow must not spoil another's sum.
-    return fabs(a[0] - b[0]) < 50
+    return fabs(row[0] - leader[0]) < 50
 
 
 def panel_moments(
@@ -56,80 +59,118 @@ def panel_moments(
     const double[:, ::1] tilt,
     int count,
 ):
-    """Integrate ``tilt(u) * h * u**j``, j < count (4 or 7), over each interval's part of each panel.
+    """Integrate ``tilt(u) * h * u**j``, j < count, over each interval's part of each panel.
 
-    u runs over [-1, 1] in a panel, and ``b(t) = table[panel] @ (1, u, u**2, u**3)``. Interval i
-    takes row ``index[i]`` of `local` and of `tilt`, which holds seven coefficients a panel or is
-    None. Returns an array of shape (intervals, panels * count).
+    u runs over [-1, 1] in a panel, where ``b(t) = table[panel] @ (1, u, u**2, u**3)``.
+
+    Parameters
+    ----------
+    local : ndarray of shape (nobs, m)
+        Each row's coefficients on the m time functions.
+    index : ndarray of shape (n_intervals,)
+        The row of `local` and of `tilt` that each interval takes.
+    start, stop : ndarray of shape (n_intervals,)
+        The ends of the intervals.
+    cuts : ndarray of shape (panels + 1,)
+        The ends of the panels.
+    table : ndarray of shape (panels, m, 4)
+        The time functions, as cubics in u.
+    nodes, weights : ndarray of shape (n,)
+        A rule on [-1, 1].
+    tilt : ndarray of shape (nobs, panels * 7), or None
+        A polynomial of degree six in u for each panel. None stands for 1.
+    count : {4, 7}
+        The number of moments.
+
+    Returns
+    -------
+    ndarray of shape (n_intervals, panels * count)
     """
-    cdef Py_ssize_t k = index.shape[0], panels = table.shape[0], m = table.shape[1]
-    cdef Py_ssize_t n = nodes.shape[0], i, j, p, row, first, last, leader = -1, waiting = 0
-    cdef bint tilted = tilt is not None, sharing
-    cdef double a, b, width, ratio
-    cdef double sixth[7]
+    cdef Py_ssize_t n_intervals = index.shape[0]
+    cdef Py_ssize_t panels = table.shape[0]
+    cdef Py_ssize_t m = table.shape[1]
+    cdef Py_ssize_t n = nodes.shape[0]
+    cdef Py_ssize_t leader = -1
+    cdef Py_ssize_t waiting = 0
+    cdef Py_ssize_t i, j, panel, row, first, last
+    cdef bint tilted = tilt is not None
+    cdef bint sharing
+    cdef double lower, upper, half_width, inverse_width, log_ratio, ratio
+    cdef double sixth_power[7]
     cdef Piece batch[BATCH]
     cdef Piece pair[2]
     cdef Piece *piece
     if local.shape[1] != m or cuts.shape[0] != panels + 1 or n % 4:
         raise ValueError("The coefficients, the cuts or the nodes do not fit the table.")
-    sixth[:] = [0, 0, 0, 0, 0, 0, 1]
-    result = np.empty((k, panels * count))
+    sixth_power[:] = [0, 0, 0, 0, 0, 0, 1]
+    result = np.empty((n_intervals, panels * count))
     cdef double[:, ::1] out = result
+    # The leader's moments 0 to 12 over each whole panel: seven plain, and seven tilted by u**6.
     cdef double[:, ::1] shared = np.empty((panels, 13))
     cdef double[::1] work = np.empty(BATCH * n)
     with nogil:
-        for i in range(k):
-            row, first, last = index[i], 0, 0
+        for i in range(n_intervals):
+            row = index[i]
+            first = 0
+            last = 0
             memset(&out[i, 0], 0, panels * count * sizeof(double))
-            for p in range(panels + 1):
-                first += cuts[p] < start[i]
-                last += cuts[p] <= stop[i]
+            for panel in range(panels + 1):
+                first += cuts[panel] < start[i]
+                last += cuts[panel] <= stop[i]
             # The panels first:last are whole; those on either side may be partly covered.
             last -= 1
             sharing = leader >= 0 and proportional(&local[row, 0], &local[leader, 0], m)
-            if not sharing and first < last and i + RUN < k:
+            if not sharing and first < last and i + RUN < n_intervals:
                 sharing = True
                 for j in range(1, RUN + 1):
                     sharing = sharing and proportional(&local[row, 0], &local[index[i + j], 0], m)
                 if sharing:
                     leader = row
-                    for p in range(panels):
-                        width = (cuts[p + 1] - cuts[p]) / 2
+                    for panel in range(panels):
+                        half_width = (cuts[panel + 1] - cuts[panel]) / 2
                         pair[0] = Piece(
-                            &local[row, 0], &table[p, 0, 0], NULL, &shared[p, 0], 0, 1, width
+                            &local[row, 0], &table[panel, 0, 0], NULL, &shared[panel, 0],
+                            0, 1, half_width,
                         )
                         pair[1] = Piece(
-                            &local[row, 0], &table[p, 0, 0], &sixth[0], &shared[p, 6], 0, 1, width
+                            &local[row, 0], &table[panel, 0, 0], &sixth_power[0], &shared[panel, 6],
+                            0, 1, half_width,
                         )
                         cubic_moments(vector, pair, 2, m, &nodes[0], &weights[0], n, 7, &work[0])
             sharing = sharing and first < last
             if sharing:
-                ratio = local[row, 0] - local[leader, 0]
-                ratio = exp(ratio) if ratio else 1
+                log_ratio = local[row, 0] - local[leader, 0]
+                ratio = exp(log_ratio) if log_ratio else 1
                 rescaled_moments(
                     vector, &shared[first, 0], last - first, ratio,
                     &tilt[row, 7 * first] if tilted else NULL, count, &out[i, first * count],
                 )
-            p = max(first - 1, 0)
-            while p <= last and p < panels:
-                if sharing and p == first:
-                    p = last
+            panel = max(first - 1, 0)
+            while panel <= last and panel < panels:
+                if sharing and panel == first:
+                    panel = last
                     continue
-                a, b = max(start[i], cuts[p]), min(stop[i], cuts[p + 1])
-                if a < b:
-                    piece, width = &batch[waiting], 1 / (cuts[p + 1] - cuts[p])
-                    piece.local, piece.table = &local[row, 0], &table[p, 0, 0]
-                    piece.tilt = &tilt[row, 7 * p] if tilted else NULL
-                    piece.out = &out[i, p * count]
-                    piece.middle = ((a - cuts[p]) + (b - cuts[p + 1])) * width
-                    piece.half, piece.scale = (b - a) * width, (b - a) / 2
+                lower = max(start[i], cuts[panel])
+                upper = min(stop[i], cuts[panel + 1])
+                if lower < upper:
+                    piece = &batch[waiting]
+                    inverse_width = 1 / (cuts[panel + 1] - cuts[panel])
+                    piece.local = &local[row, 0]
+                    piece.table = &table[panel, 0, 0]
+                    piece.tilt = &tilt[row, 7 * panel] if tilted else NULL
+                    piece.out = &out[i, panel * count]
+                    piece.middle = (
+                        (lower - cuts[panel]) + (upper - cuts[panel + 1])
+                    ) * inverse_width
+                    piece.half = (upper - lower) * inverse_width
+                    piece.scale = (upper - lower) / 2
                     waiting += 1
                     if waiting == BATCH:
                         cubic_moments(
                             vector, batch, waiting, m, &nodes[0], &weights[0], n, count, &work[0]
                         )
                         waiting = 0
-                p += 1
+                panel += 1
         cubic_moments(vector, batch, waiting, m, &nodes[0], &weights[0], n, count, &work[0])
     return result
 
@@ -138,41 +179,49 @@ cdef void add_piece(
     const double *local, const double *b, const double *weights, Py_ssize_t m, Py_ssize_t n,
     const double *tilt, Py_ssize_t leading, double *work, double *out,
 ) noexcept nogil:
-    """Add one piece's sums of ``h b[a] b[c]``, for a < leading and a <= c, to `out`."""
-    cdef Py_ssize_t a, c, q, pair = 0
+    """Add one piece's sums of ``h * b[a] * b[c]``, for a < leading and a <= c, to `out`.
+
+    `b` holds m time functions at n nodes, and `work` has room for 2 * n numbers.
+    """
+    cdef Py_ssize_t pair = 0
+    cdef Py_ssize_t a, c, node
     cdef double *h = work
     cdef double *scaled = work + n
-    cdef const double *other
-    cdef double s0, s1, s2, s3
-    for q in range(n):
-        h[q] = local[0]
+    cdef const double *b_c
+    # Four partial sums, so that no addition waits for the one before.
+    cdef double sum0, sum1, sum2, sum3
+    for node in range(n):
+        h[node] = local[0]
     for a in range(1, m):
-        for q in range(n):
-            h[q] += local[a] * b[a * n + q]
+        for node in range(n):
+            h[node] += local[a] * b[a * n + node]
     exp_array(vector, h, n)
-    for q in range(n):
-        h[q] *= weights[q]
+    for node in range(n):
+        h[node] *= weights[node]
     if tilt != NULL:
         memset(scaled, 0, n * sizeof(double))
         for a in range(m):
             for c in range(a, m):
-                for q in range(n):
-                    scaled[q] += tilt[pair] * b[a * n + q] * b[c * n + q]
+                for node in range(n):
+                    scaled[node] += tilt[pair] * b[a * n + node] * b[c * n + node]
                 pair += 1
-        for q in range(n):
-            h[q] *= scaled[q]
+        for node in range(n):
+            h[node] *= scaled[node]
     for a in range(leading):
-        for q in range(n):
-            scaled[q] = h[q] * b[a * n + q]
+        for node in range(n):
+            scaled[node] = h[node] * b[a * n + node]
         for c in range(a, m):
-            other = b + c * n
-            s0 = s1 = s2 = s3 = 0
-            for q in range(0, n, 4):
-                s0 += scaled[q] * other[q]
-                s1 += scaled[q + 1] * other[q + 1]
-                s2 += scaled[q + 2] * other[q + 2]
-                s3 += scaled[q + 3] * other[q + 3]
-            out[0] += (s0 + s2) + (s1 + s3)
+            b_c = b + c * n
+            sum0 = 0
+            sum1 = 0
+            sum2 = 0
+            sum3 = 0
+            for node in range(0, n, 4):
+                sum0 += scaled[node] * b_c[node]
+                sum1 += scaled[node + 1] * b_c[node + 1]
+                sum2 += scaled[node + 2] * b_c[node + 2]
+                sum3 += scaled[node + 3] * b_c[node + 3]
+            out[0] += (sum0 + sum2) + (sum1 + sum3)
             out += 1
 
 
@@ -191,48 +240,76 @@ def node_products(
 ):
     """Integrate ``tilt * h * b[a] * b[c]``, a <= c, from time functions tabulated at the nodes.
 
-    Interval i is made of the whole panels ``first[i]:last[i]`` and of its own pieces
-    ``bounds[i]:bounds[i + 1]``; values have the shape (pieces, functions, nodes). `tilt` holds
-    a row's coefficients on the same pairs, or is None. Without `pairs`, only a = 0 is returned.
+    An interval is made of whole panels, which all intervals share, and of pieces of its own.
+
+    Parameters
+    ----------
+    local : ndarray of shape (nobs, m)
+        Each row's coefficients on the m time functions.
+    index : ndarray of shape (n_intervals,)
+        The row of `local` and of `tilt` that each interval takes.
+    first, last : ndarray of shape (n_intervals,)
+        Interval i covers the whole panels ``first[i]:last[i]``.
+    panel_values : ndarray of shape (n_panels, m, n)
+        The time functions at the n nodes of each panel.
+    panel_weights : ndarray of shape (n_panels, n)
+    bounds : ndarray of shape (n_intervals + 1,)
+        Interval i has the pieces ``bounds[i]:bounds[i + 1]``.
+    own_values : ndarray of shape (n_pieces, m, n)
+        The time functions at the n nodes of each piece.
+    own_weights : ndarray of shape (n_pieces, n)
+    tilt : ndarray of shape (nobs, m * (m + 1) / 2), or None
+        Each row's coefficients on the products ``b[a] * b[c]``. None stands for a factor of 1.
+    pairs : bool
+        Whether to return all the products, or only those with a = 0.
+
+    Returns
+    -------
+    ndarray of shape (n_intervals, m * (m + 1) / 2), or (n_intervals, m) without `pairs`
     """
-    cdef Py_ssize_t k = index.shape[0], m = local.shape[1], n = own_values.shape[2]
-    cdef Py_ssize_t leading = m if pairs else 1, size = m * (m + 1) // 2 if pairs else m
-    cdef Py_ssize_t i, j, p, row, leader = -1
+    cdef Py_ssize_t n_intervals = index.shape[0]
+    cdef Py_ssize_t m = local.shape[1]
+    cdef Py_ssize_t n = own_values.shape[2]
+    cdef Py_ssize_t leading = m if pairs else 1
+    cdef Py_ssize_t size = m * (m + 1) // 2 if pairs else m
+    cdef Py_ssize_t leader = -1
+    cdef Py_ssize_t i, j, piece, row
     cdef bint tilted = tilt is not None
-    cdef const double *factor
+    cdef const double *row_tilt
     cdef double *target
     cdef double ratio
     if not (panel_values.shape[1] == own_values.shape[1] == m and n % 4 == 0):
         raise ValueError("The coefficients or the nodes do not fit the tabulated functions.")
-    result = np.zeros((k, size))
+    result = np.zeros((n_intervals, size))
     cdef double[:, ::1] out = result
     cdef double[:, ::1] shared = np.empty((panel_values.shape[0], size))
-    cdef Py_ssize_t[::1] owner = np.full(panel_values.shape[0], -1, dtype=np.intp)
+    cdef Py_ssize_t[::1] computed_for = np.full(panel_values.shape[0], -1, dtype=np.intp)
     cdef double[::1] work = np.empty(2 * n)
     with nogil:
-        for i in range(k):
-            row, target = index[i], &out[i, 0]
-            factor = &tilt[row, 0] if tilted else NULL
+        for i in range(n_intervals):
+            row = index[i]
+            target = &out[i, 0]
+            row_tilt = &tilt[row, 0] if tilted else NULL
             if first[i] < last[i]:
                 if tilted or leader < 0 or not proportional(&local[row, 0], &local[leader, 0], m):
                     leader = row
-                for p in range(first[i], last[i]):
-                    if owner[p] != leader:
-                        owner[p] = leader
-                        memset(&shared[p, 0], 0, size * sizeof(double))
+                for piece in range(first[i], last[i]):
+                    if computed_for[piece] != leader:
+                        computed_for[piece] = leader
+                        memset(&shared[piece, 0], 0, size * sizeof(double))
                         add_piece(
-                            &local[leader, 0], &panel_values[p, 0, 0], &panel_weights[p, 0], m, n,
-                            factor, leading, &work[0], &shared[p, 0],
+                            &local[leader, 0], &panel_values[piece, 0, 0], &panel_weights[piece, 0],
+                            m, n, row_tilt, leading, &work[0], &shared[piece, 0],
                         )
                     for j in range(size):
-                        target[j] += shared[p, j]
+                        target[j] += shared[piece, j]
                 if row != leader:
                     ratio = exp(local[row, 0] - local[leader, 0])
                     for j in range(size):
                         target[j] *= ratio
-            for p in range(bounds[i], bounds[i + 1]):
+            for piece in range(bounds[i], bounds[i + 1]):
                 add_piece(
-                    &local[row, 0], &own_values[p, 0, 0], &own_weights[p, 0], m, n,
-                    factor, leading, &work[0], target,
+                    &local[row, 0], &own_values[piece, 0, 0], &own_weights[piece, 0], m, n,
+                    row_tilt, leading, &work[0], target,
                 )
     return result
