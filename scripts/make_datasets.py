@@ -9,58 +9,71 @@ from smsurv import simulate
 
 
 def adverse_events(rng):
+    """A trial in which adverse events, most of them early, compete with leaving treatment."""
     n = 800
     patients = pd.DataFrame(
         {"arm": rng.choice(["control", "treated"], n), "age": rng.normal(62, 9, n).round(1)}
     )
-    hazards = {
-        1: lambda t, x: (
-            -3.4 + (0.6 + 0.9 * (x["arm"] == "treated")) * np.exp(-(((t - 2) / 2) ** 2))
-        ),
-        2: lambda t, x: -3.3 + 0.05 * t - 0.4 * (x["arm"] == "treated") + 0.03 * (x["age"] - 62),
-    }
-    return simulate.competing_risks(patients, hazards, rng.uniform(9, 18, n), seed=rng).rename(
-        columns={"t": "months"}
-    )
+
+    def adverse_event(t, x):
+        peak_height = 0.6 + 0.9 * (x["arm"] == "treated")
+        return -3.4 + peak_height * np.exp(-(((t - 2) / 2) ** 2))
+
+    def end_of_treatment(t, x):
+        return -3.3 + 0.05 * t - 0.4 * (x["arm"] == "treated") + 0.03 * (x["age"] - 62)
+
+    end = rng.uniform(9, 18, n)
+    log_hazards = {1: adverse_event, 2: end_of_treatment}
+    drawn = simulate.competing_risks(patients, log_hazards, end, seed=rng)
+    return drawn.rename(columns={"t": "months"})
 
 
 def admissions(rng):
+    """Admissions that recur until death, with which they share a gamma frailty."""
     n = 600
     patients = pd.DataFrame(
         {"treated": rng.integers(2, size=n), "age": rng.normal(68, 9, n).round(1)}
     )
+
+    def admission(t, x):
+        return -0.5 + 0.8 * np.exp(-1.5 * t) - 0.4 * x["treated"] + 0.01 * (x["age"] - 68)
+
+    def death(t, x):
+        return -2 + 0.1 * t - 0.25 * x["treated"] + 0.04 * (x["age"] - 68)
+
+    end = rng.uniform(2.5, 4, n)
     return simulate.recurrent_events(
-        patients,
-        lambda t, x: -0.5 + 0.8 * np.exp(-1.5 * t) - 0.4 * x["treated"] + 0.01 * (x["age"] - 68),
-        rng.uniform(2.5, 4, n),
-        variance=0.8,
-        log_death=lambda t, x: -2 + 0.1 * t - 0.25 * x["treated"] + 0.04 * (x["age"] - 68),
-        seed=rng,
+        patients, admission, end, variance=0.8, log_death=death, seed=rng
     )
 
 
 def dementia(rng):
+    """A cohort of the elderly, visited every two or three years, with age as the time."""
     n = 1500
     people = pd.DataFrame(
         {"sex": rng.choice(["female", "male"], n), "educated": rng.binomial(1, 0.6, n)}
     )
-    hazards = {
+    log_hazards = {
         "01": lambda t, x: -3.6 + 0.13 * (t - 80) - 0.5 * x["educated"],
         "02": lambda t, x: -3.4 + 0.10 * (t - 80) + 0.5 * (x["sex"] == "male"),
         "12": lambda t, x: -2.1 + 0.06 * (t - 80) + 0.4 * (x["sex"] == "male"),
     }
     entry = 65 + 20 * rng.beta(1.2, 2, n)
     drawn = simulate.illness_death(
-        people, hazards, entry + 20, (2, 3), entry=entry, missed=0.1, seed=rng
+        people, log_hazards, end=entry + 20, spacing=(2, 3), entry=entry, missed=0.1, seed=rng
     )
     return drawn.drop(columns="onset").round(3)
 
 
+def cancer(rng):
+    """A registry as it would be published: rounded, and without the cause of death."""
+    patients = simulate.cancer_registry(5000, seed=rng)
+    return patients.drop(columns="excess").round({"age": 2, "year": 3})
+
+
 def main():
     tables = {
-        "cancer": simulate.cancer_registry(5000, seed=1)
-        .drop(columns="excess")
-        .round({"age": 2, "year": 3}),
+        "cancer": cancer(np.random.default_rng(1)),
         "life_table": simulate.life_table(),
         "adverse_events": adverse_events(np.random.default_rng(2)),
         "admissions": admissions(np.random.default_rng(3)),

@@ -1,6 +1,10 @@
 """What all plots share. matplotlib is an optional extra, imported only here."""
 
+import math
+from collections.abc import Iterable
 from typing import Any
+
+import numpy as np
 
 from smsurv._types import Floats
 
@@ -10,8 +14,15 @@ _DASHES = ("-", "--", "-.", ":", (0, (7, 2)), (0, (3, 1, 1, 1, 1, 1)))
 _FILLS = ("#0b3c5d", "#e8a15c", "#3a9d8f", "#ded3e8", "#7b3294", "#efe8b0")
 _HATCHES = ("", "//", "..", "xx", "\\\\", "--")
 
+# Widths and heights, in inches.
+_FIGURE_SIZE = (6.4, 4.2)
+_PANEL_WIDTH = 4.2
+_PANEL_HEIGHT = 3.4
+_MAX_PANELS_PER_ROW = 3
+
 
 def pyplot() -> Any:
+    """Import ``matplotlib.pyplot``, or say how to install it."""
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
@@ -19,24 +30,36 @@ def pyplot() -> Any:
     return plt
 
 
-def axes(ax: Any = None, size: tuple[float, float] = (6.4, 4.2)) -> Any:
+def axes(ax: Any = None, size: tuple[float, float] = _FIGURE_SIZE) -> Any:
     """The user's axes, or those of a new figure."""
-    return pyplot().subplots(figsize=size, layout="constrained")[1] if ax is None else ax
+    if ax is None:
+        _, ax = pyplot().subplots(figsize=size, layout="constrained")
+    return ax
 
 
 def panels(ax: Any, count: int) -> list[Any]:
-    """`count` axes: the user's, or those of a new figure."""
-    if ax is not None:
-        given = (
-            list(ax.flat) if hasattr(ax, "flat") else list(ax) if hasattr(ax, "__len__") else [ax]
-        )
-        if len(given) < count:
-            raise ValueError(f"This plot has {count} panels: pass that many axes in ax, or none.")
-        return given[:count]
-    columns = 2 if count == 4 else min(count, 3)
-    rows = -(-count // columns)
-    size = (4.2 * columns, 3.4 * rows) if count > 1 else (6.4, 4.2)
-    grid = pyplot().subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1]
+    """A list of `count` axes: the user's, or those of a new figure."""
+    if ax is None:
+        return _new_panels(count)
+    if isinstance(ax, np.ndarray):
+        given = list(ax.flat)
+    elif isinstance(ax, Iterable):
+        given = list(ax)
+    else:
+        given = [ax]
+    if len(given) < count:
+        raise ValueError(f"This plot has {count} panels: pass that many axes in ax, or none.")
+    return given[:count]
+
+
+def _new_panels(count: int) -> list[Any]:
+    """The axes of a new figure, row by row. Four panels make a square."""
+    n_columns = 2 if count == 4 else min(count, _MAX_PANELS_PER_ROW)
+    n_rows = math.ceil(count / n_columns)
+    size = (_PANEL_WIDTH * n_columns, _PANEL_HEIGHT * n_rows) if count > 1 else _FIGURE_SIZE
+    _, grid = pyplot().subplots(
+        n_rows, n_columns, figsize=size, layout="constrained", squeeze=False
+    )
     for spare in grid.flat[count:]:
         spare.remove()
     return list(grid.flat[:count])
@@ -49,10 +72,12 @@ def plain(label: object) -> str:
 
 
 def style(number: int) -> dict[str, Any]:
+    """The colour and dashes of a plot's line, counted from 0."""
     return {"color": _COLOURS[number % len(_COLOURS)], "linestyle": _DASHES[number % len(_DASHES)]}
 
 
 def fill(number: int) -> dict[str, Any]:
+    """The colour and hatching of a plot's area, counted from 0."""
     place = number % len(_FILLS)
     return {"facecolor": _FILLS[place], "hatch": _HATCHES[place], "edgecolor": "white"}
 
@@ -66,13 +91,32 @@ def curve(
     steps: bool = False,
     number: int | None = None,
 ) -> None:
-    """A line with its band, of shape (len(x), 2); by default in the axes' next unused style."""
-    own = style(len(ax.lines) if number is None else number)
+    """Draw a line with its confidence band.
+
+    Parameters
+    ----------
+    ax : matplotlib Axes
+        Where to draw.
+    x, y : ndarray of shape (n_points,)
+        The points of the line.
+    limits : ndarray of shape (n_points, 2), optional
+        The lower and upper limits of the band.
+    label : object, optional
+        The line's entry in the legend.
+    steps : bool
+        Whether each value holds until the next point.
+    number : int, optional
+        Which `style` to use; by default the next that the axes have not used.
+    """
+    line_style = style(len(ax.lines) if number is None else number)
     text = None if label is None else plain(label)
-    ax.plot(x, y, label=text, drawstyle="steps-post" if steps else "default", linewidth=1.8, **own)
+    drawstyle = "steps-post" if steps else "default"
+    ax.plot(x, y, label=text, drawstyle=drawstyle, linewidth=1.8, **line_style)
     if limits is not None:
+        lower, upper = limits.T
         step = "post" if steps else None
-        ax.fill_between(x, *limits.T, step=step, color=own["color"], alpha=0.16, linewidth=0)
+        colour = line_style["color"]
+        ax.fill_between(x, lower, upper, step=step, color=colour, alpha=0.16, linewidth=0)
 
 
 def finish(ax: Any, x: object, y: object, title: object = None) -> Any:
@@ -80,10 +124,11 @@ def finish(ax: Any, x: object, y: object, title: object = None) -> Any:
     ax.set(xlabel=plain(x), ylabel=plain(y))
     if title is not None:
         ax.set_title(plain(title), fontsize="medium")
-    if type(ax.xaxis.get_major_locator()).__name__ == "AutoLocator":
+    if type(ax.xaxis.get_major_locator()) is pyplot().AutoLocator:
         # Calendar years would otherwise come as 2002.5, and run into each other.
         ax.locator_params(axis="x", nbins=6, steps=[1, 2, 5, 10])
     ax.spines[["top", "right"]].set_visible(False)
-    if ax.get_legend_handles_labels()[0]:
+    labelled_artists, _ = ax.get_legend_handles_labels()
+    if labelled_artists:
         ax.legend(frameon=False, fontsize="small", handlelength=3)
     return ax.figure

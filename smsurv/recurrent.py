@@ -1,12 +1,13 @@
 """The layouts of recurrent events that the Cox-type methods are fitted to."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from smsurv._messages import check_choice
 from smsurv._table import as_frame, column_of
+from smsurv._types import Bools, Ints
 from smsurv.formula._expression import Expression
 from smsurv.formula._parse import Call
 from smsurv.response._histories import Histories
@@ -16,19 +17,12 @@ from smsurv.response._selection import Selection
 __all__ = ["layout"]
 
 
-def _read(frame: pd.DataFrame, id: str, **columns: str) -> tuple[Histories, Sample]:
-    arguments = {
-        key: Expression(name, "_c0", {"_c0": name}, False) for key, name in columns.items()
-    }
-    call = Call("Surv", f"Surv({', '.join(columns.values())})", arguments)
-    sample = Selection([call], arguments={"groups": id}).draw(frame)
-    if sample.dropped:
-        lacking = [name for name in (id, *columns.values()) if column_of(frame, name).hasnans]
-        raise ValueError(
-            f"{', '.join(map(repr, lacking))} is missing in {len(frame) - len(sample):,} of the "
-            "rows, so the events cannot be ranked. Fill them in, or drop these subjects."
-        )
-    return Histories.read(call, sample)
+class _Arrangement(NamedTuple):
+    """For each row of a layout: the row of the histories that it copies, its rank and its event."""
+
+    rows: Ints
+    rank: Ints
+    event: Bools
 
 
 def layout(
@@ -48,14 +42,15 @@ def layout(
     Parameters
     ----------
     data : DataFrame
-        One row an interval at risk, in any order. It is not changed.
+        Each row is one at-risk interval, in any order. The frame is not changed.
     kind : {"ag", "pwp-total", "pwp-gap", "wlw", "lwa"}
         Andersen-Gill: the rows as they are, in one stratum. Prentice-Williams-Peterson: a stratum
-        a rank, on the total time or on the time since the last event. Wei-Lin-Weissfeld: for each
-        rank, every subject from the origin to that event. Lee-Wei-Amato: likewise, for the ranks
-        that the subject reaches, in one stratum.
+        per rank, on the total time or on the time since the last event. Wei-Lin-Weissfeld: for
+        each rank, every subject from the origin to that event. Lee-Wei-Amato: likewise, for the
+        ranks that the subject reaches, in one stratum.
     id, start, stop, event : str
-        The columns.
+        The columns that hold the subject, the two ends of the interval, and the flag of an event
+        at its stop.
     max_events : int, optional
         Drop the rows of higher rank. No stratum is made for a rank that nobody reaches.
 
@@ -64,6 +59,15 @@ def layout(
     DataFrame
         Every column of `data`, with the times and events rewritten, and ``stratum``; by subject,
         then time. Rows with no time at risk are left out.
+
+    Examples
+    --------
+    >>> rows = {"id": [1, 1, 2], "start": [0, 2, 0], "stop": [2, 5, 4], "event": [1, 0, 0]}
+    >>> layout(rows, "pwp-gap")
+       id  start  stop  event  stratum
+    0   1    0.0   2.0      1        1
+    1   1    0.0   3.0      0        2
+    2   2    0.0   4.0      0        1
     """
     check_choice("kind", kind, ("ag", "pwp-total", "pwp-gap", "wlw", "lwa"))
     if max_events is not None and not (isinstance(max_events, int | np.integer) and max_events > 0):
@@ -73,26 +77,66 @@ def layout(
         raise ValueError(
             "The data already have a column 'stratum', which layout writes. Rename it."
         )
-    histories, sample = _read(frame, id, start=start, stop=stop, event=event)
-    rank, survival = histories.earlier_events() + 1, histories.survival
-    highest = rank.max() if max_events is None else min(max_events, rank.max())
-    rows = histories.order[rank[histories.order] <= highest]
-    stratum, flagged = rank[rows], survival.event[rows]
-    if kind in ("wlw", "lwa"):
-        reach = (
-            np.minimum(rank[histories.last], highest)
-            if kind == "lwa"
-            else np.full(len(histories), highest)
-        )
-        copies = reach[histories.subjects[rows]] - rank[rows] + 1
-        later = np.arange(copies.sum()) - np.repeat(np.cumsum(copies) - copies, copies)
-        rows = np.repeat(rows, copies)
-        order = np.lexsort((rank[rows] + later, histories.subjects[rows]))
-        rows, later = rows[order], later[order]
-        stratum, flagged = rank[rows] + later, survival.event[rows] & (later == 0)
-    out = frame.iloc[sample.positions[rows]].reset_index(drop=True)
-    out[event] = flagged if out[event].dtype == bool else flagged.astype(int)
+    histories, sample = _read_histories(frame, id, {"start": start, "stop": stop, "event": event})
+    arrangement = _arrange(histories, kind, max_events)
+
+    rows = arrangement.rows
+    table = frame.iloc[sample.positions[rows]].reset_index(drop=True)
+    event_type = bool if table[event].dtype == bool else int
+    table[event] = arrangement.event.astype(event_type)
     if kind == "pwp-gap":
         origin = histories.last_event_time()[rows]
-        out[start], out[stop] = survival.start[rows] - origin, survival.stop[rows] - origin
-    return out.assign(stratum=1 if kind in ("ag", "lwa") else stratum)
+        table[start] = histories.survival.start[rows] - origin
+        table[stop] = histories.survival.stop[rows] - origin
+    return table.assign(stratum=1 if kind in ("ag", "lwa") else arrangement.rank)
+
+
+def _read_histories(
+    frame: pd.DataFrame, id: str, columns: dict[str, str]
+) -> tuple[Histories, Sample]:
+    """Read and check the rows as a model would. `columns` names each argument of ``Surv``."""
+    # A placeholder stands for the column, whose name need not be valid in a formula.
+    arguments = {
+        argument: Expression(name, "_c0", {"_c0": name}, False)
+        for argument, name in columns.items()
+    }
+    call = Call("Surv", f"Surv({', '.join(columns.values())})", arguments)
+    sample = Selection([call], arguments={"groups": id}).draw(frame)
+    if sample.dropped:
+        incomplete = [name for name in (id, *columns.values()) if column_of(frame, name).hasnans]
+        raise ValueError(
+            f"{', '.join(map(repr, incomplete))} is missing in {len(frame) - len(sample):,} of the "
+            "rows, so the events cannot be ranked. Fill them in, or drop these subjects."
+        )
+    return Histories.read(call, sample)
+
+
+def _arrange(histories: Histories, kind: str, max_events: int | None) -> _Arrangement:
+    """Choose the rows of a layout, by subject, then rank, then time."""
+    rank = histories.earlier_events() + 1
+    highest_rank = rank.max() if max_events is None else min(max_events, rank.max())
+    rows = histories.order[rank[histories.order] <= highest_rank]
+    arrangement = _Arrangement(rows, rank[rows], histories.survival.event[rows])
+    if kind == "wlw":
+        last_rank = np.full(len(histories), highest_rank)
+    elif kind == "lwa":
+        last_rank = np.minimum(rank[histories.last], highest_rank)
+    else:
+        return arrangement
+    return _copy_to_later_ranks(arrangement, histories.subjects[rows], last_rank)
+
+
+def _copy_to_later_ranks(original: _Arrangement, subjects: Ints, last_rank: Ints) -> _Arrangement:
+    """Put each row at risk of its subject's later events too, as the marginal methods do.
+
+    `subjects` holds the subject of each row, and `last_rank` the highest rank of each subject. A
+    row keeps its event only at its original rank.
+    """
+    n_copies = last_rank[subjects] - original.rank + 1
+    source = np.repeat(np.arange(len(subjects)), n_copies)
+    first_copy = np.cumsum(n_copies) - n_copies
+    ranks_ahead = np.arange(len(source)) - first_copy[source]
+    rank = original.rank[source] + ranks_ahead
+    event = original.event[source] & (ranks_ahead == 0)
+    order = np.lexsort((rank, subjects[source]))
+    return _Arrangement(original.rows[source[order]], rank[order], event[order])

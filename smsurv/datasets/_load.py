@@ -41,6 +41,7 @@ def load(name: str) -> pd.DataFrame:
     Returns
     -------
     DataFrame
+        A new copy of the data set.
 
     Examples
     --------
