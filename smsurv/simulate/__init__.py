@@ -5,7 +5,8 @@ that holds the covariates of each. Times are drawn by inverting its integral num
 """
 
 from smsurv.simulate._designs import cancer_registry, joint_design_a, joint_design_b, life_table
-from smsurv.simulate._recurrent import marginal_intensity, recurrent_events
+from smsurv.simulate._marginal import marginal_intensity
+from smsurv.simulate._recurrent import recurrent_events
 from smsurv.simulate._stays import hospital_stays
 from smsurv.simulate._survival import competing_risks, survival
 from smsurv.simulate._visits import illness_death, interval_censored

@@ -1,69 +1,36 @@
-"""Simulators of recurrent events, and their true marginal intensity."""
+"""The simulator of recurrent events."""
 
 from collections.abc import Mapping
-from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.integrate import solve_ivp
-from scipy.linalg import eigh_tridiagonal
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from smsurv._messages import check_choice, count, warn
-from smsurv._table import read_times
-from smsurv._types import Floats
-from smsurv.likelihood._laws import gauss_hermite
-from smsurv.simulate._inversion import (
-    Hazard,
-    LogHazard,
-    first_event,
-    follow_up,
-    frailties,
-    subjects,
+from smsurv._table import column_of
+from smsurv._types import Bools, Floats, Ints
+from smsurv.simulate._frailties import draw_frailties
+from smsurv.simulate._inputs import (
+    check_count,
+    check_number,
+    read_follow_up,
+    read_numbers,
+    read_subjects,
 )
+from smsurv.simulate._inversion import CENSORED, Hazard, LogHazard, first_event
+
+# A stop is at least this multiple of its start, so that no row seems empty within rounding error.
+_MIN_STOP_RATIO = 1 + 1e-8
 
 
-def draw_rows(
-    rng: np.random.Generator,
-    frame: pd.DataFrame,
-    end: Floats,
-    log_intensity: LogHazard,
-    scale: Floats,
-    terminal: Mapping[str, Hazard],
-    gap_time: bool = False,
-    max_events: int = 1000,
-) -> pd.DataFrame:
-    """The (start, stop] rows of subjects whose intensities are multiplied by `scale`."""
-    active, cause = np.arange(len(frame)), np.full(len(frame), -1)
-    if terminal:
-        end, cause = first_event(rng, list(terminal.values()), active, 0 * end, end)
-    start, rounds = np.zeros(len(frame)), []
-    for events in range(max_events + 1):
-        origin, stop, which = start * gap_time, end[active], np.full(len(active), -1)
-        if events < max_events:
-            hazard = Hazard(log_intensity, frame.assign(events=events), scale)
-            times, which = first_event(rng, [hazard], active, start - origin, stop - origin)
-            # No row may be empty, nor seem so within rounding error.
-            times = np.maximum(times + origin, start * (1 + 1e-8))
-            which = np.where(times * (1 + 1e-8) < stop, which, -1)
-            stop = np.where(which == 0, times, stop)
-        else:
-            warn(
-                f"{count(len(active), 'subject')} reached max_events={max_events}, and had no "
-                "more.",
-                SpecificationWarning,
-            )
-        rounds.append((active, start, stop, which == 0))
-        active, start = active[which == 0], stop[which == 0]
-        if not len(active):
-            break
-    owner, start, stop, event = map(np.concatenate, zip(*rounds, strict=True))
-    ends = {name: (~event & (cause[owner] == j)) * 1 for j, name in enumerate(terminal)}
-    rows = frame.take(owner).assign(start=start, stop=stop, event=event * 1, **ends)
-    if "id" not in rows:
-        rows.insert(0, "id", owner + 1)
-    return rows.iloc[np.argsort(owner, kind="stable")].reset_index(drop=True)
+class _Intervals(NamedTuple):
+    """At-risk intervals: whose they are, their ends, and whether they end in a recurrence."""
+
+    subject: Ints
+    start: Floats
+    stop: Floats
+    event: Bools
 
 
 def recurrent_events(
@@ -81,151 +48,188 @@ def recurrent_events(
 ) -> pd.DataFrame:
     """Draw recurrent events: a Poisson, renewal or multi-state process, perhaps ended by death.
 
+    A subject of frailty u has the intensity ``u * exp(log_intensity(t, x))``, and the hazard of
+    death ``u**alpha * exp(log_death(t, x))``.
+
     Parameters
     ----------
-    data, end, seed
-        As for `survival`; `data` has one row a subject.
+    data : DataFrame or int
+        The covariates, with one row per subject, or a number of subjects who have none.
     log_intensity : callable
         ``f(t, x)``. The column ``x["events"]`` counts the events so far, for a multi-state process.
-    timescale : {"calendar", "gap"}
+    end : float, str or array_like
+        The time of censoring: one for all, a column's name, or one per row. A Series is matched
+        to `data` by its index.
+    timescale : {"calendar", "gap"}, default "calendar"
         Under ``"gap"``, t is the time since the last event: a renewal process.
-    variance, dist
-        Of a frailty u of each subject, as for `survival`.
+    variance : float, default 0
+        The variance of each subject's frailty u if `dist` is ``"gamma"``, or else of log u.
+    dist : {"gamma", "lognormal"}, default "gamma"
+        The distribution of u: gamma with mean 1, or log-normal with median 1.
     log_death : callable, optional
-        The log hazard of death, on the calendar scale. It is multiplied by ``u**alpha``.
-    alpha : float
-    max_events : int
+        The log hazard of death ``f(t, x)``, on the calendar scale.
+    alpha : float, default 1
+        The power of the frailty in the hazard of death.
+    max_events : int, default 1000
         A subject has no more events than this; a warning says if any reaches it.
+    seed : int or Generator, optional
+        Makes the draw repeatable.
 
     Returns
     -------
     DataFrame
-        One row an interval: ``id``, the covariates, ``start``, ``stop``, ``event``, and ``death``
-        with `log_death`.
+        Each row is one at-risk interval: ``id``, the covariates, ``start``, ``stop``, ``event``,
+        and ``death`` with `log_death`. If `data` has a column ``id``, it is kept.
+
+    Examples
+    --------
+    >>> rows = recurrent_events(100, lambda t, x: 0, end=2, variance=0.5, seed=1)
+    >>> rows.columns.tolist()
+    ['id', 'start', 'stop', 'event']
     """
     check_choice("timescale", timescale, ("calendar", "gap"))
-    rng, frame = np.random.default_rng(seed), subjects(data)
-    frailty = frailties(rng, len(frame), variance, dist)
-    terminal = {} if log_death is None else {"death": Hazard(log_death, frame, frailty**alpha)}
-    return draw_rows(
-        rng,
-        frame,
-        follow_up(frame, 0, end)[1],
-        log_intensity,
-        frailty,
-        terminal,
-        timescale == "gap",
-        max_events,
+    rng = np.random.default_rng(seed)
+    frame = read_subjects(data)
+    _warn_of_ambiguous_ids(frame)
+    warn_of_hidden_column(frame)
+    end = read_follow_up(frame, 0, end).end
+    frailty = draw_frailties(rng, len(frame), variance, dist)
+    terminal = {}
+    if log_death is not None:
+        terminal["death"] = Hazard(log_death, frame, frailty ** _read_alpha(frame, alpha))
+    intensity = Hazard(log_intensity, frame, frailty)
+    return draw_histories(
+        rng, intensity, terminal, end, gap_time=timescale == "gap", max_events=max_events
     )
 
 
-def _frailty_rule(variance: float, dist: str) -> tuple[Floats, Floats]:
-    check_choice("dist", dist, ("lognormal", "gamma"))
-    if variance == 0:
-        return np.ones(1), np.ones(1)
-    if dist == "lognormal":
-        points, weights = gauss_hermite(24)
-        points = np.exp(np.sqrt(variance) * points)
-    else:
-        # Gauss-Laguerre by its Jacobi matrix, whose weights need no gamma function.
-        shape, order = 1 / variance, np.arange(32)
-        points, vectors = eigh_tridiagonal(
-            2 * order + shape, np.sqrt(order[1:] * (order[1:] + shape - 1))
+def _read_alpha(frame: pd.DataFrame, alpha: Any) -> float | Floats:
+    """The power of the frailty: one number, or one per subject."""
+    if np.ndim(alpha) == 0:
+        check_number("alpha", alpha)
+        return alpha
+    powers = read_numbers(frame, "alpha", alpha)
+    invalid = ~np.isfinite(powers)
+    if invalid.any():
+        raise ValueError(f"alpha must be finite, but is not in {count(invalid.sum())}.")
+    return powers
+
+
+def _warn_of_ambiguous_ids(frame: pd.DataFrame) -> None:
+    """Warn if the column ``id``, which the result keeps, does not tell the subjects apart."""
+    if "id" not in frame.columns:
+        return
+    ids = column_of(frame, "id")
+    ambiguous = ids.isna() | ids.duplicated(keep=False)
+    if ambiguous.any():
+        warn(
+            f"'id' is missing or repeated in {count(ambiguous.sum())} of data. Each row is drawn "
+            "as a subject, so 'id' will not tell the subjects apart. Give each row an id of its "
+            "own, or rename the column.",
+            SpecificationWarning,
         )
-        points, weights = points * variance, vectors[0] ** 2
-    return points[weights * points > 1e-9], weights[weights * points > 1e-9]
 
 
-def marginal_intensity(
-    data: Any,
-    log_intensity: LogHazard,
-    times: Any,
+def warn_of_hidden_column(frame: pd.DataFrame) -> None:
+    """Warn if a covariate has the name under which the intensity gets the count of events."""
+    if "events" in frame.columns:
+        warn(
+            "data has a column 'events', which log_intensity cannot read: there x['events'] "
+            "counts the simulated events so far. Rename the column.",
+            SpecificationWarning,
+        )
+
+
+def draw_histories(
+    rng: np.random.Generator,
+    intensity: Hazard,
+    terminal: Mapping[str, Hazard],
+    end: Floats,
     *,
-    variance: float = 0,
-    dist: str = "gamma",
-    log_death: LogHazard | None = None,
-    alpha: float = 1,
-    states: int = 30,
+    gap_time: bool = False,
+    max_events: int,
 ) -> pd.DataFrame:
-    """The true marginal intensity and mean count of `recurrent_events` on the calendar scale.
-
-    They come from the forward equations of the number of events, averaged over the frailty.
+    """Draw each subject's terminal event, and then the recurrences before it.
 
     Parameters
     ----------
-    data, log_intensity, variance, dist, log_death, alpha
-        As for `recurrent_events`.
-    times : array_like
-    states : int
-        From this many events on, the intensity is taken to stay as it is.
+    rng : Generator
+        The source of the draws.
+    intensity : Hazard
+        The intensity of the recurrences. Its frame has one row per subject.
+    terminal : dict
+        The hazard of each terminal event, by the name of the column that will flag it.
+    end : ndarray of shape (n_subjects,)
+        The time of censoring.
+    gap_time : bool
+        Whether the intensity's clock restarts at each event.
+    max_events : int
+        The most events that a subject can have.
 
     Returns
     -------
     DataFrame
-        For each row of `data` and each time: the covariates, ``t``, the ``intensity`` among the
-        living, and the ``mean`` number of events.
+        The (start, stop] rows, by subject and then by time.
     """
-    frame, grid, (nodes, weights) = (
-        subjects(data).reset_index(drop=True),
-        read_times(times),
-        _frailty_rule(variance, dist),
-    )
-    if not (isinstance(states, int | np.integer) and states >= 0):
-        raise ValueError(f"states must be a whole number, not below 0; it is {states!r}.")
-    if not np.all(np.isfinite(grid) & (grid >= 0)):
-        raise ValueError("times must be finite and not negative.")
-    every, (asked, back) = np.arange(len(frame)), np.unique(grid, return_inverse=True)
-    by_state = frame.take(np.repeat(every, states + 1)).assign(
-        events=np.tile(np.arange(states + 1), len(frame))
-    )
-    intensity, shape = Hazard(log_intensity, by_state), (len(frame), len(nodes), states + 2)
-    death = None if log_death is None else Hazard(log_death, frame)
+    check_count("max_events", max_events)
+    frame = intensity.frame
+    cause = np.full(len(frame), CENSORED)
+    if terminal:
+        subjects = np.arange(len(frame))
+        end, cause = first_event(rng, list(terminal.values()), subjects, np.zeros(len(frame)), end)
+    subject, start, stop, event = _draw_intervals(rng, intensity, end, gap_time, max_events)
 
-    @lru_cache(maxsize=1)
-    def hazards(time: float) -> tuple[Floats, Floats]:
-        """The rates of the next event and of death, by row, frailty and state."""
-        own = intensity(np.full(len(by_state), time), np.arange(len(by_state)))
-        dying = np.zeros(len(frame)) if death is None else death(np.full(len(frame), time), every)
-        return own.reshape(len(frame), 1, -1) * nodes[:, None], np.outer(dying, nodes**alpha)[
-            ..., None
-        ]
+    rows = frame.take(subject).assign(start=start, stop=stop, event=event.astype(int))
+    for position, name in enumerate(terminal):
+        # Only a subject's last row ends without a recurrence.
+        rows[name] = (~event & (cause[subject] == position)).astype(int)
+    if "id" not in rows:
+        rows.insert(0, "id", subject + 1)
+    return rows.iloc[np.argsort(subject, kind="stable")].reset_index(drop=True)
 
-    def flows(time: float, chances: Floats) -> Floats:
-        return chances * hazards(time)[0]
 
-    def derivative(time: float, values: Floats) -> Floats:
-        chances, change = values.reshape(shape)[..., :-1], np.zeros(shape)
-        flow = flows(time, chances)
-        change[..., :-2] -= flow[..., :-1]
-        change[..., 1:-1] += flow[..., :-1]
-        change[..., -1] = flow.sum(axis=2)
-        change[..., :-1] -= chances * hazards(time)[1]
-        return change.ravel()
+def _draw_intervals(
+    rng: np.random.Generator, intensity: Hazard, end: Floats, gap_time: bool, max_events: int
+) -> _Intervals:
+    """Draw everyone's first interval, then the second of those who had an event, and so on."""
+    at_risk = np.arange(len(end))
+    start = np.zeros(len(end))
+    rounds = []
+    for n_events in range(max_events):
+        covariates = intensity.frame.assign(events=n_events)
+        hazard = Hazard(intensity.log_hazard, covariates, intensity.frailty)
+        intervals = _draw_next(rng, hazard, at_risk, start, end[at_risk], gap_time)
+        rounds.append(intervals)
+        at_risk = at_risk[intervals.event]
+        start = intervals.stop[intervals.event]
+        if not len(at_risk):
+            break
+    if len(at_risk):
+        warn(
+            f"{count(len(at_risk), 'subject')} reached max_events={max_events}, and had no more.",
+            SpecificationWarning,
+        )
+        rounds.append(_Intervals(at_risk, start, end[at_risk], np.zeros(len(at_risk), dtype=bool)))
+    return _Intervals(
+        subject=np.concatenate([intervals.subject for intervals in rounds]),
+        start=np.concatenate([intervals.start for intervals in rounds]),
+        stop=np.concatenate([intervals.stop for intervals in rounds]),
+        event=np.concatenate([intervals.event for intervals in rounds]),
+    )
 
-    first, start = 1e-30 * max(asked[-1], 1), np.zeros(shape)
-    start[..., 0] = 1
-    stops = np.maximum(asked, first)
-    solved = solve_ivp(
-        derivative,
-        (first, max(stops[-1], 2 * first)),
-        start.ravel(),
-        t_eval=stops,
-        rtol=1e-8,
-        atol=1e-11,
-        first_step=first,
-        # The largest frailties make the equations stiff. Each depends on the states before it.
-        method="LSODA",
-        lband=states + 1,
-        uband=0,
-    )
-    if not solved.success or not np.isfinite(solved.y).all():
-        raise ValueError("The forward equations have no solution: the intensities must be finite.")
-    found = solved.y.T.reshape(len(asked), *shape)
-    rates = np.array(
-        [flows(t, own[..., :-1]).sum(axis=2) @ weights for t, own in zip(stops, found, strict=True)]
-    )
-    rates, means = rates / (found[..., :-1].sum(axis=3) @ weights), found[..., -1] @ weights
-    out = frame.take(np.repeat(every, len(grid))).reset_index(drop=True)
-    return out.assign(
-        t=np.tile(grid, len(frame)), intensity=rates[back].T.ravel(), mean=means[back].T.ravel()
-    )
+
+def _draw_next(
+    rng: np.random.Generator,
+    hazard: Hazard,
+    at_risk: Ints,
+    start: Floats,
+    end: Floats,
+    gap_time: bool,
+) -> _Intervals:
+    """Draw the interval from `start` to the next event, or to `end`, of each subject at risk."""
+    origin = start if gap_time else np.zeros(len(start))
+    exits = first_event(rng, [hazard], at_risk, start - origin, end - origin)
+    event_time = np.maximum(exits.time + origin, start * _MIN_STOP_RATIO)
+    leaves_room = event_time * _MIN_STOP_RATIO < end
+    event = (exits.cause != CENSORED) & leaves_room
+    return _Intervals(at_risk, start, np.where(event, event_time, end), event)
