@@ -5,8 +5,9 @@ labels. Lengths are in points, measured from the upper left corner.
 """
 
 import textwrap
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,21 +16,42 @@ from smsurv import _canvas
 from smsurv._messages import count, show
 from smsurv._types import Floats, Ints
 
-_FONT = 9.0
-_LINE = 11.0
+_POINTS_PER_INCH = 72
+_FONT_SIZE = 9.0
+_LINE_HEIGHT = 11.0
 _PADDING = 4.0
 _MARGIN = 6.0
-_HEADING = 62.0
+# The caption and the headings of the steps stand above the boxes.
+_HEADER_HEIGHT = 62.0
+# How far a line between two boxes of one step bends out.
 _BOW = 24.0
+# Lines that climb far need a wider gap between steps to stay apart.
+_HEIGHT_PER_GAP = 6
+_MIN_GAP = 40
+_MAX_GAP = 150
+_POINTS_PER_LINE = 25
 _LABEL_CHARACTERS = 34
 _LABEL_LINES = 4
-_MOST_IN_A_STEP = 200
-_INK, _FAINT, _PALE, _FILL = "#111111", "#4a4a4a", "#a8a8a8", "#eef2f5"
+_MAX_CONCEPTS_PER_STEP = 200
+
+_INK = "#111111"
+_DARK_GREY = "#4a4a4a"
+_PALE_GREY = "#a8a8a8"
+_BOX_FILL = "#eef2f5"
+
+
+class _Texts(NamedTuple):
+    """The matplotlib texts: each concept's codes and support, each step's heading, the caption."""
+
+    codes: list[Any]
+    supports: list[Any]
+    headings: list[Any]
+    caption: Any
 
 
 @dataclass(frozen=True)
 class _Boxes:
-    """Where each concept's box is, and how large the whole diagram."""
+    """Where each concept's box is, and the width and height of the whole diagram."""
 
     left: Floats
     right: Floats
@@ -39,10 +61,10 @@ class _Boxes:
 
     def scale(self, room: Floats) -> float:
         """How much the text must shrink for the diagram to fit a width and a height."""
-        return min(1.0, *(room / self.size))
+        return min(1.0, float(np.min(room / self.size)))
 
 
-def draw(nodes: pd.DataFrame, edges: Ints, floors: list[int], id: object, ax: Any) -> Any:
+def draw(nodes: pd.DataFrame, edges: Ints, min_supports: list[int], id: object, ax: Any) -> Any:
     """Draw a selection, and return the figure.
 
     Parameters
@@ -51,76 +73,40 @@ def draw(nodes: pd.DataFrame, edges: Ints, floors: list[int], id: object, ax: An
         The result of `ConceptLattice.select`, the top concept first.
     edges : ndarray of shape (n_edges, 2)
         Parent and child, by their labels in the index of `nodes`.
-    floors : list of int
+    min_supports : list of int
         The smallest support at each step after the top.
     id : str
         The name of the column of objects.
     ax : matplotlib Axes or None
         The user's axes.
+
+    Returns
+    -------
+    matplotlib Figure
     """
     steps = nodes["step"].to_numpy()
-    sizes = np.bincount(steps)
-    if sizes.max() > _MOST_IN_A_STEP:
+    step_sizes = np.bincount(steps)
+    if step_sizes.max() > _MAX_CONCEPTS_PER_STEP:
         raise ValueError(
-            f"Step {sizes.argmax()} keeps {count(sizes.max(), 'concept')}, and a diagram has room "
-            f"for {_MOST_IN_A_STEP} a step. Pass higher thresholds, or read the table of select()."
+            f"Step {step_sizes.argmax()} keeps {count(step_sizes.max(), 'concept')}, and a diagram "
+            f"has room for {_MAX_CONCEPTS_PER_STEP} per step. Pass higher thresholds, or read the "
+            "table of select()."
         )
     edges = nodes.index.get_indexer(edges.ravel()).reshape(-1, 2)
-    own_figure, ax = ax is None, _canvas.axes(ax)
+    is_new_figure = ax is None
+    ax = _canvas.axes(ax)
     ax.set_axis_off()
-    room = np.full(2, np.inf) if own_figure else _room(ax)
+    room = np.full(2, np.inf) if is_new_figure else _room(ax)
 
-    def write(text: str, **style: Any) -> Any:
-        style = {"fontsize": _FONT, "color": _INK, "va": "center_baseline", **style}
-        return ax.text(0, 0, _canvas.plain(text), in_layout=False, **style)
-
-    labels = _labels(nodes["intent"].tolist())
-    names = [write(label, weight="bold", va="center") for label in labels]
-    numbers = [
-        write(f"{support:,} ({_percent(share)})", ha="right", va="center")
-        for support, share in zip(nodes["support"], nodes["share"], strict=True)
-    ]
-    headings = ["Top", *(f"Step {s}: at least {n:,}" for s, n in enumerate(floors, start=1))]
-    heads = [write(heading, color=_FAINT) for heading in headings[: len(sizes)]]
-    caption = write(
-        f"Boxes count the values of {show(id)} with all the codes shown; shares are of all "
-        f"{nodes['support'].iloc[0]:,}.\nEach can count in several boxes, so shares do not add up."
-        "\nThe dark line into a box comes from its smallest parent.",
-        va="top",
-    )
-
-    # The numbers go beside the codes, or under them if that lets the text be larger.
-    name_widths, number_widths, head_widths = _widths(names), _widths(numbers), _widths(heads)
-    lines = np.array([label.count("\n") + 1 for label in labels])
-    beside, under = (
-        _layout(
-            steps,
-            edges,
-            np.maximum(widths + 3 * _PADDING, head_widths[steps]),
-            _LINE * height + _PADDING,
-            _widths([caption])[0],
-        )
-        for widths, height in (
-            (name_widths + number_widths + 2 * _PADDING, lines),
-            (np.maximum(name_widths, number_widths), lines + 1),
-        )
-    )
-    boxes = max(beside, under, key=lambda option: option.scale(room))
-    for step, head in enumerate(heads):
-        head.set_position((boxes.left[steps == step][0], _HEADING - _LINE))
-    shift = _LINE / 2 if boxes is under else 0
-    for node, (name, number) in enumerate(zip(names, numbers, strict=True)):
-        name.set_position((boxes.left[node] + _PADDING, boxes.middle[node] - shift))
-        number.set_position(
-            (boxes.right[node] - _PADDING, boxes.middle[node] + shift * lines[node])
-        )
+    texts = _write_texts(ax, nodes, min_supports[: steps.max()], id)
+    boxes = _arrange(texts, steps, edges, room)
     scale = boxes.scale(room)
-    for text in (*names, *numbers, *heads, caption):
-        text.set_fontsize(_FONT * scale)
+    for text in [*texts.codes, *texts.supports, *texts.headings, texts.caption]:
+        text.set_fontsize(_FONT_SIZE * scale)
 
-    if own_figure:
+    if is_new_figure:
         ax.figure.set_layout_engine("none")
-        ax.figure.set_size_inches(boxes.size / 72)
+        ax.figure.set_size_inches(boxes.size / _POINTS_PER_INCH)
         ax.set_position((0, 0, 1, 1))
     width, height = boxes.size
     ax.set(xlim=(-_MARGIN, width - _MARGIN), ylim=(height - _MARGIN, -_MARGIN))
@@ -129,18 +115,75 @@ def draw(nodes: pd.DataFrame, edges: Ints, floors: list[int], id: object, ax: An
     return ax.figure
 
 
+def _write_texts(ax: Any, nodes: pd.DataFrame, min_supports: list[int], id: object) -> _Texts:
+    """Write every text at the origin, so that it can be measured before it is placed."""
+
+    def write(text: str, **style: Any) -> Any:
+        style = {"fontsize": _FONT_SIZE, "color": _INK, "va": "center_baseline", **style}
+        return ax.text(0, 0, _canvas.plain(text), in_layout=False, **style)
+
+    labels = _labels(nodes["intent"].tolist())
+    codes = [write(label, weight="bold", va="center") for label in labels]
+    supports = [
+        write(f"{support:,} ({_percent(share)})", ha="right", va="center")
+        for support, share in zip(nodes["support"], nodes["share"], strict=True)
+    ]
+    headings = [write("Top", color=_DARK_GREY)]
+    for step, min_support in enumerate(min_supports, start=1):
+        headings.append(write(f"Step {step}: at least {min_support:,}", color=_DARK_GREY))
+    caption = write(
+        f"Boxes count the values of {show(id)} with all the codes shown; shares are of all "
+        f"{nodes['support'].iloc[0]:,}.\nEach can count in several boxes, so shares do not add up."
+        "\nThe dark line into a box comes from its smallest parent.",
+        va="top",
+    )
+    return _Texts(codes, supports, headings, caption)
+
+
+def _arrange(texts: _Texts, steps: Ints, edges: Ints, room: Floats) -> _Boxes:
+    """Lay out the boxes, and move the texts into them.
+
+    The supports go beside the codes, or under them if that lets the text be larger.
+    """
+    code_widths = _widths(texts.codes)
+    support_widths = _widths(texts.supports)
+    heading_widths = _widths(texts.headings)[steps]
+    caption_width = _widths([texts.caption])[0]
+    code_lines = np.array([text.get_text().count("\n") + 1 for text in texts.codes])
+
+    def boxes_around(text_widths: Floats, n_lines: Ints) -> _Boxes:
+        widths = np.maximum(text_widths + 3 * _PADDING, heading_widths)
+        return _layout(steps, edges, widths, _LINE_HEIGHT * n_lines + _PADDING, caption_width)
+
+    beside = boxes_around(code_widths + support_widths + 2 * _PADDING, code_lines)
+    under = boxes_around(np.maximum(code_widths, support_widths), code_lines + 1)
+    is_stacked = under.scale(room) > beside.scale(room)
+    boxes = under if is_stacked else beside
+    shift = _LINE_HEIGHT / 2 if is_stacked else 0
+
+    for step, heading in enumerate(texts.headings):
+        heading.set_position((boxes.left[steps == step][0], _HEADER_HEIGHT - _LINE_HEIGHT))
+    for node, middle in enumerate(boxes.middle):
+        texts.codes[node].set_position((boxes.left[node] + _PADDING, middle - shift))
+        support_level = middle + shift * code_lines[node]
+        texts.supports[node].set_position((boxes.right[node] - _PADDING, support_level))
+    return boxes
+
+
 def _labels(intents: list[tuple[Any, ...]]) -> list[str]:
     """What each concept adds to the top, so that a box can be read without following lines."""
     top = intents[0]
     prefix = "+ " if top else ""
-    added = [prefix + _joined(x for x in intent if x not in top) for intent in intents[1:]]
+    labels = [_joined(top) if top else "All"]
+    for intent in intents[1:]:
+        labels.append(prefix + _joined(code for code in intent if code not in top))
     return [
-        textwrap.fill(text, _LABEL_CHARACTERS, max_lines=_LABEL_LINES, placeholder=" ...")
-        for text in (_joined(top) if top else "All", *added)
+        textwrap.fill(label, _LABEL_CHARACTERS, max_lines=_LABEL_LINES, placeholder=" ...")
+        for label in labels
     ]
 
 
-def _joined(attributes: Any) -> str:
+def _joined(attributes: Iterable[Any]) -> str:
     return ", ".join(map(str, attributes))
 
 
@@ -152,51 +195,67 @@ def _percent(share: float) -> str:
     """
     if share in (0, 1):
         return f"{share:.0%}"
-    return f"{share:.1%}" if share >= 0.01 else f"{share:.2%}" if share >= 1e-4 else "<0.01%"
+    if share >= 0.01:
+        return f"{share:.1%}"
+    if share >= 0.0001:
+        return f"{share:.2%}"
+    return "<0.01%"
 
 
 def _widths(texts: list[Any]) -> Floats:
-    return np.array([text.get_window_extent().width * 72 / text.figure.dpi for text in texts])
+    """The widths of some matplotlib texts."""
+    return np.array(
+        [text.get_window_extent().width * _POINTS_PER_INCH / text.figure.dpi for text in texts]
+    )
 
 
-def _layout(steps: Ints, edges: Ints, widths: Floats, heights: Floats, narrowest: float) -> _Boxes:
+def _layout(steps: Ints, edges: Ints, widths: Floats, heights: Floats, min_width: float) -> _Boxes:
     """Spread each step over the height of the tallest, in the order of its parents' positions."""
     tallest = np.bincount(steps, heights + _PADDING).max()
-    left, right, middle = np.zeros((3, len(steps)))
-    parents, children = edges[steps[edges[:, 0]] < steps[edges[:, 1]]].T
-    # Lines that climb far need a wider gap to stay apart.
-    gap = float(np.clip(tallest / 6, 40, 150))
-    start = 0.0
+    gap = float(np.clip(tallest / _HEIGHT_PER_GAP, _MIN_GAP, _MAX_GAP))
+    parent_steps, child_steps = steps[edges].T
+    parents, children = edges[parent_steps < child_steps].T
+    left = np.zeros(len(steps))
+    right = np.zeros(len(steps))
+    middle = np.zeros(len(steps))
+    column_left = 0.0
     for step in range(steps.max() + 1):
-        layer = np.flatnonzero(steps == step)
-        if step:
-            means = [middle[parents[children == node]].mean() for node in layer]
-            layer = layer[np.argsort(np.round(means, 6), kind="stable")]
-        slots = heights[layer] + (tallest - heights[layer].sum()) / len(layer)
-        middle[layer] = _HEADING + np.cumsum(slots) - slots / 2
-        left[layer], right[layer] = start, start + widths[layer].max()
-        start = right[layer[0]] + gap
-    bow = _BOW if (steps[edges] == steps.max()).all(axis=1).any() else 0
-    size = np.array([max(right.max() + bow, narrowest), _HEADING + tallest]) + 2 * _MARGIN
+        column = np.flatnonzero(steps == step)
+        if step > 0:
+            parent_levels = [middle[parents[children == node]].mean() for node in column]
+            # The last digits must not reorder boxes whose parents are level.
+            column = column[np.argsort(np.round(parent_levels, 6), kind="stable")]
+        slots = heights[column] + (tallest - heights[column].sum()) / len(column)
+        column_right = column_left + widths[column].max()
+        middle[column] = _HEADER_HEIGHT + np.cumsum(slots) - slots / 2
+        left[column] = column_left
+        right[column] = column_right
+        column_left = column_right + gap
+
+    within_last_step = (parent_steps == steps.max()) & (child_steps == steps.max())
+    bow = _BOW if within_last_step.any() else 0
+    size = np.array([max(right.max() + bow, min_width), _HEADER_HEIGHT + tallest]) + 2 * _MARGIN
     return _Boxes(left, right, middle, heights, size)
 
 
 def _room(ax: Any) -> Floats:
     """The width and height of the user's axes, once their figure has been laid out."""
+    # The axes may be in a subfigure, whose canvas leads to the whole figure.
     figure = ax.figure.canvas.figure
-    if (engine := figure.get_layout_engine()) is not None:
+    engine = figure.get_layout_engine()
+    if engine is not None:
         engine.execute(figure)
-    return ax.get_window_extent().size * 72 / figure.dpi
+    return ax.get_window_extent().size * _POINTS_PER_INCH / figure.dpi
 
 
 def _draw_boxes(ax: Any, boxes: _Boxes, scale: float) -> None:
     ax.barh(
-        boxes.middle,
-        boxes.right - boxes.left,
-        boxes.height,
-        boxes.left,
-        color=_FILL,
-        edgecolor=_FAINT,
+        y=boxes.middle,
+        width=boxes.right - boxes.left,
+        height=boxes.height,
+        left=boxes.left,
+        color=_BOX_FILL,
+        edgecolor=_DARK_GREY,
         linewidth=0.7 * scale,
         zorder=2,
     )
@@ -208,17 +267,18 @@ def _draw_lines(
     """Join parents to children, darkest from the parent of which a child is the largest part."""
     smallest_parent = np.full(len(steps), np.inf)
     np.minimum.at(smallest_parent, edges[:, 1], support[edges[:, 0]])
-    along = np.linspace(0, 1, 25)
+    dark = {"color": _DARK_GREY, "linewidth": 0.9 * scale, "zorder": 1.5}
+    pale = {"color": _PALE_GREY, "linewidth": 0.5 * scale, "zorder": 1}
+    along = np.linspace(0, 1, _POINTS_PER_LINE)
     for parent, child in edges:
         y = boxes.middle[parent] + along * (boxes.middle[child] - boxes.middle[parent])
+        # A child that was kept by a shorter path can stand level with a parent, or before it.
         if steps[parent] == steps[child]:
             x = boxes.right[parent] + _BOW * np.sin(np.pi * along)
         elif steps[parent] < steps[child]:
             x = boxes.right[parent] + along * (boxes.left[child] - boxes.right[parent])
         else:
             x = boxes.left[parent] + along * (boxes.right[child] - boxes.left[parent])
-        # A child that was kept by a shorter path can stand level with a parent, or before it.
         dashes = "-" if steps[child] == steps[parent] + 1 else "--"
-        main = support[parent] == smallest_parent[child]
-        colour, width, level = (_FAINT, 0.9, 1.5) if main else (_PALE, 0.5, 1)
-        ax.plot(x, y, color=colour, linewidth=width * scale, linestyle=dashes, zorder=level)
+        style = dark if support[parent] == smallest_parent[child] else pale
+        ax.plot(x, y, linestyle=dashes, **style)

@@ -17,6 +17,8 @@ from smsurv.trajectories._search import Search, TooManyConcepts, members
 _THRESHOLDS = (0.004, 0.002, 0.001)
 # 0.07 * 100 is a little above 7 in floating point, and must still let 7 of 100 through.
 _SLACK = 1e-9
+# The step of a concept that the selection has not reached.
+_NOT_SELECTED = -1
 
 
 class ConceptLattice:
@@ -51,12 +53,15 @@ class ConceptLattice:
         self.min_support = min_support
         self._context = context
         self._search = search
-        names = context.attributes.tolist()
-        intents = {bits: tuple(sorted(names[a] for a in members(bits))) for bits in search.support}
-        self._sets = sorted(intents, key=lambda bits: (-search.support[bits], intents[bits]))
-        self._rows = {bits: row for row, bits in enumerate(self._sets)}
-        self._intents = np.fromiter((intents[bits] for bits in self._sets), dtype=object)
-        self._support = np.array([search.support[bits] for bits in self._sets])
+        codes = context.attributes.tolist()
+        # The search holds each intent as a set of bits; the user sees a sorted tuple of codes.
+        intents = {}
+        for bits in search.support:
+            intents[bits] = tuple(sorted(codes[attribute] for attribute in members(bits)))
+        self._bitsets = sorted(intents, key=lambda bits: (-search.support[bits], intents[bits]))
+        self._row_of = {bits: row for row, bits in enumerate(self._bitsets)}
+        self._intents = np.fromiter((intents[bits] for bits in self._bitsets), dtype=object)
+        self._support = np.array([search.support[bits] for bits in self._bitsets])
 
     @classmethod
     def from_frame(
@@ -68,7 +73,7 @@ class ConceptLattice:
         *,
         max_concepts: int = 100_000,
     ) -> "ConceptLattice":
-        """Find the concepts of a table with one row a stay.
+        """Find the concepts of a table with one row per stay.
 
         Parameters
         ----------
@@ -100,22 +105,23 @@ class ConceptLattice:
                 f"max_concepts must be a whole number of at least 1, not {show(max_concepts)}."
             )
         context = Context.read(data, id, attribute)
-        least = _least_support(min_support, context.ids)
+        min_count = _read_min_support(min_support, context.ids)
         try:
-            search = Search(context.table, least, int(max_concepts))
+            search = Search(context.table, min_count, int(max_concepts))
         except TooManyConcepts:
             nobs = len(context.ids)
-            higher = min(max(2 * least, 2, math.ceil(nobs / 1000)), nobs)
+            one_in_a_thousand = math.ceil(nobs / 1000)
+            higher = min(max(2 * min_count, 2, one_in_a_thousand), nobs)
             raise ValueError(
                 f"The {count(len(context.attributes), 'code')} of {attribute!r} in "
                 f"{count(nobs, 'id')} form more than max_concepts={int(max_concepts):,} concepts "
                 f"at min_support={show(min_support)}. Try a higher min_support, such as {higher} "
                 "or more. You can also pool codes, or raise max_concepts."
             ) from None
-        return cls(context, search, least)
+        return cls(context, search, min_count)
 
     def __len__(self) -> int:
-        return len(self._sets)
+        return len(self._bitsets)
 
     def __repr__(self) -> str:
         return (
@@ -138,7 +144,7 @@ class ConceptLattice:
                 "intent": self._intents,
                 "support": self._support,
                 "share": self._support / self.nobs,
-                "own": [self._search.own.get(bits, 0) for bits in self._sets],
+                "own": [self._search.exact_support.get(bits, 0) for bits in self._bitsets],
             }
         )
 
@@ -194,13 +200,15 @@ class ConceptLattice:
         DataFrame
             The kept rows of `summary_frame`, in its order and with its index, and their ``step``.
         """
-        steps = np.full(len(self), -1)
+        steps = np.full(len(self), _NOT_SELECTED)
         steps[0] = 0
-        for step, threshold in enumerate(_checked_shares(thresholds), start=1):
-            children = self._edges_from(np.flatnonzero(steps == step - 1))[:, 1]
-            common = self._support[children] >= _as_count(threshold, self.nobs)
-            steps[children[common & (steps[children] < 0)]] = step
-        return self.summary_frame().assign(step=steps).loc[steps >= 0].copy()
+        for step, threshold in enumerate(_read_thresholds(thresholds), start=1):
+            parents = np.flatnonzero(steps == step - 1)
+            children = self._edges_from(parents)[:, 1]
+            is_common = self._support[children] >= _as_count(threshold, self.nobs)
+            is_new = steps[children] == _NOT_SELECTED
+            steps[children[is_common & is_new]] = step
+        return self.summary_frame().assign(step=steps).loc[steps != _NOT_SELECTED].copy()
 
     def compare(self, groups: Any) -> pd.DataFrame:
         """The support of every concept within each group of objects.
@@ -209,7 +217,8 @@ class ConceptLattice:
         ----------
         groups : Series or dict
             The group of every object, indexed by id. An id may be repeated with the same group,
-            and ids that the lattice does not hold are ignored.
+            and ids that the lattice does not hold are ignored. A column of the data, indexed by
+            its rows, is refused: pass ``data.groupby(id)[column].first()``.
 
         Returns
         -------
@@ -217,20 +226,21 @@ class ConceptLattice:
             `summary_frame`, and a column of counts named after each group. The first row holds
             the sizes of the groups: divide by it for shares within a group.
         """
-        values = self._context.grouped(groups)
+        group = self._context.grouped(groups)
         table = self.summary_frame()
-        levels = values.categories.tolist()
-        if taken := [level for level in levels if level in table.columns]:
+        levels = group.categories.tolist()
+        clashing = [level for level in levels if level in table.columns]
+        if clashing:
             raise ValueError(
-                f"groups holds {listing(taken)} for {count(values.isin(taken).sum(), 'id')}, and "
-                "the result already has a column of that name. Rename it with groups.replace."
+                f"groups holds {listing(clashing)} for {count(group.isin(clashing).sum(), 'id')}, "
+                "and the result already has a column of that name. Rename it with groups.replace."
             )
-        codes = values.codes
+        group_codes = group.codes
         counts = np.empty((len(self), len(levels)), dtype=np.int64)
-        for bits, objects in self._search.extents(self._sets):
-            counts[self._rows[bits]] = np.bincount(codes[objects], minlength=len(levels))
-        within = pd.DataFrame(counts, columns=pd.Index(levels, dtype=object, tupleize_cols=False))
-        return pd.concat([table, within], axis=1)
+        for bits, objects in self._search.extents(self._bitsets):
+            counts[self._row_of[bits]] = np.bincount(group_codes[objects], minlength=len(levels))
+        columns = pd.Index(levels, dtype=object, tupleize_cols=False)
+        return pd.concat([table, pd.DataFrame(counts, columns=columns)], axis=1)
 
     def plot(self, thresholds: Iterable[float] = _THRESHOLDS, *, ax: Any = None) -> Any:
         """Draw the line diagram of the concepts that `select` keeps.
@@ -242,7 +252,7 @@ class ConceptLattice:
         Parameters
         ----------
         thresholds : sequence of float, default (0.004, 0.002, 0.001)
-            As in `select`.
+            For each step, the smallest share of all objects, as in `select`.
         ax : matplotlib Axes, optional
             Where to draw; the text shrinks if it must. By default a new figure is made, as large
             as the diagram needs.
@@ -252,22 +262,26 @@ class ConceptLattice:
         matplotlib Figure
             The figure that holds the diagram.
         """
-        shares = _checked_shares(thresholds)
+        shares = _read_thresholds(thresholds)
         nodes = self.select(shares)
         edges = self._edges_from(nodes.index)
         edges = edges[np.isin(edges[:, 1], nodes.index)]
-        floors = [max(_as_count(share, self.nobs), self.min_support) for share in shares]
-        return draw(nodes, edges, floors, self._context.ids.name, ax)
+        min_supports = [max(_as_count(share, self.nobs), self.min_support) for share in shares]
+        return draw(nodes, edges, min_supports, self._context.ids.name, ax)
 
     def _edges_from(self, parents: Iterable[int]) -> Ints:
         """The rows of parent and child, of shape (n_edges, 2), sorted."""
-        found = self._search.children(self._sets[row] for row in parents)
-        pairs = ((self._rows[bits], self._rows[child]) for bits, below in found for child in below)
-        edges = np.fromiter(pairs, dtype=(np.intp, 2))
-        return edges[np.lexsort(edges.T[::-1])]
+        pairs = []
+        for parent, children in self._search.children(self._bitsets[row] for row in parents):
+            parent_row = self._row_of[parent]
+            for child in children:
+                pairs += [parent_row, self._row_of[child]]
+        edges = np.array(pairs, dtype=np.intp).reshape(-1, 2)
+        return edges[np.lexsort((edges[:, 1], edges[:, 0]))]
 
 
 def _is_number(value: Any) -> bool:
+    """Whether a value is a finite real number, and not a boolean."""
     if isinstance(value, Integral):
         return not isinstance(value, bool)
     return isinstance(value, Real) and math.isfinite(value)
@@ -275,10 +289,13 @@ def _is_number(value: Any) -> bool:
 
 def _as_count(share: float, nobs: int) -> int:
     """The fewest objects that make up a share."""
-    return max(math.ceil((float(share) - _SLACK) * nobs), int(share > 0))
+    if share == 0:
+        return 0
+    return max(math.ceil((float(share) - _SLACK) * nobs), 1)
 
 
-def _least_support(min_support: Any, ids: pd.Index) -> int:
+def _read_min_support(min_support: Any, ids: pd.Index) -> int:
+    """The smallest support as a count, from a count or a share."""
     if not _is_number(min_support) or min_support < 0 or (min_support > 1 and min_support % 1):
         raise ValueError(
             "min_support must be a count such as 10, or a share below 1 such as 0.005, "
@@ -292,12 +309,18 @@ def _least_support(min_support: Any, ids: pd.Index) -> int:
     return _as_count(min_support, len(ids)) if min_support < 1 else int(min_support)
 
 
-def _checked_shares(thresholds: Any) -> list[float]:
-    several = pd.api.types.is_list_like(thresholds)
-    shares = list(thresholds) if several else [thresholds]
-    if wrong := [share for share in shares if not (_is_number(share) and 0 <= share <= 1)]:
+def _read_thresholds(thresholds: Any) -> list[float]:
+    """The share that each step asks for."""
+    if isinstance(thresholds, set | frozenset) and len(thresholds) > 1:
         raise ValueError(
-            f"thresholds must be shares from 0 to 1, one a step, but holds {listing(wrong)}. "
+            "thresholds must be shares in the order of the steps, not a "
+            f"{type(thresholds).__name__}. Pass a list."
+        )
+    shares = list(thresholds) if pd.api.types.is_list_like(thresholds) else [thresholds]
+    wrong = [share for share in shares if not (_is_number(share) and 0 <= share <= 1)]
+    if wrong:
+        raise ValueError(
+            f"thresholds must be shares from 0 to 1, one per step, but holds {listing(wrong)}. "
             "Write 0.4% as 0.004, and divide a count by nobs."
         )
     return shares

@@ -39,56 +39,74 @@ def members(bits: int) -> Iterator[int]:
 
 
 def _as_set(values: Ints) -> int:
+    """The set of some distinct numbers."""
     return sum(1 << value for value in values.tolist())
 
 
+def _first_members(size: int) -> int:
+    """The set of the numbers below `size`."""
+    return (1 << size) - 1
+
+
 class Search:
-    """The concepts of a table that have at least `least` objects.
+    """The concepts of a table that have at least `min_support` objects.
+
+    An attribute is *frequent* if at least `min_support` objects have it. An object's *profile* is
+    the set of its frequent attributes.
 
     Parameters
     ----------
     table : csc_array of shape (nobs, n_attributes)
         The context, with its columns by falling count.
-    least : int
+    min_support : int
         The smallest support, from 0 to nobs.
-    most : int
+    max_concepts : int
         `TooManyConcepts` is raised as soon as there are known to be more concepts.
 
     Attributes
     ----------
     top : int
         The intent of the concept that holds every object.
+    empty : int or None
+        The intent of the concept that holds no object, if there is one and `min_support` is 0.
     support : dict
         The number of objects that have all of an intent, for each concept.
-    own : dict
+    exact_support : dict
         The number of objects that have exactly an intent; absent if there are none.
+    closures : dict
+        For each frequent attribute outside the top, the intent of the objects that have it.
     """
 
-    def __init__(self, table: sparse.csc_array, least: int, most: int) -> None:
-        self.nobs, width = table.shape
-        self.least = max(least, 1)
-        sizes = np.diff(table.indptr)
-        self.top = (1 << int((sizes == self.nobs).sum())) - 1
-        self.columns = table[:, : (sizes >= self.least).sum()]
+    def __init__(self, table: sparse.csc_array, min_support: int, max_concepts: int) -> None:
+        self.nobs, n_attributes = table.shape
+        self.min_support = max(min_support, 1)
+        attribute_support = np.diff(table.indptr)
+        n_universal = int((attribute_support == self.nobs).sum())
+        n_frequent = int((attribute_support >= self.min_support).sum())
+        self.top = _first_members(n_universal)
+        self.columns = table[:, :n_frequent]
         self.rows = self.columns.tocsr()
-        self.profiles = self._profiles(most)
-        whole = np.diff(self.rows.indptr) == np.bincount(table.indices, minlength=self.nobs)
-        self.own = dict(Counter(self.profiles[whole]))
-        # For each attribute outside the top: the intent of the objects that have it.
+        self.profiles = self._profiles(max_concepts)
+
+        n_held = np.bincount(table.indices, minlength=self.nobs)
+        has_no_rare_attribute = np.diff(self.rows.indptr) == n_held
+        self.exact_support = dict(Counter(self.profiles[has_no_rare_attribute]))
         self.closures = {
             attribute: reduce(and_, self.profiles[self.holders(attribute)])
-            for attribute in range(self.top.bit_length(), self.columns.shape[1])
+            for attribute in range(n_universal, n_frequent)
         }
+
         self.support: dict[int, int] = {}
         for intent, support in self._concepts():
             self.support[intent] = support
-            if len(self.support) > most:
+            if len(self.support) > max_concepts:
                 raise TooManyConcepts
-        everything = (1 << width) - 1
-        self.empty = everything if least == 0 and everything not in self.support else None
-        if self.empty is not None:
-            self.support[self.empty] = 0
-            if len(self.support) > most:
+        self.empty: int | None = None
+        all_attributes = _first_members(n_attributes)
+        if min_support == 0 and all_attributes not in self.support:
+            self.empty = all_attributes
+            self.support[all_attributes] = 0
+            if len(self.support) > max_concepts:
                 raise TooManyConcepts
 
     def holders(self, attribute: int) -> Ints:
@@ -105,16 +123,16 @@ class Search:
             if branch is None:
                 closures = list(self.closures.values())
             else:
-                outside = branch.frequent & ~intent
-                larger = branch.narrowed(branch.extent(intent), outside)
-                closures = [branch.close(intent | 1 << a, part, outside) for a, part, _ in larger]
+                closures = branch.closures_of_additions(intent)
             # Nothing lies between when each added attribute, alone, brings in all the others.
-            found = [
-                closed
-                for closed, ways in Counter(closures).items()
-                if ways == (closed ^ intent).bit_count()
+            children = [
+                closure
+                for closure, n_ways in Counter(closures).items()
+                if n_ways == (closure ^ intent).bit_count()
             ]
-            yield intent, [self.empty] if self.empty is not None and not found else found
+            if not children and self.empty is not None:
+                children = [self.empty]
+            yield intent, children
 
     def extents(self, intents: Iterable[int]) -> Iterator[tuple[int, Ints]]:
         """Each of some concepts with its objects, in no stated order."""
@@ -124,21 +142,25 @@ class Search:
             else:
                 yield intent, branch.unpacked(branch.extent(intent))
 
-    def _profiles(self, most: int) -> Ints:
-        """Each object's frequent attributes as a set, built once for objects that are alike."""
-        indices = self.rows.indices
-        keys = [indices[i:j].tobytes() for i, j in pairwise(self.rows.indptr.tolist())]
-        weights = Counter(keys)
+    def _profiles(self, max_concepts: int) -> Ints:
+        """Each object's profile, built once for objects that are alike."""
+        attributes = self.rows.indices
+        row_bounds = pairwise(self.rows.indptr.tolist())
+        keys = [attributes[start:stop].tobytes() for start, stop in row_bounds]
+        n_alike = Counter(keys)
         # A profile is closed, so the frequent ones bound the number of concepts from below.
-        if sum(weight >= self.least for weight in weights.values()) > most:
+        if sum(size >= self.min_support for size in n_alike.values()) > max_concepts:
             raise TooManyConcepts
-        sets = {key: _as_set(np.frombuffer(key, dtype=indices.dtype)) for key in weights}
-        return np.array([sets[key] for key in keys], dtype=object)
+        profile_of = {key: _as_set(np.frombuffer(key, dtype=attributes.dtype)) for key in n_alike}
+        return np.array([profile_of[key] for key in keys], dtype=object)
 
     def _concepts(self) -> Iterator[tuple[int, int]]:
+        """The intent and support of each concept that has an object."""
         yield self.top, self.nobs
         for attribute, intent in self.closures.items():
-            if intent.bit_length() - 1 == attribute:
+            # An attribute that brings in a rarer one has no branch: its concepts are in that one's.
+            rarest = intent.bit_length() - 1
+            if rarest == attribute:
                 yield from _Branch(self, attribute).concepts(intent, attribute)
 
     def _with_branches(self, intents: Iterable[int]) -> Iterator[tuple[int, "_Branch | None"]]:
@@ -147,31 +169,44 @@ class Search:
         The top and the concept with no object are in none.
         """
         wanted = set(intents)
-        ends = wanted & {self.top, self.empty}
-        yield from ((intent, None) for intent in ends)
-        for length, alike in groupby(sorted(wanted - ends), key=int.bit_length):
-            branch = _Branch(self, length - 1)
-            yield from ((intent, branch) for intent in alike)
+        branchless = wanted & {self.top, self.empty}
+        for intent in branchless:
+            yield intent, None
+        for bit_length, same_branch in groupby(sorted(wanted - branchless), key=int.bit_length):
+            branch = _Branch(self, attribute=bit_length - 1)
+            for intent in same_branch:
+                yield intent, branch
 
 
 class _Branch:
-    """The objects that have one attribute, and the attributes that are frequent among them."""
+    """The objects that have one attribute, and the attributes that are frequent among them.
+
+    Attributes
+    ----------
+    objects : ndarray of shape (n_objects,)
+        The row in the whole table of each bit of an extent.
+    everyone : int
+        The extent that holds them all.
+    frequent : int
+        The attributes that at least `min_support` of them have.
+    having, lacking : dict
+        For each frequent attribute, the extent that has it, and the extent that does not.
+    """
 
     def __init__(self, search: Search, attribute: int) -> None:
-        self.least = search.least
+        self.min_support = search.min_support
         self.objects = search.holders(attribute)
         self.profiles = search.profiles[self.objects].tolist()
-        self.everyone = (1 << len(self.objects)) - 1
+        self.everyone = _first_members(len(self.objects))
         table = search.rows[self.objects].tocsc()
-        frequent = np.flatnonzero(np.diff(table.indptr) >= self.least)
+        frequent = np.flatnonzero(np.diff(table.indptr) >= self.min_support)
         self.frequent = _as_set(frequent)
         self.having = {}
-        for other in frequent.tolist():
-            flags = np.zeros(len(self.objects), dtype=bool)
-            flags[table.indices[table.indptr[other] : table.indptr[other + 1]]] = True
-            packed = np.packbits(flags, bitorder="little")
-            self.having[other] = int.from_bytes(packed.tobytes(), "little")
-        self.lacking = {other: self.everyone ^ having for other, having in self.having.items()}
+        self.lacking = {}
+        for column in frequent.tolist():
+            holders = table.indices[table.indptr[column] : table.indptr[column + 1]]
+            self.having[column] = self.packed(holders)
+            self.lacking[column] = self.everyone ^ self.having[column]
 
     def concepts(self, intent: int, attribute: int) -> Iterator[tuple[int, int]]:
         """Intent and support of the branch's concepts, from its first, by Close-by-One.
@@ -180,44 +215,59 @@ class _Branch:
         attribute than the one just added is reached by another path, and is skipped here.
         """
         yield intent, len(self.objects)
-        stack = [(intent, self.everyone, self.frequent & ((1 << attribute) - 1))]
+        stack = [(intent, self.everyone, self.frequent & _first_members(attribute))]
         while stack:
             intent, extent, candidates = stack.pop()
+            parent_support = extent.bit_count()
             # Only what is frequent in a concept can be frequent below it.
-            commoner, size = 0, extent.bit_count()
-            for added, part, support in reversed(self.narrowed(extent, candidates & ~intent)):
+            commoner = 0
+            additions = self.narrowed(extent, candidates & ~intent)
+            for added, subextent, support in reversed(additions):
                 possible = self.frequent
-                if size - support < _FEW_LOST:
+                if parent_support - support < _FEW_LOST:
                     # The intent was closed, so it can only gain what a lost object lacks.
-                    possible &= ~reduce(and_, (self.profiles[i] for i in members(extent ^ part)))
-                closed = self.close(intent | 1 << added, part, possible)
-                if (closed ^ intent).bit_length() - 1 == added:
-                    yield closed, support
+                    lost_profiles = (self.profiles[lost] for lost in members(extent ^ subextent))
+                    possible &= ~reduce(and_, lost_profiles)
+                closure = self.close(intent | 1 << added, subextent, possible)
+                rarest_gained = (closure ^ intent).bit_length() - 1
+                if rarest_gained == added:
+                    yield closure, support
                     if commoner:
-                        stack.append((closed, part, commoner))
+                        stack.append((closure, subextent, commoner))
                 commoner |= 1 << added
+
+    def closures_of_additions(self, intent: int) -> list[int]:
+        """The closure of an intent with each one attribute that leaves it enough objects."""
+        outside = self.frequent & ~intent
+        return [
+            self.close(intent | 1 << added, subextent, outside)
+            for added, subextent, _ in self.narrowed(self.extent(intent), outside)
+        ]
 
     def narrowed(self, extent: int, candidates: int) -> list[tuple[int, int, int]]:
         """Attribute, extent and support for each candidate that keeps enough of an extent."""
         if extent.bit_count() < candidates.bit_count():
             # Few objects: it is cheaper to ask them what they have than to try each attribute.
-            seen = 0
+            held = 0
             for member in members(extent):
-                seen |= self.profiles[member]
-            candidates &= seen
-        found = []
+                held |= self.profiles[member]
+            candidates &= held
+        additions = []
         for attribute in members(candidates):
-            part = extent & self.having[attribute]
-            if (support := part.bit_count()) >= self.least:
-                found.append((attribute, part, support))
-        return found
+            subextent = extent & self.having[attribute]
+            support = subextent.bit_count()
+            if support >= self.min_support:
+                additions.append((attribute, subextent, support))
+        return additions
 
     def close(self, intent: int, extent: int, possible: int) -> int:
         """Add to an intent each of the possible attributes that all of its extent have."""
+        # What all the objects have, the last of them has.
         doubtful = self.profiles[extent.bit_length() - 1] & possible & ~intent
         while doubtful:
             attribute = doubtful.bit_length() - 1
-            if exceptions := extent & self.lacking[attribute]:
+            exceptions = extent & self.lacking[attribute]
+            if exceptions:
                 # One object without this attribute rules out all else that it lacks too.
                 doubtful &= self.profiles[exceptions.bit_length() - 1]
             else:
@@ -226,10 +276,19 @@ class _Branch:
         return intent
 
     def extent(self, intent: int) -> int:
+        """The objects that have all of an intent."""
         return reduce(and_, (self.having[attribute] for attribute in members(intent)))
+
+    def packed(self, positions: Ints) -> int:
+        """The extent of the objects at some positions in the branch."""
+        flags = np.zeros(len(self.objects), dtype=bool)
+        flags[positions] = True
+        return int.from_bytes(np.packbits(flags, bitorder="little").tobytes(), "little")
 
     def unpacked(self, extent: int) -> Ints:
         """The objects of an extent, by their rows in the whole table."""
-        size = len(self.objects)
-        packed = np.frombuffer(extent.to_bytes(-(-size // 8), "little"), dtype=np.uint8)
-        return self.objects[np.unpackbits(packed, count=size, bitorder="little").view(bool)]
+        n_objects = len(self.objects)
+        n_bytes = (n_objects + 7) // 8
+        packed = np.frombuffer(extent.to_bytes(n_bytes, "little"), dtype=np.uint8)
+        flags = np.unpackbits(packed, count=n_objects, bitorder="little").view(bool)
+        return self.objects[flags]

@@ -127,3 +127,19 @@ def test_groups_are_matched_by_id(groups):
 def test_bad_groups(groups, message):
     with pytest.raises(ValueError, match=message):
         build().compare(groups)
+
+
+def test_a_column_of_the_stays_is_not_taken_as_indexed_by_id():
+    """Its row numbers, 0 to 5, include every id."""
+    stays = pd.DataFrame({"patient": IDS, "code": TEXT, "arm": list("xxxyyy")})
+    for column in (stays["arm"], stays["arm"][::-1]):
+        with pytest.raises(ValueError, match="index of the data's 6 rows.*groupby"):
+            build(stays).compare(column)
+    indexed_by_id = stays.set_axis(IDS)
+    counts = build(indexed_by_id).compare(indexed_by_id["arm"])
+    assert counts[["x", "y"]].to_numpy().tolist() == [[2, 2], [2, 1], [1, 1]]
+
+
+def test_thresholds_need_an_order():
+    with pytest.raises(ValueError, match="order of the steps, not a set"):
+        build().select({0.5, 0.1})
