@@ -1,4 +1,10 @@
-"""Building one hazard from a right side: its design, its rows and its parameters."""
+"""Building one hazard from a right side: its design, its rows and its parameters.
+
+1. Each term learns its levels, knots and centring from the data.
+2. The terms' columns are laid out as the raw columns of a factored design.
+3. One pass over the rows gives their features, and the cross-product of the raw columns.
+4. That cross-product shows where terms overlap, and what is left of each becomes parameters.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,7 +14,7 @@ from formulaic.parser.types import Factor, Term
 
 from smsurv._types import Floats
 from smsurv.design._design import Design, Product, RandomGroup, SmoothColumns
-from smsurv.design._factors import Numeric, product_width
+from smsurv.design._factors import product_width
 from smsurv.design._identify import (
     PlacedSmooth,
     check_independent,
@@ -19,10 +25,10 @@ from smsurv.design._identify import (
 from smsurv.design._layout import Layout
 from smsurv.design._limits import WIDE_LEVELS, check_width
 from smsurv.design._parametric import learn_parametric
-from smsurv.design._smooths import learn_mspline, learn_numbers, learn_random, learn_smooth
-from smsurv.design._terms import Parametric, Smooth, Training
+from smsurv.design._smooths import learn_mspline, learn_numeric, learn_random, learn_smooth
+from smsurv.design._terms import Parametric, RandomEffect, Smooth, Training
 from smsurv.formula._parse import RightSide
-from smsurv.hazard._rows import FactoredDesign
+from smsurv.hazard._rows import FactoredDesign, Group
 from smsurv.smooth._overlap import Span, gram_root
 from smsurv.smooth._splines import MSpline
 from smsurv.solver._coordinates import Coordinates, TermBlock
@@ -33,8 +39,14 @@ from smsurv.solver._passes import serial_blas
 class Parametrization:
     """The parameters of one hazard: parametric ones first, then the other terms as written.
 
-    `root` is a square root of the mean cross-product of the raw columns, and `fixed` holds
-    the raw coefficients of the offsets.
+    Attributes
+    ----------
+    parts : sequence of Coordinates or PlacedSmooth
+        The parameters of the terms. A wide random effect comes last.
+    root : ndarray of shape (rank, raw)
+        ``root.T @ root`` is the mean cross-product of the raw columns.
+    fixed : ndarray of shape (raw,)
+        The raw coefficients of the offsets.
     """
 
     design: Design
@@ -43,29 +55,47 @@ class Parametrization:
     fixed: Floats
 
     def coordinates(self, select: bool = False) -> Coordinates:
+        """All the parameters; with `select`, the smooths' null spaces are penalized too."""
         parts = [
             part.coordinates(self.root, select) if isinstance(part, PlacedSmooth) else part
             for part in self.parts
         ]
-        wide = [parts.pop()] if parts[-1].wide else []
-        size = len(self.fixed) - sum(part.wide for part in wide)
-        # The parts share one raw space, unlike those of different hazards.
-        apart = Coordinates.stack([replace(part, design=part.design[:0]) for part in parts])
-        design = np.hstack([part.design[:size] for part in parts])
-        return Coordinates.stack([replace(apart, design=design, fixed=self.fixed[:size]), *wide])
+        wide_parts = [parts.pop()] if parts[-1].wide else []
+        narrow_size = len(self.fixed) - sum(part.wide for part in wide_parts)
+        # Stacking gives each part raw columns of its own, whereas these parts share theirs.
+        stacked = Coordinates.stack([replace(part, design=part.design[:0]) for part in parts])
+        design = np.hstack([part.design[:narrow_size] for part in parts])
+        narrow = replace(stacked, design=design, fixed=self.fixed[:narrow_size])
+        return Coordinates.stack([narrow, *wide_parts])
 
     def constant(self, rate: float) -> Floats:
-        """Reported parameters that come as near as they can to a constant hazard."""
-        coordinates, spline = self.coordinates(), self.design.mspline
-        target, working = -self.fixed, np.zeros(len(coordinates))
-        if spline is None:
+        """Reported parameters that come as near as they can to a constant hazard.
+
+        The unpenalized parameters are the least-squares fit of ``log(rate) - offset`` over the
+        rows. An M-spline baseline is instead the constant ``rate * exp(-mean(offset))``.
+
+        Parameters
+        ----------
+        rate : float
+            The hazard to come near to.
+
+        Returns
+        -------
+        ndarray of shape (p,)
+        """
+        coordinates = self.coordinates()
+        baseline = self.design.mspline
+        target = -self.fixed
+        working = np.zeros(len(coordinates))
+        # Raw column 0 is the constant.
+        if baseline is None:
             target[0] += np.log(rate)
             free = coordinates.standardized
             columns = self.root @ coordinates.to_raw[:, free]
             working[free] = np.linalg.lstsq(columns, self.root @ target, rcond=None)[0]
         else:
             level = rate * np.exp(self.root[:, 0] @ self.root @ target)
-            working[coordinates.lower == 0] = level * spline.unit_coefficients
+            working[coordinates.lower == 0] = level * baseline.unit_coefficients
         return coordinates.to_reported @ working
 
 
@@ -82,63 +112,43 @@ class BuiltHazard:
 
     def narrowed(self) -> "BuiltHazard":
         """The same, with a wide random effect's matrices formed in full."""
-        own, last = self.parametrization, self.parametrization.parts[-1]
-        assert isinstance(last, Coordinates)
-        *others, group = own.design.parts
-        assert isinstance(group, RandomGroup)
-        design = replace(own.design, parts=[*others, replace(group, wide=False)])
-        columns = np.eye(design.size, last.wide, last.wide - design.size)
-        last = replace(
-            last, design=columns, to_reported=np.eye(last.wide), fixed=np.zeros(0), wide=0
+        *other_groups, wide_group = self.design.parts
+        *other_parts, wide_part = self.parametrization.parts
+        assert isinstance(wide_group, RandomGroup)
+        assert isinstance(wide_part, Coordinates)
+        design = replace(self.design, parts=[*other_groups, replace(wide_group, wide=False)])
+        narrow_part = replace(
+            wide_part,
+            design=_selection(design, design.groups[-1]),
+            to_reported=np.eye(wide_part.wide),
+            fixed=np.zeros(0),
+            wide=0,
         )
+        parts = [*other_parts, narrow_part]
         rows = [replace(block, groups=design.groups) for block in self.rows]
-        return BuiltHazard(replace(own, design=design, parts=[*own.parts[:-1], last]), rows)
+        return BuiltHazard(replace(self.parametrization, design=design, parts=parts), rows)
 
 
-def _mspline(right: RightSide, training: Training) -> MSpline | None:
-    calls = right.named("mspline")
-    if not calls:
-        return None
-    own = calls[0].arguments["x"]
-    for expression in right.expressions():
-        if expression.timed and expression is not own:
-            raise ValueError(
-                f"{calls[0].label} takes proportional covariates only, but another term involves "
-                f"{expression.text}. For effects that vary in time, use s(t) as the baseline."
-            )
-    return learn_mspline(calls[0], training)
+@dataclass(frozen=True, eq=False)
+class _Terms:
+    """The terms of a right side, by kind.
 
+    If `absorbed`, the first parametric term is an intercept that a baseline stands for.
+    """
 
-def _with_intercept(right: RightSide) -> RightSide:
-    others = [term for term in right.parametric if str(term) != "1"]
-    return replace(right, parametric=[Term([Factor("1", eval_method="literal")]), *others])
+    parametric: Sequence[Parametric]
+    smooths: Sequence[Smooth]
+    random: Sequence[RandomEffect]
+    offsets: Sequence[Product]
+    baseline: MSpline | None
+    absorbed: bool
 
-
-def _parametric(
-    terms: Sequence[Parametric], layout: Layout, root: Floats, absorbed: bool, rows: int
-) -> tuple[Coordinates, Span]:
-    names = [name for term in terms for name in term.names]
-    columns = [layout.columns(product) for term in terms for product in term.products]
-    design = np.hstack([np.zeros((layout.design.size, 0)), *columns])
-    span = check_independent(root @ design, names, rows)
-    skip, blocks, first = int(absorbed), [], 0
-    for term in terms[skip:]:
-        blocks.append(TermBlock(term.label, "parametric", slice(first, first + len(term.names))))
-        first += len(term.names)
-    triangle = span.triangle[skip:, skip:]
-    return parametric_coordinates(names[skip:], blocks, design[:, skip:], triangle), span
-
-
-def _smooth_columns(smooth: Smooth, columns: Floats) -> SmoothColumns:
-    copies: list[str | None] = [None]
-    if smooth.by is not None:
-        name = smooth.by.expression.text
-        copies = (
-            [f"per unit of {name}"]
-            if smooth.levels is None
-            else [f"{name} = {v}" for v in smooth.levels]
-        )
-    return SmoothColumns(smooth.margins, copies, columns.argmax(axis=0).reshape(len(copies), -1))
+    def products(self) -> list[Product]:
+        """The products of factors that need dense raw columns."""
+        products = [product for term in self.parametric for product in term.products]
+        products.extend(smooth.factors for smooth in self.smooths)
+        products.extend(self.offsets)
+        return products
 
 
 def build_hazard(
@@ -146,64 +156,156 @@ def build_hazard(
 ) -> BuiltHazard:
     """Learn a right side from the data. ``frailty()`` and ``strata()`` are left to the model.
 
-    With ``intercept=False``, or an M-spline baseline, the terms are coded as beside an intercept,
-    which is then left out: the baseline stands for it. `wide` says that the model can keep
-    one large ``re()`` apart; that term then comes last.
+    Parameters
+    ----------
+    right : RightSide
+        The parsed terms.
+    training : Training
+        The rows to learn from.
+    intercept : bool
+        If False, or with an M-spline baseline, the terms are coded as beside an intercept, which
+        is then left out: the baseline stands for it.
+    wide : bool
+        Whether the model can keep one large ``re()`` apart. That term then comes last.
+
+    Returns
+    -------
+    BuiltHazard
     """
     with serial_blas:
-        return _build(right, training, intercept, wide)
+        terms = _learn_terms(right, training, intercept, wide)
+        _check_size(terms, right)
+
+        layout = Layout.arrange(terms.products(), terms.random, terms.baseline, training)
+        smooths = {smooth.label: _smooth_columns(smooth, layout) for smooth in terms.smooths}
+        design = replace(layout.design, smooths=smooths)
+
+        rows, gram = training.designed(design)
+        nobs, _ = training.counts()
+        root = gram_root(gram / nobs)
+        # The cross-product leaves out the last columns, which are identified by their penalties.
+        root = np.pad(root, ((0, 0), (0, design.size - root.shape[1])))
+
+        parts = _identify_terms(terms, right, layout, root, nobs)
+        fixed = np.zeros(design.size)
+        for offset in terms.offsets:
+            fixed += layout.columns(offset)[:, 0]
+        return BuiltHazard(Parametrization(design, parts, root, fixed), rows)
 
 
-def _build(right: RightSide, training: Training, intercept: bool, wide: bool) -> BuiltHazard:
-    spline = _mspline(right, training)
-    absorbed = spline is not None or not intercept
+def _learn_terms(right: RightSide, training: Training, intercept: bool, wide: bool) -> _Terms:
+    baseline = learn_mspline(right, training)
+    absorbed = baseline is not None or not intercept
     parametric = learn_parametric(_with_intercept(right) if absorbed else right, training)
-    smooths = {c.label: learn_smooth(c, training) for c in right.named("s", "te", "ti")}
-    random = {c.label: learn_random(c, training) for c in right.named("re")}
-    largest = max(random.values(), key=lambda effect: len(effect.levels), default=None)
-    if wide and spline is None and largest and len(largest.levels) > WIDE_LEVELS:
-        random[largest.label] = replace(random.pop(largest.label), wide=True)
+    # A term that is written twice counts once.
+    smooths = {call.label: learn_smooth(call, training) for call in right.named("s", "te", "ti")}
+    effects = {call.label: learn_random(call, training) for call in right.named("re")}
+    random = list(effects.values())
+    if wide and baseline is None:
+        random = _with_largest_wide(random)
     offsets: list[Product] = [
-        (Numeric(learn_numbers(call.arguments["x"], call.label, training)[0]),)
+        (learn_numeric(call.arguments["x"], call.label, training),)
         for call in right.named("offset")
     ]
-    if not (parametric or smooths or random):
+    return _Terms(parametric, list(smooths.values()), random, offsets, baseline, absorbed)
+
+
+def _with_intercept(right: RightSide) -> RightSide:
+    intercept = Term([Factor("1", eval_method="literal")])
+    others = [term for term in right.parametric if str(term) != "1"]
+    return replace(right, parametric=[intercept, *others])
+
+
+def _with_largest_wide(effects: list[RandomEffect]) -> list[RandomEffect]:
+    """Mark the random effect with the most levels as wide and put it last, if it is large."""
+    largest = max(effects, key=lambda effect: len(effect.levels), default=None)
+    if largest is None or len(largest.levels) <= WIDE_LEVELS:
+        return effects
+    others = [effect for effect in effects if effect is not largest]
+    return [*others, replace(largest, wide=True)]
+
+
+def _check_size(terms: _Terms, right: RightSide) -> None:
+    """Refuse a right side with no column, or with too many."""
+    widths = {term.label: len(term.names) for term in terms.parametric}
+    for smooth in terms.smooths:
+        widths[smooth.label] = product_width(smooth.factors)
+    for effect in terms.random:
+        widths[effect.label] = 0 if effect.wide else len(effect.levels)
+    if not widths:
         raise ValueError(f"The right side {right.text!r} has nothing to estimate. Write ~ 1.")
-    widths = {term.label: len(term.names) for term in parametric}
-    widths |= {label: product_width(smooth.factors) for label, smooth in smooths.items()}
-    widths |= {label: len(effect.levels) * (not effect.wide) for label, effect in random.items()}
-    widest = max(widths, key=widths.__getitem__)
-    check_width(widest if len(widths) == 1 else f"With {widest}, the formula", sum(widths.values()))
+    widest = max(widths, key=lambda label: widths[label])
+    subject = widest if len(widths) == 1 else f"With {widest}, the formula"
+    check_width(subject, sum(widths.values()))
 
-    products = [product for term in parametric for product in term.products]
-    products += [*(smooth.factors for smooth in smooths.values()), *offsets]
-    layout = Layout.arrange(products, list(random.values()), spline, training)
-    columns = {label: layout.columns(smooth.factors) for label, smooth in smooths.items()}
-    placed = {label: _smooth_columns(smooths[label], own) for label, own in columns.items()}
-    design = replace(layout.design, smooths=placed)
-    (rows, gram), size = training.designed(design), training.counts()[0]
-    root = gram_root(gram / size)
-    root = np.pad(root, ((0, 0), (0, design.size - root.shape[1])))
 
-    first, span = _parametric(parametric, layout, root, absorbed, size)
-    parts: dict[str, Coordinates | PlacedSmooth] = {}
-    for smooth in sorted(smooths.values(), key=lambda smooth: len(smooth.margins)):
-        parts[smooth.label] = PlacedSmooth.beside(smooth, columns[smooth.label], root, span)
-    last_groups = reversed(design.groups)
+def _copy_names(smooth: Smooth) -> list[str | None]:
+    """The words for each copy of a smooth that ``by`` makes."""
+    if smooth.by is None:
+        return [None]
+    variable = smooth.by.expression.text
+    if smooth.levels is None:
+        return [f"per unit of {variable}"]
+    return [f"{variable} = {level}" for level in smooth.levels]
 
-    def own_columns() -> Floats:
-        group = next(last_groups)
-        return np.eye(
-            design.size, group.depth * group.width * (not group.wide), -group.columns.start
-        )
 
-    for label, effect in reversed(random.items()):
-        own = own_columns()
-        parts[label] = random_coordinates(effect, None if effect.wide else own)
-    if spline is not None:
+def _smooth_columns(smooth: Smooth, layout: Layout) -> SmoothColumns:
+    copies = _copy_names(smooth)
+    places = layout.columns(smooth.factors).argmax(axis=0)
+    return SmoothColumns(smooth.margins, copies, places.reshape(len(copies), -1))
+
+
+def _selection(design: Design, group: Group) -> Floats:
+    """The matrix that picks a group's columns from the raw ones, of shape (raw, columns)."""
+    return np.eye(design.size, group.depth * group.width, -group.columns.start)
+
+
+def _identify_terms(
+    terms: _Terms, right: RightSide, layout: Layout, root: Floats, nobs: int
+) -> list[Coordinates | PlacedSmooth]:
+    """The parameters of all the terms, in the order in which they are reported."""
+    parametric, span = _identify_parametric(terms, layout, root, nobs)
+    by_label: dict[str, Coordinates | PlacedSmooth] = {}
+    # A direction that two smooths leave unpenalized goes to the one with fewer margins.
+    for smooth in sorted(terms.smooths, key=lambda smooth: len(smooth.margins)):
+        columns = layout.columns(smooth.factors)
+        by_label[smooth.label] = PlacedSmooth.beside(smooth, columns, root, span)
+
+    # The dense groups are followed by the baseline's, and then by one per random effect.
+    design = layout.design
+    first_random = len(design.groups) - len(terms.random)
+    for effect, group in zip(terms.random, design.groups[first_random:], strict=True):
+        selection = None if effect.wide else _selection(design, group)
+        by_label[effect.label] = random_coordinates(effect, selection)
+    if terms.baseline is not None:
         label = right.named("mspline")[0].label
-        parts[label] = mspline_coordinates(label, spline, own_columns())
-    fixed = sum((layout.columns(offset)[:, 0] for offset in offsets), np.zeros(design.size))
-    ordered = [first, *(parts[call.label] for call in right.calls if call.label in parts)]
-    ordered.sort(key=lambda part: isinstance(part, Coordinates) and part.wide)
-    return BuiltHazard(Parametrization(design, ordered, root, fixed), rows)
+        selection = _selection(design, design.groups[first_random - 1])
+        by_label[label] = mspline_coordinates(label, terms.baseline, selection)
+
+    as_written = [by_label[call.label] for call in right.calls if call.label in by_label]
+    return sorted([parametric, *as_written], key=_is_wide)
+
+
+def _is_wide(part: Coordinates | PlacedSmooth) -> bool:
+    return isinstance(part, Coordinates) and part.wide > 0
+
+
+def _identify_parametric(
+    terms: _Terms, layout: Layout, root: Floats, nobs: int
+) -> tuple[Coordinates, Span]:
+    """The parametric coefficients, and the span of their columns with any absorbed intercept."""
+    names = [name for term in terms.parametric for name in term.names]
+    columns = [layout.columns(product) for term in terms.parametric for product in term.products]
+    design = np.hstack([np.zeros((layout.design.size, 0)), *columns])
+    span = check_independent(root @ design, names, nobs)
+
+    # The intercept is one term and one column.
+    kept = slice(1 if terms.absorbed else 0, None)
+    blocks = []
+    start = 0
+    for term in terms.parametric[kept]:
+        stop = start + len(term.names)
+        blocks.append(TermBlock(term.label, "parametric", slice(start, stop)))
+        start = stop
+    triangle = span.triangle[kept, kept]
+    return parametric_coordinates(names[kept], blocks, design[:, kept], triangle), span

@@ -1,4 +1,8 @@
-"""A frozen design: from the rows of a table to the factored design that the predictor takes."""
+"""A frozen design: from the rows of a table to the factored design that the predictor takes.
+
+The raw columns come in groups. Each column of a group is one of its time functions times one of
+its features, which are free of time. A `Design` holds the recipes for both, and no row.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,18 +24,26 @@ from smsurv.smooth._splines import MSpline
 
 Product = tuple[Factor, ...]
 
-# Up to this many, columns are multiplied faster in full than through their factors.
+# Up to this many columns, one matrix product is two or three times as fast as a pass over the rows
+# for each pair of groups. Beyond it the factors catch up, and need no array of rows by columns.
 _FEW_COLUMNS = 48
+# A product of features is kept as two factors if each of its factors is at least this wide.
+_MIN_KRONECKER_WIDTH = 3
 
 
 def _columns(expressions: Sequence[Expression]) -> list[str]:
-    return list(dict.fromkeys(name for expression in expressions for name in expression.columns))
+    """The columns of the data that some expressions read, each once and in order."""
+    names = [name for expression in expressions for name in expression.columns]
+    return list(dict.fromkeys(names))
 
 
 @saved("time_basis", "products kinks singular")
 @dataclass(frozen=True, eq=False)
 class TimeBasis:
-    """The time functions: the columns of `products`, of which the first is empty, the constant."""
+    """The time functions: the columns of `products`, of which the first is empty, the constant.
+
+    It implements `TimeFunctions`, which describes the methods.
+    """
 
     products: Sequence[Product]
     kinks: Sequence[Kink]
@@ -39,6 +51,7 @@ class TimeBasis:
 
     @cached_property
     def columns(self) -> list[str]:
+        """The columns of the data that the time functions read."""
         return _columns([factor.expression for product in self.products for factor in product])
 
     @property
@@ -58,9 +71,11 @@ class TimeBasis:
         return np.concatenate([[], *common])
 
     def row_cuts(self, covariates: Table, index: Ints, start: Floats, stop: Floats) -> Floats:
-        own = [kink for kink in self.kinks if kink.expression.columns and len(start)]
-        found = [kink.crossings(covariates, index, start, stop) for kink in own]
-        return np.hstack([np.empty((len(start), 0)), *found])
+        crossings = [np.empty((len(start), 0))]
+        for kink in self.kinks:
+            if kink.expression.columns and len(start):
+                crossings.append(kink.crossings(covariates, index, start, stop))
+        return np.hstack(crossings)
 
 
 @saved("dense_group", "time products shift")
@@ -76,11 +91,19 @@ class DenseGroup:
     def width(self) -> int:
         return len(self.shift)
 
+    @property
+    def _is_kronecker(self) -> bool:
+        """Whether the features are one tensor product, which is cheaper left in two factors."""
+        if len(self.products) > 1 or self.shift.any():
+            return False
+        factors = self.products[0]
+        return len(factors) > 1 and all(factor.width >= _MIN_KRONECKER_WIDTH for factor in factors)
+
     def features(self, rows: Evaluator, random: bool) -> Features:
-        only = self.products[0]
-        if len(self.products) == 1 and len(only) > 1 and all(f.width > 2 for f in only):
-            if not self.shift.any():
-                return Kronecker(rows.product(only[:-1]), rows.factor(only[-1]))
+        """The features of some rows, of shape (rows, width)."""
+        if self._is_kronecker:
+            factors = self.products[0]
+            return Kronecker(rows.product(factors[:-1]), rows.factor(factors[-1]))
         blocks = [rows.product(product) for product in self.products]
         features = blocks[0] if len(blocks) == 1 else np.hstack(blocks)
         return features - self.shift if self.shift.any() else features
@@ -105,6 +128,7 @@ class RandomGroup:
         return len(self.levels)
 
     def features(self, rows: Evaluator, random: bool) -> Features:
+        """The features of some rows, of shape (rows, width); zero unless `random`."""
         if not random:
             return Indicators(np.zeros(rows.size, dtype=np.intp), np.zeros(rows.size), self.width)
         if self.levels.hasnans:
@@ -151,15 +175,19 @@ class Design:
 
     @cached_property
     def groups(self) -> list[Group]:
+        """Where each part lies among the time functions and among the raw columns."""
         depths = [product_width(product) for product in self.time.products]
-        ends = np.cumsum([0, *depths, *([self.mspline.size] if self.mspline else [])]).tolist()
-        groups, column = [], 0
+        if self.mspline is not None:
+            depths.append(self.mspline.size)
+        edges = np.cumsum([0, *depths]).tolist()
+        groups = []
+        start = 0
         for part in self.parts:
-            functions = slice(ends[part.time], ends[part.time + 1])
-            size = (functions.stop - functions.start) * part.width
+            functions = slice(edges[part.time], edges[part.time + 1])
+            stop = start + depths[part.time] * part.width
             wide = isinstance(part, RandomGroup) and part.wide
-            groups.append(Group(functions, slice(column, column + size), part.width, wide))
-            column += size
+            groups.append(Group(functions, slice(start, stop), part.width, wide))
+            start = stop
         return groups
 
     @property
@@ -167,8 +195,16 @@ class Design:
         """The number of raw coefficients."""
         return self.groups[-1].columns.stop
 
+    @property
+    def support(self) -> tuple[float, float] | None:
+        """The range of time outside which the hazard is not defined; None if there is no limit."""
+        if self.mspline is None:
+            return None
+        return self.mspline.knots[0], self.mspline.knots[-1]
+
     @cached_property
     def predictor(self) -> Predictor:
+        """What turns local coefficients into hazards and cumulative hazards."""
         if self.mspline is not None:
             return MSplinePredictor(self.mspline)
         depth = max(group.functions.stop for group in self.groups)
@@ -183,27 +219,40 @@ class Design:
         expressions = []
         for part in self.parts:
             if isinstance(part, DenseGroup):
-                expressions += [f.expression for product in part.products for f in product]
+                expressions += [
+                    factor.expression for product in part.products for factor in product
+                ]
             elif random:
                 expressions += [part.group, *(factor.expression for factor in part.slope)]
         return list(dict.fromkeys([*_columns(expressions), *self.time.columns]))
 
     def rows(self, table: Table, random: bool = True) -> FactoredDesign:
         """The design of some rows; unless `random`, with the columns of ``re()`` set to zero."""
-        rows = Evaluator(table, None, len(table))
+        evaluator = Evaluator(table, None, len(table))
+        features = [part.features(evaluator, random) for part in self.parts]
         covariates = table.select(self.time.columns) if self.time.mixed else None
-        return FactoredDesign(
-            self.groups, [part.features(rows, random) for part in self.parts], covariates
-        )
+        return FactoredDesign(self.groups, features, covariates)
 
     def cross_product(self, rows: FactoredDesign, times: Floats) -> Floats:
-        """``X.T @ X`` at one time a row, short of the random effects and M-splines."""
-        dense = sum(isinstance(part, DenseGroup) for part in self.parts) - (
-            self.mspline is not None
-        )
-        basis, ones = self.time.values(times, rows.covariates), np.ones(len(rows))
-        kept = FactoredDesign(rows.groups[:dense], rows.features[:dense])
-        if kept.size <= _FEW_COLUMNS:
-            columns = kept.expand(basis)
+        """``X.T @ X``, where row i of X holds the raw columns of row i at ``times[i]``.
+
+        Parameters
+        ----------
+        rows : FactoredDesign
+        times : ndarray of shape (rows,)
+
+        Returns
+        -------
+        ndarray of shape (dense, dense)
+            For the first raw columns: all but those of an M-spline and of the random effects.
+        """
+        count = sum(isinstance(part, DenseGroup) for part in self.parts)
+        if self.mspline is not None:
+            count -= 1
+        dense = FactoredDesign(rows.groups[:count], rows.features[:count])
+        functions = self.time.values(times, rows.covariates)
+        if dense.size <= _FEW_COLUMNS:
+            columns = dense.expand(functions)
             return columns.T @ columns
-        return kept.cross(None, ones, Outer(basis, np.arange(len(rows)), ones))
+        ones = np.ones(len(rows))
+        return dense.cross(None, ones, Outer(functions, np.arange(len(rows)), ones))

@@ -8,8 +8,7 @@ column: one worker gathers it, one expression at a time.
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from operator import methodcaller
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,43 +27,64 @@ from smsurv.solver._remote import Remote
 _MOST_LEVELS = 100_000
 
 
+class _Inputs(NamedTuple):
+    """What an expression reads of one partition. `times` is empty unless it reads the time."""
+
+    frame: pd.DataFrame
+    times: Floats
+
+
 def witnesses(right: RightSide, training: Training) -> Ints:
     """A few rows of a partition: one of each level of each factor, and some others."""
     groups = [call.arguments["g"] for call in right.named("re")]
-    others = [
-        *right.factors.values(),
-        *(call.arguments["by"] for call in right.calls if "by" in call.arguments),
-    ]
+    by_variables = [call.arguments["by"] for call in right.calls if "by" in call.arguments]
     rows = [training.few_rows(), training.events[:2]]
-    for expression in (own for own in [*groups, *others] if own.timed or own.columns):
+    for expression in [*groups, *right.factors.values(), *by_variables]:
+        if not _reads_rows(expression):
+            continue
         values = replace(expression, state={}).evaluate(training.table, training.times)
-        if (
+        has_levels = (
             expression in groups
             or isinstance(values, pd.Categorical)
             or expression.source.startswith("C(")
-        ):
-            rows.append(np.unique(factorized(values).codes, return_index=True)[1][:_MOST_LEVELS])
+        )
+        if has_levels:
+            _, first_rows = np.unique(factorized(values).codes, return_index=True)
+            rows.append(first_rows[:_MOST_LEVELS])
     return np.unique(np.concatenate(rows))
 
 
-def _columns(training: Training, expression: Expression) -> tuple[pd.DataFrame, Floats]:
+def _reads_rows(expression: Expression) -> bool:
+    return bool(expression.timed or expression.columns)
+
+
+def _inputs(training: Training, expression: Expression) -> _Inputs:
     times = training.times if expression.timed else np.zeros(0)
-    return training.table.select(expression.columns).to_frame(), times
+    return _Inputs(training.table.select(expression.columns).to_frame(), times)
 
 
 def _on_whole_columns(
-    parts: Sequence[tuple[pd.DataFrame, Floats]], method: str, expression: Expression
+    partitions: Sequence[_Inputs],
+    function: Callable[[Training, Expression], Any],
+    expression: Expression,
 ) -> Any:
-    frame, times = (
-        pd.concat([part[0] for part in parts]),
-        np.concatenate([part[1] for part in parts]),
-    )
+    """Join the partitions' inputs to an expression, and apply `function` to them."""
+    frame = pd.concat([partition.frame for partition in partitions])
+    times = np.concatenate([partition.times for partition in partitions])
+    if len(times) == 0:
+        times = np.zeros(len(frame))
     table = Table({name: normalized(frame[name]) for name in frame}, len(frame))
-    training = Training(
-        table, times if len(times) else np.zeros(len(frame)), np.zeros(0, dtype=np.intp), (0, 0), []
-    )
-    expression = copy.deepcopy(expression)
-    return training.learn(expression)[0] if method == "learn" else training.option(expression)
+    training = Training(table, times, events=np.zeros(0, dtype=np.intp), span=(0, 0), blocks=[])
+    return function(training, copy.deepcopy(expression))
+
+
+def _learned(training: Training, expression: Expression) -> Expression:
+    learned, _ = training.learn(expression)
+    return learned
+
+
+def _merge_distinct(partitions: Sequence[Floats]) -> Floats:
+    return distinct(np.concatenate(partitions))
 
 
 def _distinct_values(training: Training, expression: Expression, events: bool) -> Floats:
@@ -73,11 +93,8 @@ def _distinct_values(training: Training, expression: Expression, events: bool) -
 
 
 def _cross_product(training: Training, design: Design) -> Floats:
-    return training.designed(design)[1]
-
-
-def _call(part: Any, method: str, *arguments: Any) -> Any:
-    return methodcaller(method, *arguments)(part)
+    _, cross_product = training.designed(design)
+    return cross_product
 
 
 @dataclass(frozen=True)
@@ -100,45 +117,42 @@ class RemoteTraining(Training):
 
     parts: Remote = field(kw_only=True)
 
-    def _whole(self, method: str, expression: Expression) -> Any:
-        return next(
-            self.parts.map(_columns, expression)
-            .merged(_on_whole_columns, method, expression)
-            .results()
-        )
+    def _gathered(
+        self, function: Callable[[Training, Expression], Any], expression: Expression
+    ) -> Any:
+        """Apply `function` on one worker, to the whole of the columns that an expression reads."""
+        inputs = self.parts.map(_inputs, expression)
+        return next(inputs.merged(_on_whole_columns, function, expression).results())
 
     def learn(self, expression: Expression) -> tuple[Expression, Column]:
-        if (
-            expression.column is None
-            and not expression.is_time
-            and (expression.timed or expression.columns)
-        ):
-            expression = self._whole("learn", expression)
+        # A bare column, or time itself, has no state to learn.
+        is_bare = expression.column is not None or expression.is_time
+        if _reads_rows(expression) and not is_bare:
+            expression = self._gathered(_learned, expression)
             return expression, expression.evaluate(self.table, self.times)
         return super().learn(expression)
 
     def option(self, expression: Expression | None, default: object = None) -> object:
-        if expression is not None and (expression.timed or expression.columns):
-            return self._whole("option", expression)
+        if expression is not None and _reads_rows(expression):
+            return self._gathered(Training.option, expression)
         return super().option(expression, default)
 
     def total(self, factors: Sequence[Factor], function: Callable[[Evaluator], Any]) -> Any:
-        return self.parts.total(_call, "total", factors, function)
+        return self.parts.total(Training.total, factors, function)
 
     def distinct(self, expression: Expression, values: Floats, events: bool) -> Any:
-        merged = self.parts.map(_distinct_values, expression, events).merged(
-            lambda own: distinct(np.concatenate(own))
-        )
+        merged = self.parts.map(_distinct_values, expression, events).merged(_merge_distinct)
         return _RemoteValues(merged, merged.total(len))
 
     def rows_after(self, time: float) -> int:
-        return self.parts.total(_call, "rows_after", time)
+        return self.parts.total(Training.rows_after, time)
 
     def events_between(self, breaks: Floats) -> Ints:
-        return self.parts.total(_call, "events_between", breaks)
+        return self.parts.total(Training.events_between, breaks)
 
     def counts(self) -> tuple[int, int]:
-        return self.parts.total(_call, "counts")
+        return self.parts.total(Training.counts)
 
     def designed(self, design: Design) -> tuple[list[FactoredDesign], Floats]:
-        return super().designed(design)[0], self.parts.total(_cross_product, design)
+        witness_rows, _ = super().designed(design)
+        return witness_rows, self.parts.total(_cross_product, design)

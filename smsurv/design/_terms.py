@@ -16,13 +16,17 @@ from smsurv.hazard._rows import FactoredDesign
 from smsurv.smooth._tensor import SmoothSpace
 from smsurv.solver._passes import add_up
 
+# Values within this many units in the last place differ by rounding error alone.
+_ROUNDING_UNITS = 4
+
 
 def distinct(values: Floats) -> Floats:
     """The unique values, those that differ by rounding error alone counting once."""
     unique = np.unique(values)
     if len(unique) < 2:
         return unique
-    return unique[np.append(True, np.diff(unique) > 4 * np.spacing(np.abs(unique[1:])))]
+    differs = np.diff(unique) > _ROUNDING_UNITS * np.spacing(np.abs(unique[1:]))
+    return unique[np.append(True, differs)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +76,9 @@ class Training:
         return default if expression is None else expression.raw(self.table, self.times)
 
     def evaluators(self, factors: Sequence[Factor]) -> Iterator[Evaluator]:
-        table = self.table.select({name for f in factors for name in f.expression.columns})
+        """An evaluator of some factors on each block of rows."""
+        names = {name for factor in factors for name in factor.expression.columns}
+        table = self.table.select(names)
         for block in self.blocks:
             yield Evaluator(table.take(block), self.times[block], len(block))
 
@@ -85,13 +91,21 @@ class Training:
         return distinct(values[self.events] if events else values)
 
     def rows_after(self, time: float) -> int:
+        """The number of rows that end after a time."""
         return int(np.count_nonzero(self.times > time))
 
     def events_between(self, breaks: Floats) -> Ints:
         """The events that may lie in each interval (a, b]; the first also holds its left end."""
-        earliest, latest = self.event_bounds or (self.times[self.events],) * 2
-        over = np.searchsorted(np.sort(latest), breaks[:-1], side="right")
-        return np.searchsorted(np.sort(earliest), breaks[1:], side="right") - np.append(0, over[1:])
+        if self.event_bounds is None:
+            earliest = np.sort(self.times[self.events])
+            latest = earliest
+        else:
+            earliest = np.sort(self.event_bounds[0])
+            latest = np.sort(self.event_bounds[1])
+        possible_by_end = np.searchsorted(earliest, breaks[1:], side="right")
+        certain_by_start = np.searchsorted(latest, breaks[:-1], side="right")
+        certain_by_start[:1] = 0
+        return possible_by_end - certain_by_start
 
     def counts(self) -> tuple[int, int]:
         """The numbers of rows and of events."""
@@ -101,10 +115,14 @@ class Training:
         """The design on each block, and the cross-product of its dense columns over all rows."""
         table = self.table.select(design.columns())
         rows = [design.rows(table.take(block)) for block in self.blocks]
-        pairs = zip(rows, self.blocks, strict=True)
-        return rows, add_up(design.cross_product(own, self.times[block]) for own, block in pairs)
+        cross_products = (
+            design.cross_product(block_rows, self.times[block])
+            for block_rows, block in zip(rows, self.blocks, strict=True)
+        )
+        return rows, add_up(cross_products)
 
     def few_rows(self, size: int = 8) -> Ints:
+        """At most `size` evenly spaced rows, on which to try an expression."""
         return np.unique(np.linspace(0, len(self.times) - 1, size).astype(np.intp))
 
 
@@ -130,6 +148,7 @@ class Smooth:
 
     @property
     def factors(self) -> tuple[Factor, ...]:
+        """The factors whose product holds the columns of all the copies."""
         return tuple(self.margins) if self.by is None else (self.by, *self.margins)
 
 

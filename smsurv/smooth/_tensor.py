@@ -1,4 +1,4 @@
-"""A smooth's coefficients: tensor penalties, constraints, and a basis that makes them diagonal."""
+"""A smooth's coefficients: tensor products of margins, and constraints that keep them diagonal."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,20 +8,25 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from smsurv._types import Floats
+from smsurv.smooth._basis import Basis
+from smsurv.smooth._penalties import DiagonalPenalties
 
 
 def complement(vectors: Floats) -> Floats:
     """Orthonormal basis of the orthogonal complement of some independent columns."""
-    return np.linalg.qr(vectors, mode="complete")[0][:, vectors.shape[1] :]
+    orthogonal, _ = np.linalg.qr(vectors, mode="complete")
+    return orthogonal[:, vectors.shape[1] :]
 
 
-def penalty_eigenbasis(root: Floats) -> tuple[Floats, Floats]:
-    """Eigenvalues and eigenvectors of ``root.T @ root``, with exact zeros for its null space.
-
-    Going through the root keeps the small eigenvalues of very uneven knots.
-    """
-    _, singular, vectors = np.linalg.svd(root)
-    return np.pad(singular**2, (0, root.shape[1] - len(singular))), vectors.T
+def _tensor_diagonals(margins: Sequence[DiagonalPenalties]) -> Floats:
+    """Each penalty of each margin, times the identity in the other margins' coordinates."""
+    diagonals = []
+    for place, margin in enumerate(margins):
+        for diagonal in margin.diagonals:
+            factors: list[Floats] = [np.ones(other.directions.shape[1]) for other in margins]
+            factors[place] = diagonal
+            diagonals.append(reduce(np.kron, factors))
+    return np.stack(diagonals)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,33 +51,56 @@ class SmoothSpace:
     diagonals: Floats
 
     @classmethod
-    def tensor(cls, roots: Sequence[Floats], sums: Sequence[Floats] | None = None) -> "SmoothSpace":
-        """The tensor product of margins with these penalty roots, one penalty a margin.
+    def tensor(cls, bases: Sequence[Basis], sums: Sequence[Floats] | None = None) -> "SmoothSpace":
+        """The tensor product of one or more margins.
 
-        With `sums`, the column sums of each margin, the margins are centred first. Each
-        penalty is scaled to a mean non-zero eigenvalue of one, which frees it of any unit.
+        The directions are ``kron(U_1, ..., U_n)``, where U_i holds those of margin i. A penalty
+        of margin i with the diagonal d becomes ``kron(1, ..., d, ..., 1)``.
+
+        Parameters
+        ----------
+        bases : sequence of Basis
+            The margins. The functions of the last run fastest.
+        sums : sequence of ndarray of shape (size,), optional
+            Each margin's column sums over the data. If given, the margins are centred first,
+            as in ``ti``.
+
+        Returns
+        -------
+        SmoothSpace
+            With the penalties of the first margin, then those of the second, and so on.
         """
-        bases: list[Floats] = [np.eye(root.shape[1]) for root in roots]
-        if sums is not None:
-            bases = [complement(total[:, None]) for total in sums]
-        values, vectors = [], []
-        for root, basis in zip(roots, bases, strict=True):
-            eigenvalues, eigenvectors = penalty_eigenbasis(root @ basis)
-            values.append(eigenvalues / eigenvalues[eigenvalues > 0].mean())
-            vectors.append(basis @ eigenvectors)
-        diagonals = np.stack([grid.ravel() for grid in np.meshgrid(*values, indexing="ij")])
-        directions, curved = reduce(np.kron, vectors), diagonals.any(axis=0)
+        allowed: list[Floats]
+        if sums is None:
+            allowed = [np.eye(basis.size) for basis in bases]
+        else:
+            allowed = [complement(column_sums[:, None]) for column_sums in sums]
+        margins = [basis.penalties(space) for basis, space in zip(bases, allowed, strict=True)]
+        directions = reduce(np.kron, [margin.directions for margin in margins])
+        diagonals = _tensor_diagonals(margins)
+        is_penalized = diagonals.any(axis=0)
         return cls(
-            reduce(np.kron, bases),
-            directions[:, ~curved],
-            directions[:, curved],
-            diagonals[:, curved],
+            reported=reduce(np.kron, allowed),
+            null=directions[:, ~is_penalized],
+            penalized=directions[:, is_penalized],
+            diagonals=diagonals[:, is_penalized],
         )
 
     def constrained(self, vectors: Floats) -> "SmoothSpace":
-        """Keep the coefficients orthogonal to the columns of `vectors`.
+        """Keep the coefficients b for which ``C.T @ b = 0``.
 
-        The constraints are met by moving within the null space, so the penalties stay diagonal.
+        Each penalized direction p becomes ``p - N @ pinv(C.T @ N) @ C.T @ p``, where N is `null`.
+        It moves within the null space alone, so the penalties keep their diagonals.
+
+        Parameters
+        ----------
+        vectors : ndarray of shape (functions, c)
+            C. The matrix ``N.T @ C`` must have rank c.
+
+        Returns
+        -------
+        SmoothSpace
+            With c unpenalized directions fewer.
         """
         in_null = self.null.T @ vectors
         shift = np.linalg.lstsq(in_null.T, vectors.T @ self.penalized, rcond=None)[0]
@@ -85,13 +113,15 @@ class SmoothSpace:
 
     def unpenalized(self) -> "SmoothSpace":
         """The same space without its penalties."""
-        return SmoothSpace(self.reported, self.reported, self.reported[:, :0], np.zeros((0, 0)))
+        return replace(
+            self, null=self.reported, penalized=self.reported[:, :0], diagonals=np.zeros((0, 0))
+        )
 
     def fully_penalized(self) -> "SmoothSpace":
         """Add an identity penalty on the null space (Marra and Wood 2011)."""
-        return SmoothSpace(
-            self.reported,
-            self.null[:, :0],
-            np.hstack([self.penalized, self.null]),
-            block_diag(self.diagonals, np.ones((1, self.null.shape[1]))),
+        return replace(
+            self,
+            null=self.null[:, :0],
+            penalized=np.hstack([self.penalized, self.null]),
+            diagonals=block_diag(self.diagonals, np.ones((1, self.null.shape[1]))),
         )

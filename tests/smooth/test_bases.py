@@ -59,9 +59,10 @@ def test_m_spline():
 
 @pytest.mark.parametrize("select", [False, True])
 def test_constrained_tensor_penalties_are_diagonal(select):
-    roots = [NaturalSpline(KNOTS).penalty_root(), NaturalSpline(np.arange(4.0)).penalty_root()]
+    bases = [NaturalSpline(KNOTS), NaturalSpline(np.arange(4.0))]
+    roots = [basis.penalty_root() for basis in bases]
     constraint = np.random.default_rng(0).uniform(1, 2, (20, 1))
-    space = SmoothSpace.tensor(roots).constrained(constraint)
+    space = SmoothSpace.tensor(bases).constrained(constraint)
     null = space.null
     space = space.fully_penalized() if select else space
     directions = np.hstack([space.null, space.penalized])

@@ -1,0 +1,154 @@
+"""Reading and checking the arguments of our own terms, and what a basis may ask about them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import SpecificationWarning
+
+from smsurv._messages import check_choice, count, show, warn
+from smsurv._types import Floats
+from smsurv.design._factors import finite_numbers
+from smsurv.design._limits import check_width
+from smsurv.design._terms import Training
+from smsurv.formula._expression import Expression
+from smsurv.formula._namespace import increasing
+from smsurv.formula._parse import Call
+from smsurv.smooth._basis import SortedValues
+
+# The default k. A tensor's margins are smaller, because their sizes multiply.
+_SMOOTH_SIZE = 10
+_TENSOR_MARGIN_SIZE = 5
+# A last knot within this share of the end of follow-up is at that end, but for rounding.
+_SAME_TIME = 1e-9
+
+
+def learn_numbers(
+    expression: Expression, label: str, training: Training
+) -> tuple[Expression, Floats]:
+    """An argument of the term `label` that must be one column of finite numbers."""
+    expression, values = training.learn(expression)
+    try:
+        numbers = finite_numbers(expression, values, training.times)
+    except ValueError as error:
+        raise ValueError(f"In {label}, {error}") from None
+    if numbers.ndim != 1:
+        raise ValueError(f"In {label}, {expression.text} must be a single column.")
+    return expression, numbers
+
+
+def read_flag(call: Call, name: str, training: Training) -> bool:
+    """An argument that is True or False, and False by default."""
+    value = training.option(call.arguments.get(name), False)
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"In {call.label}, {name} must be True or False, not {show(value)}.")
+    return bool(value)
+
+
+def checked_size(k: Any, label: str, at_least: int) -> int:
+    """The argument ``k``, which must be a whole number, neither too small nor too large."""
+    if isinstance(k, bool) or not isinstance(k, int | np.integer) or k < at_least:
+        raise ValueError(f"In {label}, k must be a whole number of at least {at_least}, not {k!r}.")
+    check_width(label, int(k))
+    return int(k)
+
+
+def read_per_margin(call: Call, name: str, margins: int, training: Training) -> list[Any]:
+    """The argument ``k`` or ``knots``, as a list with one entry per margin."""
+    value: Any = training.option(call.arguments.get(name))
+    if value is None or isinstance(value, str) or not hasattr(value, "__len__"):
+        return [value] * margins
+    entries = list(value)
+    if name == "knots" and margins == 1:
+        is_nested = len(entries) == 1 and not np.isscalar(entries[0])
+        if not is_nested:
+            return [value]
+    if len(entries) != margins:
+        form = "a number" if name == "k" else "a list of knots"
+        raise ValueError(
+            f"In {call.label}, {name} has {len(entries)} entries for {count(margins, 'margin')}. "
+            f"Give {form} for each margin."
+        )
+    return entries
+
+
+@dataclass(frozen=True, eq=False)
+class MarginRequest:
+    """One margin of a smooth, as its basis sees it. `BasisRequest` describes the methods.
+
+    Attributes
+    ----------
+    expression, values
+        The margin's variable, and its values on the training rows.
+    k, knots
+        The margin's share of these arguments, as yet unchecked; None if they are not given.
+    """
+
+    call: Call
+    expression: Expression
+    values: Floats
+    k: Any
+    knots: Any
+    training: Training
+
+    @property
+    def label(self) -> str:
+        return self.call.label
+
+    def option(self, name: str, default: object = None) -> object:
+        return self.training.option(self.call.arguments.get(name), default)
+
+    def listed_knots(self, at_least: int) -> Floats | None:
+        if self.knots is None or isinstance(self.knots, str):
+            return None
+        return increasing(self.knots, f"In {self.label}, the knots", at_least)
+
+    def warn_of_linear_tail(self, last_knot: float) -> None:
+        last_time = self.training.span[1]
+        if self.expression.is_time and last_knot < last_time * (1 - _SAME_TIME):
+            later_rows = self.training.rows_after(last_knot)
+            warn(
+                f"In {self.label}, the last knot is at {show(last_knot)} but the follow-up runs to "
+                f"{show(last_time)} ({count(later_rows)} end later). "
+                "Beyond the last knot the smooth continues as a straight line.",
+                SpecificationWarning,
+            )
+
+    def size(self, at_least: int, default: int | None = None) -> int:
+        if self.k is not None:
+            return checked_size(self.k, self.label, at_least)
+        if default is not None:
+            return default
+        return _SMOOTH_SIZE if self.call.name == "s" else _TENSOR_MARGIN_SIZE
+
+    def distinct_values(self, events_only: bool = False) -> SortedValues:
+        expression = self.expression
+        if isinstance(self.knots, str):
+            check_choice(f"In {self.label}, knots that are not a list", self.knots, ["events"])
+            events_only = True
+        values = self.values
+        knot_times = self.training.knot_times
+        of_time_alone = expression.timed and not expression.columns
+        if knot_times is not None and of_time_alone and not events_only:
+            values = np.asarray(expression.evaluate(None, knot_times), dtype=float)
+            values = values[np.isfinite(values)]
+        return self.training.distinct(expression, values, events=events_only)
+
+    def size_within(self, distinct: int, at_least: int) -> int:
+        size = self.size(at_least)
+        if size <= distinct:
+            return size
+        variable = self.expression.text
+        if isinstance(self.knots, str):
+            variable = f"{variable} in the rows with an event"
+        shortage = f"In {self.label}, {variable} has only {count(distinct, 'distinct value')}"
+        if distinct < at_least:
+            raise ValueError(
+                f"{shortage}, too few for a smooth. Enter it as a linear term or a factor."
+            )
+        if self.k is not None:
+            raise ValueError(
+                f"{shortage}, fewer than k={size}. The largest that works is k={distinct}."
+            )
+        warn(f"{shortage}, so k is lowered from {size} to {distinct}.", SpecificationWarning)
+        return distinct

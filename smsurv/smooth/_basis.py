@@ -1,0 +1,119 @@
+"""What a smooth needs of the basis of one of its margins.
+
+A new kind of smooth is a subclass of `Basis` and a line of `BASES`, the table of ``bs=``. The rest
+is common to all bases: centring, tensor products, ``by``, ``fx``, the removal of overlaps with
+other terms, and the cutting of the quadrature's panels. Mark the subclass `saved` so that its fits
+can be saved.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+
+from smsurv._types import Floats
+from smsurv.smooth._penalties import DiagonalPenalties
+
+
+class SortedValues(Protocol):
+    """Distinct values in increasing order, which may lie on another machine."""
+
+    def __len__(self) -> int:
+        """The number of values."""
+
+    def take(self, places: Any, /) -> Any:
+        """The values at some positions."""
+
+
+class BasisRequest(Protocol):
+    """What the formula asks of one margin, and the data that it may learn from.
+
+    The methods check the user's arguments, and raise errors that name the term.
+    """
+
+    @property
+    def label(self) -> str:
+        """The term as the user wrote it."""
+
+    def option(self, name: str, default: object = None) -> object:
+        """The value of any other argument of the term."""
+
+    def listed_knots(self, at_least: int) -> Floats | None:
+        """The increasing knots that the user listed, or None if there is no list."""
+
+    def warn_of_linear_tail(self, last_knot: float) -> None:
+        """Warn if the margin is time, and the follow-up runs beyond `last_knot`."""
+
+    def size(self, at_least: int, default: int | None = None) -> int:
+        """The argument ``k``; failing that `default`; failing that the term's usual size."""
+
+    def distinct_values(self, events_only: bool = False) -> SortedValues:
+        """The values to place knots on. With ``knots="events"``, always those of the events."""
+
+    def size_within(self, distinct: int, at_least: int) -> int:
+        """As `size`, but at most `distinct`: a default is lowered, and a larger ``k`` refused."""
+
+
+class Basis(ABC):
+    """The functions of one variable that a smooth combines, and their penalties.
+
+    Subclasses are frozen dataclasses that hold nothing of the rows.
+
+    Attributes
+    ----------
+    knots : ndarray
+        The increasing values of the variable that fix the functions.
+    penalty_names : tuple of str
+        One name per penalty. Results show them only if there are several.
+    """
+
+    knots: Floats
+    penalty_names: ClassVar[tuple[str, ...]] = ("roughness",)
+
+    @classmethod
+    @abstractmethod
+    def learn(cls, request: BasisRequest) -> "Basis":
+        """Choose the functions from the term's ``k`` and ``knots`` and the variable's values."""
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The number of functions."""
+
+    @abstractmethod
+    def basis(self, x: Floats) -> Floats:
+        """The functions at `x`, as a C-contiguous array of shape (len(x), size)."""
+
+    @abstractmethod
+    def penalties(self, allowed: Floats) -> DiagonalPenalties:
+        """The penalties, in coordinates that make all of them diagonal.
+
+        For a single penalty, return ``DiagonalPenalties.from_root(root, allowed)``.
+
+        Parameters
+        ----------
+        allowed : ndarray of shape (size, m)
+            Orthonormal basis of the coefficients that the margin may take: the identity, or in
+            ``ti`` the coefficients of the centred functions.
+
+        Returns
+        -------
+        DiagonalPenalties
+            With m directions that span `allowed`, and one diagonal per penalty name. The
+            penalties leave the constant function free, so that the smooth can be centred.
+        """
+
+    @property
+    def kinks(self) -> Floats:
+        """The values at which the functions are not smooth, where the quadrature must cut."""
+        return self.knots
+
+    def grid(self, points: int) -> Floats:
+        """The values of the variable at which to draw the smooth."""
+        return np.linspace(self.knots[0], self.knots[-1], points)
+
+    @property
+    def key(self) -> Hashable:
+        """A value that two bases share only if their functions are the same."""
+        return type(self), self.size, self.knots.tobytes()
