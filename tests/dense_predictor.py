@@ -21,13 +21,17 @@ def design_matrix(design, table, times, index):
 def nodes(start, stop, kinks, count=24):
     """The row, the time and the weight of Gauss-Legendre nodes between each row's kinks."""
     points, weights = np.polynomial.legendre.leggauss(count)
-    found = []
-    for row, (a, b) in enumerate(zip(start, stop, strict=True)):
-        edges = np.unique(np.clip([a, b, *kinks(row)], a, b))
+    rows = []
+    times = []
+    widths = []
+    for row, (lower, upper) in enumerate(zip(start, stop, strict=True)):
+        edges = np.unique(np.clip([lower, upper, *kinks(row)], lower, upper))
         half = np.diff(edges)[:, None] / 2
-        times = (edges[:-1, None] + half * (1 + points)).ravel()
-        found.append((np.full(len(times), row), times, (half * weights).ravel()))
-    return [np.concatenate(part) for part in zip(*found, strict=True)]
+        row_times = (edges[:-1, None] + half * (1 + points)).ravel()
+        rows.append(np.full(len(row_times), row))
+        times.append(row_times)
+        widths.append((half * weights).ravel())
+    return np.concatenate(rows), np.concatenate(times), np.concatenate(widths)
 
 
 class DenseLikelihood:
@@ -39,21 +43,21 @@ class DenseLikelihood:
         self.x = design_matrix(
             design, table, np.append(stop[events], times), np.append(events, rows)
         )
-        self.rate, self.event_weights = expected[events], weights[events]
-        self.node_weights, self.events = weights[rows] * widths, len(events)
+        self.rate = expected[events]
+        self.event_weights = weights[events]
+        self.node_weights = weights[rows] * widths
+        self.events = len(events)
 
     def terms(self, raw):
+        """The log-likelihood, then minus its terms' derivatives of orders one to four."""
         at_events, at_nodes = np.split(np.exp(self.x @ raw), [self.events])
-        mass, w, p = (
-            self.node_weights * at_nodes,
-            self.event_weights,
-            at_events / (at_events + self.rate),
-        )
-        v = p * (1 - p)
-        derivatives = [
-            np.append(-w * own, mass) for own in (p, v, v * (1 - 2 * p), v * (1 - 6 * v))
-        ]
-        return w @ np.log(at_events + self.rate) - mass.sum(), *derivatives
+        mass = self.node_weights * at_nodes
+        share = at_events / (at_events + self.rate)
+        variance = share * (1 - share)
+        of_events = [share, variance, variance * (1 - 2 * share), variance * (1 - 6 * variance)]
+        derivatives = [np.append(-self.event_weights * term, mass) for term in of_events]
+        llf = self.event_weights @ np.log(at_events + self.rate) - mass.sum()
+        return llf, *derivatives
 
     def square(self, weights):
         return (self.x.T * weights) @ self.x

@@ -1,4 +1,9 @@
-"""The predictor: from a row's local coefficients to its hazard and cumulative hazard."""
+"""The predictor: from a row's local coefficients to its hazard and cumulative hazard.
+
+Evaluation has two stages. Given rows and times, a predictor first prepares whatever does not
+depend on the coefficients. It returns a function of the local coefficients, which the optimizer
+calls at each step. The two predictors have the same methods, described on the first.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -22,7 +27,19 @@ from smsurv.hazard._rules import (
 from smsurv.hazard._values import Values
 from smsurv.smooth._splines import MSpline
 
+# The hazard or its log at some times, as a function of the local coefficients.
 Points = Callable[[Floats], Values]
+
+# Outside the fitted range, each panel reaches exp(0.3) times as far as the one before, so that
+# the number of panels grows only with the log of the distance.
+_LOG_GROWTH = 0.3
+# The fitted range gets panels of its own once it is overshot by this share of its width, which
+# is about where the first of those panels ends.
+_OVERSHOOT = 0.35
+# Unless told otherwise, integrals keep their relative accuracy down to the range over this.
+_FINEST_DIVISOR = 100
+# Cuts within this share of each other would make a panel with no room for nodes.
+_SAME_CUT = 1e-13
 
 
 def _ints(index: Ints | None) -> Ints | None:
@@ -35,7 +52,17 @@ def _pick(local: Floats, index: Ints | None) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class LogLinearPredictor:
-    """``log h(t) = b(t) @ local``. `span` is the range of time seen in fitting."""
+    """``log h(t) = b(t) @ local``.
+
+    Attributes
+    ----------
+    functions : TimeFunctions
+        The functions b.
+    depth : int
+        Their number.
+    span : pair of float
+        The range of time seen in fitting.
+    """
 
     functions: TimeFunctions
     depth: int
@@ -54,23 +81,41 @@ class LogLinearPredictor:
     def cuts(self, lower: float, upper: float, finest: float | None = None) -> Floats:
         """Edges of panels from `lower` to `upper`, on each of which the hazard is smooth.
 
-        `finest` is the smallest time up to which an integral must keep its relative accuracy.
+        Parameters
+        ----------
+        lower, upper : float
+        finest : float, optional
+            The smallest time up to which an integral must keep its relative accuracy.
+
+        Returns
+        -------
+        ndarray of shape (panels + 1,)
         """
-        first, last = self.span
-        found = [self.functions.cuts(lower, upper)]
+        candidates = [self.functions.cuts(lower, upper)]
         if self.depth > 1:
-            width = last - first
-            steps = np.arange(1, 2 + np.log(max(upper - first, last - lower, width) / width) / 0.3)
-            beyond = width * np.exp(0.3 * steps)
-            found += [first + beyond, last - beyond]
-            if upper > last + 0.35 * width or lower < first - 0.35 * width:
-                found.append(np.array([first, last]))
+            candidates += self._extrapolation_cuts(lower, upper)
         if self.singular:
-            found.append(graded_cuts(upper, min(finest or upper / 100, upper)))
-        inner = np.unique(np.concatenate(found))
-        edges = np.concatenate([[lower], inner[(inner > lower) & (inner < upper)], [upper]])
-        # A cut within rounding error of another would make a panel with no room for nodes.
-        return edges[np.append(np.diff(edges) > 1e-13 * edges[1:], True)] if len(inner) else edges
+            finest = finest or upper / _FINEST_DIVISOR
+            candidates.append(graded_cuts(upper, min(finest, upper)))
+        cuts = np.unique(np.concatenate(candidates))
+        inner = cuts[(cuts > lower) & (cuts < upper)]
+        edges = np.concatenate([[lower], inner, [upper]])
+        if len(cuts) == 0:
+            return edges
+        has_room = np.diff(edges) > _SAME_CUT * edges[1:]
+        return edges[np.append(has_room, True)]
+
+    def _extrapolation_cuts(self, lower: float, upper: float) -> list[Floats]:
+        """Cuts on both sides of the fitted range, ever further apart."""
+        first, last = self.span
+        width = last - first
+        reach = max(upper - first, last - lower, width)
+        steps = np.arange(1, 2 + np.log(reach / width) / _LOG_GROWTH)
+        distances = width * np.exp(_LOG_GROWTH * steps)
+        cuts = [first + distances, last - distances]
+        if upper > last + _OVERSHOOT * width or lower < first - _OVERSHOOT * width:
+            cuts.append(np.array([first, last]))
+        return cuts
 
     def row_cuts(self, rows: FactoredDesign, index: Ints, start: Floats, stop: Floats) -> Floats:
         """Further edges of each interval's panels, with NaN for none."""
@@ -89,32 +134,48 @@ class LogLinearPredictor:
     def log_hazard(
         self, rows: FactoredDesign, times: Floats, index: Ints | None = None, floor: float = 0
     ) -> Points:
-        """Prepare the log hazard at some times of the rows `index`, by default one a row.
+        """Prepare the log hazard at some times.
 
-        `floor` stands for a baseline of zero, where a predictor can have one.
+        Parameters
+        ----------
+        rows : FactoredDesign
+        times : ndarray of shape (k,)
+        index : ndarray of shape (k,), optional
+            The row of each time. By default there is one time per row.
+        floor : float
+            What stands for a baseline of zero, in a predictor that can have one.
+
+        Returns
+        -------
+        callable
+            From local coefficients, of shape (rows, depth), to k `Values`.
         """
         basis = self.functions.values(times, rows.covariates, index)
-        return partial(self._at, rows, _ints(index), basis, True)
+        return partial(self._log_hazard, rows, _ints(index), basis)
 
     def hazard(self, rows: FactoredDesign, times: Floats, index: Ints | None = None) -> Points:
         """As `log_hazard`, for the hazard itself."""
         basis = self.functions.values(times, rows.covariates, index)
-        return partial(self._at, rows, _ints(index), basis, False)
+        return partial(self._hazard, rows, _ints(index), basis)
 
     @staticmethod
-    def _at(
-        rows: FactoredDesign, index: Ints | None, basis: Floats, log: bool, local: Floats
+    def _log_hazard(
+        rows: FactoredDesign, index: Ints | None, basis: Floats, local: Floats
     ) -> Values:
-        eta = np.einsum("ia,ia->i", basis, _pick(local, index))
-        if log:
-            return Values(rows, index, eta, basis)
-        hazard = np.exp(eta)
+        """``b @ local``, whose gradient is b."""
+        log_hazard = np.einsum("ia,ia->i", basis, _pick(local, index))
+        return Values(rows, index, log_hazard, basis)
+
+    @staticmethod
+    def _hazard(rows: FactoredDesign, index: Ints | None, basis: Floats, local: Floats) -> Values:
+        """``h = exp(b @ local)``, whose gradient is ``h b`` and whose Hessian is ``h b b'``."""
+        hazard = np.exp(np.einsum("ia,ia->i", basis, _pick(local, index)))
         return Values(rows, index, hazard, basis * hazard[:, None], bend=(basis, hazard))
 
 
 @dataclass(frozen=True, eq=False)
 class MSplinePredictor:
-    """``h(t) = exp(local[0]) * M(t) @ local[1:]``. Its integrals are exact."""
+    """``h(t) = exp(local[0]) * M(t) @ local[1:]``. With exact integrals, it is its own `Rule`."""
 
     spline: MSpline
 
@@ -124,9 +185,11 @@ class MSplinePredictor:
     @cached_property
     def table(self) -> Floats:
         """The second derivatives are the first ones, placed in row and column 0."""
-        every = np.arange(self.spline.size + 1)
-        table = np.zeros((len(every),) * 3)
-        table[every, 0, every] = table[every, every, 0] = 1
+        depth = self.spline.size + 1
+        place = np.arange(depth)
+        table = np.zeros((depth, depth, depth))
+        table[place, 0, place] = 1
+        table[place, place, 0] = 1
         return table
 
     def knots(self, lower: float, upper: float) -> Floats:
@@ -165,20 +228,33 @@ class MSplinePredictor:
         order: int = 2,
         tilt: Floats | None = None,
     ) -> Values:
-        picked = _pick(local, index)
-        baseline = np.einsum("ia,ia->i", basis, picked[:, 1:])
-        gradient = np.column_stack([baseline, basis]) * np.exp(picked[:, :1])
+        """``exp(a) * basis @ c``, where a row's local coefficients are a followed by c.
+
+        `basis`, of shape (k, size), holds the M-splines for a hazard and their integrals for a
+        cumulative hazard. The derivative in a is the value itself. `order` and `tilt` are those
+        of `Integral`, and are not used.
+        """
+        coefficients = _pick(local, index)
+        baseline = np.einsum("ia,ia->i", basis, coefficients[:, 1:])
+        gradient = np.column_stack([baseline, basis]) * np.exp(coefficients[:, :1])
         return Values(rows, index, gradient[:, 0].copy(), gradient, Moments(gradient, self.table))
 
     @staticmethod
     def _log(
         rows: FactoredDesign, index: Ints | None, basis: Floats, floor: float, local: Floats
     ) -> Values:
-        picked, ones = _pick(local, index), np.ones(len(basis))
-        baseline = np.einsum("ia,ia->i", basis, picked[:, 1:]) + floor
-        shares = basis / baseline[:, None]
-        gradient, bend = np.column_stack([ones, shares]), np.column_stack([0 * ones, shares])
-        return Values(rows, index, picked[:, 0] + np.log(baseline), gradient, bend=(bend, -ones))
+        """``a + log(basis @ c + floor)``, where a row's local coefficients are a followed by c.
+
+        With ``s = basis / (basis @ c + floor)``, the gradient in c is s and the Hessian ``-s s'``.
+        """
+        coefficients = _pick(local, index)
+        baseline = np.einsum("ia,ia->i", basis, coefficients[:, 1:]) + floor
+        log_hazard = coefficients[:, 0] + np.log(baseline)
+        slopes = basis / baseline[:, None]
+        ones = np.ones(len(basis))
+        gradient = np.column_stack([ones, slopes])
+        bend_vectors = np.column_stack([np.zeros(len(basis)), slopes])
+        return Values(rows, index, log_hazard, gradient, bend=(bend_vectors, -ones))
 
 
 Predictor = LogLinearPredictor | MSplinePredictor

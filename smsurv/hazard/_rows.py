@@ -3,6 +3,13 @@
 With time functions ``b(t)``, row i has the linear predictor ``b(t) @ local[i]``, and its *local*
 coefficients are linear in the *raw* ones, which multiply the columns. Everything that involves
 time is done on the local coefficients; this module carries the results to the raw ones.
+
+The columns come in groups. A group's raw coefficients form a matrix B of shape (depth, width),
+and it adds ``B @ features[i]`` to the local coefficients of its time functions. So
+``local[i] = J_i @ raw``, where J_i is made of the blocks ``kron(identity, features[i])``. A
+gradient g in the local coefficients becomes ``J_i.T @ g``, and a Hessian M becomes
+``J_i.T @ M @ J_i``. The methods compute these group by group, and never form J_i, nor the design
+at the nodes of the quadrature.
 """
 
 from collections.abc import Iterator, Sequence
@@ -32,9 +39,18 @@ from smsurv.hazard._features import (
 
 @dataclass(frozen=True)
 class Group:
-    """The columns that share some time functions: these times `width` features.
+    """The columns that are some time functions times `width` features.
 
-    A `wide` group is the last, and one-hot: its own block of a raw matrix is kept as a diagonal.
+    Attributes
+    ----------
+    functions : slice
+        Its time functions among all of them. Their number is its `depth`.
+    columns : slice
+        Its raw columns, in which the features run faster than the time functions.
+    width : int
+        The number of its features.
+    wide : bool
+        A wide group is the last, and one-hot: its own block of a raw matrix is kept as a diagonal.
     """
 
     functions: slice
@@ -49,9 +65,14 @@ class Group:
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """One symmetric matrix a row, ``einsum("if,fab->iab", values, table)``, never formed.
+    """One symmetric matrix per row, ``einsum("if,fab->iab", values, table)``, never formed.
 
-    `first` holds the matrices' first rows, if they are at hand.
+    Attributes
+    ----------
+    values : ndarray of shape (rows, moments)
+    table : ndarray of shape (moments, depth, depth)
+    first : ndarray of shape (rows, depth) or None
+        The matrices' first rows, if they are at hand.
     """
 
     values: Floats
@@ -68,52 +89,89 @@ class Outer:
     weights: Floats
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Pair:
-    """Two groups, and the distinct products of their time functions."""
+    """Two groups with their features, which make one block of a symmetric raw matrix.
+
+    Its *products* are the distinct products of a time function of each group: all of them for two
+    groups, and a packed triangle for a group with itself.
+    """
 
     left: Group
     right: Group
+    left_features: Features
+    right_features: Features
 
     @property
     def same(self) -> bool:
         return self.left is self.right
 
+    @property
+    def has_constant(self) -> bool:
+        """Whether the left group is free of time, so that the products are the right functions."""
+        return self.left.functions.stop == 1
+
     def pick(self, table: Floats) -> Floats:
+        """The products' entries in a table of local matrices, of shape (moments, products)."""
         block = table[:, self.left.functions, self.right.functions]
         if self.same:
-            rows, columns, _ = triangle(self.left.depth)
-            return block[:, rows, columns]
+            packing = triangle(self.left.depth)
+            return block[:, packing.rows, packing.columns]
         return block.reshape(len(table), -1)
 
     def products(self, vectors: Floats) -> Floats:
-        return pair_rows(
-            vectors[:, self.left.functions], vectors[:, self.right.functions], self.same
-        )
+        """From time functions, of shape (k, depth), to the products, (k, products)."""
+        left = vectors[:, self.left.functions]
+        right = vectors[:, self.right.functions]
+        return pair_rows(left, right, self.same)
+
+    def products_are_cheaper(self, table: Floats) -> bool:
+        """Whether the features should meet each row's products, rather than its moments.
+
+        Per row, turning moments into products and multiplying those by the pairs of features
+        takes ``products * (moments + pairs)`` operations. Multiplying the moments by the pairs
+        takes ``moments * pairs``. `table` is the result of `pick`.
+        """
+        moments, products = table.shape
+        pairs = pair_cost(self.left_features, self.right_features, self.same)
+        return products * (moments + pairs) < moments * pairs
+
+    def sum_rows(self, values: Floats, weights: Floats) -> Floats:
+        """Sum values, of shape (rows, f), times the pairs of features, into (f, width, width).
+
+        Of a wide group with itself, only the diagonal is summed, into (f, width, 1).
+        """
+        left = self.left_features
+        if self.left.wide:
+            assert isinstance(left, Indicators)
+            return triple_product(values, weights, left, left.values[:, None].copy(), False)
+        return triple_product(values, weights, left, self.right_features, self.same)
+
+    def add_forms(self, out: Floats, matrices: Floats) -> None:
+        """``out[i, f] += left_features[i] @ matrices[f] @ right_features[i]``."""
+        add_bilinear_forms(out, matrices, self.left_features, self.right_features, self.same)
 
     def unfold(self, sums: Floats) -> Floats:
-        """From (products, features, features) to a block of a raw matrix."""
-        left, right = self.left, self.right
+        """From (products, left width, right width) to the block of a raw matrix."""
+        left = self.left
+        right = self.right
         if self.same:
-            sums = sums[triangle(left.depth)[2]]
+            sums = sums[triangle(left.depth).places]
         sums = sums.reshape(left.depth, right.depth, left.width, right.width)
         return sums.transpose(0, 2, 1, 3).reshape(left.depth * left.width, -1)
 
     def fold(self, matrix: Floats) -> Floats:
         """The adjoint of `unfold`, counting the mirrored block of a symmetric matrix too."""
-        left, right = self.left, self.right
+        left = self.left
+        right = self.right
         block = matrix[left.columns, right.columns]
         block = block.reshape(left.depth, left.width, right.depth, right.width)
         block = block.transpose(0, 2, 1, 3)
         if not self.same:
             return 2 * block.reshape(-1, left.width, right.width)
-        rows, columns, _ = triangle(left.depth)
-        return block[rows, columns] * np.where(rows == columns, 1.0, 2.0)[:, None, None]
-
-
-def _reduce_first(moments: int, products: int, pairs: int) -> bool:
-    """Whether to go from moments to products before, rather than after, summing the rows."""
-    return products * (moments + pairs) < moments * pairs
+        packing = triangle(left.depth)
+        multiplicity = np.where(packing.rows == packing.columns, 1.0, 2.0)
+        return block[packing.rows, packing.columns] * multiplicity[:, None, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +183,7 @@ class FactoredDesign:
     groups : sequence of Group
         The first holds the columns free of time, whose time function is the constant.
     features : sequence of arrays of shape (rows, width)
-        One a group.
+        One per group.
     covariates : object
         What time functions such as ``s(age + t)`` need of the rows. It has a ``take`` method.
     """
@@ -148,22 +206,32 @@ class FactoredDesign:
         return max(group.functions.stop for group in self.groups)
 
     def take(self, index: Ints) -> "FactoredDesign":
+        """The design of the rows `index`."""
+        features = [group_features[index] for group_features in self.features]
         covariates = None if self.covariates is None else self.covariates.take(index)
-        return FactoredDesign(
-            self.groups, [features[index] for features in self.features], covariates
-        )
+        return FactoredDesign(self.groups, features, covariates)
 
     def _parts(self) -> Iterator[tuple[Group, Features]]:
         return zip(self.groups, self.features, strict=True)
 
-    def _pairs(self) -> Iterator[tuple[_Pair, Features, Features]]:
-        parts = [part for part in self._parts() if part[0].width]
-        for place, (left, first) in enumerate(parts):
-            for right, second in parts[place:]:
-                yield _Pair(left, right), first, second
+    def _pairs(self) -> Iterator[_Pair]:
+        """The blocks on and above the diagonal of a raw matrix."""
+        parts = [(group, features) for group, features in self._parts() if group.width]
+        for place, (left, left_features) in enumerate(parts):
+            for right, right_features in parts[place:]:
+                yield _Pair(left, right, left_features, right_features)
 
     def local(self, raw: Floats) -> Floats:
-        """Each row's local coefficients, of shape (rows, depth)."""
+        """Each row's local coefficients, ``J_i @ raw``.
+
+        Parameters
+        ----------
+        raw : ndarray of shape (size,)
+
+        Returns
+        -------
+        ndarray of shape (rows, depth)
+        """
         out = np.zeros((len(self), self.depth))
         for group, features in self._parts():
             coefficients = raw[group.columns].reshape(group.depth, group.width)
@@ -171,15 +239,37 @@ class FactoredDesign:
         return out
 
     def pull(self, gradients: Floats) -> Floats:
-        """Sum local gradients, of shape (rows, ..., depth), into raw ones, (..., size)."""
-        out = np.empty((*gradients.shape[1:-1], self.size))
+        """Sum local gradients into raw ones: ``sum_i gradients[i] @ J_i``.
+
+        Parameters
+        ----------
+        gradients : ndarray of shape (rows, ..., depth)
+
+        Returns
+        -------
+        ndarray of shape (..., size)
+        """
+        middle_shape = gradients.shape[1:-1]
+        out = np.empty((*middle_shape, self.size))
         for group, features in self._parts():
-            own = gradients[..., group.functions].reshape(len(self), -1)
-            out[..., group.columns] = transposed_product(own, features).reshape(*out.shape[:-1], -1)
+            group_gradients = gradients[..., group.functions].reshape(len(self), -1)
+            sums = transposed_product(group_gradients, features)
+            out[..., group.columns] = sums.reshape(*middle_shape, -1)
         return out
 
     def expand(self, gradients: Floats, index: Ints | None = None) -> Floats:
-        """Carry local gradients, one a row or an entry of `index`, to the raw coefficients."""
+        """Carry each local gradient to the raw coefficients: ``gradients[j] @ J_index[j]``.
+
+        Parameters
+        ----------
+        gradients : ndarray of shape (k, depth)
+        index : ndarray of shape (k,), optional
+            The row of each gradient. By default there is one gradient per row.
+
+        Returns
+        -------
+        ndarray of shape (k, size)
+        """
         out = np.empty((len(gradients), self.size))
         for group, features in self._parts():
             if group.width:
@@ -188,77 +278,122 @@ class FactoredDesign:
         return out
 
     def cross(self, moments: Moments | None, weights: Floats, outer: Outer | None = None) -> Matrix:
-        """Sum the rows' local matrices, `moments` and `outer`, into a raw one.
+        """Sum the rows' local matrices into a raw one: ``sum_i weights[i] * J_i.T @ M_i @ J_i``.
 
-        Equal to ``sum_i weights[i] * J_i.T @ local_matrix_i @ J_i``, J being the derivative of
-        the local coefficients in the raw ones.
+        Parameters
+        ----------
+        moments : Moments or None
+            One part of each matrix M_i.
+        weights : ndarray of shape (rows,)
+        outer : Outer, optional
+            The other part.
+
+        Returns
+        -------
+        ndarray or Arrow of shape (size, size)
+            An `Arrow` if the last group is wide.
         """
-        last, weights = self.groups[-1], contiguous(weights, dtype=float)
-        out, tail = np.zeros((self.size, self.size - last.width * last.wide)), np.zeros(last.width)
-        for pair, left, right in self._pairs():
-            same, sums, reduced = pair.same, None, None
+        weights = contiguous(weights, dtype=float)
+        last = self.groups[-1]
+        wide_columns = last.width if last.wide else 0
+        out = np.zeros((self.size, self.size - wide_columns))
+        wide_diagonal = np.zeros(wide_columns)
+        for pair in self._pairs():
+            sums = self._pair_sums(pair, moments, weights, outer)
+            if sums is None:
+                continue
             if pair.left.wide:
-                assert isinstance(left, Indicators)
-                right, same = left.values[:, None].copy(), False
-            if moments is not None:
-                table = pair.pick(moments.table)
-                if moments.first is not None and pair.left.functions.stop == 1:
-                    reduced = moments.first[:, pair.right.functions].copy()
-                elif pair.right.wide or _reduce_first(
-                    len(table), table.shape[1], pair_cost(left, right, same)
-                ):
-                    reduced = product(moments.values, table)
-                else:
-                    summed = triple_product(moments.values, weights, left, right, same)
-                    sums = np.tensordot(table, summed, (0, 0))
-            if outer is not None:
-                products = pair.products(outer.vectors)
-                if reduced is None:
-                    reduced = np.zeros((len(self), products.shape[1]))
-                add_rows(reduced, outer.index, contiguous(outer.weights), products)
-            if reduced is not None:
-                rest = triple_product(reduced, weights, left, right, same)
-                sums = rest if sums is None else sums + rest
-            if sums is not None and pair.left.wide:
-                tail = sums.ravel()
-            elif sums is not None:
-                block = pair.unfold(sums)
-                out[pair.right.columns, pair.left.columns] = block.T
-                if not pair.right.wide:
-                    out[pair.left.columns, pair.right.columns] = block
-        return Arrow(out, tail) if last.wide else out
+                wide_diagonal = sums.ravel()
+                continue
+            block = pair.unfold(sums)
+            out[pair.right.columns, pair.left.columns] = block.T
+            if not pair.right.wide:
+                out[pair.left.columns, pair.right.columns] = block
+        return Arrow(out, wide_diagonal) if last.wide else out
+
+    def _pair_sums(
+        self, pair: _Pair, moments: Moments | None, weights: Floats, outer: Outer | None
+    ) -> Floats | None:
+        """One block of `cross`, in the form that `unfold` takes; None if there is nothing to sum.
+
+        Moments become products either row by row, or after the sum over the rows, whichever is
+        cheaper. `outer` joins the rows' products, so that both share one pass over the features.
+        """
+        sums = None
+        row_products = None
+        if moments is not None:
+            table = pair.pick(moments.table)
+            if moments.first is not None and pair.has_constant:
+                row_products = moments.first[:, pair.right.functions].copy()
+            elif pair.right.wide or pair.products_are_cheaper(table):
+                row_products = product(moments.values, table)
+            else:
+                sums = np.tensordot(table, pair.sum_rows(moments.values, weights), (0, 0))
+        if outer is not None:
+            products = pair.products(outer.vectors)
+            if row_products is None:
+                row_products = np.zeros((len(self), products.shape[1]))
+            add_rows(row_products, outer.index, contiguous(outer.weights), products)
+        if row_products is None:
+            return sums
+        product_sums = pair.sum_rows(row_products, weights)
+        return product_sums if sums is None else sums + product_sums
 
     def quadratic_form(
         self, matrix: Floats, table: Floats, vectors: Floats, index: Ints
     ) -> tuple[Floats, Floats]:
-        """The function ``x_i(t) @ matrix @ x_i(t)`` of each row; the adjoint of `cross`.
+        """Each row's function ``q_i(t) = x_i(t) @ matrix @ x_i(t)``; the adjoint of `cross`.
 
-        Returns its coefficients on the functions of time that `table` refers to, of shape
-        (rows, len(table)), and its values where the time functions of rows `index` are `vectors`.
+        Here ``x_i(t) = b(t) @ J_i`` holds the raw columns of row i at time t.
+
+        Parameters
+        ----------
+        matrix : ndarray of shape (size, size)
+            Symmetric.
+        table : ndarray of shape (moments, depth, depth)
+            A rule's table, which writes ``outer(b, b)`` in terms of some functions of time.
+        vectors : ndarray of shape (k, depth)
+            The time functions b at k points.
+        index : ndarray of shape (k,)
+            The row of each point.
+
+        Returns
+        -------
+        tilt : ndarray of shape (rows, moments)
+            The coefficients of each q_i on the table's functions of time.
+        values : ndarray of shape (k,)
+            q at the points.
         """
-        tilt, values = np.zeros((len(self), len(table))), np.zeros(len(index))
-        # Narrow factors of `tilt`, gathered so that it is swept once.
+        tilt = np.zeros((len(self), len(table)))
+        values = np.zeros(len(index))
+        # Most pairs add a narrow ``factor @ loading`` to `tilt`. These are gathered, so that it is
+        # swept once. The pairs whose products are b itself share the first factor.
         linear = np.zeros((len(self), self.depth))
-        factors, coefficients = [linear], [table[:, 0].T]
-        for pair, left, right in self._pairs():
-            same, folded, picked = pair.same, pair.fold(matrix), pair.pick(table)
-            with_constant, cost = pair.left.functions.stop == 1, pair_cost(left, right, same)
-            direct = with_constant or _reduce_first(len(picked), len(folded), cost)
-            if direct or len(index):
+        factors = [linear]
+        loadings = [table[:, 0].T]
+        for pair in self._pairs():
+            folded = pair.fold(matrix)
+            pair_table = pair.pick(table)
+            through_products = pair.has_constant or pair.products_are_cheaper(pair_table)
+            if through_products or len(index):
+                # The coefficients of q_i on the pair's products.
                 forms = np.zeros((len(self), len(folded)))
-                add_bilinear_forms(forms, folded, left, right, same)
+                pair.add_forms(forms, folded)
             if len(index):
                 values += np.einsum("if,if->i", forms[index], pair.products(vectors))
-            if with_constant:
+            if pair.has_constant:
                 linear[:, pair.right.functions] += forms
-            elif direct:
+            elif through_products:
                 factors.append(forms)
-                coefficients.append(picked.T)
-            elif left.shape[1] == right.shape[1] == 1:
-                factors.append(np.zeros((len(self), 1)))
-                add_bilinear_forms(factors[-1], np.ones((1, 1, 1)), left, right, same)
-                coefficients.append(folded[:, 0].T @ picked.T)
+                loadings.append(pair_table.T)
+            elif pair.left.width == pair.right.width == 1:
+                # The next branch gives the same, but sweeps `tilt` once per pair. With several
+                # effects that vary in time, that makes this method up to half as slow again.
+                feature_product = np.zeros((len(self), 1))
+                pair.add_forms(feature_product, np.ones((1, 1, 1)))
+                factors.append(feature_product)
+                loadings.append(folded[:, 0].T @ pair_table.T)
             else:
-                add_bilinear_forms(tilt, np.tensordot(picked, folded, 1), left, right, same)
-        add_product(tilt, 0, np.hstack(factors), contiguous(np.vstack(coefficients)))
+                pair.add_forms(tilt, np.tensordot(pair_table, folded, 1))
+        add_product(tilt, 0, np.hstack(factors), contiguous(np.vstack(loadings)))
         return tilt, values

@@ -1,13 +1,22 @@
 """Quadrature rules for a log-linear hazard over a range of time.
 
-Where every time function is a cubic between cuts, the integrals of ``h b b'`` follow from seven
-moments a panel and nothing is stored at the nodes. Otherwise the functions are tabulated there.
+With ``h(t) = exp(b(t) @ local)``, a cumulative hazard and its first two derivatives in the local
+coefficients are the integrals of ``h``, ``h b`` and ``h b b'``. Time is cut into panels on which
+b is smooth, and each panel gets Gauss-Legendre nodes.
+
+Splines are cubics on each panel: ``b = C @ (1, u, u**2, u**3)``, where u runs from -1 to 1 across
+the panel. Then ``b b'`` has degree six, so all those integrals are fixed combinations of seven
+*moments* per panel, the integrals of ``h u**j``. `PolynomialRule` computes only these, however
+many time functions there are, and stores nothing at the nodes.
+
+Other functions, such as ``log(t)`` and ``s(age + t)``, are evaluated at the nodes by
+`TabulatedRule`. Its moments are simply the distinct entries of ``h b b'``, integrated.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -20,6 +29,16 @@ from smsurv.hazard._values import Values
 
 # Bytes of tabulated time functions that a rule may keep between passes over the data.
 CACHE_BYTES = 400 * 2**20
+
+# The powers of u in a cubic, and in the product of two cubics.
+_CUBIC_TERMS = 4
+_PRODUCT_TERMS = 7
+# Values of u. The first four fix a cubic; the others check that the function is one.
+_PROBES = np.array([-0.9, -0.38, 0.38, 0.9, -0.99, -0.65, 0.07, 0.61, 0.99])
+_POWERS = np.vander(_PROBES, _CUBIC_TERMS, increasing=True)
+_INTERPOLATION = np.linalg.inv(_POWERS[:_CUBIC_TERMS])
+# A function is a cubic if it is within this share of its largest value, which allows for rounding.
+_CUBIC_TOLERANCE = 1e-10
 
 
 class TimeFunctions(Protocol):
@@ -47,10 +66,21 @@ class Integral(Protocol):
     """The cumulative hazards over some intervals, as a function of the local coefficients."""
 
     def __call__(self, local: Floats, order: int = 2, tilt: Floats | None = None) -> Values:
-        """Evaluate them, with `order` derivatives.
+        """Evaluate them.
 
-        `tilt` multiplies each row's hazard by a function of time, given by its coefficients on
-        the functions that the rule's table refers to.
+        Parameters
+        ----------
+        local : ndarray of shape (rows, depth)
+        order : int
+            The number of derivatives that are needed.
+        tilt : ndarray of shape (rows, len(table)), optional
+            Multiplies each row's hazard by a function of time, given by its coefficients on the
+            functions that the rule's table refers to.
+
+        Returns
+        -------
+        Values
+            One per interval.
         """
 
 
@@ -68,56 +98,81 @@ class Rule(Protocol):
 
 
 def _owners(rows: FactoredDesign, index: Ints | None) -> Ints:
+    """The row of each interval."""
     return np.arange(len(rows)) if index is None else contiguous(index, dtype=np.intp)
 
 
-# Four points fix a cubic; the others check that the function is one.
-_PROBES = np.array([-0.9, -0.38, 0.38, 0.9, -0.99, -0.65, 0.07, 0.61, 0.99])
-_POWERS = np.vander(_PROBES, 4, increasing=True)
-_INTERPOLATION = np.linalg.inv(_POWERS[:4])
-
-
 def cubic_table(functions: TimeFunctions, cuts: Floats) -> Floats | None:
-    """The functions as cubics on each panel, of shape (panels, m, 4); None if they are not."""
+    """The functions as cubics in u on each panel, found by interpolation.
+
+    Parameters
+    ----------
+    functions : TimeFunctions
+    cuts : ndarray of shape (panels + 1,)
+
+    Returns
+    -------
+    ndarray of shape (panels, depth, 4) or None
+        The coefficients of ``u**0`` to ``u**3``; None if some function is not such a cubic.
+    """
     if functions.mixed or functions.singular:
         return None
     times = cuts[:-1, None] + np.diff(cuts)[:, None] * (1 + _PROBES) / 2
     values = functions.values(times.ravel()).reshape(*times.shape, -1)
-    table = _INTERPOLATION @ values[:, :4]
-    if not np.all(np.abs(_POWERS @ table - values) <= 1e-10 * np.abs(values).max(axis=(0, 1))):
+    cubics = _INTERPOLATION @ values[:, :_CUBIC_TERMS]
+    errors = np.abs(_POWERS @ cubics - values)
+    if not np.all(errors <= _CUBIC_TOLERANCE * np.abs(values).max(axis=(0, 1))):
         return None
-    table[:, :, 0] = (1, 0, 0, 0)
-    return contiguous(table.transpose(0, 2, 1))
+    # The first function is exactly the constant.
+    cubics[:, :, 0] = (1, 0, 0, 0)
+    return contiguous(cubics.transpose(0, 2, 1))
 
 
 @dataclass(frozen=True, eq=False)
 class PolynomialRule:
-    """Gauss-Legendre moments of a log hazard that is a cubic on each panel."""
+    """Gauss-Legendre moments of a log hazard that is a cubic on each panel.
+
+    Attributes
+    ----------
+    cuts : ndarray of shape (panels + 1,)
+    cubics : ndarray of shape (panels, depth, 4)
+        The time functions, from `cubic_table`.
+    nodes : int
+        The number of nodes per panel.
+    """
 
     cuts: Floats
     cubics: Floats
     nodes: int
 
     @cached_property
-    def _linear(self) -> Floats:
-        """From the moments 0 to 3 to the integrals of ``h b``."""
-        return contiguous(self.cubics.transpose(0, 2, 1).reshape(-1, self.cubics.shape[1]))
+    def _gradient_table(self) -> Floats:
+        """From the moments 0 to 3 to the integrals of ``h b``, of shape (4 * panels, depth)."""
+        depth = self.cubics.shape[1]
+        return contiguous(self.cubics.transpose(0, 2, 1).reshape(-1, depth))
 
     @cached_property
     def table(self) -> Floats:
-        """From the moments 0 to 6 to the integrals of ``h b b'``."""
+        """From the moments 0 to 6 to the integrals of ``h b b'``.
+
+        Returns
+        -------
+        ndarray of shape (7 * panels, depth, depth)
+            Entry ``[7 * p + j, a, b]`` is the coefficient of ``u**j`` on panel p in the product
+            of functions a and b: the sum over i of ``cubics[p, a, i] * cubics[p, b, j - i]``.
+        """
         panels, depth, _ = self.cubics.shape
-        table = np.zeros((panels, 7, depth, depth))
-        for power in range(4):
-            table[:, power : power + 4] += np.einsum(
-                "pa,pbj->pjab", self.cubics[:, :, power], self.cubics
-            )
+        table = np.zeros((panels, _PRODUCT_TERMS, depth, depth))
+        for power in range(_CUBIC_TERMS):
+            products = np.einsum("pa,pbj->pjab", self.cubics[:, :, power], self.cubics)
+            table[:, power : power + _CUBIC_TERMS] += products
         return table.reshape(-1, depth, depth)
 
     def over(
         self, rows: FactoredDesign, start: Floats, stop: Floats, index: Ints | None = None
     ) -> Integral:
-        start, stop = contiguous(start, dtype=float), contiguous(stop, dtype=float)
+        start = contiguous(start, dtype=float)
+        stop = contiguous(stop, dtype=float)
         return partial(self._integrate, rows, index, _owners(rows, index), start, stop)
 
     def _integrate(
@@ -132,13 +187,38 @@ class PolynomialRule:
         tilt: Floats | None = None,
     ) -> Values:
         points, weights = gauss_legendre(self.nodes, padded=True)
-        count = 7 if order == 2 else 4
+        count = _PRODUCT_TERMS if order == 2 else _CUBIC_TERMS
         sums = panel_moments(
             local, owners, start, stop, self.cuts, self.cubics, points, weights, tilt, count
         )
-        gradient = product(sums, self.table[:, 0] if order == 2 else self._linear)
-        moments = Moments(sums, self.table, gradient) if order == 2 else None
+        if order == 2:
+            # The first function is 1, so the first row of b b' is b.
+            gradient = product(sums, self.table[:, 0])
+            moments = Moments(sums, self.table, gradient)
+        else:
+            gradient = product(sums, self._gradient_table)
+            moments = None
         return Values(rows, index, gradient[:, 0].copy(), gradient, moments)
+
+
+class _Nodes(NamedTuple):
+    """The time functions, of shape (panels, depth, nodes), and the weights, (panels, nodes)."""
+
+    functions: Floats
+    weights: Floats
+
+
+class _Cover(NamedTuple):
+    """How some intervals are made up of the rule's whole panels, and of pieces of their own.
+
+    Interval i belongs to row ``owners[i]``. It holds the panels from ``first_panel[i]`` up to
+    ``end_panel[i]``, and the pieces from ``piece_bounds[i]`` up to ``piece_bounds[i + 1]``.
+    """
+
+    owners: Ints
+    first_panel: Ints
+    end_panel: Ints
+    piece_bounds: Ints
 
 
 class TabulatedRule:
@@ -148,69 +228,105 @@ class TabulatedRule:
     """
 
     def __init__(self, functions: TimeFunctions, depth: int, cuts: Floats, nodes: int) -> None:
-        self.functions, self.depth, self.cuts, self.nodes = functions, depth, cuts, nodes
-        self._room = CACHE_BYTES
-        common = cuts[:1] if functions.mixed else cuts
-        self._panels = self._tabulate(common[:-1], common[1:], None, None)
+        self.functions = functions
+        self.depth = depth
+        self.cuts = cuts
+        self.nodes = nodes
+        self._bytes_left = CACHE_BYTES
+        shared_cuts = cuts[:1] if functions.mixed else cuts
+        self._panels = self._tabulate(shared_cuts[:-1], shared_cuts[1:], None, None)
 
     @cached_property
     def table(self) -> Floats:
-        place = triangle(self.depth)[2]
-        return np.eye(place.max() + 1)[:, place]
+        """From a packed triangle to its symmetric matrix, of shape (entries, depth, depth)."""
+        packing = triangle(self.depth)
+        return np.eye(len(packing.rows))[:, packing.places]
 
     def _tabulate(
         self, lower: Floats, upper: Floats, covariates: Any, index: Ints | None
-    ) -> tuple[Floats, Floats]:
-        times, weights = panel_nodes(lower, upper, self.nodes, self.functions.singular, True)
-        if not len(times):
-            return np.empty((0, self.depth, times.shape[1])), weights
-        index = None if index is None else np.repeat(index, times.shape[1])
+    ) -> _Nodes:
+        """The nodes of some panels, which belong to the rows `index` of `covariates`."""
+        times, weights = panel_nodes(
+            lower, upper, self.nodes, graded=self.functions.singular, padded=True
+        )
+        panels, nodes = times.shape
+        if panels == 0:
+            return _Nodes(np.empty((0, self.depth, nodes)), weights)
+        if index is not None:
+            index = np.repeat(index, nodes)
         values = self.functions.values(times.ravel(), covariates, index)
-        return contiguous(values.reshape(*times.shape, -1).transpose(0, 2, 1)), weights
+        return _Nodes(contiguous(values.reshape(panels, nodes, -1).transpose(0, 2, 1)), weights)
 
-    def _split(
-        self, rows: FactoredDesign, owners: Ints, start: Floats, stop: Floats
-    ) -> tuple[Ints, Ints, tuple[Ints, Floats, Floats]]:
-        """Each interval's range of whole panels, and its own pieces."""
-        cuts = self.cuts
+    def _whole_panels(self, start: Floats, stop: Floats) -> tuple[Ints, Ints]:
+        """The first and the last cut within each interval, between which panels are shared."""
         if self.functions.mixed:
-            own = self.functions.row_cuts(rows.covariates, owners, start, stop)
-            every = np.hstack([own, np.broadcast_to(cuts, (len(start), len(cuts)))])
-            none = np.zeros(len(start), dtype=np.intp)
-            return none, none, pieces(start, stop, every)
-        first = np.minimum(np.searchsorted(cuts, start), len(cuts) - 1)
-        last = np.maximum(np.searchsorted(cuts, stop, side="right") - 1, 0)
-        head = np.minimum(cuts[first], stop)
-        lower = np.column_stack([start, np.maximum(cuts[last], head)])
-        upper = np.column_stack([head, stop])
-        kept = upper > lower
-        return first, last, (np.nonzero(kept)[0], lower[kept], upper[kept])
+            zeros = np.zeros(len(start), dtype=np.intp)
+            return zeros, zeros
+        first = np.minimum(np.searchsorted(self.cuts, start), len(self.cuts) - 1)
+        last = np.maximum(np.searchsorted(self.cuts, stop, side="right") - 1, 0)
+        return first, last
+
+    def _end_pieces(
+        self, start: Floats, stop: Floats, first: Ints, last: Ints
+    ) -> tuple[Ints, Floats, Floats]:
+        """What is left before and after each interval's whole panels, in the form of `pieces`."""
+        head_stop = np.minimum(self.cuts[first], stop)
+        tail_start = np.maximum(self.cuts[last], head_stop)
+        lower = np.column_stack([start, tail_start])
+        upper = np.column_stack([head_stop, stop])
+        has_length = upper > lower
+        interval, _ = np.nonzero(has_length)
+        return interval, lower[has_length], upper[has_length]
 
     def over(
         self, rows: FactoredDesign, start: Floats, stop: Floats, index: Ints | None = None
     ) -> Integral:
         owners = _owners(rows, index)
-        first, last, (interval, lower, upper) = self._split(rows, owners, start, stop)
-        bounds = np.searchsorted(interval, np.arange(len(start) + 1))
-        own: Any = partial(self._tabulate, lower, upper, rows.covariates, owners[interval])
-        size = 8 * len(lower) * (self.depth + 1) * self._panels[1].shape[1]
-        if size <= self._room:
-            self._room -= size
-            own = own()
-        return partial(self._integrate, rows, index, (owners, first, last), bounds, own)
+        first, last = self._whole_panels(start, stop)
+        if self.functions.mixed:
+            row_cuts = self.functions.row_cuts(rows.covariates, owners, start, stop)
+            common_cuts = np.broadcast_to(self.cuts, (len(start), len(self.cuts)))
+            interval, lower, upper = pieces(start, stop, np.hstack([row_cuts, common_cuts]))
+        else:
+            interval, lower, upper = self._end_pieces(start, stop, first, last)
+        piece_bounds = np.searchsorted(interval, np.arange(len(start) + 1))
+        cover = _Cover(owners, first, last, piece_bounds)
+
+        tabulate = partial(self._tabulate, lower, upper, rows.covariates, owners[interval])
+        weights = self._panels.weights
+        bytes_needed = weights.itemsize * len(lower) * (self.depth + 1) * weights.shape[1]
+        if bytes_needed > self._bytes_left:
+            return partial(self._integrate, rows, index, cover, tabulate)
+        self._bytes_left -= bytes_needed
+        return partial(self._integrate, rows, index, cover, tabulate())
 
     def _integrate(
         self,
         rows: FactoredDesign,
         index: Ints | None,
-        ranges: tuple[Ints, Ints, Ints],
-        bounds: Ints,
-        own: tuple[Floats, Floats] | Callable[[], tuple[Floats, Floats]],
+        cover: _Cover,
+        piece_nodes: _Nodes | Callable[[], _Nodes],
         local: Floats,
         order: int = 2,
         tilt: Floats | None = None,
     ) -> Values:
-        tabulated = own() if callable(own) else own
-        sums = node_products(local, *ranges, *self._panels, bounds, *tabulated, tilt, order == 2)
+        """Sum over the nodes. Those of the pieces are made anew if there was no room for them."""
+        if not isinstance(piece_nodes, _Nodes):
+            piece_nodes = piece_nodes()
+        sums = node_products(
+            local,
+            cover.owners,
+            cover.first_panel,
+            cover.end_panel,
+            self._panels.functions,
+            self._panels.weights,
+            cover.piece_bounds,
+            piece_nodes.functions,
+            piece_nodes.weights,
+            tilt,
+            order == 2,
+        )
+        # The packed triangle of b b' starts with its first row, which is b, and that with 1.
+        gradient = contiguous(sums[:, : self.depth])
         moments = Moments(sums, self.table) if order == 2 else None
-        return Values(rows, index, sums[:, 0].copy(), contiguous(sums[:, : self.depth]), moments)
+        return Values(rows, index, sums[:, 0].copy(), gradient, moments)

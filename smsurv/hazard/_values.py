@@ -16,15 +16,16 @@ class Values:
 
     Attributes
     ----------
-    rows : Rows
+    rows : FactoredDesign
     index : ndarray of shape (k,) or None
         The row that each value belongs to; None if there is one value a row, in order.
     value : ndarray of shape (k,)
     local : ndarray of shape (k, depth)
         The gradients in the local coefficients.
-    moments, bend
-        The second derivatives in the local coefficients: `moments`, plus
-        ``bend[1][j] * outer(bend[0][j], bend[0][j])``. Either may be None.
+    moments : Moments or None
+    bend : pair of ndarray of shapes (k, depth) and (k,), or None
+        The second derivatives of value j in the local coefficients are matrix j of `moments`,
+        plus ``weights[j] * outer(vectors[j], vectors[j])``, where ``vectors, weights = bend``.
     """
 
     rows: FactoredDesign
@@ -36,6 +37,7 @@ class Values:
 
     @cached_property
     def _owners(self) -> Ints:
+        """The row of each value."""
         return np.arange(len(self.rows)) if self.index is None else self.index
 
     def _by_row(self, values: Floats, weights: Floats) -> Floats:
@@ -62,16 +64,31 @@ class Values:
         return Outer(self.local, self._owners, weights)
 
     def hessian(self, weights: Floats, plus: Outer | None = None) -> Floats:
-        """The Hessian of ``weights @ value``, plus some outer products on the same rows."""
-        moments, ones = self.moments, np.ones(len(self.rows))
+        """The Hessian of ``weights @ value``, plus some outer products on the same rows.
+
+        Parameters
+        ----------
+        weights : ndarray of shape (k,)
+        plus : Outer, optional
+            Further local matrices. Passing them here saves a second pass over the features.
+
+        Returns
+        -------
+        ndarray or Arrow of shape (size, size)
+            In the raw coefficients.
+        """
+        ones = np.ones(len(self.rows))
         if self.bend is not None:
-            bend = Outer(self.bend[0], self._owners, weights * self.bend[1])
+            vectors, bend_weights = self.bend
+            bend = Outer(vectors, self._owners, weights * bend_weights)
             rest = replace(self, bend=None).hessian(weights, plus)
             return self.rows.cross(None, ones, bend) + rest
+        moments = self.moments
         if moments is None:
             return self.rows.cross(None, ones, plus)
         if self.index is None and plus is None:
             return self.rows.cross(moments, weights)
+        # Weights passed to `cross` would also multiply `plus`, so they go into the moments.
         if self.index is not None or (weights != 1).any():
             moments = Moments(self._by_row(moments.values, weights), moments.table)
         return self.rows.cross(moments, ones, plus)
