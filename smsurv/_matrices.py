@@ -18,38 +18,50 @@ Matrix = Any
 
 @saved("low_rank", "spine left right")
 class LowRank:
-    """``diag(spine) + left @ right.T``."""
+    """The matrix ``diag(spine) + left @ right.T``.
+
+    Parameters
+    ----------
+    spine : ndarray of shape (p,)
+    left, right : ndarray of shape (p, r)
+    """
 
     # Makes ``array @ matrix`` call our operator rather than NumPy's.
     __array_ufunc__ = None
 
     def __init__(self, spine: Floats, left: Floats, right: Floats) -> None:
-        self.spine, self.left, self.right = spine, left, right
+        self.spine = spine
+        self.left = left
+        self.right = right
 
     def __len__(self) -> int:
         return len(self.spine)
 
     @property
     def T(self) -> "LowRank":
+        """The transpose."""
         return LowRank(self.spine, self.right, self.left)
 
     def diagonal(self) -> Floats:
+        """The diagonal, of shape (p,)."""
         return self.spine + np.einsum("ir,ir->i", self.left, self.right)
 
     def trace(self) -> float:
+        """The sum of the diagonal."""
         return float(self.diagonal().sum())
 
     def __getitem__(self, block: tuple[slice, slice]) -> Floats:
-        """A block on the diagonal, as an array."""
-        own = block[0]
-        return np.diag(self.spine[own]) + self.left[own] @ self.right[own].T
+        """A block on the diagonal, as an array. Its columns are taken to be its rows."""
+        rows = block[0]
+        return np.diag(self.spine[rows]) + self.left[rows] @ self.right[rows].T
 
     def __add__(self, other: "LowRank") -> "LowRank":
-        sides = np.hstack([self.left, other.left]), np.hstack([self.right, other.right])
-        return LowRank(self.spine + other.spine, *sides)
+        left = np.hstack([self.left, other.left])
+        right = np.hstack([self.right, other.right])
+        return LowRank(self.spine + other.spine, left, right)
 
     def __mul__(self, scale: Any) -> "LowRank":
-        """Scale the columns, by one number or one each."""
+        """Scale the columns, by one number or by one number per column."""
         return LowRank(self.spine * scale, self.left, self.right * np.reshape(scale, (-1, 1)))
 
     def __sub__(self, other: "LowRank") -> "LowRank":
@@ -59,12 +71,15 @@ class LowRank:
         return self * (1 / scale)
 
     def __matmul__(self, other: Any) -> Any:
+        """The product with an array, or ``(D + L R') M = D E + L (M' R)' + (D A) B'``.
+
+        Here this matrix is ``D + L R'``, and the other is ``M = E + A B'``.
+        """
         if not isinstance(other, LowRank):
             return (other.T @ self.T).T
         left = np.hstack([self.left, self.spine[:, None] * other.left])
-        return LowRank(
-            self.spine * other.spine, left, np.hstack([other.T @ self.right, other.right])
-        )
+        right = np.hstack([other.T @ self.right, other.right])
+        return LowRank(self.spine * other.spine, left, right)
 
     def __rmatmul__(self, rows: Floats) -> Floats:
         return rows * self.spine + rows @ self.left @ self.right.T
@@ -72,17 +87,29 @@ class LowRank:
 
 @dataclass(frozen=True, eq=False)
 class Arrow(LowRank):
-    """The symmetric matrix that has these first `columns`, and is diagonal past them."""
+    """The symmetric matrix ``[[head, border.T], [border, diag(tail)]]``.
+
+    The information of a large random effect has this form, because no row has two of its levels.
+    As a `LowRank`, its rank is twice the size of the head.
+
+    Attributes
+    ----------
+    columns : ndarray of shape (h + levels, h)
+        The first h columns: the head above the border.
+    tail : ndarray of shape (levels,)
+    """
 
     columns: Floats
     tail: Floats
 
     @property
     def head(self) -> Floats:
+        """The dense corner, of shape (h, h)."""
         return self.columns[: self.columns.shape[1]]
 
     @property
     def border(self) -> Floats:
+        """The rows below the head, of shape (levels, h)."""
         return self.columns[self.columns.shape[1] :]
 
     @cached_property
@@ -95,9 +122,11 @@ class Arrow(LowRank):
 
     @cached_property
     def right(self) -> Floats:  # type: ignore[override]
-        return np.hstack([np.eye(*self.columns.shape), np.vstack([0 * self.head, self.border])])
+        border_alone = np.vstack([0 * self.head, self.border])
+        return np.hstack([np.eye(*self.columns.shape), border_alone])
 
     def diagonal(self) -> Floats:
+        """The diagonal, of shape (h + levels,)."""
         return np.append(self.head.diagonal(), self.tail)
 
     def __add__(self, other: LowRank) -> LowRank:
@@ -106,53 +135,76 @@ class Arrow(LowRank):
         return super().__add__(other)
 
     def __mul__(self, scale: Any) -> LowRank:
-        return (
-            super().__mul__(scale)
-            if np.ndim(scale)
-            else Arrow(self.columns * scale, self.tail * scale)
-        )
+        """Scale the columns. Only one number for them all keeps the matrix symmetric."""
+        if np.ndim(scale):
+            return super().__mul__(scale)
+        return Arrow(self.columns * scale, self.tail * scale)
 
 
 def dense(matrix: Matrix) -> Floats:
+    """The matrix as an array."""
     return matrix[:, :] if isinstance(matrix, LowRank) else matrix
 
 
 def finite(matrix: Matrix) -> bool:
-    parts = (matrix.columns, matrix.tail) if isinstance(matrix, Arrow) else (matrix,)
-    return all(np.isfinite(part).all() for part in parts)
+    """Whether every entry of an array or an `Arrow` is finite."""
+    if isinstance(matrix, Arrow):
+        return finite(matrix.columns) and finite(matrix.tail)
+    return bool(np.isfinite(matrix).all())
 
 
 def plus_diagonal(matrix: Matrix, diagonal: Floats) -> Matrix:
+    """``matrix + diag(diagonal)``, for an `Arrow`, or for the top square of an array."""
     if isinstance(matrix, Arrow):
-        size = len(matrix.head)
-        return Arrow(plus_diagonal(matrix.columns, diagonal[:size]), matrix.tail + diagonal[size:])
-    out = matrix.copy()
-    out.flat[: len(diagonal) * (len(diagonal) + 1) : len(diagonal) + 1] += diagonal
-    return out
+        head_size = len(matrix.head)
+        columns = plus_diagonal(matrix.columns, diagonal[:head_size])
+        return Arrow(columns, matrix.tail + diagonal[head_size:])
+    total = matrix.copy()
+    stride = len(diagonal) + 1
+    total.flat[: len(diagonal) * stride : stride] += diagonal
+    return total
 
 
 def plus_square(matrix: Matrix, root: Floats) -> Matrix:
     """``matrix + root @ root.T``."""
-    return matrix + (
-        LowRank(0 * matrix.spine, root, root) if isinstance(matrix, LowRank) else root @ root.T
-    )
+    if isinstance(matrix, LowRank):
+        return matrix + LowRank(0 * matrix.spine, root, root)
+    return matrix + root @ root.T
 
 
-def trace_of_product(a: Matrix, b: Matrix) -> float:
-    if not isinstance(a, LowRank):
-        return float(np.einsum("ij,ji->", a, b))
-    spines = a.spine @ b.diagonal() + b.spine @ (a.diagonal() - a.spine)
-    return float(spines + np.vdot(a.right.T @ b.left, a.left.T @ b.right))
+def trace_of_product(first: Matrix, second: Matrix) -> float:
+    """``trace(first @ second)``, without forming the product."""
+    if not isinstance(first, LowRank):
+        return float(np.einsum("ij,ji->", first, second))
+    with_spines = first.spine @ second.diagonal() + second.spine @ (first.diagonal() - first.spine)
+    without_spines = np.vdot(first.right.T @ second.left, first.left.T @ second.right)
+    return float(with_spines + without_spines)
 
 
-def diagonal_of_product(a: Matrix, b: Matrix) -> Floats:
-    return (a @ b).diagonal() if isinstance(a, LowRank) else np.einsum("ij,ji->i", a, b)
+def diagonal_of_product(first: Matrix, second: Matrix) -> Floats:
+    """``diag(first @ second)``, without forming the product as an array."""
+    if isinstance(first, LowRank):
+        return (first @ second).diagonal()
+    return np.einsum("ij,ji->i", first, second)
 
 
 def congruent(matrix: Matrix, by: Any) -> Matrix:
-    """``by.T @ matrix @ by``. For a large matrix, `by` is sparse and leaves its tail alone."""
+    """``by.T @ matrix @ by``: the same quadratic form in other coordinates.
+
+    Parameters
+    ----------
+    matrix : ndarray or LowRank, of shape (p, p)
+    by : array of shape (p, q)
+        For a `LowRank` it is sparse, and must be the identity on the levels of the random effect,
+        which are the only places where the spine is not zero.
+
+    Returns
+    -------
+    matrix of shape (q, q), of the same kind
+    """
     if isinstance(matrix, Arrow):
-        corner = by[: len(matrix.head), : by.shape[1] - len(matrix.tail)].toarray()
+        new_head_size = by.shape[1] - len(matrix.tail)
+        corner = by[: len(matrix.head), :new_head_size].toarray()
         return Arrow(by.T @ matrix.columns @ corner, matrix.tail)
     if isinstance(matrix, LowRank):
         return LowRank(by.T @ matrix.spine, by.T @ matrix.left, by.T @ matrix.right)

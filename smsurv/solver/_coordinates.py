@@ -14,86 +14,38 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from smsurv._matrices import Matrix, plus_diagonal
 from smsurv._types import Bools, Floats
+from smsurv.solver._penalties import Penalties
 
 
-@dataclass(frozen=True, eq=False)
-class Penalties:
-    """Commuting penalties ``basis @ diag(diagonals[j]) @ basis.T``, one a smoothing parameter.
+def _shifted(positions: slice, by: int) -> slice:
+    """The same range, moved along."""
+    return slice(positions.start + by, positions.stop + by)
 
-    `basis` is orthogonal, and None for the identity. `smoothing` are the smoothing parameters.
-    """
 
-    names: Sequence[str]
-    diagonals: Floats
-    basis: Floats | None = None
-
-    def __len__(self) -> int:
-        return len(self.names)
-
-    @cached_property
-    def _penalized(self) -> Floats:
-        return self.diagonals[:, self.diagonals.any(axis=0)]
-
-    @property
-    def rank(self) -> int:
-        return self._penalized.shape[1]
-
-    def matrix(self, smoothing: Floats) -> Floats:
-        total = smoothing @ self.diagonals
-        return np.diag(total) if self.basis is None else (self.basis * total) @ self.basis.T
-
-    def added_to(self, information: Matrix, smoothing: Floats) -> Matrix:
-        if self.basis is None:
-            return plus_diagonal(information, smoothing @ self.diagonals)
-        return information + self.matrix(smoothing)
-
-    def after(self, smoothing: Floats, matrix: Matrix) -> list[Matrix]:
-        """``matrix @ S_j`` for each penalty S_j."""
-        if self.basis is None:
-            return [matrix * own for own in smoothing[:, None] * self.diagonals]
-        return list(self.times(smoothing, matrix))
-
-    def value(self, smoothing: Floats, params: Floats) -> float:
-        """Half the quadratic form: what is taken off the log-likelihood."""
-        rotated = params if self.basis is None else params @ self.basis
-        return float(smoothing @ self.diagonals @ rotated**2) / 2
-
-    def times(self, smoothing: Floats, rows: Floats) -> Floats:
-        """``rows @ S_j`` for each penalty S_j, stacked on a new first axis."""
-        scaled = smoothing[:, None] * self.diagonals
-        scaled = scaled.reshape(len(scaled), *[1] * (rows.ndim - 1), rows.shape[-1])
-        return rows * scaled if self.basis is None else (rows @ self.basis * scaled) @ self.basis.T
-
-    def log_determinant(self, smoothing: Floats) -> float:
-        """The sum of the logarithms of the total penalty's non-zero eigenvalues."""
-        with np.errstate(divide="ignore"):
-            return float(np.log(smoothing @ self._penalized).sum())
-
-    def shares(self, smoothing: Floats) -> Floats:
-        """Each penalty's share of each non-zero eigenvalue."""
-        parts = smoothing[:, None] * self._penalized
-        return parts / parts.sum(axis=0)
-
-    def balanced(self, information: Matrix) -> Floats:
-        """Strengths at which each penalty weighs about as much as the data."""
-        if self.basis is not None:
-            information = self.basis.T @ information @ self.basis
-        data, out = np.abs(information.diagonal()), np.ones(len(self))
-        for j, diagonal in enumerate(self.diagonals):
-            seen = (diagonal > 0) & (data > 0)
-            if seen.any():
-                out[j] = np.exp(np.log(data[seen] / diagonal[seen]).mean())
-        return out
+def _block_diagonal(matrices: list[Any], as_sparse: bool) -> Any:
+    """The matrices along the diagonal of a sparse or a dense one."""
+    if as_sparse:
+        return sparse.csr_array(sparse.block_diag(matrices))
+    return block_diag(*matrices)
 
 
 @dataclass(frozen=True, eq=False)
 class TermBlock:
     """The parameters of one term of a formula.
 
-    `kind` is "parametric", "smooth", "mspline", "random", "variance" or "extra". For a smooth,
-    ``root.T @ root`` is the mean cross-product of its working columns over the fitted rows.
+    Attributes
+    ----------
+    label : str
+        The term as the user sees it.
+    kind : {"parametric", "smooth", "mspline", "random", "variance", "extra"}
+    columns : slice
+        Its positions among the parameters.
+    root : ndarray or None
+        For a smooth, ``root.T @ root`` is the mean cross-product of its working columns over the
+        fitted rows.
+    penalties : slice
+        The positions of its penalties among the model's.
     """
 
     label: str
@@ -103,13 +55,9 @@ class TermBlock:
     penalties: slice = field(default_factory=lambda: slice(0, 0))
 
 
-def _shift(part: slice, by: int) -> slice:
-    return slice(part.start + by, part.stop + by)
-
-
 @dataclass(frozen=True, eq=False)
 class Coordinates:
-    """The three views of the parameters, their penalties and their bounds.
+    """The three views of the p parameters, their penalties and their bounds.
 
     Attributes
     ----------
@@ -120,13 +68,17 @@ class Coordinates:
         ``raw = design @ reported + fixed``; offsets are columns with a fixed coefficient.
     to_reported : ndarray of shape (p, p)
         ``reported = to_reported @ working``.
+    penalties : Penalties
+        The penalties on the working parameters.
+    terms : sequence of TermBlock
+        The terms that the parameters belong to.
     lower, upper, max_step : ndarray of shape (p,)
         Bounds on the working parameters, and on a Newton step.
-    standardized : ndarray of bool
+    standardized : ndarray of bool, of shape (p,)
         The unpenalized parameters whose columns have unit scale.
-    regression : ndarray of bool
+    regression : ndarray of bool, of shape (p,)
         The parameters that LAML integrates over: not variances and the like.
-    needs_previous : ndarray of bool
+    needs_previous : ndarray of bool, of shape (p,)
         The parameters that mean nothing, and are held, while the one before is on its bound.
     laml_shift : float
         What LAML gains from working to reported parameters.
@@ -155,18 +107,21 @@ class Coordinates:
 
     @cached_property
     def to_raw(self) -> Any:
+        """The derivative of the raw parameters in the working ones, of shape (raw, p)."""
         return self.design @ self.to_reported
 
     def raw(self, working: Floats) -> Floats:
+        """The raw parameters that correspond to working ones."""
         return self.to_raw @ working + self.fixed
 
     def working(self, reported: Floats) -> Floats:
+        """The working parameters that correspond to reported ones."""
         size = len(self) - self.wide
-        square = self.to_reported[:size, :size].toarray() if self.wide else self.to_reported
-        scale = np.abs(square).max(axis=1, initial=0)
-        return np.append(
-            np.linalg.solve(square / scale[:, None], reported[:size] / scale), reported[size:]
-        )
+        to_reported = self.to_reported[:size, :size].toarray() if self.wide else self.to_reported
+        # The reported parameters have the user's units, so the equations are scaled alike first.
+        scale = np.abs(to_reported).max(axis=1, initial=0)
+        solved = np.linalg.solve(to_reported / scale[:, None], reported[:size] / scale)
+        return np.append(solved, reported[size:])
 
     @classmethod
     def extra(
@@ -177,88 +132,76 @@ class Coordinates:
         upper: float = np.inf,
         max_step: float = np.inf,
     ) -> "Coordinates":
-        """One parameter beside the regression coefficients, such as a log variance."""
-        no = np.zeros(1, dtype=bool)
+        """One unpenalized parameter beside the regression coefficients, such as a log variance."""
         return cls(
-            [name],
-            np.eye(1),
-            np.zeros(1),
-            np.eye(1),
-            Penalties([], np.zeros((0, 1))),
-            [TermBlock(name, kind, slice(0, 1))],
-            np.array([lower]),
-            np.array([upper]),
-            np.array([max_step]),
-            standardized=no,
-            regression=no,
-            needs_previous=no,
+            names=[name],
+            design=np.eye(1),
+            fixed=np.zeros(1),
+            to_reported=np.eye(1),
+            penalties=Penalties([], np.zeros((0, 1))),
+            terms=[TermBlock(name, kind, slice(0, 1))],
+            lower=np.array([lower]),
+            upper=np.array([upper]),
+            max_step=np.array([max_step]),
+            standardized=np.array([False]),
+            regression=np.array([False]),
+            needs_previous=np.array([False]),
         )
 
     def holding(self, position: int, value: float) -> "Coordinates":
-        """The same, with one working parameter fixed."""
-        lower, upper = self.lower.copy(), self.upper.copy()
-        lower[position] = upper[position] = value
+        """The same coordinates, with one working parameter fixed."""
+        lower = self.lower.copy()
+        upper = self.upper.copy()
+        lower[position] = value
+        upper[position] = value
         return replace(self, lower=lower, upper=upper)
 
     def moved(self, working: Floats, move: Floats) -> Floats:
         """Take a step, landing exactly on the bounds that it reaches."""
-        inside = np.where(move >= self.upper - working, self.upper, working + move)
-        return np.where(move <= self.lower - working, self.lower, inside)
+        capped = np.where(move >= self.upper - working, self.upper, working + move)
+        return np.where(move <= self.lower - working, self.lower, capped)
 
     def prefixed(self, prefix: str) -> "Coordinates":
+        """The same coordinates, with a prefix on every label."""
+        penalty_names = [prefix + name for name in self.penalties.names]
         return replace(
             self,
             names=[prefix + name for name in self.names],
-            penalties=replace(self.penalties, names=[prefix + n for n in self.penalties.names]),
+            penalties=replace(self.penalties, names=penalty_names),
             terms=[replace(term, label=prefix + term.label) for term in self.terms],
         )
 
     @classmethod
     def stack(cls, parts: Sequence["Coordinates"]) -> "Coordinates":
-        """The parameters of several parts, one after the other."""
+        """The parameters of several parts, one after the other. Only the last may be wide."""
         if len(parts) == 1:
             return parts[0]
-        terms, size, count = [], 0, 0
+
+        terms = []
+        first_column = 0
+        first_penalty = 0
         for part in parts:
-            terms += [
-                replace(t, columns=_shift(t.columns, size), penalties=_shift(t.penalties, count))
-                for t in part.terms
-            ]
-            size, count = size + len(part), count + len(part.penalties)
-        bases = [part.penalties.basis for part in parts]
-        basis = None
-        if any(own is not None for own in bases):
-            pairs = zip(parts, bases, strict=True)
-            basis = block_diag(*(np.eye(len(part)) if own is None else own for part, own in pairs))
-        penalties = Penalties(
-            [name for part in parts for name in part.penalties.names],
-            block_diag(*(part.penalties.diagonals for part in parts)),
-            basis,
-        )
-        vectors = {
-            name: np.concatenate([getattr(part, name) for part in parts])
-            for name in (
-                "fixed",
-                "lower",
-                "upper",
-                "max_step",
-                "standardized",
-                "regression",
-                "needs_previous",
-            )
-        }
+            for term in part.terms:
+                columns = _shifted(term.columns, first_column)
+                penalties = _shifted(term.penalties, first_penalty)
+                terms.append(replace(term, columns=columns, penalties=penalties))
+            first_column += len(part)
+            first_penalty += len(part.penalties)
+
         wide = parts[-1].wide
-
-        def diagonal(matrices: list[Any]) -> Any:
-            return sparse.csr_array(sparse.block_diag(matrices)) if wide else block_diag(*matrices)
-
         return cls(
             names=[name for part in parts for name in part.names],
-            design=diagonal([part.design for part in parts]),
-            to_reported=diagonal([part.to_reported for part in parts]),
-            wide=wide,
-            penalties=penalties,
+            design=_block_diagonal([part.design for part in parts], as_sparse=wide > 0),
+            fixed=np.concatenate([part.fixed for part in parts]),
+            to_reported=_block_diagonal([part.to_reported for part in parts], as_sparse=wide > 0),
+            penalties=Penalties.stack([part.penalties for part in parts]),
             terms=terms,
+            lower=np.concatenate([part.lower for part in parts]),
+            upper=np.concatenate([part.upper for part in parts]),
+            max_step=np.concatenate([part.max_step for part in parts]),
+            standardized=np.concatenate([part.standardized for part in parts]),
+            regression=np.concatenate([part.regression for part in parts]),
+            needs_previous=np.concatenate([part.needs_previous for part in parts]),
             laml_shift=sum(part.laml_shift for part in parts),
-            **vectors,
+            wide=wide,
         )

@@ -1,15 +1,23 @@
 """LAML and LCV, and their derivatives in rho, the logarithms of the smoothing parameters.
 
-With H the information, S the total penalty, P = H + S and V its inverse:
+Both criteria are minimized. LAML is minus the Laplace approximation of the log marginal
+likelihood, and LCV approximates the leave-one-out cross-validated loss:
 
     laml = -l + b'Sb / 2 - logdet+(S) / 2 + logdet(P) / 2 - M0 log(2 pi) / 2
     lcv  = -l + trace(V H)
 
+    b      the p coefficients that maximize the penalized log-likelihood
+    l, H   the log-likelihood and the information at b
+    S_j    the j-th of K penalties, times its smoothing parameter exp(rho_j); S is their sum
+    P, V   the penalized information H + S, and its inverse
+    M0     the number of unpenalized coefficients; logdet+ leaves out their zero eigenvalues
+
 Here l is the quadratic model of the log-likelihood around a point, so no data are read. What the
-change of H with the coefficients adds to a derivative is that of ``trace(weight @ H)``; the
+change of H with the coefficients adds to a derivative is that of ``trace(weight @ H)``, and the
 caller supplies it.
 """
 
+from abc import ABC, abstractmethod
 from functools import cached_property
 
 import numpy as np
@@ -22,41 +30,75 @@ from smsurv.solver._newton import Step, newton_step
 from smsurv.solver._objective import Point
 
 
-def _traces(left: list[Matrix], right: list[Matrix]) -> Floats:
-    """``trace(left[j] @ right[k])`` for every j and k."""
-    if not isinstance(left[0], np.ndarray):
-        return np.array([[trace_of_product(a, b) for b in right] for a in left])
-    return np.reshape(left, (len(left), -1)) @ np.reshape([b.T for b in right], (len(right), -1)).T
+def _pairwise_traces(lefts: list[Matrix], rights: list[Matrix]) -> Floats:
+    """``trace(lefts[j] @ rights[k])`` for every j and k."""
+    if isinstance(lefts[0], np.ndarray):
+        flat_lefts = np.reshape(lefts, (len(lefts), -1))
+        flat_rights = np.reshape([right.T for right in rights], (len(rights), -1))
+        return flat_lefts @ flat_rights.T
+    return np.array([[trace_of_product(left, right) for right in rights] for left in lefts])
 
 
-def _each_trace(matrices: list[Matrix]) -> Floats:
+def _traces(matrices: list[Matrix]) -> Floats:
+    """The trace of each matrix."""
     return np.array([matrix.trace() for matrix in matrices])
 
 
 def _with_slopes(
     products: list[Matrix], matrix: Matrix, slopes: list[Matrix] | None
 ) -> list[Matrix]:
-    """From ``matrix @ S_j`` to ``matrix @ (S_j + slopes[j])``."""
+    """Turn each ``matrix @ S_j`` into ``matrix @ (S_j + slopes[j])``."""
     if slopes is None:
         return products
     return [product + matrix @ slope for product, slope in zip(products, slopes, strict=True)]
 
 
-class Criterion:
-    """A criterion at some smoothing parameters; `value` is infinite where it is undefined."""
+class Criterion(ABC):
+    """A criterion at some smoothing parameters, for the quadratic model around a point.
 
+    Parameters
+    ----------
+    point : Point
+        Where the log-likelihood was evaluated.
+    coordinates : Coordinates
+        The penalties and the bounds.
+    smoothing : ndarray of shape (K,)
+        The smoothing parameters.
+    step : Step, optional
+        The Newton step from `point` at `smoothing`, if it is already known.
+
+    Attributes
+    ----------
+    params : ndarray of shape (p,)
+        b, the end of that step.
+    llf : float
+        The quadratic model of the log-likelihood at b.
+    counted : ndarray of bool, of shape (p,)
+        The parameters whose rows and columns make up P.
+    factor : Factor or None
+        The Cholesky factor of P, if it has one.
+    value : float
+        The criterion. It is infinite where it is undefined.
+    """
+
+    # Coefficients held at a bound count only while this share of the penalty keeps P definite.
     _safe_share: float
 
     def __init__(
         self, point: Point, coordinates: Coordinates, smoothing: Floats, step: Step | None = None
     ) -> None:
-        self.point, self.coordinates, self.smoothing = point, coordinates, smoothing
+        if step is None:
+            step = newton_step(point, coordinates, smoothing)
+        self.point = point
+        self.coordinates = coordinates
         self.penalties = coordinates.penalties
-        self.step = step = newton_step(point, coordinates, smoothing) if step is None else step
+        self.smoothing = smoothing
+        self.step = step
         self.params = coordinates.moved(point.params, step.move)
         self.llf = point.llf + step.move @ (point.score - point.information @ step.move / 2)
-        # Coefficients held at zero stay in P, or the criterion would jump as they come and go;
-        # they leave only if P is then indefinite, or nearly.
+
+        # Coefficients held at zero stay in P, or the criterion would jump as they come and go.
+        # They leave only if P is then indefinite, or nearly so.
         self.counted = self._counted()
         self.factor = self._factor(self.counted)
         if self.factor is None:
@@ -66,10 +108,11 @@ class Criterion:
         self.value = self._value() if defined else np.inf
 
     def _factor(self, kept: Bools) -> Factor | None:
+        """The factor of P over the parameters `kept`, or None if it is not safely definite."""
         if np.array_equal(kept, self.step.free):
             return self.step.factor
         # As P nears singularity through a coefficient held at zero, the criterion falls without
-        # bound. Those coefficients count only while less of the penalty would keep P definite.
+        # bound. So those coefficients count only while less of the penalty would keep P definite.
         if (kept & ~self.step.free).any():
             share = self._safe_share
             lighter = self.step.curvature * share + self.point.information * (1 - share)
@@ -77,24 +120,38 @@ class Criterion:
                 return None
         return factorize(self.step.curvature, kept)
 
+    @abstractmethod
     def _counted(self) -> Bools:
-        raise NotImplementedError
+        """The parameters that belong in P."""
 
+    @abstractmethod
     def _value(self) -> float:
-        raise NotImplementedError
+        """The criterion, given that it is defined."""
 
     @property
+    @abstractmethod
     def weight(self) -> Matrix:
-        """The derivative of the criterion in H."""
-        raise NotImplementedError
+        """W, of shape (p, p): the derivative of the criterion in H."""
 
+    @abstractmethod
     def gradient(self) -> Floats:
-        """The gradient with H held fixed."""
-        raise NotImplementedError
+        """The gradient in rho with H held fixed, of shape (K,)."""
 
+    @abstractmethod
     def hessian(self, second: Floats, slopes: list[Matrix] | None = None) -> Floats:
-        """The Hessian, but for the second derivative of H. `slopes` are its first ones."""
-        raise NotImplementedError
+        """The Hessian in rho, but for the term in the second derivative of H.
+
+        Parameters
+        ----------
+        second : ndarray of shape (K, K, p)
+            The second derivatives of b in rho.
+        slopes : list of K matrices of shape (p, p), optional
+            The first derivatives of H in rho. Without them, H is held fixed.
+
+        Returns
+        -------
+        ndarray of shape (K, K)
+        """
 
     @cached_property
     def inverse(self) -> Matrix:
@@ -104,14 +161,15 @@ class Criterion:
 
     @cached_property
     def covariance(self) -> Matrix:
-        """The inverse of P over the free parameters."""
+        """The inverse of P over the parameters that are not on a bound."""
         if np.array_equal(self.counted, self.step.free):
             return self.inverse
         assert self.step.factor is not None
         return self.step.factor.inverse()
 
     @cached_property
-    def _pulls(self) -> Floats:
+    def _penalty_gradients(self) -> Floats:
+        """``S_j b`` for each penalty, of shape (K, p)."""
         return self.penalties.times(self.smoothing, self.params)
 
     @cached_property
@@ -133,31 +191,55 @@ class Criterion:
 
     @cached_property
     def first(self) -> Floats:
-        """The derivatives of the parameters in rho, one a row."""
-        return -self._pulls @ self.covariance
+        """The first derivatives of b in rho, ``b_j = -V S_j b``, of shape (K, p).
+
+        They follow from differentiating the equation ``score(b) = S b``.
+        """
+        return -self._penalty_gradients @ self.covariance
 
     @cached_property
     def lengths(self) -> Floats:
-        """Their lengths in standard errors; longer where a standard error is itself huge."""
-        spread = np.sqrt(np.abs(np.einsum("jp,jp->j", self.first, self._pulls)))
-        unbounded = self.first[:, self.coordinates.standardized | ~self.coordinates.regression]
-        return np.maximum(spread, np.abs(unbounded).max(axis=1, initial=0))
+        """The length of each b_j in standard errors, ``sqrt(b_j' P b_j)``, of shape (K,).
+
+        A parameter of unit scale may have a huge standard error, and a short move in standard
+        errors would then be a long one. So no length is less than such a parameter's change.
+        """
+        squared_lengths = np.einsum("jp,jp->j", self.first, self._penalty_gradients)
+        in_standard_errors = np.sqrt(np.abs(squared_lengths))
+        unit_scale = self.coordinates.standardized | ~self.coordinates.regression
+        largest_change = np.abs(self.first[:, unit_scale]).max(axis=1, initial=0)
+        return np.maximum(in_standard_errors, largest_change)
 
     def second(self, slopes: list[Matrix] | None = None) -> Floats:
-        """The second derivatives of the parameters in rho, of shape (K, K, p)."""
-        pulls = self.penalties.times(self.smoothing, self.first)
-        pulls = pulls + pulls.transpose(1, 0, 2)
-        if slopes is not None:
-            pulls = pulls + np.array([self.first @ slope for slope in slopes])
-        return np.eye(len(pulls))[:, :, None] * self.first - pulls @ self.covariance
+        """The second derivatives of b in rho.
 
-    def _changes(self, slopes: list[Matrix] | None) -> list[Matrix]:
-        """``V @ dP / drho_j`` for each penalty."""
+        ``b_jk = [j = k] b_j - V (S_j b_k + S_k b_j + H_j b_k)``, where H_j is ``dH / drho_j``.
+
+        Parameters
+        ----------
+        slopes : list of K matrices of shape (p, p), optional
+            The H_j. Without them, H is held fixed.
+
+        Returns
+        -------
+        ndarray of shape (K, K, p)
+        """
+        products = self.penalties.times(self.smoothing, self.first)
+        products = products + products.transpose(1, 0, 2)
+        if slopes is not None:
+            products = products + np.array([self.first @ slope for slope in slopes])
+        on_diagonal = np.eye(len(products))[:, :, None] * self.first
+        return on_diagonal - products @ self.covariance
+
+    def _relative_changes(self, slopes: list[Matrix] | None) -> list[Matrix]:
+        """``V @ P_j`` for each penalty, where ``P_j = S_j + H_j`` is ``dP / drho_j``."""
         return _with_slopes(self.shrinkage, self.inverse, slopes)
 
 
 class Laml(Criterion):
-    # Its pole is only logarithmic, so it may come nearer than LCV.
+    """Minus the Laplace approximation of the log marginal likelihood."""
+
+    # Its pole is only logarithmic, so it may come nearer to a singular P than LCV may.
     _safe_share = 0.8
 
     def _counted(self) -> Bools:
@@ -178,20 +260,29 @@ class Laml(Criterion):
 
     @property
     def weight(self) -> Matrix:
+        """``V / 2``."""
         return self.inverse / 2
 
     def gradient(self) -> Floats:
-        traces = _each_trace(self.shrinkage)
-        shares = self.penalties.shares(self.smoothing).sum(axis=1)
-        return (self._pulls @ self.params + traces - shares) / 2
+        """``(b' S_j b + trace(V S_j) - trace(S+ S_j)) / 2``, where S+ is the pseudo-inverse."""
+        roughness = self._penalty_gradients @ self.params
+        posterior_traces = _traces(self.shrinkage)
+        prior_traces = self.penalties.shares(self.smoothing).sum(axis=1)
+        return (roughness + posterior_traces - prior_traces) / 2
 
     def hessian(self, second: Floats, slopes: list[Matrix] | None = None) -> Floats:
-        changes, shares = self._changes(slopes), self.penalties.shares(self.smoothing)
-        curvature = (shares @ shares.T - _traces(changes, changes)) / 2
-        return self._pulls @ self.first.T + curvature + np.diag(self.gradient())
+        """``b' S_j b_k + (trace(S+ S_j S+ S_k) - trace(V P_j V P_k)) / 2 + [j = k] gradient_j``."""
+        changes = self._relative_changes(slopes)
+        shares = self.penalties.shares(self.smoothing)
+        from_determinants = (shares @ shares.T - _pairwise_traces(changes, changes)) / 2
+        from_roughness = self._penalty_gradients @ self.first.T
+        return from_roughness + from_determinants + np.diag(self.gradient())
 
 
 class Lcv(Criterion):
+    """The likelihood cross-validation criterion."""
+
+    # Its pole is that of an inverse, which pulls from afar, so it keeps a wide margin.
     _safe_share = 0.5
 
     def _counted(self) -> Bools:
@@ -202,25 +293,36 @@ class Lcv(Criterion):
 
     @cached_property
     def weight(self) -> Matrix:
+        """``V S V``."""
         return self.total_shrinkage @ self.inverse
 
     @cached_property
-    def _weighted(self) -> list[Matrix]:
+    def _weighted_penalties(self) -> list[Matrix]:
+        """``W @ S_j`` for each penalty."""
         return self.penalties.after(self.smoothing, self.weight)
 
     @cached_property
-    def _trace_slopes(self) -> Floats:
-        return _each_trace(self._weighted) - _each_trace(self.shrinkage)
+    def _edf_gradient(self) -> Floats:
+        """``trace(W S_j) - trace(V S_j)``: the gradient of ``trace(V H)`` with H held fixed."""
+        return _traces(self._weighted_penalties) - _traces(self.shrinkage)
 
     def gradient(self) -> Floats:
-        return self._trace_slopes - self.first @ self._pulls.sum(axis=0)
+        """``trace(W S_j) - trace(V S_j) - b_j' S b``, for the score at b is ``S b``."""
+        score = self._penalty_gradients.sum(axis=0)
+        return self._edf_gradient - self.first @ score
 
     def hessian(self, second: Floats, slopes: list[Matrix] | None = None) -> Floats:
-        changes = self._changes(slopes)
-        weighted = _with_slopes(self._weighted, self.weight, slopes)
-        half = _traces(self.shrinkage, changes) - _traces(weighted, changes)
-        fit = self.first @ self.point.information @ self.first.T - second @ self._pulls.sum(axis=0)
-        return fit + half + half.T + np.diag(self._trace_slopes)
+        """``b_j' H b_k - b_jk' S b + T_jk + T_kj + [j = k] (trace(W S_j) - trace(V S_j))``.
+
+        Here ``T_jk = trace(V S_j V P_k) - trace(W P_j V P_k)``.
+        """
+        changes = self._relative_changes(slopes)
+        weighted_changes = _with_slopes(self._weighted_penalties, self.weight, slopes)
+        shrinkage_traces = _pairwise_traces(self.shrinkage, changes)
+        cross_traces = shrinkage_traces - _pairwise_traces(weighted_changes, changes)
+        score = self._penalty_gradients.sum(axis=0)
+        from_llf = self.first @ self.point.information @ self.first.T - second @ score
+        return from_llf + cross_traces + cross_traces.T + np.diag(self._edf_gradient)
 
 
 CRITERIA: dict[str, type[Criterion]] = {"laml": Laml, "lcv": Lcv}

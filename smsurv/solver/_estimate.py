@@ -1,20 +1,36 @@
-"""One whole fit: the estimate, its degrees of freedom and its criteria."""
+"""One whole fit: the estimate, its degrees of freedom and its criteria.
+
+In the shapes below, p is the number of parameters and K the number of penalties.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from smsurv._matrices import LowRank, Matrix, congruent, dense, diagonal_of_product
+from smsurv._matrices import LowRank, Matrix, congruent, diagonal_of_product
 from smsurv._types import Bools, Floats
 from smsurv.solver._coordinates import Coordinates
 from smsurv.solver._criteria import CRITERIA, Laml, Lcv
-from smsurv.solver._linalg import padded, submatrix
 from smsurv.solver._newton import Mode, maximize
 from smsurv.solver._objective import Objective
 from smsurv.solver._passes import Likelihood
 from smsurv.solver._smoothing import Search
 from smsurv.solver._surrogate import Surrogate
+
+# A pilot fit stops within one standard error of its maximum.
+_PILOT_TOLERANCE = 1
+# A fit to a few of the blocks is only a start, and is given up if it needs more steps than this.
+_THINNED_MAXITER = 20
+
+# Where the data determine a direction, the ridge gives about 1e-9 of its precision. A share
+# above this shows that the data's information has all but vanished.
+_WEAK_SHARE = 1e-3
+# Above this share, the data never had any information on the direction.
+_IGNORED_SHARE = 0.9
+# A coefficient is unbounded if the weak directions make up this share of its variance.
+_UNBOUNDED_SHARE = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,11 +39,22 @@ class Estimate:
 
     Attributes
     ----------
-    covariance : ndarray
+    params : ndarray of shape (p,)
+    llf, llf_penalized : float
+        The log-likelihood, without and with the penalty.
+    smoothing : ndarray of shape (K,)
+    free : ndarray of bool, of shape (p,)
+        The parameters that are not on a bound.
+    score : ndarray of shape (p,)
+    information : matrix of shape (p, p)
+        The gradient and minus the Hessian of the unpenalized log-likelihood.
+    covariance : matrix of shape (p, p)
         The inverse penalized information of the `free` parameters, and zero elsewhere.
-    edf, edf1 : ndarray
+    edf, edf1 : ndarray of shape (p,)
         The diagonals of F and of ``2F - FF``, where F is that inverse times the information.
-    unbounded : ndarray of bool
+    laml, lcv : float
+        The two criteria, or NaN where they are undefined.
+    unbounded : ndarray of bool, of shape (p,)
         The reported coefficients that run to infinity.
     failure : str or None
         Why the fit did not converge.
@@ -52,10 +79,17 @@ class Estimate:
     search: Surrogate | None
 
 
+class _Undetermined(NamedTuple):
+    """The reported coefficients that only the ridge holds, and whether the data ignore some."""
+
+    unbounded: Bools
+    flat: bool
+
+
 def _objective(likelihood: Likelihood, coordinates: Coordinates, start: Floats) -> Objective:
-    objective = Objective(
-        likelihood, coordinates, np.clip(start, coordinates.lower, coordinates.upper)
-    )
+    """The objective from a start, which is moved within the bounds and must be finite."""
+    start = np.clip(start, coordinates.lower, coordinates.upper)
+    objective = Objective(likelihood, coordinates, start)
     if not objective.first.finite:
         raise ValueError(
             "The log-likelihood is not finite at the starting values. Check start_params and any "
@@ -71,68 +105,142 @@ def pilot(
     smoothing: Floats | None = None,
     maxiter: int = 6,
 ) -> Floats:
-    """Rough working parameters at moderate smoothing, to start a harder model from."""
+    """Rough working parameters, to start a harder model from.
+
+    Parameters
+    ----------
+    likelihood : Likelihood
+    coordinates : Coordinates
+    start : ndarray of shape (p,)
+        Working parameters to start from.
+    smoothing : ndarray of shape (K,), optional
+        By default each penalty weighs about as much as the data.
+    maxiter : int, optional
+        The most Newton steps to take.
+
+    Returns
+    -------
+    ndarray of shape (p,)
+    """
     objective = _objective(likelihood, coordinates, start)
     if smoothing is None:
         smoothing = coordinates.penalties.balanced(objective.first.information)
-    return maximize(objective, smoothing, objective.first, maxiter, tolerance=1).point.params
+    mode = maximize(objective, smoothing, objective.first, maxiter, _PILOT_TOLERANCE)
+    return mode.point.params
 
 
-def _undetermined(objective: Objective, covariance: Matrix) -> tuple[Bools, bool]:
-    """The reported coefficients that only the ridge holds, and whether the data ignore some."""
-    to_reported, held = objective.coordinates.to_reported, np.flatnonzero(objective.ridge)
-    if objective.ridge @ covariance.diagonal() < 1e-3:
-        return np.zeros(len(covariance), dtype=bool), False
-    roots = np.zeros((len(held), len(covariance)))
-    roots[np.arange(len(held)), held] = np.sqrt(objective.ridge[held])
-    columns = roots @ covariance
-    shares, vectors = np.linalg.eigh(columns @ roots.T)
-    weak = shares > 1e-3
-    loadings = to_reported @ columns.T @ vectors[:, weak]
+def _undetermined(objective: Objective, covariance: Matrix) -> _Undetermined:
+    """Find the directions that the ridge holds, rather than the data.
+
+    With R the root of the ridge and V the covariance, each eigenvalue of ``R V R'`` is the
+    ridge's share of the precision in one direction.
+
+    Parameters
+    ----------
+    objective : Objective
+    covariance : matrix of shape (p, p)
+
+    Returns
+    -------
+    _Undetermined
+    """
+    size = len(covariance)
+    sum_of_shares = objective.ridge @ covariance.diagonal()
+    if sum_of_shares < _WEAK_SHARE:
+        return _Undetermined(np.zeros(size, dtype=bool), flat=False)
+
+    ridged = np.flatnonzero(objective.ridge)
+    ridge_root = np.zeros((len(ridged), size))
+    ridge_root[np.arange(len(ridged)), ridged] = np.sqrt(objective.ridge[ridged])
+    scaled_covariance = ridge_root @ covariance
+    shares, directions = np.linalg.eigh(scaled_covariance @ ridge_root.T)
+    weak = shares > _WEAK_SHARE
+
+    to_reported = objective.coordinates.to_reported
+    loadings = to_reported @ scaled_covariance.T @ directions[:, weak]
+    weak_variance = (loadings**2 / shares[weak]).sum(axis=1)
     variance = congruent(covariance, to_reported.T).diagonal()
-    return (loadings**2 / shares[weak]).sum(axis=1) > 0.9 * variance, bool(shares[-1] > 0.9)
+    unbounded = weak_variance > _UNBOUNDED_SHARE * variance
+    return _Undetermined(unbounded, flat=bool(shares[-1] > _IGNORED_SHARE))
+
+
+def _undefined_covariance(coordinates: Coordinates, free: Bools) -> Matrix:
+    """A covariance that is NaN for the free parameters, and zero for the others."""
+    if coordinates.wide:
+        column = np.where(free, np.nan, 0)[:, None]
+        return LowRank(column[:, 0], column, column)
+    return np.where(np.outer(free, free), np.nan, 0)
 
 
 def _summarize(
     objective: Objective, mode: Mode, failure: str | None, search: Surrogate | None
 ) -> Estimate:
-    coordinates, smoothing = objective.coordinates, mode.smoothing
-    laml, lcv = (kind(mode.point, coordinates, smoothing, mode.step) for kind in (Laml, Lcv))
-    params, llf = (lcv.params, lcv.llf) if mode.converged else (mode.point.params, mode.point.llf)
+    """Describe the fit at `mode`, and replace `failure` if its curvature shows a worse one."""
+    coordinates = objective.coordinates
+    point = mode.point
+    laml = Laml(point, coordinates, mode.smoothing, mode.step)
+    lcv = Lcv(point, coordinates, mode.smoothing, mode.step)
+
+    # After convergence the last step is so short that the quadratic model can take it.
+    params = lcv.params if mode.converged else point.params
+    llf = lcv.llf if mode.converged else point.llf
     llf += objective.ridge_value(params)
-    size, flat = len(params), True
-    edf = edf1 = np.full(size, np.nan)
-    undefined = np.where(mode.step.free, np.nan, 0)[:, None]
-    covariance: Matrix = LowRank(undefined[:, 0], undefined, undefined)
-    if not coordinates.wide:
-        covariance = padded(submatrix(dense(covariance), mode.step.free), mode.step.free)
-    unbounded = np.zeros(size, dtype=bool)
+
     if np.isfinite(lcv.value):
-        covariance, shrinkage = lcv.covariance, lcv.total_shrinkage
+        covariance = lcv.covariance
+        shrinkage = lcv.total_shrinkage
         edf = lcv.counted - shrinkage.diagonal()
         edf1 = lcv.counted - diagonal_of_product(shrinkage, shrinkage)
-        unbounded, flat = _undetermined(objective, covariance)
-    if flat:
+        undetermined = _undetermined(objective, covariance)
+    else:
+        covariance = _undefined_covariance(coordinates, mode.step.free)
+        edf = np.full(len(params), np.nan)
+        edf1 = np.full(len(params), np.nan)
+        undetermined = _Undetermined(np.zeros(len(params), dtype=bool), flat=True)
+
+    if undetermined.flat:
         failure = "the log-likelihood is flat or not concave where the iterations ended"
     elif edf.sum() < 0:
         failure = "the smoothing is too light for a log-likelihood that is not concave"
+
+    laml_defined = np.isfinite(laml.value)
     return Estimate(
-        params,
-        float(llf),
-        float(llf - coordinates.penalties.value(smoothing, params)),
-        smoothing,
-        mode.step.free,
-        mode.point.score - mode.point.information @ (params - mode.point.params),
-        mode.point.information,
-        covariance,
-        edf,
-        edf1,
-        laml.value if np.isfinite(laml.value) else np.nan,
-        float(edf.sum() - llf),
-        unbounded,
-        failure,
-        search if np.isfinite(laml.value) else None,
+        params=params,
+        llf=float(llf),
+        llf_penalized=float(llf - coordinates.penalties.value(mode.smoothing, params)),
+        smoothing=mode.smoothing,
+        free=mode.step.free,
+        score=point.score - point.information @ (params - point.params),
+        information=point.information,
+        covariance=covariance,
+        edf=edf,
+        edf1=edf1,
+        laml=laml.value if laml_defined else np.nan,
+        lcv=float(edf.sum() - llf),
+        unbounded=undetermined.unbounded,
+        failure=failure,
+        search=search if laml_defined else None,
     )
+
+
+def _thinned_estimate(
+    likelihood: Likelihood,
+    coordinates: Coordinates,
+    start: Floats,
+    smoothing: Floats | None,
+    maxiter: int,
+) -> Estimate | None:
+    """A fit to a few blocks of a large sample, or None if it would not be a sound start."""
+    thinned = likelihood.thinned()
+    if thinned is None:
+        return None
+    maxiter = min(maxiter, _THINNED_MAXITER)
+    # A few blocks may not support the model although the whole sample does.
+    with suppress(ValueError):
+        rough = estimate(thinned, coordinates, start, "laml", smoothing, maxiter)
+        if rough.failure is None and not rough.unbounded.any():
+            return rough
+    return None
 
 
 def estimate(
@@ -144,26 +252,59 @@ def estimate(
     maxiter: int = 200,
     smoothing_start: Floats | None = None,
 ) -> Estimate:
-    """Maximize a penalized likelihood, choosing the smoothing unless it is given."""
-    few = likelihood.thinned()
-    if few is not None and smoothing_start is None:
-        with suppress(ValueError):
-            rough = estimate(few, coordinates, start, "laml", smoothing, min(maxiter, 20))
-            if rough.failure is None and not rough.unbounded.any():
-                start, smoothing_start = rough.params, rough.smoothing
-    objective, failure, search = _objective(likelihood, coordinates, start), None, None
+    """Maximize a penalized likelihood, choosing the smoothing unless it is given.
+
+    Parameters
+    ----------
+    likelihood : Likelihood
+        The log-likelihood, in the raw parameters.
+    coordinates : Coordinates
+        The working parameters, with their penalties and bounds.
+    start : ndarray of shape (p,)
+        Working parameters to start from.
+    criterion : {"laml", "lcv"}, optional
+        What the smoothing parameters minimize.
+    smoothing : ndarray of shape (K,), optional
+        Smoothing parameters to hold fixed.
+    maxiter : int, optional
+        The most steps of the search for the smoothing parameters, and of each inner fit.
+    smoothing_start : ndarray of shape (K,), optional
+        Smoothing parameters to start the search from. Without them, a large sample starts from
+        a fit to a few of its blocks.
+
+    Returns
+    -------
+    Estimate
+        A fit that did not converge is returned too, with the reason in its `failure`.
+
+    Raises
+    ------
+    ValueError
+        If the log-likelihood is not finite at the start.
+    """
+    if smoothing_start is None:
+        rough = _thinned_estimate(likelihood, coordinates, start, smoothing, maxiter)
+        if rough is not None:
+            start = rough.params
+            smoothing_start = rough.smoothing
+
+    objective = _objective(likelihood, coordinates, start)
+    failure = None
+    laml_surrogate = None
     if smoothing is None and len(coordinates.penalties):
-        outer = Search(objective, CRITERIA[criterion], maxiter, smoothing_start)
-        if not outer.run():
-            failure = f"the search for the smoothing parameters stopped after {outer.steps} steps"
-        mode, search = outer.current.mode, outer.current if criterion == "laml" else None
+        search = Search(objective, CRITERIA[criterion], maxiter, smoothing_start)
+        if not search.run():
+            failure = f"the search for the smoothing parameters stopped after {search.steps} steps"
+        mode = search.current.mode
+        if criterion == "laml":
+            laml_surrogate = search.current
     else:
         smoothing = np.zeros(0) if smoothing is None else smoothing
         mode = maximize(objective, smoothing, objective.first, maxiter)
     if not mode.converged:
         failure = f"Newton's method found no maximum within maxiter={maxiter} steps"
-    found = _summarize(objective, mode, failure, search)
-    likelihood.workers.report(
-        f"{'stopped' if found.failure else 'converged'}: log-likelihood {found.llf:.6f}"
-    )
-    return found
+
+    fit = _summarize(objective, mode, failure, laml_surrogate)
+    status = "stopped" if fit.failure else "converged"
+    likelihood.workers.report(f"{status}: log-likelihood {fit.llf:.6f}")
+    return fit

@@ -1,4 +1,4 @@
-"""Symmetric matrices that may not be positive definite."""
+"""Factors and roots of symmetric matrices that may not be positive definite."""
 
 from dataclasses import dataclass
 
@@ -8,101 +8,173 @@ from scipy.linalg.lapack import dpotrf, dpotri, dpotrs
 from smsurv._matrices import Arrow, LowRank, Matrix
 from smsurv._types import Bools, Floats
 
+# A mended matrix has a condition number of at most the inverse of this, so it can be factorized.
+_EIGENVALUE_FLOOR = 1e-10
+
 
 def cholesky(matrix: Floats) -> Floats | None:
     """The upper Cholesky factor, or None if there is none."""
-    factor, failed = dpotrf(matrix, clean=True)
-    return None if failed or not np.isfinite(factor.diagonal()).all() else factor
+    upper, failed = dpotrf(matrix, clean=True)
+    if failed or not np.isfinite(upper.diagonal()).all():
+        return None
+    return upper
 
 
 def submatrix(matrix: Floats, kept: Bools) -> Floats:
+    """The rows and columns that are `kept`."""
     return matrix if kept.all() else matrix[np.ix_(kept, kept)]
 
 
 def padded(matrix: Floats, kept: Bools) -> Floats:
-    """Undo `submatrix`, with zeros."""
+    """Undo `submatrix`, with zeros in the rows and columns that were not kept."""
     if kept.all():
         return matrix
-    out = np.zeros((len(kept), len(kept)))
-    out[np.ix_(kept, kept)] = matrix
-    return out
+    whole = np.zeros((len(kept), len(kept)))
+    whole[np.ix_(kept, kept)] = matrix
+    return whole
 
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """The Cholesky factor of the part of a matrix that is `kept`; its inverse is zero elsewhere."""
+    """The Cholesky factor of part of a matrix. Its inverse is taken to be zero elsewhere.
+
+    Attributes
+    ----------
+    upper : ndarray of shape (k, k)
+        The part is ``upper.T @ upper``.
+    kept : ndarray of bool, of shape (p,)
+        The k rows and columns that make up the part.
+    """
 
     upper: Floats
     kept: Bools
 
     def half_log_determinant(self) -> float:
+        """Half the logarithm of the part's determinant."""
         return float(np.log(self.upper.diagonal()).sum())
 
     def solve(self, vector: Floats) -> Floats:
-        out = np.zeros(len(vector))
+        """``inverse() @ vector``, of shape (p,)."""
+        solution = np.zeros(len(vector))
         if len(self.upper):
-            out[self.kept] = dpotrs(self.upper, vector[self.kept])[0]
-        return out
+            solution[self.kept] = dpotrs(self.upper, vector[self.kept])[0]
+        return solution
 
     def inverse(self) -> Matrix:
-        half = dpotri(self.upper)[0] if len(self.upper) else self.upper
-        out = half + half.T
-        out.flat[:: len(out) + 1] /= 2
-        return padded(out, self.kept)
+        """The inverse of the part, padded to the shape (p, p)."""
+        # LAPACK fills only the upper triangle, and refuses an empty matrix.
+        triangle = dpotri(self.upper)[0] if len(self.upper) else self.upper
+        inverse = triangle + triangle.T
+        inverse.flat[:: len(inverse) + 1] /= 2
+        return padded(inverse, self.kept)
 
 
 @dataclass(frozen=True, eq=False)
 class SchurFactor(Factor):
-    """For an `Arrow`: the factor of its head's Schur complement; `slopes` is border over tail."""
+    """The factor of an `Arrow` ``[[A, B'], [B, D]]``, where D is diagonal.
+
+    `upper` and `kept` describe the Schur complement ``C = A - B' inverse(D) B``, of h rows.
+
+    Attributes
+    ----------
+    tail : ndarray of shape (levels,)
+        The diagonal of D.
+    slopes : ndarray of shape (levels, h)
+        ``inverse(D) B``.
+    """
 
     tail: Floats
     slopes: Floats
 
     def half_log_determinant(self) -> float:
+        """``(logdet(C) + logdet(D)) / 2``."""
         return super().half_log_determinant() + float(np.log(self.tail).sum()) / 2
 
     def solve(self, vector: Floats) -> Floats:
-        first, rest = np.split(vector, [len(self.kept)])
-        first = super().solve(first - rest @ self.slopes)
-        return np.append(first, rest / self.tail - self.slopes @ first)
+        """``inverse() @ vector``, by eliminating the tail."""
+        in_head, in_tail = np.split(vector, [len(self.kept)])
+        head_solution = super().solve(in_head - in_tail @ self.slopes)
+        tail_solution = in_tail / self.tail - self.slopes @ head_solution
+        return np.append(head_solution, tail_solution)
 
     def inverse(self) -> Matrix:
-        spread = np.vstack([np.eye(len(self.kept)), -self.slopes])
-        return LowRank(
-            np.append(np.zeros(len(self.kept)), 1 / self.tail), spread @ super().inverse(), spread
-        )
+        """``diag(0, inverse(D)) + L inverse(C) L'``, where L stacks the identity on ``-slopes``."""
+        head_size = len(self.kept)
+        loadings = np.vstack([np.eye(head_size), -self.slopes])
+        spine = np.append(np.zeros(head_size), 1 / self.tail)
+        return LowRank(spine, loadings @ super().inverse(), loadings)
+
+
+def _factorize_arrow(matrix: Arrow, kept: Bools, mend: bool) -> SchurFactor | None:
+    """`factorize` for an `Arrow`, whose tail is always kept."""
+    tail = np.abs(matrix.tail) if mend else matrix.tail
+    if not np.all(tail > 0):
+        return None
+    slopes = matrix.border / tail[:, None]
+    complement = matrix.head - matrix.border.T @ slopes
+    head_factor = factorize(complement, kept[: len(matrix.head)], mend)
+    if head_factor is None:
+        return None
+    return SchurFactor(head_factor.upper, head_factor.kept, tail, slopes)
 
 
 def factorize(matrix: Matrix, kept: Bools, mend: bool = False) -> Factor | None:
-    """None unless the part `kept` is positive definite, or is to be made so."""
+    """The Cholesky factor of part of a symmetric matrix.
+
+    Parameters
+    ----------
+    matrix : ndarray or Arrow, of shape (p, p)
+    kept : ndarray of bool, of shape (p,)
+        The rows and columns to factorize.
+    mend : bool, optional
+        Whether to make that part positive definite first.
+
+    Returns
+    -------
+    Factor or None
+        None if the part is not positive definite.
+    """
     if isinstance(matrix, Arrow):
-        tail = np.abs(matrix.tail) if mend else matrix.tail
-        if not np.all(tail > 0):
-            return None
-        slopes = matrix.border / tail[:, None]
-        head = factorize(matrix.head - matrix.border.T @ slopes, kept[: len(matrix.head)], mend)
-        return None if head is None else SchurFactor(head.upper, head.kept, tail, slopes)
+        return _factorize_arrow(matrix, kept, mend)
     part = submatrix(matrix, kept)
-    upper = cholesky(made_definite(part) if mend else part) if len(part) else part
+    if not len(part):
+        return Factor(part, kept)
+    upper = cholesky(made_definite(part) if mend else part)
     return None if upper is None else Factor(upper, kept)
 
 
 def _balanced_eigh(matrix: Floats) -> tuple[Floats, Floats]:
-    """Values and (scaled) vectors with ``matrix = (vectors * values) @ vectors.T``."""
+    """Values and vectors with ``matrix = (vectors * values) @ vectors.T``.
+
+    The values are the eigenvalues of the matrix scaled to a unit diagonal, so they do not depend
+    on the scales of its variables.
+    """
     scale = np.sqrt(np.abs(np.diag(matrix)))
-    safe = np.where(scale > 0, scale, 1)
-    values, vectors = np.linalg.eigh(matrix / np.outer(safe, safe))
-    return values, vectors * safe[:, None]
+    scale = np.where(scale > 0, scale, 1)
+    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    return values, vectors * scale[:, None]
 
 
-def made_definite(matrix: Floats, floor: float = 1e-10) -> Floats:
-    """The matrix with its eigenvalues made positive, whatever the scales of its variables."""
+def made_definite(matrix: Floats, floor: float = _EIGENVALUE_FLOOR) -> Floats:
+    """The matrix with its eigenvalues made positive, and at least `floor` times the largest."""
     values, vectors = _balanced_eigh(matrix)
-    return (vectors * np.maximum(np.abs(values), floor * max(values[-1], 1))) @ vectors.T
+    positive_values = np.maximum(np.abs(values), floor * max(values[-1], 1))
+    return (vectors * positive_values) @ vectors.T
 
 
 def covariance_root(covariance: Matrix) -> Floats:
-    """R with ``R @ R.T`` equal to a positive semi-definite matrix, less any spine."""
+    """R such that ``R @ R.T`` is a covariance, with any negative eigenvalue set to zero.
+
+    Parameters
+    ----------
+    covariance : ndarray or LowRank, of shape (p, p)
+        Of a `LowRank`, the root leaves out the spine.
+
+    Returns
+    -------
+    ndarray of shape (p, r)
+        All NaN if the covariance is not finite.
+    """
     if isinstance(covariance, LowRank):
         basis, triangle = np.linalg.qr(covariance.right)
         core = basis.T @ covariance.left @ triangle.T
@@ -110,4 +182,6 @@ def covariance_root(covariance: Matrix) -> Floats:
     if not np.isfinite(covariance).all():
         return np.full_like(covariance, np.nan)
     values, vectors = _balanced_eigh(covariance)
-    return vectors * np.sqrt(np.maximum(values, 0)) * (np.diag(covariance) > 0)[:, None]
+    # A parameter held on its bound must not get a variance from rounding error.
+    varies = np.diag(covariance) > 0
+    return vectors * np.sqrt(np.maximum(values, 0)) * varies[:, None]

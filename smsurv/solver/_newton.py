@@ -1,4 +1,14 @@
-"""Newton's method on the penalized log-likelihood, with bounds."""
+"""The inner fit: Newton's method on the penalized log-likelihood, with bounds.
+
+At fixed smoothing parameters, with total penalty S, it maximizes ``l(b) - b'Sb / 2``:
+
+1. Hold the parameters that are on a bound and pushed against it. For the others, solve
+   ``P move = gradient``, where P is the penalized information, made positive definite if needed.
+2. If that move crosses a bound, maximize the same quadratic model within the bounds instead.
+3. Stop if the *decrement*, ``move' gradient``, is small. It is the squared length of the move in
+   standard errors, and twice the gain that the quadratic model predicts.
+4. Otherwise shorten the move until the penalized log-likelihood does not fall, and repeat.
+"""
 
 from dataclasses import dataclass
 
@@ -12,16 +22,47 @@ from smsurv.solver._coordinates import Coordinates
 from smsurv.solver._linalg import Factor, factorize
 from smsurv.solver._objective import Objective, Point
 
-# On the squared length of a step in standard errors.
+# The decrement at convergence: the move that is left is three millionths of a standard error.
 TOLERANCE = 1e-11
+# The relative rounding error of a log-likelihood, which is a sum of many terms.
+LLF_ROUNDING = 1e-13
+# Its absolute rounding error, for when those terms happen to cancel.
+_LLF_ROUNDING_NEAR_ZERO = 1e-11
+
+# A coefficient on its way to infinity gains little per step, yet moves by about one each time.
+# A standardized coefficient has settled when its move is below this, and below this multiple of
+# the move, in standard errors, that the tolerance allows.
+_SETTLED_MOVE = 1e-3
+_SETTLED_MULTIPLE = 10
+# A tolerance of a standard error or more asks only for a start, and nothing needs to settle.
+_START_TOLERANCE = 1
+
+# An adaptive quadrature may err by this much. A step that gains less may seem to lose.
+_QUADRATURE_ERROR = 1e-4
+# The last of this many trials is under 1e-11 of the move, where only rounding error is left.
+_MOST_TRIALS = 40
+# A trial that loses this many decrements is far outside the quadratic model, and is cut harder.
+_FAR_OVERSHOOT = 10
+# If no trial gains, a point within 0.003 standard errors, the root of this, is the maximum.
+_STALLED_DECREMENT = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
     """The maximum of the quadratic model of the penalized log-likelihood.
 
-    `free` marks the parameters that do not end on their bound, and `factor` is the Cholesky
-    factor of their penalized information, or None if it has none.
+    Attributes
+    ----------
+    move : ndarray of shape (p,)
+        The change in the working parameters.
+    decrement : float
+        ``|move' gradient|``.
+    free : ndarray of bool, of shape (p,)
+        The parameters that do not end on a bound.
+    curvature : matrix of shape (p, p)
+        The penalized information.
+    factor : Factor or None
+        The Cholesky factor of its free part, or None if that is not positive definite.
     """
 
     move: Floats
@@ -29,31 +70,6 @@ class Step:
     free: Bools
     curvature: Matrix
     factor: Factor | None
-
-
-def newton_step(point: Point, coordinates: Coordinates, smoothing: Floats) -> Step:
-    penalties, params = coordinates.penalties, point.params
-    below, above = coordinates.lower - params, coordinates.upper - params
-    curvature = penalties.added_to(point.information, smoothing)
-    gradient = point.score - penalties.times(smoothing, point.params).sum(axis=0)
-    free = ((below < 0) | (gradient > 0)) & ((above > 0) | (gradient < 0))
-    free &= ~coordinates.needs_previous | np.roll(below < 0, 1)
-    exact = factorize(curvature, free)
-    factor = exact or factorize(curvature, free, mend=True)
-    assert factor is not None
-    move = factor.solve(gradient)
-    if np.any((move < below) | (move > above)):
-        scale = np.linalg.norm(factor.upper, axis=0)
-        target = solve_triangular(factor.upper, gradient[free], trans="T")
-        bounded = lsq_linear(
-            factor.upper / scale, target, (below[free] * scale, above[free] * scale), method="bvls"
-        )
-        move[free] = np.choose(
-            bounded.active_mask.astype(int) + 1, [below[free], bounded.x / scale, above[free]]
-        )
-        free = free & (move > below) & (move < above)
-        exact = factorize(curvature, free)
-    return Step(move, float(abs(move @ gradient)), free, curvature, exact)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +82,111 @@ class Mode:
     converged: bool
 
 
+def penalized_llf(point: Point, coordinates: Coordinates, smoothing: Floats) -> float:
+    """``l(b) - b'Sb / 2`` at a point."""
+    return point.llf - coordinates.penalties.value(smoothing, point.params)
+
+
+def _bounded_move(upper: Floats, gradient: Floats, least: Floats, most: Floats) -> Floats:
+    """Maximize ``gradient' move - |upper @ move|**2 / 2`` within bounds.
+
+    That is the least-squares problem ``upper @ move = solve(upper.T, gradient)``.
+
+    Parameters
+    ----------
+    upper : ndarray of shape (k, k)
+        The upper Cholesky factor of the penalized information of the k free parameters.
+    gradient, least, most : ndarray of shape (k,)
+        Their gradient, and the bounds on their move.
+
+    Returns
+    -------
+    ndarray of shape (k,)
+        The move. Where it reaches a bound it equals that bound exactly.
+    """
+    scale = np.linalg.norm(upper, axis=0)
+    target = solve_triangular(upper, gradient, trans="T")
+    solution = lsq_linear(upper / scale, target, (least * scale, most * scale), method="bvls")
+    move = np.where(solution.active_mask < 0, least, solution.x / scale)
+    return np.where(solution.active_mask > 0, most, move)
+
+
+def newton_step(point: Point, coordinates: Coordinates, smoothing: Floats) -> Step:
+    """Steps 1 and 2: maximize ``(score - S b)' move - move' (H + S) move / 2`` within the bounds.
+
+    Parameters
+    ----------
+    point : Point
+        The parameters b, with their score and their information H.
+    coordinates : Coordinates
+        The penalties and the bounds.
+    smoothing : ndarray of shape (K,)
+        The smoothing parameters, which give the total penalty S.
+
+    Returns
+    -------
+    Step
+    """
+    penalties = coordinates.penalties
+    curvature = penalties.added_to(point.information, smoothing)
+    gradient = point.score - penalties.times(smoothing, point.params).sum(axis=0)
+
+    least_move = coordinates.lower - point.params
+    most_move = coordinates.upper - point.params
+    above_lower = least_move < 0
+    below_upper = most_move > 0
+    free = (above_lower | (gradient > 0)) & (below_upper | (gradient < 0))
+    previous_above_lower = np.roll(above_lower, 1)
+    free &= ~coordinates.needs_previous | previous_above_lower
+
+    exact_factor = factorize(curvature, free)
+    factor = exact_factor or factorize(curvature, free, mend=True)
+    assert factor is not None
+    move = factor.solve(gradient)
+    if np.any((move < least_move) | (move > most_move)):
+        move[free] = _bounded_move(factor.upper, gradient[free], least_move[free], most_move[free])
+        free = free & (move > least_move) & (move < most_move)
+        exact_factor = factorize(curvature, free)
+    return Step(move, float(abs(move @ gradient)), free, curvature, exact_factor)
+
+
+def _should_stop(step: Step, largest_move: float, tolerance: float) -> bool:
+    """Step 3: whether the step is too short to take.
+
+    `largest_move` is the largest move of a standardized coefficient.
+    """
+    settled_move = min(_SETTLED_MOVE, _SETTLED_MULTIPLE * tolerance**0.5)
+    settled = largest_move < settled_move or tolerance >= _START_TOLERANCE
+    # A loose fit goes on past a point that is not concave, for the maximum may yet be.
+    conclusive = step.factor is not None or tolerance <= TOLERANCE
+    return step.decrement < tolerance and settled and conclusive
+
+
+def _line_search(
+    objective: Objective, smoothing: Floats, point: Point, step: Step, largest_move: float
+) -> Point | None:
+    """Step 4: the first point along the step that is no lower than `point`, if there is one."""
+    coordinates = objective.coordinates
+    height = penalized_llf(point, coordinates, smoothing)
+    floor = height - LLF_ROUNDING * abs(point.llf) - _LLF_ROUNDING_NEAR_ZERO
+    near_maximum = step.decrement < _QUADRATURE_ERROR and largest_move < _SETTLED_MOVE
+    if near_maximum and step.factor is not None:
+        floor -= _QUADRATURE_ERROR
+
+    move = step.move / max(1, np.max(np.abs(step.move) / coordinates.max_step))
+    for _ in range(_MOST_TRIALS):
+        trial = objective.evaluate(coordinates.moved(point.params, move))
+        if not trial.finite:
+            move = move / 4
+            continue
+        trial_height = penalized_llf(trial, coordinates, smoothing)
+        if trial_height >= floor:
+            return trial
+        slight_loss = trial_height > floor - _FAR_OVERSHOOT * step.decrement
+        move = move / 2 if slight_loss else move / 4
+    return None
+
+
 def maximize(
     objective: Objective,
     smoothing: Floats,
@@ -73,34 +194,38 @@ def maximize(
     maxiter: int,
     tolerance: float = TOLERANCE,
 ) -> Mode:
-    """Maximize the penalized log-likelihood from a finite point."""
+    """Maximize the penalized log-likelihood, by the steps at the top of this module.
+
+    Parameters
+    ----------
+    objective : Objective
+        The log-likelihood, with its penalties and bounds.
+    smoothing : ndarray of shape (K,)
+        The smoothing parameters.
+    point : Point
+        The start, where the log-likelihood must be finite.
+    maxiter : int
+        The most steps to take.
+    tolerance : float, optional
+        The decrement below which to stop.
+
+    Returns
+    -------
+    Mode
+        It has converged only if the penalized information is positive definite there.
+    """
     coordinates = objective.coordinates
-
-    def height(at: Point) -> float:
-        return at.llf - coordinates.penalties.value(smoothing, at.params)
-
     for iteration in range(maxiter + 1):
         step = newton_step(point, coordinates, smoothing)
-        # A coefficient on its way to infinity gains little a step, yet has not settled.
-        drift = np.abs(step.move[coordinates.standardized]).max(initial=0)
-        if step.decrement < tolerance and (
-            drift < min(1e-3, 10 * tolerance**0.5) or tolerance >= 1
-        ):
-            if step.factor is not None or tolerance <= TOLERANCE:
-                return Mode(point, step, smoothing, step.factor is not None)
+        concave = step.factor is not None
+        largest_move = np.abs(step.move[coordinates.standardized]).max(initial=0)
+        if _should_stop(step, largest_move, tolerance):
+            return Mode(point, step, smoothing, converged=concave)
         if iteration == maxiter:
             break
-        move = step.move / max(1, np.max(np.abs(step.move) / coordinates.max_step))
-        floor = height(point) - 1e-13 * abs(point.llf) - 1e-11
-        # So near the maximum, a step gains less than the error of an adaptive quadrature.
-        if step.decrement < 1e-4 and drift < 1e-3 and step.factor is not None:
-            floor -= 1e-4
-        for _ in range(40):
-            trial = objective.evaluate(coordinates.moved(point.params, move))
-            if trial.finite and height(trial) >= floor:
-                break
-            move = move / (2 if trial.finite and height(trial) > floor - 10 * step.decrement else 4)
-        else:
-            return Mode(point, step, smoothing, step.factor is not None and step.decrement < 1e-5)
-        point = trial
-    return Mode(point, step, smoothing, False)
+        next_point = _line_search(objective, smoothing, point, step, largest_move)
+        if next_point is None:
+            converged = concave and step.decrement < _STALLED_DECREMENT
+            return Mode(point, step, smoothing, converged)
+        point = next_point
+    return Mode(point, step, smoothing, converged=False)

@@ -1,4 +1,7 @@
-"""The log-likelihood in working parameters, with the higher derivatives that smoothing needs."""
+"""The log-likelihood in working parameters, with the higher derivatives that smoothing needs.
+
+In the shapes below, p is the number of parameters and K the number of penalties.
+"""
 
 from dataclasses import dataclass
 from itertools import combinations
@@ -15,8 +18,15 @@ from smsurv.solver._passes import Likelihood
 # infinity near -20, where the others and the smoothing criteria have their limits.
 RIDGE = 1e-9
 
-# Steps of the first and second differences of the information, in standard errors.
-_FIRST_STEP, _SECOND_STEP = 1e-4, 1e-2
+# The steps of the first and second differences of the information, in standard errors. A second
+# difference divides by the square of its step, so it needs a longer one to outweigh rounding.
+_FIRST_STEP = 1e-4
+_SECOND_STEP = 1e-2
+
+# A direction shorter than this, in standard errors, is not worth a pass over the data. The
+# second derivative goes with the square of the length, so its threshold is the root.
+NEGLIGIBLE_LENGTH = 1e-6
+_NEGLIGIBLE_LENGTH_FOR_CURVATURE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,62 +40,121 @@ class Point:
 
     @property
     def finite(self) -> bool:
+        """Whether the log-likelihood and the information are both finite."""
         return bool(np.isfinite(self.llf) and finite(self.information))
 
 
 class Objective:
-    """A likelihood seen through some coordinates. The first point evaluated sets the ridge."""
+    """A log-likelihood as a function of the working parameters b, less a slight ridge.
+
+    Its value is ``l(raw(b)) - sum(ridge * (b - anchor)**2) / 2``.
+
+    Parameters
+    ----------
+    likelihood : Likelihood
+        l, a function of the raw coefficients.
+    coordinates : Coordinates
+        The map from working to raw parameters.
+    start : ndarray of shape (p,)
+        The anchor of the ridge. The information there sets the ridge's size.
+
+    Attributes
+    ----------
+    first : Point
+        The objective at `start`.
+    """
 
     def __init__(self, likelihood: Likelihood, coordinates: Coordinates, start: Floats) -> None:
-        self.likelihood, self.coordinates = likelihood, coordinates
-        self.anchor, self.ridge = start, np.zeros(len(start))
-        first = self.evaluate(start)
-        diagonal = np.abs(first.information.diagonal())[coordinates.standardized]
-        if first.finite and len(diagonal):
+        self.likelihood = likelihood
+        self.coordinates = coordinates
+        self.anchor = start
+        self.ridge = np.zeros(len(start))
+
+        unridged = self.evaluate(start)
+        diagonal = np.abs(unridged.information.diagonal())[coordinates.standardized]
+        if unridged.finite and len(diagonal):
             self.ridge = RIDGE * np.median(diagonal) * coordinates.standardized
-        self.first = Point(
-            start, first.llf, first.score, plus_diagonal(first.information, self.ridge)
-        )
+        information = plus_diagonal(unridged.information, self.ridge)
+        self.first = Point(start, unridged.llf, unridged.score, information)
 
     def ridge_value(self, params: Floats) -> float:
+        """What the ridge takes off the log-likelihood."""
         return float(self.ridge @ (params - self.anchor) ** 2) / 2
 
     def evaluate(self, params: Floats) -> Point:
+        """The objective and its two derivatives, in one pass over the data."""
         to_raw = self.coordinates.to_raw
+        # A trial step may overflow, which the optimizer sees in the result.
         with np.errstate(all="ignore"):
-            llf, score, information = self.likelihood.total(
-                "evaluate", self.coordinates.raw(params)
-            )
+            raw = self.coordinates.raw(params)
+            llf, raw_score, raw_information = self.likelihood.total("evaluate", raw)
             return Point(
                 params,
-                llf - self.ridge_value(params),
-                score @ to_raw - self.ridge * (params - self.anchor),
-                plus_diagonal(congruent(information, to_raw), self.ridge),
+                llf=llf - self.ridge_value(params),
+                score=raw_score @ to_raw - self.ridge * (params - self.anchor),
+                information=plus_diagonal(congruent(raw_information, to_raw), self.ridge),
             )
 
     def trace_derivatives(self, point: Point, matrix: Floats, order: int) -> list[Floats]:
-        """For an analytic likelihood, the derivatives of ``trace(matrix @ information)``."""
-        to_raw, raw = self.coordinates.to_raw, self.coordinates.raw(point.params)
-        sums = self.likelihood.total("trace_derivatives", raw, to_raw @ matrix @ to_raw.T, order)
-        return [sums[0] @ to_raw, *(to_raw.T @ second @ to_raw for second in sums[1:])]
+        """For an analytic likelihood, the derivatives of ``trace(matrix @ information)``.
+
+        Parameters
+        ----------
+        point : Point
+            Where to differentiate.
+        matrix : ndarray of shape (p, p)
+            A symmetric matrix, held fixed.
+        order : {1, 2}
+            The highest derivative.
+
+        Returns
+        -------
+        list of ndarray
+            The gradient, of shape (p,), and for order 2 the Hessian, of shape (p, p).
+        """
+        to_raw = self.coordinates.to_raw
+        raw = self.coordinates.raw(point.params)
+        raw_matrix = to_raw @ matrix @ to_raw.T
+        raw_derivatives = self.likelihood.total("trace_derivatives", raw, raw_matrix, order)
+        derivatives = [raw_derivatives[0] @ to_raw]
+        if order == 2:
+            derivatives.append(to_raw.T @ raw_derivatives[1] @ to_raw)
+        return derivatives
 
     def slopes(self, point: Point, directions: Floats, lengths: Floats) -> list[Matrix]:
-        """The information's derivative along each direction, of `lengths` standard errors."""
-        to_raw = self.coordinates.to_raw
-        out = [point.information * 0] * len(directions)
-        moving = np.flatnonzero(lengths > 1e-6).tolist()
+        """The derivative of the information H along each direction d.
+
+        An analytic likelihood gives them all in one pass. Otherwise each takes a pass, for the
+        forward difference ``(H(b + step * d) - H(b)) / step``.
+
+        Parameters
+        ----------
+        point : Point
+            Where to differentiate.
+        directions : ndarray of shape (K, p)
+        lengths : ndarray of shape (K,)
+            The lengths of the directions in standard errors.
+
+        Returns
+        -------
+        list of K matrices of shape (p, p)
+        """
+        slopes = [point.information * 0] * len(directions)
+        moving = np.flatnonzero(lengths > NEGLIGIBLE_LENGTH).tolist()
         if self.likelihood.analytic and len(moving):
-            raw, moves = self.coordinates.raw(point.params), directions[moving] @ to_raw.T
-            for j, slope in zip(
-                moving, self.likelihood.total("information_slopes", raw, moves), strict=True
-            ):
-                out[j] = congruent(slope, to_raw)
-            return out
-        for j in moving:
-            step = _FIRST_STEP / lengths[j]
-            moved = self.evaluate(point.params + step * directions[j])
-            out[j] = (moved.information - point.information) / step
-        return out
+            to_raw = self.coordinates.to_raw
+            raw = self.coordinates.raw(point.params)
+            raw_directions = directions[moving] @ to_raw.T
+            raw_slopes = self.likelihood.total("information_slopes", raw, raw_directions)
+            for axis, raw_slope in zip(moving, raw_slopes, strict=True):
+                slopes[axis] = congruent(raw_slope, to_raw)
+            return slopes
+
+        for axis in moving:
+            step = _FIRST_STEP / lengths[axis]
+            moved = self.evaluate(point.params + step * directions[axis])
+            slopes[axis] = (moved.information - point.information) / step
+        return slopes
 
     def trace_curvature(
         self,
@@ -96,27 +165,49 @@ class Objective:
         lengths: Floats,
         slopes: list[Matrix],
     ) -> Floats:
-        """The Hessian of ``trace(matrix @ information)`` over a surface of parameters.
+        """The Hessian in rho of ``f = trace(matrix @ information)``, over a surface b(rho).
 
-        The surface has the derivatives `first`, of shape (K, p), and `second`, (K, K, p).
+        By the chain rule it is ``b_j' f'' b_k + b_jk' f'``. Unless the likelihood is analytic, it
+        comes from differences of f along each axis of rho and each pair of axes.
+
+        Parameters
+        ----------
+        point : Point
+            Where to differentiate.
+        matrix : matrix of shape (p, p)
+            A symmetric matrix, held fixed.
+        first : ndarray of shape (K, p)
+        second : ndarray of shape (K, K, p)
+            The derivatives of the surface, b_j and b_jk.
+        lengths : ndarray of shape (K,)
+            The lengths of the b_j in standard errors.
+        slopes : list of K matrices of shape (p, p)
+            The derivatives of the information along the b_j.
+
+        Returns
+        -------
+        ndarray of shape (K, K)
         """
         if self.likelihood.analytic:
             gradient, hessian = self.trace_derivatives(point, matrix, 2)
             return first @ hessian @ first.T + second @ gradient
-        tangents = np.array([trace_of_product(slope, matrix) for slope in slopes])
+
+        trace_slopes = np.array([trace_of_product(slope, matrix) for slope in slopes])
         steps = _SECOND_STEP / np.maximum(lengths, 1)
 
-        def bend(*axes: int) -> float:
+        def quadratic_form(axes: list[int]) -> float:
+            """``move' Hessian move`` for one step along each of the axes."""
             move = np.zeros(len(first))
-            move[list(axes)] = steps[list(axes)]
+            move[axes] = steps[axes]
             moved = self.evaluate(point.params + move @ first + move @ (move @ second) / 2)
-            return 2 * (
-                trace_of_product(matrix, moved.information - point.information) - move @ tangents
-            )
+            change = trace_of_product(matrix, moved.information - point.information)
+            return 2 * (change - move @ trace_slopes)
 
-        out, moving = np.zeros((len(first), len(first))), np.flatnonzero(lengths > 1e-3).tolist()
+        differences = np.zeros((len(first), len(first)))
+        moving = np.flatnonzero(lengths > _NEGLIGIBLE_LENGTH_FOR_CURVATURE).tolist()
         for j in moving:
-            out[j, j] = bend(j)
+            differences[j, j] = quadratic_form([j])
         for j, k in combinations(moving, 2):
-            out[j, k] = out[k, j] = (bend(j, k) - out[j, j] - out[k, k]) / 2
-        return out / np.outer(steps, steps)
+            differences[j, k] = (quadratic_form([j, k]) - differences[j, j] - differences[k, k]) / 2
+            differences[k, j] = differences[j, k]
+        return differences / np.outer(steps, steps)

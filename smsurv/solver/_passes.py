@@ -1,136 +1,25 @@
-"""Passes over the blocks of a likelihood, on threads."""
+"""Passes over the blocks of a likelihood."""
 
 import copy
-import os
-import threading
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
-from functools import cache
-from typing import Any, Self, TypeVar
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, Self
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from smsurv._ext.products import add_rows
 from smsurv._types import Floats, Ints
 from smsurv.likelihood._block import Block
+from smsurv.solver._workers import Workers, serial_blas, thread_count, workers
 
-Item = TypeVar("Item")
-Result = TypeVar("Result")
+__all__ = ["Likelihood", "Workers", "add_up", "serial_blas", "thread_count", "workers"]
 
-# Beyond this many threads the interpreter's share of a pass is the limit.
-_MOST_THREADS = 8
-# The most numbers that the clusters' scores may take at once.
+# The most numbers that the clusters' scores may take at once, which is 128 MiB.
 CLUSTER_SUMS = 2**24
 
-
-def thread_count(n_jobs: int | None) -> int:
-    """The threads to use: None for a sensible default, -1 for every core."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    if n_jobs is None:
-        return min(cores or 1, _MOST_THREADS)
-    if not isinstance(n_jobs, int | np.integer) or (n_jobs < 1 and n_jobs != -1):
-        raise ValueError(f"n_jobs must be a positive integer, -1 or None, not {n_jobs!r}.")
-    return (cores or 1) if n_jobs == -1 else int(n_jobs)
-
-
-@cache
-def _libraries() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-class _SerialBlas:
-    """Holds BLAS to one thread while any fit runs.
-
-    Our matrices are small, and sums that do not depend on a thread count repeat exactly. The
-    limit is global to the process, so fits on several threads share it.
-    """
-
-    def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-        self._limit: Any = None
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._limit = _libraries().limit(limits=1, user_api="blas")
-            self._users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._limit.restore_original_limits()
-
-
-serial_blas = _SerialBlas()
-
-
-def _a_few_ahead(
-    pool: ThreadPoolExecutor, function: Callable[[Item], Result], items: Sequence[Item]
-) -> Iterator[Result]:
-    """Like ``pool.map``, but results cannot pile up, and an interrupt leaves little to wait for."""
-    pending: deque[Future[Result]] = deque()
-    for item in items:
-        pending.append(pool.submit(function, item))
-        if len(pending) > 4 * _MOST_THREADS:
-            yield pending.popleft().result()
-    while pending:
-        yield pending.popleft().result()
-
-
-class Workers:
-    """Maps a function over items, in order, and shows the progress if asked."""
-
-    def __init__(self, pool: ThreadPoolExecutor | None = None, bar: Any = None) -> None:
-        self._pool, self._bar, self.passes = pool, bar, 0
-
-    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-        def quietly(item: Item) -> Result:
-            # A trial step may overflow; the optimizer sees that in the result.
-            with np.errstate(all="ignore"):
-                return function(item)
-
-        if self._pool is None or len(items) < 2:
-            return self.track(map(quietly, items), len(items))
-        return self.track(_a_few_ahead(self._pool, quietly, items), len(items))
-
-    def track(self, results: Iterable[Result], total: int) -> Iterator[Result]:
-        """Count the results of one pass on the progress bar."""
-        self.passes += 1
-        if self._bar is not None:
-            self._bar.set_description_str(f"pass {self.passes}", refresh=False)
-            self._bar.reset(total)
-        for result in results:
-            if self._bar is not None:
-                self._bar.update()
-            yield result
-
-    def report(self, text: str) -> None:
-        if self._bar is not None:
-            self._bar.write(text, file=self._bar.fp)
-
-
-@contextmanager
-def workers(n_jobs: int | None = 1, disp: bool = False) -> Iterator[Workers]:
-    """Start the threads and the progress bar of one fit."""
-    threads = thread_count(n_jobs)
-    # Freeing one large, untouched array makes glibc keep arrays of a block's size for reuse.
-    # Otherwise it returns them to the system at every pass, and page faults double the time.
-    np.empty(30 * 2**20, dtype=np.uint8)
-    with ExitStack() as stack:
-        stack.enter_context(serial_blas)
-        pool = bar = None
-        if threads > 1:
-            pool = ThreadPoolExecutor(threads)
-            stack.callback(pool.shutdown, cancel_futures=True)
-        if disp:
-            from tqdm import tqdm
-
-            bar = stack.enter_context(tqdm(total=1, unit="block", leave=False))
-        yield Workers(pool, bar)
+# A start is fitted to about six blocks, if they are so small a part of the sample that the fit
+# costs less than the passes that it saves.
+_THINNED_BLOCKS = 6
+_FEWEST_BLOCKS_TO_THIN = 50
 
 
 def add_up(results: Iterable[Any]) -> Any:
@@ -140,35 +29,48 @@ def add_up(results: Iterable[Any]) -> Any:
         if total is None:
             total = result
         elif isinstance(result, tuple):
-            total = tuple(a + b for a, b in zip(total, result, strict=True))
+            total = tuple(so_far + term for so_far, term in zip(total, result, strict=True))
         else:
             total = total + result
     return total
 
 
 class Likelihood:
-    """A log-likelihood that is a sum over blocks."""
+    """A log-likelihood that is a sum over blocks.
+
+    Parameters
+    ----------
+    blocks : sequence of Block
+        Independent parts of the sample.
+    workers : Workers
+        The threads that evaluate them.
+
+    Attributes
+    ----------
+    analytic : bool
+        Whether every block gives the derivatives of its information.
+    """
 
     def __init__(self, blocks: Sequence[Block], workers: Workers) -> None:
-        self.blocks, self.workers = blocks, workers
+        self.blocks = blocks
+        self.workers = workers
         self.analytic = all(block.analytic for block in blocks)
 
     def on(self, workers: Workers) -> Self:
-        """The same, run by other threads."""
-        other = copy.copy(self)
-        other.workers = workers
-        return other
+        """The same likelihood, run by other threads."""
+        likelihood = copy.copy(self)
+        likelihood.workers = workers
+        return likelihood
 
     def thinned(self) -> "Likelihood | None":
-        """An evenly spread few of the blocks, for a cheap start; None unless there are many."""
-        return (
-            Likelihood(self.blocks[:: len(self.blocks) // 6], self.workers)
-            if len(self.blocks) >= 50
-            else None
-        )
+        """A few evenly spread blocks, for a cheap start, or None unless there are many."""
+        if len(self.blocks) < _FEWEST_BLOCKS_TO_THIN:
+            return None
+        stride = len(self.blocks) // _THINNED_BLOCKS
+        return Likelihood(self.blocks[::stride], self.workers)
 
     def each(self, method: str, *arguments: Any) -> Iterator[Any]:
-        """One of the blocks' methods, for each in turn."""
+        """The result of one of the blocks' methods, for each block in turn."""
         return self.workers.map(lambda block: getattr(block, method)(*arguments), self.blocks)
 
     def total(self, method: str, *arguments: Any) -> Any:
@@ -176,38 +78,54 @@ class Likelihood:
         return add_up(self.each(method, *arguments))
 
     def score_products(self, raw: Floats, clusters: Ints | None) -> Floats:
-        """The sum over clusters of the outer products of their scores.
+        """The sum over clusters of ``U U'``, where U is the sum of a cluster's scores.
 
-        `clusters` holds a code for each row of the sample; None makes each unit a cluster.
+        Parameters
+        ----------
+        raw : ndarray of shape (p,)
+            The raw coefficients.
+        clusters : ndarray of shape (nobs,) or None
+            A code for each row of the sample. None makes each independent unit a cluster.
+
+        Returns
+        -------
+        ndarray of shape (p, p)
         """
-        if clusters is None:
-            return add_up(
-                self.workers.map(lambda block: _square(block.scores(raw)[1]), self.blocks)
-            )
-        # The clusters are summed a range at a time. The first pass finds the blocks of each range.
-        step, total = max(CLUSTER_SUMS // len(raw), 1), np.zeros((len(raw), len(raw)))
-        ranges = dict.fromkeys(self.blocks, (0, clusters.max()))
-        for first in range(0, clusters.max() + 1, step):
+        if clusters is not None:
+            return self._cluster_products(raw, clusters)
+
+        def unit_products(block: Block) -> Floats:
+            _, scores = block.scores(raw)
+            return scores.T @ scores
+
+        return add_up(self.workers.map(unit_products, self.blocks))
+
+    def _cluster_products(self, raw: Floats, clusters: Ints) -> Floats:
+        """`score_products` for clusters, which are summed one range of codes at a time.
+
+        The first pass reads every block and notes which codes it holds. Later passes read only
+        the blocks that reach into their range.
+        """
+        cluster_count = clusters.max() + 1
+        range_size = max(CLUSTER_SUMS // len(raw), 1)
+        lowest_code = dict.fromkeys(self.blocks, 0)
+        highest_code = dict.fromkeys(self.blocks, cluster_count - 1)
+        products = np.zeros((len(raw), len(raw)))
+        for start in range(0, cluster_count, range_size):
+            stop = min(start + range_size, cluster_count)
             blocks = [
                 block
-                for block, (low, high) in ranges.items()
-                if low < first + step and high >= first
+                for block in self.blocks
+                if lowest_code[block] < stop and highest_code[block] >= start
             ]
-            sums = np.zeros((min(step, clusters.max() + 1 - first), len(raw)))
-            for block, (positions, scores) in zip(
-                blocks, Likelihood(blocks, self.workers).each("scores", raw), strict=True
-            ):
+            cluster_scores = np.zeros((stop - start, len(raw)))
+            block_scores = Likelihood(blocks, self.workers).each("scores", raw)
+            for block, (positions, scores) in zip(blocks, block_scores, strict=True):
                 codes = clusters[positions]
-                ranges[block], own = (
-                    (codes.min(), codes.max()),
-                    (codes >= first) & (codes < first + step),
-                )
-                add_rows(
-                    sums, (codes[own] - first).astype(np.intp), np.ones(own.sum()), scores[own]
-                )
-            total += _square(sums)
-        return total
-
-
-def _square(scores: Floats) -> Floats:
-    return scores.T @ scores
+                lowest_code[block] = codes.min()
+                highest_code[block] = codes.max()
+                in_range = (codes >= start) & (codes < stop)
+                places = (codes[in_range] - start).astype(np.intp)
+                add_rows(cluster_scores, places, np.ones(len(places)), scores[in_range])
+            products += cluster_scores.T @ cluster_scores
+        return products

@@ -9,13 +9,15 @@ from scipy.optimize import minimize
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 from smsurv.likelihood._poisson import PoissonBlock
-from smsurv.solver._coordinates import Coordinates, Penalties
+from smsurv.solver._coordinates import Coordinates
 from smsurv.solver._criteria import CRITERIA
 from smsurv.solver._estimate import estimate
 from smsurv.solver._newton import maximize
 from smsurv.solver._objective import Objective
-from smsurv.solver._passes import Likelihood, Workers
+from smsurv.solver._passes import Likelihood
+from smsurv.solver._penalties import Penalties
 from smsurv.solver._surrogate import Surrogate
+from smsurv.solver._workers import Workers
 
 RNG = np.random.default_rng(3)
 X = np.column_stack([np.ones(150), RNG.normal(size=(150, 6))])
