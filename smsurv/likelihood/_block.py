@@ -1,4 +1,8 @@
-"""What the optimizer asks of a likelihood."""
+"""What the optimizer asks of a likelihood.
+
+A log-likelihood is a sum over blocks of rows that are independent of each other. In the shapes
+below, p is the number of raw coefficients.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -12,7 +16,7 @@ from smsurv._types import Floats, Ints
 
 
 class Sums(NamedTuple):
-    """A log-likelihood, its gradient, and minus its Hessian."""
+    """A log-likelihood, its gradient of shape (p,), and minus its Hessian, of shape (p, p)."""
 
     llf: float
     score: Floats
@@ -30,56 +34,124 @@ class Block(ABC):
 
     @abstractmethod
     def evaluate(self, raw: Floats) -> Sums:
-        """The block's sums."""
+        """The log-likelihood, the score and the information.
+
+        Parameters
+        ----------
+        raw : ndarray of shape (p,)
+
+        Returns
+        -------
+        Sums
+        """
 
     @abstractmethod
     def scores(self, raw: Floats) -> tuple[Ints, Floats]:
-        """The position in the sample of a row of each independent unit, and the units' scores."""
+        """The score of each independent unit: a row, or a group that shares a frailty.
+
+        Parameters
+        ----------
+        raw : ndarray of shape (p,)
+
+        Returns
+        -------
+        positions : ndarray of shape (units,)
+            The position in the sample of one row of each unit.
+        scores : ndarray of shape (units, p)
+            The weighted scores, which sum to the block's score.
+        """
 
     def loglike(self, raw: Floats) -> float:
-        """The log-likelihood alone. Worth overriding where that is cheaper."""
+        """The log-likelihood alone. It is worth overriding where that is cheaper."""
         return self.evaluate(raw).llf
 
     def information_slopes(self, raw: Floats, directions: Floats) -> Floats:
-        """The derivatives of the information along the rows of `directions`, stacked."""
+        """For an analytic block, the derivatives of the information along some directions.
+
+        Parameters
+        ----------
+        raw : ndarray of shape (p,)
+        directions : ndarray of shape (k, p)
+
+        Returns
+        -------
+        ndarray of shape (k, p, p)
+        """
         raise NotImplementedError
 
     def trace_derivatives(self, raw: Floats, matrix: Floats, order: int) -> tuple[Floats, ...]:
-        """The gradient of ``trace(matrix @ information)``, and its Hessian if `order` is 2."""
+        """For an analytic block, the derivatives of ``trace(matrix @ information)``.
+
+        Parameters
+        ----------
+        raw : ndarray of shape (p,)
+        matrix : ndarray of shape (p, p)
+            A symmetric matrix, held fixed.
+        order : {1, 2}
+            The highest derivative.
+
+        Returns
+        -------
+        tuple of ndarray
+            The gradient, of shape (p,), and for order 2 the Hessian, of shape (p, p).
+        """
         raise NotImplementedError
 
 
 class Independent(Block):
-    """The product of likelihoods that have the same units and share no coefficient."""
+    """The product of likelihoods that have the same units and share no coefficient.
+
+    The log-likelihood is the sum of theirs, so the information is block diagonal.
+
+    Parameters
+    ----------
+    blocks : sequence of Block
+    columns : sequence of slice
+        The positions of each block's coefficients, in order.
+    """
 
     def __init__(self, blocks: Sequence[Block], columns: Sequence[slice]) -> None:
         self.parts = list(zip(blocks, columns, strict=True))
         self.analytic = all(block.analytic for block in blocks)
 
     def evaluate(self, raw: Floats) -> Sums:
-        llf, scores, informations = zip(
-            *(block.evaluate(raw[own]) for block, own in self.parts), strict=True
+        """The parts' sums, put together."""
+        sums = [block.evaluate(raw[columns]) for block, columns in self.parts]
+        return Sums(
+            llf=sum(part.llf for part in sums),
+            score=np.concatenate([part.score for part in sums]),
+            information=block_diag(*[part.information for part in sums]),
         )
-        return Sums(sum(llf), np.concatenate(scores), block_diag(*informations))
 
     def loglike(self, raw: Floats) -> float:
-        return sum(block.loglike(raw[own]) for block, own in self.parts)
+        """The sum of the parts' log-likelihoods."""
+        return sum(block.loglike(raw[columns]) for block, columns in self.parts)
 
     def scores(self, raw: Floats) -> tuple[Ints, Floats]:
-        units, scores = zip(*(block.scores(raw[own]) for block, own in self.parts), strict=True)
-        return units[0], np.hstack(scores)
+        """The units' positions, and their scores in each part, side by side."""
+        scores = []
+        for block, columns in self.parts:
+            positions, part_scores = block.scores(raw[columns])
+            scores.append(part_scores)
+        return positions, np.hstack(scores)
 
     def information_slopes(self, raw: Floats, directions: Floats) -> Floats:
-        out = np.zeros((len(directions), len(raw), len(raw)))
-        for block, own in self.parts:
-            moving = np.flatnonzero(directions[:, own].any(axis=1))
+        """The parts' slopes. A part is not asked about directions that leave it alone."""
+        slopes = np.zeros((len(directions), len(raw), len(raw)))
+        for block, columns in self.parts:
+            moving = np.flatnonzero(directions[:, columns].any(axis=1))
             if len(moving):
-                out[moving, own, own] = block.information_slopes(raw[own], directions[moving, own])
-        return out
+                part_slopes = block.information_slopes(raw[columns], directions[moving, columns])
+                slopes[moving, columns, columns] = part_slopes
+        return slopes
 
     def trace_derivatives(self, raw: Floats, matrix: Floats, order: int) -> tuple[Floats, ...]:
-        each = [
-            block.trace_derivatives(raw[own], matrix[own, own], order) for block, own in self.parts
+        """The parts' derivatives, each for its diagonal block of the matrix."""
+        derivatives = [
+            block.trace_derivatives(raw[columns], matrix[columns, columns], order)
+            for block, columns in self.parts
         ]
-        gradient = np.concatenate([part[0] for part in each])
-        return (gradient,) if order == 1 else (gradient, block_diag(*(part[1] for part in each)))
+        gradient = np.concatenate([part[0] for part in derivatives])
+        if order == 1:
+            return (gradient,)
+        return gradient, block_diag(*[part[1] for part in derivatives])

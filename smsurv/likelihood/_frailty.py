@@ -1,6 +1,21 @@
-"""The likelihood of groups that share a frailty, integrated out.
+"""The likelihood of groups that share a frailty Z, integrated out.
 
-The raw coefficients are the hazard's, then psi, the logarithm of the frailty's variance.
+For a group of weight w, with D events of log hazard x and the total cumulative hazard H,
+
+    l = sum over groups of w (sum over events of x  +  K(D, H, psi)  -  K(0, H0, psi))
+
+where ``K(D, H, psi) = log E[Z**D exp(-Z H)]``. The last term is there only with truncated
+entries: it conditions on surviving H0, the cumulative hazard before them.
+
+An excess or an interval-censored event adds ``f(x + b)``, where ``b = log Z``, and no longer
+factors out of the expectation. The first two terms then become one numerical integral,
+
+    log E[exp(sum over events of f(x + b)  -  Z H)]
+
+Its gradient is the posterior mean of the exponent's gradient. Its Hessian is the posterior mean
+of the exponent's Hessian, plus the posterior covariance of that gradient.
+
+The p raw coefficients are the hazard's, then psi, the logarithm of the frailty's variance.
 """
 
 from dataclasses import dataclass
@@ -9,46 +24,36 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from smsurv._types import Floats, Ints
-from smsurv.hazard._features import group_sums
 from smsurv.hazard._rules import Integral
 from smsurv.hazard._values import Values
 from smsurv.likelihood._block import Block, Sums
 from smsurv.likelihood._events import EventTerms
+from smsurv.likelihood._groups import Groups, posterior_weights
 from smsurv.likelihood._laws import GroupIntegral, Law
 from smsurv.likelihood._spells import Spells
 
-# The trapezoid rule after b = mode + scale * sinh(x), which also suits the gamma's long tail.
-_SINH = np.linspace(-5, 5, 81)
-_OFFSETS, _LOG_WIDTHS = np.sinh(_SINH), np.log(np.cosh(_SINH) / 8)
+# The trapezoid rule in s, after ``b = mode + scale * sinh(s)``. It reaches 74 scales from the
+# mode, and so also suits the gamma's long tail.
+_GRID = np.linspace(-5, 5, 81)
+_GRID_SPACING = 1 / 8
+_OFFSETS = np.sinh(_GRID)
+_LOG_WIDTHS = np.log(np.cosh(_GRID) * _GRID_SPACING)
+# Far nodes have no weight, and are held here so that their frailty does not overflow.
+_HIGHEST_LOG_FRAILTY = 50
+
+# Newton's method for the posterior mode. From the flat side of ``exp(b)`` a step overshoots, so
+# steps are bounded. The tolerance is in scales, and so small that the nodes move smoothly.
+_MOST_MODE_STEPS = 200
+_LONGEST_MODE_STEP = 1
+_MODE_TOLERANCE = 1e-7
+
+# A deviation below this adds less than rounding error to a covariance.
+_NEGLIGIBLE_DEVIATION = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Groups:
-    """The groups of a block: each row's code, and each group's first position and weight."""
-
-    codes: Ints
-    positions: Ints
-    weights: Floats
-
-    @classmethod
-    def of(cls, labels: Ints, positions: Ints, weights: Floats) -> "Groups":
-        _, first, codes = np.unique(labels, return_index=True, return_inverse=True)
-        return cls(codes, positions[first], weights[first])
-
-    def __len__(self) -> int:
-        return len(self.weights)
-
-    def total(self, values: Floats, index: Ints | None = None) -> Floats:
-        """Sum values, one a row or one an entry of `index`, within each group."""
-        codes = self.codes if index is None else self.codes[index]
-        if values.ndim == 1:
-            return np.bincount(codes, values, len(self))
-        return group_sums(values, codes, len(self))
-
-
-@dataclass(frozen=True, eq=False)
-class _Exposure:
-    """A term ``sign * K(D, H)`` of each group, and the cumulative hazards that make up H."""
+class _IntegralTerm:
+    """A term ``sign * K(D, H, psi)`` of each group, and the cumulative hazards that make up H."""
 
     sign: float
     cumhaz: Values
@@ -56,174 +61,295 @@ class _Exposure:
 
 
 @dataclass(frozen=True, eq=False)
-class _InnerEvents:
-    """The posterior moments of p, the slope of an event's term given the frailty.
+class _EventMoments:
+    """Posterior moments of the events inside the integral, where ``f' = f'(x + b)``.
 
-    `spread` is p less its mean at each node, times the root of the node's posterior weight.
+    Attributes
+    ----------
+    mean_slope, mean_curvature : ndarray of shape (events,)
+        The means of f' and f''.
+    with_frailty, with_psi : ndarray of shape (events,)
+        The covariances of f' with Z, and with the derivative of the log density in psi.
+    deviations : ndarray of shape (events, nodes)
+        f' less its mean, times the root of the node's posterior weight.
     """
 
-    mean: Floats
-    curvature: Floats
+    mean_slope: Floats
+    mean_curvature: Floats
     with_frailty: Floats
     with_psi: Floats
-    spread: Floats
+    deviations: Floats
 
 
-def posterior_weights(log_integrand: Floats) -> tuple[Floats, Floats]:
-    """The logarithm of each row's sum of exponentials, and the terms' shares of it."""
-    peak = log_integrand.max(axis=1, keepdims=True)
-    mass = np.exp(log_integrand - peak)
-    total = mass.sum(axis=1, keepdims=True)
-    return (peak + np.log(total))[:, 0], mass / total
+@dataclass(frozen=True, eq=False)
+class _Evaluation:
+    """Each group's log-likelihood, and what its derivatives are made of.
+
+    Attributes
+    ----------
+    llf : ndarray of shape (groups,)
+    at_events : Values
+        x.
+    follow_up, entry : _IntegralTerm
+        The integral of what was seen, and that of surviving to entry, if there is one.
+    event_moments : _EventMoments or None
+        None if the events factor out of the integral.
+    """
+
+    llf: Floats
+    at_events: Values
+    follow_up: _IntegralTerm
+    entry: _IntegralTerm | None
+    event_moments: _EventMoments | None
+
+    @property
+    def integral_terms(self) -> list[_IntegralTerm]:
+        """The one or two integrals."""
+        return [self.follow_up] if self.entry is None else [self.follow_up, self.entry]
+
+    @property
+    def event_slopes(self) -> Floats | float:
+        """The derivative of the log-likelihood in each event's x."""
+        return 1 if self.event_moments is None else self.event_moments.mean_slope
 
 
-def _dot(a: Floats, b: Floats) -> Floats:
-    return np.einsum("iq,iq->i", a, b)
+def _sum_over_nodes(weights: Floats, values: Floats) -> Floats:
+    """The sum of ``weights * values`` along each row."""
+    return np.einsum("iq,iq->i", weights, values)
 
 
 class FrailtyBlock(Block):
     """Whole groups of spells.
 
-    `before_entry` gives each row's cumulative hazard up to a truncated entry.
+    Parameters
+    ----------
+    spells : Spells
+    groups : Groups
+    law : Law
+        The distribution of the frailty.
+    before_entry : Integral, optional
+        Gives each row's cumulative hazard up to a truncated entry.
     """
 
     def __init__(
         self, spells: Spells, groups: Groups, law: Law, before_entry: Integral | None = None
     ) -> None:
-        self.spells, self.groups, self.law, self.before_entry = spells, groups, law, before_entry
+        self.spells = spells
+        self.groups = groups
+        self.law = law
+        self.before_entry = before_entry
         self.event_groups = groups.codes[spells.events]
         self.counts = np.bincount(self.event_groups, minlength=len(groups)).astype(float)
 
-    def _inner_integral(
-        self, x: Floats, event_terms: EventTerms, cumhaz: Floats, variance: float
-    ) -> tuple[GroupIntegral, _InnerEvents]:
-        """The integral with the events inside it, for they no longer factor out."""
-        owner, events = self.event_groups, self.spells.events
-        mode = self.law.integral(self.counts, cumhaz, variance).mode
-        for _ in range(200):
-            slope, bend = (
-                self.groups.total(own, events) for own in event_terms(x + mode[owner])[1:]
-            )
-            exposure, (_, pull, stiffness) = cumhaz * np.exp(mode), self.law.kernel(mode, variance)
-            # Excess events make the posterior less concave, or not at all: they are left out.
-            scale = (exposure - stiffness - np.minimum(bend, 0)) ** -0.5
-            step = np.clip((slope - exposure + pull) * scale**2, -1, 1)
-            mode = mode + step
-            if not np.any(np.abs(step) > 1e-7 * scale):
-                break
-        b = np.minimum(mode[:, None] + scale[:, None] * _OFFSETS, 50)
-        frailty, (density, s, s2) = np.exp(b), self.law.log_density(b, variance)
-        terms, p, bends = event_terms(x[:, None] + b[owner])
-        log_integrand = self.groups.total(terms, events) - cumhaz[:, None] * frailty + density
-        value, mass = posterior_weights(log_integrand + _LOG_WIDTHS)
-        mean_z, mean_s, own = _dot(mass, frailty), _dot(mass, s), mass[owner]
-        z, s, mean_p = frailty - mean_z[:, None], s - mean_s[:, None], _dot(own, p)
-        mass_z, mass_s, centred = mass * z, mass * s, p - mean_p[:, None]
-        integral = GroupIntegral(
-            value + np.log(scale),
-            -mean_z,
-            mean_s,
-            _dot(mass_z, z),
-            -_dot(mass_z, s),
-            _dot(mass, s2) + _dot(mass_s, s),
-            mode,
-        )
-        return integral, _InnerEvents(
-            mean_p,
-            _dot(own, bends),
-            _dot(mass_z[owner], centred),
-            _dot(mass_s[owner], centred),
-            centred * np.sqrt(own),
-        )
-
-    def _terms(
-        self, raw: Floats, order: int
-    ) -> tuple[Floats, Values, list[_Exposure], _InnerEvents | None]:
-        """Each group's log-likelihood, and what its derivatives are made of."""
-        groups, variance, inner = self.groups, np.exp(raw[-1]), None
-        local = self.spells.rows.local(raw[:-1])
-        at_events, cumhaz = self.spells.at_events(local), self.spells.cumhaz(local, order)
-        exposures, llf = [], np.zeros(len(groups))
-        if self.before_entry is not None:
-            before = self.before_entry(local, order)
-            selection = self.law.integral(0 * self.counts, groups.total(before.value), variance)
-            exposures.append(_Exposure(-1, before, selection))
-            llf -= selection.value
-        total = groups.total(cumhaz.value)
-        if self.spells.terms is None:
-            integral = self.law.integral(self.counts, total, variance)
-            llf += groups.total(at_events.value, self.spells.events)
-        else:
-            integral, inner = self._inner_integral(
-                at_events.value, self.spells.terms, total, variance
-            )
-        return llf + integral.value, at_events, [_Exposure(1, cumhaz, integral), *exposures], inner
-
     def loglike(self, raw: Floats) -> float:
-        return float(self.groups.weights @ self._terms(raw, 1)[0])
-
-    def _first_order(
-        self, at_events: Values, exposures: list[_Exposure], inner: _InnerEvents | None
-    ) -> tuple[Floats, Floats]:
-        """Each row's weighted local score, and each group's weighted score in psi."""
-        weights, codes = self.groups.weights, self.groups.codes
-        share = 1 if inner is None else inner.mean
-        local, psi = at_events.local_sums(weights[self.event_groups] * share), 0 * weights
-        for part in exposures:
-            local += part.cumhaz.local_sums((part.sign * weights * part.integral.d_h)[codes])
-            psi += part.sign * weights * part.integral.d_psi
-        return local, psi
+        """The log-likelihood alone."""
+        return float(self.groups.weights @ self._evaluation(raw, 1).llf)
 
     def scores(self, raw: Floats) -> tuple[Ints, Floats]:
-        local, psi = self._first_order(*self._terms(raw, 1)[1:])
-        scores = self.groups.total(self.spells.rows.expand(local))
-        return self.groups.positions, np.column_stack([scores, psi])
+        """A row of each group, and the group's score."""
+        local_scores, psi_scores = self._weighted_scores(self._evaluation(raw, 1))
+        hazard_scores = self.groups.total(self.spells.rows.expand(local_scores))
+        return self.groups.positions, np.column_stack([hazard_scores, psi_scores])
 
     def evaluate(self, raw: Floats) -> Sums:
-        llf, at_events, exposures, inner = self._terms(raw, 2)
-        groups, hessian = self.groups, np.zeros((len(raw), len(raw)))
-        local, psi = self._first_order(at_events, exposures, inner)
-        for part in exposures:
-            weights, integral = part.sign * groups.weights, part.integral
-            gradients = groups.total(part.cumhaz.jacobian())
-            hessian[:-1, :-1] += part.cumhaz.hessian((weights * integral.d_h)[groups.codes])
+        """The log-likelihood, the score and the information.
+
+        With primes for derivatives in the hazard's coefficients, each K adds to the Hessian
+        ``K_h H'' + K_hh H' H'^T`` in those coefficients, ``K_hpsi H'`` across, and ``K_psipsi``.
+        """
+        evaluation = self._evaluation(raw, 2)
+        groups = self.groups
+        at_events = evaluation.at_events
+        local_scores, psi_scores = self._weighted_scores(evaluation)
+
+        hessian = np.zeros((len(raw), len(raw)))
+        for term in evaluation.integral_terms:
+            weights = term.sign * groups.weights
+            integral = term.integral
+            gradients = groups.total(term.cumhaz.jacobian())
+            hessian[:-1, :-1] += term.cumhaz.hessian((weights * integral.d_h)[groups.codes])
             hessian[:-1, :-1] += (gradients.T * (weights * integral.d_hh)) @ gradients
             hessian[-1, :-1] += (weights * integral.d_hpsi) @ gradients
             hessian[-1, -1] += weights @ integral.d_psipsi
-            if inner is not None and part.sign > 0:
-                self._add_inner_events(hessian, at_events, inner, gradients)
+            if term is evaluation.follow_up and evaluation.event_moments is not None:
+                self._add_event_moments(hessian, at_events, evaluation.event_moments, gradients)
         if at_events.bend is not None:
-            share = 1 if inner is None else inner.mean
-            hessian[:-1, :-1] += at_events.hessian(groups.weights[self.event_groups] * share)
+            event_weights = groups.weights[self.event_groups] * evaluation.event_slopes
+            hessian[:-1, :-1] += at_events.hessian(event_weights)
         hessian[:-1, -1] = hessian[-1, :-1]
-        score = np.append(self.spells.rows.pull(local), psi.sum())
-        return Sums(float(groups.weights @ llf), score, -hessian)
 
-    def _add_inner_events(
-        self, hessian: Floats, at_events: Values, inner: _InnerEvents, gradients: Floats
-    ) -> None:
-        """Add the posterior covariances that involve the events."""
-        owner, x = self.event_groups, at_events.jacobian()
-        weights, alone = self.groups.weights[owner], self.counts[owner] == 1
-        own = inner.curvature + alone * _dot(inner.spread, inner.spread)
-        with_frailty = (x.T * (weights * inner.with_frailty)) @ gradients[owner]
-        hessian[:-1, :-1] += (x.T * (weights * own)) @ x - with_frailty - with_frailty.T
-        hessian[-1, :-1] += (weights * inner.with_psi) @ x
-        # Events that share a group covary: sum them at each node, skipping weightless nodes.
-        event, node = np.nonzero(~alone[:, None] & (np.abs(inner.spread) > 1e-9))
-        if len(event):
-            cells = np.unique(owner[event] * len(_SINH) + node, return_inverse=True)[1]
-            entries = inner.spread[event, node] * np.sqrt(weights[event])
-            summed = csr_array((entries, (cells, event)), shape=(cells.max() + 1, len(x))) @ x
-            hessian[:-1, :-1] += summed.T @ summed
+        score = np.append(self.spells.rows.pull(local_scores), psi_scores.sum())
+        return Sums(float(groups.weights @ evaluation.llf), score, -hessian)
 
     def modes(self, raw: Floats) -> tuple[Ints, Floats]:
-        """A row of each group, and the posterior mode of its log frailty."""
-        return self.groups.positions, self._terms(raw, 1)[2][0].integral.mode
+        """A row of each group, and the posterior mode of the group's log frailty."""
+        return self.groups.positions, self._evaluation(raw, 1).follow_up.integral.mode
 
     def attributed(self, raw: Floats) -> tuple[Floats, Floats]:
         """Each row's events that are due to the modelled hazard, and its posterior mean frailty."""
-        _, _, exposures, inner = self._terms(raw, 1)
+        evaluation = self._evaluation(raw, 1)
         events = np.zeros(len(self.groups.codes))
-        events[self.spells.events] = 1 if inner is None else inner.mean
-        return events, -exposures[0].integral.d_h[self.groups.codes]
+        events[self.spells.events] = evaluation.event_slopes
+        return events, -evaluation.follow_up.integral.d_h[self.groups.codes]
+
+    def _evaluation(self, raw: Floats, order: int) -> _Evaluation:
+        """Each group's log-likelihood, with the derivatives of H up to `order`."""
+        groups = self.groups
+        spells = self.spells
+        variance = np.exp(raw[-1])
+        local = spells.rows.local(raw[:-1])
+        at_events = spells.at_events(local)
+        cumhaz = spells.cumhaz(local, order)
+        llf = np.zeros(len(groups))
+
+        entry = None
+        if self.before_entry is not None:
+            entry_cumhaz = self.before_entry(local, order)
+            no_events = np.zeros(len(groups))
+            selection = self.law.integral(no_events, groups.total(entry_cumhaz.value), variance)
+            entry = _IntegralTerm(-1, entry_cumhaz, selection)
+            llf -= selection.value
+
+        group_cumhaz = groups.total(cumhaz.value)
+        if spells.terms is None:
+            integral = self.law.integral(self.counts, group_cumhaz, variance)
+            event_moments = None
+            llf += groups.total(at_events.value, spells.events)
+        else:
+            integral, event_moments = self._integral_with_events(
+                at_events.value, spells.terms, group_cumhaz, variance
+            )
+        follow_up = _IntegralTerm(1, cumhaz, integral)
+        return _Evaluation(llf + integral.value, at_events, follow_up, entry, event_moments)
+
+    def _weighted_scores(self, evaluation: _Evaluation) -> tuple[Floats, Floats]:
+        """Each row's score in its local coefficients, and each group's score in psi."""
+        weights = self.groups.weights
+        event_weights = weights[self.event_groups] * evaluation.event_slopes
+        local_scores = evaluation.at_events.local_sums(event_weights)
+        psi_scores = np.zeros(len(weights))
+        for term in evaluation.integral_terms:
+            cumhaz_slopes = term.sign * weights * term.integral.d_h
+            local_scores += term.cumhaz.local_sums(cumhaz_slopes[self.groups.codes])
+            psi_scores += term.sign * weights * term.integral.d_psi
+        return local_scores, psi_scores
+
+    def _mode_and_scale(
+        self, x: Floats, event_terms: EventTerms, cumhaz: Floats, variance: float
+    ) -> tuple[Floats, Floats]:
+        """Each group's posterior mode of b, and the posterior's width there."""
+        mode = self.law.integral(self.counts, cumhaz, variance).mode
+        for _ in range(_MOST_MODE_STEPS):
+            terms = event_terms(x + mode[self.event_groups])
+            events_slope = self.groups.total(terms.slope, self.spells.events)
+            events_curvature = self.groups.total(terms.curvature, self.spells.events)
+            expected = cumhaz * np.exp(mode)
+            prior = self.law.kernel(mode, variance)
+            # Excess events make the posterior less concave, or not at all, so they are left out.
+            scale = (expected - prior.curvature - np.minimum(events_curvature, 0)) ** -0.5
+            step = (events_slope - expected + prior.slope) * scale**2
+            step = np.clip(step, -_LONGEST_MODE_STEP, _LONGEST_MODE_STEP)
+            mode = mode + step
+            if not np.any(np.abs(step) > _MODE_TOLERANCE * scale):
+                break
+        return mode, scale
+
+    def _integral_with_events(
+        self, x: Floats, event_terms: EventTerms, cumhaz: Floats, variance: float
+    ) -> tuple[GroupIntegral, _EventMoments]:
+        """``log E[exp(sum of f(x + b) - Z H)]`` for each group, by adaptive quadrature.
+
+        Parameters
+        ----------
+        x : ndarray of shape (events,)
+        event_terms : EventTerms
+            f.
+        cumhaz : ndarray of shape (groups,)
+            H.
+        variance : float
+
+        Returns
+        -------
+        GroupIntegral
+            The integral, with its derivatives in H and psi.
+        _EventMoments
+            What its derivatives in x are made of.
+        """
+        event_groups = self.event_groups
+        mode, scale = self._mode_and_scale(x, event_terms, cumhaz, variance)
+        b = np.minimum(mode[:, None] + scale[:, None] * _OFFSETS, _HIGHEST_LOG_FRAILTY)
+        frailty = np.exp(b)
+        density = self.law.log_density(b, variance)
+        terms = event_terms(x[:, None] + b[event_groups])
+        from_events = self.groups.total(terms.value, self.spells.events)
+        log_integrand = from_events - cumhaz[:, None] * frailty + density.value
+        log_sum, mass = posterior_weights(log_integrand + _LOG_WIDTHS)
+
+        mean_frailty = _sum_over_nodes(mass, frailty)
+        mean_psi_score = _sum_over_nodes(mass, density.slope)
+        centred_frailty = frailty - mean_frailty[:, None]
+        centred_psi_score = density.slope - mean_psi_score[:, None]
+        weighted_frailty = mass * centred_frailty
+        weighted_psi_score = mass * centred_psi_score
+        psi_score_variance = _sum_over_nodes(weighted_psi_score, centred_psi_score)
+        integral = GroupIntegral(
+            value=log_sum + np.log(scale),
+            d_h=-mean_frailty,
+            d_psi=mean_psi_score,
+            d_hh=_sum_over_nodes(weighted_frailty, centred_frailty),
+            d_hpsi=-_sum_over_nodes(weighted_frailty, centred_psi_score),
+            d_psipsi=_sum_over_nodes(mass, density.curvature) + psi_score_variance,
+            mode=mode,
+        )
+
+        event_mass = mass[event_groups]
+        mean_slope = _sum_over_nodes(event_mass, terms.slope)
+        centred_slope = terms.slope - mean_slope[:, None]
+        moments = _EventMoments(
+            mean_slope=mean_slope,
+            mean_curvature=_sum_over_nodes(event_mass, terms.curvature),
+            with_frailty=_sum_over_nodes(weighted_frailty[event_groups], centred_slope),
+            with_psi=_sum_over_nodes(weighted_psi_score[event_groups], centred_slope),
+            deviations=centred_slope * np.sqrt(event_mass),
+        )
+        return integral, moments
+
+    def _add_event_moments(
+        self, hessian: Floats, at_events: Values, moments: _EventMoments, cumhaz_gradients: Floats
+    ) -> None:
+        """Add to the Hessian the posterior moments that involve the events.
+
+        In the hazard's coefficients a group adds ``sum of E[f''] x' x'^T + var(sum of f' x')``,
+        less ``sum of cov(f', Z) x' H'^T`` and its transpose.
+
+        Parameters
+        ----------
+        hessian : ndarray of shape (p, p)
+            It is changed in place, but for its last column.
+        at_events : Values
+        moments : _EventMoments
+        cumhaz_gradients : ndarray of shape (groups, p - 1)
+            H'.
+        """
+        event_groups = self.event_groups
+        gradients = at_events.jacobian()
+        weights = self.groups.weights[event_groups]
+        alone = self.counts[event_groups] == 1
+
+        slope_variance = _sum_over_nodes(moments.deviations, moments.deviations)
+        curvature = moments.mean_curvature + alone * slope_variance
+        within_events = (gradients.T * (weights * curvature)) @ gradients
+        with_frailty = gradients.T * (weights * moments.with_frailty)
+        with_cumhaz = with_frailty @ cumhaz_gradients[event_groups]
+        hessian[:-1, :-1] += within_events - with_cumhaz - with_cumhaz.T
+        hessian[-1, :-1] += (weights * moments.with_psi) @ gradients
+
+        # Events that share a group covary. Sum them in each cell, which is a group at a node.
+        matters = ~alone[:, None] & (np.abs(moments.deviations) > _NEGLIGIBLE_DEVIATION)
+        event, node = np.nonzero(matters)
+        if len(event):
+            _, cells = np.unique(event_groups[event] * len(_GRID) + node, return_inverse=True)
+            entries = moments.deviations[event, node] * np.sqrt(weights[event])
+            by_cell = csr_array((entries, (cells, event)), shape=(cells.max() + 1, len(gradients)))
+            cell_gradients = by_cell @ gradients
+            hessian[:-1, :-1] += cell_gradients.T @ cell_gradients

@@ -1,9 +1,15 @@
 """The likelihood of independent spells, for a total or an excess hazard.
 
-    l = sum over events of w f(x)  -  sum over rows of w H
+    l = sum over events of w f(x)  -  sum over spells of w H
 
-x is the log hazard at the event, and f(x) is x, or one of the `EventTerms`.
+w is a spell's weight and H its cumulative hazard. x is the log hazard at the event, and f(x) is
+x, or one of the `EventTerms`. With primes on x and H for derivatives in the p raw coefficients,
+
+    score       = sum of w f'(x) x'  -  sum of w H'
+    information = sum of w H''  -  sum of w (f''(x) x' x'^T + f'(x) x'')
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,97 +17,172 @@ from smsurv._types import Floats, Ints
 from smsurv.hazard._features import product
 from smsurv.hazard._values import Values
 from smsurv.likelihood._block import Block, Sums
+from smsurv.likelihood._events import Derivatives
 from smsurv.likelihood._spells import Spells
 
 
+class _Evaluation(NamedTuple):
+    """The log-likelihood, and what it is made of: x, f(x) and H."""
+
+    llf: float
+    at_events: Values
+    event_terms: Derivatives
+    cumhaz: Values
+
+
+def _excess_derivatives(terms: Derivatives) -> tuple[Floats, Floats]:
+    """The third and fourth derivatives of an excess event's f, whose slope is logistic.
+
+    Both are zero for the events of a total hazard, as they should be.
+    """
+    third = terms.curvature * (1 - 2 * terms.slope)
+    fourth = terms.curvature * (1 - 6 * terms.curvature)
+    return third, fourth
+
+
 class HazardBlock(Block):
-    """Independent spells. Equal rows may share one: `kinds` then gives each row's spell."""
+    """Independent spells.
+
+    Parameters
+    ----------
+    spells : Spells
+    positions : ndarray of shape (rows,)
+        Each row's position in the sample.
+    weights : ndarray of shape (rows,)
+    kinds : ndarray of shape (rows,), optional
+        Each row's spell, if equal rows share one. By default each row is a spell.
+    """
 
     def __init__(
         self, spells: Spells, positions: Ints, weights: Floats, kinds: Ints | None = None
     ) -> None:
-        self.spells, self.positions = spells, positions
-        self.kinds, self.row_weights = kinds, weights
+        self.spells = spells
+        self.positions = positions
+        self.kinds = kinds
+        self.row_weights = weights
         self.weights = weights if kinds is None else np.bincount(kinds, weights)
         self.event_weights = self.weights[spells.events]
         self.analytic = spells.log_linear and not spells.rows.groups[-1].wide
 
-    def _events(self, local: Floats) -> tuple[Values, Floats, Floats, Floats]:
-        """x at the events, and their terms with two derivatives."""
-        at_events, terms = self.spells.at_events(local), self.spells.terms
+    def _event_terms(self, at_events: Values) -> Derivatives:
+        """f(x) at each event, with two derivatives."""
         x = at_events.value
-        return at_events, *(terms(x) if terms else (x, np.ones_like(x), np.zeros_like(x)))
+        if self.spells.terms is None:
+            return Derivatives(x, np.ones_like(x), np.zeros_like(x))
+        return self.spells.terms(x)
 
-    def _terms(self, raw: Floats, order: int) -> tuple[float, Values, Values, Floats, Floats]:
+    def _evaluation(self, raw: Floats, order: int) -> _Evaluation:
+        """The log-likelihood, with the derivatives of H up to `order`."""
         local = self.spells.rows.local(raw)
-        (at_events, terms, slope, curvature), cumhaz = (
-            self._events(local),
-            self.spells.cumhaz(local, order),
-        )
-        llf = float(self.event_weights @ terms - self.weights @ cumhaz.value)
-        return llf, at_events, cumhaz, slope, curvature
+        at_events = self.spells.at_events(local)
+        terms = self._event_terms(at_events)
+        cumhaz = self.spells.cumhaz(local, order)
+        llf = float(self.event_weights @ terms.value - self.weights @ cumhaz.value)
+        return _Evaluation(llf, at_events, terms, cumhaz)
 
     def _by_row(self, values: Floats) -> Floats:
+        """Give each row the value of its spell."""
         return values if self.kinds is None else values[self.kinds]
 
-    def loglike(self, raw: Floats) -> float:
-        return self._terms(raw, 1)[0]
+    def _second_order_sum(self, integrals: Values, at_events: Values, factors: Floats) -> Floats:
+        """``sum of w integrals'' - sum of w factors x' x'^T``, of shape (p, p).
 
-    def evaluate(self, raw: Floats) -> Sums:
-        llf, at_events, cumhaz, share, curvature = self._terms(raw, 2)
-        local = at_events.local_sums(self.event_weights * share) - cumhaz.local_sums(self.weights)
-        information = self._matrix(cumhaz, at_events, curvature)
-        if at_events.bend is not None:
-            information -= at_events.hessian(self.event_weights * share)
-        return Sums(llf, self.spells.rows.pull(local), information)
-
-    def scores(self, raw: Floats) -> tuple[Ints, Floats]:
-        _, at_events, cumhaz, share, _ = self._terms(raw, 1)
-        local = self._by_row(at_events.local_sums(share) - cumhaz.local)
-        return self.positions, self.spells.rows.expand(
-            local * self.row_weights[:, None], self.kinds
-        )
-
-    def _matrix(self, integrals: Values, at_events: Values, derivative: Floats) -> Floats:
-        """The integrals' second derivatives, less the events' outer products."""
+        The information and its derivatives all have this form. `factors` has one entry per event.
+        """
         if self.spells.terms is None:
             return integrals.hessian(self.weights)
-        return integrals.hessian(self.weights, at_events.outer(-self.event_weights * derivative))
+        return integrals.hessian(self.weights, at_events.outer(-self.event_weights * factors))
 
-    def _higher_terms(self, raw: Floats) -> tuple[Floats, Values, Floats, Floats, Floats]:
-        """The local coefficients, the events, their third and fourth derivatives, and the table."""
-        local = self.spells.rows.local(raw)
-        at_events, _, share, second = self._events(local)
-        table = self.spells.rule.table
-        return local, at_events, second * (1 - 2 * share), second * (1 - 6 * second), table
+    def loglike(self, raw: Floats) -> float:
+        """The log-likelihood alone."""
+        return self._evaluation(raw, 1).llf
+
+    def evaluate(self, raw: Floats) -> Sums:
+        """The three sums at the top of this module."""
+        llf, at_events, terms, cumhaz = self._evaluation(raw, 2)
+        weighted_slopes = self.event_weights * terms.slope
+        local_score = at_events.local_sums(weighted_slopes) - cumhaz.local_sums(self.weights)
+        information = self._second_order_sum(cumhaz, at_events, terms.curvature)
+        if at_events.bend is not None:
+            information -= at_events.hessian(weighted_slopes)
+        return Sums(llf, self.spells.rows.pull(local_score), information)
+
+    def scores(self, raw: Floats) -> tuple[Ints, Floats]:
+        """Each row's position, and its score ``w (f'(x) x' - H')``."""
+        _, at_events, terms, cumhaz = self._evaluation(raw, 1)
+        local_scores = self._by_row(at_events.local_sums(terms.slope) - cumhaz.local)
+        weighted_scores = local_scores * self.row_weights[:, None]
+        return self.positions, self.spells.rows.expand(weighted_scores, self.kinds)
 
     def information_slopes(self, raw: Floats, directions: Floats) -> Floats:
-        local, at_events, third, _, table = self._higher_terms(raw)
+        """The derivatives of the information, for a log hazard ``X(t) @ raw``.
+
+        Along a direction d, the hazard h is *tilted*: multiplied by ``X(t) @ d``. The derivative is
+        ``sum of w integral of (X d) h X X^T  -  sum over events of w f'''(x) (X d) X X^T``.
+
+        Parameters
+        ----------
+        raw : ndarray of shape (p,)
+        directions : ndarray of shape (k, p)
+
+        Returns
+        -------
+        ndarray of shape (k, p, p)
+        """
+        spells = self.spells
+        local = spells.rows.local(raw)
+        at_events = spells.at_events(local)
+        third, _ = _excess_derivatives(self._event_terms(at_events))
+        time_functions = spells.rule.table[:, 0].T
+
         slopes = []
         for direction in directions:
-            moved = self.spells.rows.local(direction)
-            tilted = self.spells.cumhaz(local, 2, product(moved, table[:, 0].T))
-            change = self.spells.at_events(moved).value
-            slopes.append(self._matrix(tilted, at_events, third * change))
+            local_direction = spells.rows.local(direction)
+            tilted = spells.cumhaz(local, 2, product(local_direction, time_functions))
+            change_at_events = spells.at_events(local_direction).value
+            slopes.append(self._second_order_sum(tilted, at_events, third * change_at_events))
         return np.stack(slopes)
 
     def trace_derivatives(self, raw: Floats, matrix: Floats, order: int) -> tuple[Floats, ...]:
-        local, at_events, third, fourth, table = self._higher_terms(raw)
-        rows, events = self.spells.rows, self.spells.events
+        """The derivatives of ``trace(matrix @ information)``, for a log hazard ``X(t) @ raw``.
+
+        With the leverage ``q(t) = X(t) @ matrix @ X(t)``, that trace is
+        ``sum of w integral of q h  -  sum over events of w f''(x) q``, and q is a constant in it.
+
+        Parameters
+        ----------
+        raw : ndarray of shape (p,)
+        matrix : ndarray of shape (p, p)
+        order : {1, 2}
+
+        Returns
+        -------
+        tuple of ndarray
+            The gradient, of shape (p,), and for order 2 the Hessian, of shape (p, p).
+        """
+        spells = self.spells
+        local = spells.rows.local(raw)
+        at_events = spells.at_events(local)
+        third, fourth = _excess_derivatives(self._event_terms(at_events))
+
         # The events of a total hazard are linear in the coefficients, and drop out.
-        needed = slice(0 if self.spells.terms is None else None)
-        tilt, leverage = rows.quadratic_form(matrix, table, at_events.local[needed], events[needed])
-        tilted = self.spells.cumhaz(local, order, tilt)
-        gradients = tilted.local_sums(self.weights)
-        if self.spells.terms is not None:
-            gradients -= at_events.local_sums(self.event_weights * third * leverage)
+        needed = slice(0) if spells.terms is None else slice(None)
+        tilt, leverage = spells.rows.quadratic_form(
+            matrix, spells.rule.table, at_events.local[needed], spells.events[needed]
+        )
+        tilted = spells.cumhaz(local, order, tilt)
+        local_gradient = tilted.local_sums(self.weights)
+        if spells.terms is not None:
+            local_gradient -= at_events.local_sums(self.event_weights * third * leverage)
             fourth = fourth * leverage
+
+        gradient = spells.rows.pull(local_gradient)
         if order == 1:
-            return (rows.pull(gradients),)
-        return rows.pull(gradients), self._matrix(tilted, at_events, fourth)
+            return (gradient,)
+        return gradient, self._second_order_sum(tilted, at_events, fourth)
 
     def attributed(self, raw: Floats) -> tuple[Floats, Floats]:
         """Each row's events that are due to the modelled hazard, and its frailty, which is one."""
         events = np.zeros(len(self.weights))
-        events[self.spells.events] = self._terms(raw, 1)[3]
+        events[self.spells.events] = self._evaluation(raw, 1).event_terms.slope
         return self._by_row(events), np.ones(len(self.positions))

@@ -1,9 +1,16 @@
 """A subject's integral over its frailties in a joint model, with its derivatives.
 
-The integrand is log-concave in b, the log frailty, but under a gamma law with few events it has
-a long tail on one side and a cliff on the other, which no Hermite or Laguerre rule follows. So
-the nodes go on six Gauss-Legendre panels, cut where the integrand has fallen from its mode by
-1, 6 and 30. Derivatives are posterior moments, and none is taken through the nodes.
+    log I = log of the integral of exp(g(b)) db
+
+b is a log frailty, and g is the log of its density times the part of the subject's likelihood
+that depends on it. The *arguments* of I are each process's cumulative hazard, then the extra
+parameters. The gradient of log I in them is the posterior mean of that of g. The Hessian is the
+posterior mean of that of g, plus the posterior covariance of g's gradient. No derivative is taken
+through the nodes.
+
+g is concave, but under a gamma distribution with few events the integrand has a long tail on one
+side and a cliff on the other, which no Hermite or Laguerre rule follows. So the nodes go on six
+Gauss-Legendre panels, cut where g has fallen from its mode by 1, 6 and 30.
 """
 
 from abc import ABC, abstractmethod
@@ -15,15 +22,45 @@ import numpy as np
 from smsurv._saved import saved
 from smsurv._types import Floats
 from smsurv.hazard._panels import panel_nodes
-from smsurv.likelihood._frailty import posterior_weights
+from smsurv.likelihood._events import Derivatives
+from smsurv.likelihood._groups import posterior_weights
 from smsurv.likelihood._laws import LAWS
 
-_FALLS, _SIDES = np.array([30, 6, 1, 1, 6, 30]), np.array([-1, -1, -1, 1, 1, 1])
-_NODES = 12
+# The cuts, from left to right. Beyond the last, the integrand is under 1e-13 of its peak.
+_FALLS = np.array([30, 6, 1, 1, 6, 30])
+_SIDES = np.array([-1, -1, -1, 1, 1, 1])
+_NODES_PER_PANEL = 12
+
+# Newton's method for the mode. From the flat side a step overshoots the cliff, so steps are
+# bounded. The tolerance is on the squared step, in posterior standard deviations.
+_MOST_MODE_STEPS = 200
+_LONGEST_MODE_STEP = 1
+_MODE_TOLERANCE = 1e-16
+
+# Newton's method for the cuts, which need not be exact. A flat mode suggests a distance that is
+# far beyond the cliff, so the first guess is capped, and so is each change of its logarithm.
+_CUT_STEPS = 8
+_FARTHEST_FIRST_CUT = 10
+_MOST_SHORTENING = -1
+_MOST_LENGTHENING = 2
+# Keeps the logarithm of a fall defined where rounding makes it zero or negative.
+_LEAST_FALL = 1e-300
+
+# A cap on ``alpha * b``, so that even the square of ``u**alpha`` does not overflow.
+_HIGHEST_EXPONENT = 300
 
 
 class Integral(NamedTuple):
-    """The log integral; its derivatives in each cumulative hazard and then each extra parameter."""
+    """The log integral of each of n subjects, with its derivatives in the k arguments.
+
+    Attributes
+    ----------
+    value : ndarray of shape (n,)
+    gradient : ndarray of shape (n, k)
+    hessian : ndarray of shape (n, k, k), or None if it was not asked for
+    modes : ndarray of shape (n, frailties)
+        The posterior modes of the log frailties.
+    """
 
     value: Floats
     gradient: Floats
@@ -31,135 +68,249 @@ class Integral(NamedTuple):
     modes: Floats
 
 
+class _AtNodes(NamedTuple):
+    """g and its derivatives in the arguments, each of shape (n, nodes).
+
+    `second` holds only the entries of the upper triangle that are not zero.
+    """
+
+    value: Floats
+    first: list[Floats]
+    second: dict[tuple[int, int], Floats]
+
+
 @dataclass(frozen=True, eq=False)
 class Integrand(ABC):
-    """`events` and `cumhaz` hold one column a process, recurrences first, each of shape (n, 1)."""
+    """The function g of each of n subjects.
+
+    Attributes
+    ----------
+    events, cumhaz : list of ndarray of shape (n, 1)
+        The number of events and the cumulative hazard of each process, recurrences first.
+    extras : list of float or of ndarray of shape (n, 1)
+        The extra parameters.
+    """
 
     events: list[Floats]
     cumhaz: list[Floats]
     extras: list[Floats | float]
 
     @abstractmethod
-    def shape(self, b: Floats) -> tuple[Floats, Floats, Floats]:
-        """The log integrand and its first two derivatives in b."""
+    def shape(self, b: Floats) -> Derivatives:
+        """g but for a constant, and its first two derivatives in b, of shape (n, points)."""
 
     @abstractmethod
-    def derivatives(self, b: Floats) -> tuple[Floats, list[Floats], dict[tuple[int, int], Floats]]:
-        """The log integrand, and its first and its non-zero second derivatives at fixed b."""
+    def derivatives(self, b: Floats) -> _AtNodes:
+        """g and its first two derivatives in the arguments, at fixed b of shape (n, nodes)."""
 
     def modes(self, mode: Floats) -> Floats:
+        """The posterior modes of all the log frailties, given the mode of g."""
         return mode
 
     def integrate(self, order: int = 2) -> Integral:
-        mode = np.zeros_like(self.cumhaz[0])
-        for _ in range(200):
-            peak, slope, curvature = self.shape(mode)
-            if not np.any(slope**2 > -1e-16 * curvature):
-                break
-            # From the flat side a step overshoots the cliff, so steps are bounded.
-            mode = mode + np.clip(-slope / curvature, -1, 1)
-        # Against log distance, the log fall is nearly straight for a bell and for a tail.
-        reach = np.minimum(np.sqrt(2 * _FALLS / -curvature), 10)
-        for _ in range(8):
-            height, slope, _ = self.shape(mode + _SIDES * reach)
-            fall = np.maximum(peak - height, 1e-300)
-            change = np.log(_FALLS / fall) * fall / (-_SIDES * slope * reach)
-            reach = reach * np.exp(np.clip(np.nan_to_num(change, nan=-1), -1, 2))
-        edges = np.sort(np.hstack([mode, mode + _SIDES * reach]), axis=1)
-        b, widths = (
-            own.reshape(len(mode), -1) for own in panel_nodes(edges[:, :-1], edges[:, 1:], _NODES)
-        )
-        height, first, second = self.derivatives(b)
-        value, mass = posterior_weights(height + np.log(widths))
-        first_order = np.stack(np.broadcast_arrays(*first), axis=1)
-        gradient, hessian = (first_order @ mass[..., None])[..., 0], None
-        if order == 2:
-            centred = first_order - gradient[..., None]
-            hessian = (centred * mass[:, None]) @ centred.transpose(0, 2, 1)
-            for (i, j), values in second.items():
-                hessian[:, i, j] += np.sum(mass * values, axis=1)
-                hessian[:, j, i] = hessian[:, i, j]
+        """log I and its derivatives, by the formulas at the top of this module.
+
+        Parameters
+        ----------
+        order : {1, 2}, optional
+            The highest derivative.
+
+        Returns
+        -------
+        Integral
+        """
+        mode, at_mode = self._find_mode()
+        edges = self._panel_edges(mode, at_mode)
+        b, widths = panel_nodes(edges[:, :-1], edges[:, 1:], _NODES_PER_PANEL)
+        b = b.reshape(len(mode), -1)
+        widths = widths.reshape(len(mode), -1)
+
+        at_nodes = self.derivatives(b)
+        value, mass = posterior_weights(at_nodes.value + np.log(widths))
+        node_gradients = np.stack(np.broadcast_arrays(*at_nodes.first), axis=1)
+        gradient = (node_gradients @ mass[..., None])[..., 0]
+        if order != 2:
+            return Integral(value, gradient, None, self.modes(mode))
+
+        centred = node_gradients - gradient[..., None]
+        hessian = (centred * mass[:, None]) @ centred.transpose(0, 2, 1)
+        for (i, j), second in at_nodes.second.items():
+            hessian[:, i, j] += np.sum(mass * second, axis=1)
+            hessian[:, j, i] = hessian[:, i, j]
         return Integral(value, gradient, hessian, self.modes(mode))
+
+    def _find_mode(self) -> tuple[Floats, Derivatives]:
+        """The maximum of g, of shape (n, 1), and the shape of g there."""
+        mode = np.zeros_like(self.cumhaz[0])
+        for _ in range(_MOST_MODE_STEPS):
+            at_mode = self.shape(mode)
+            if not np.any(at_mode.slope**2 > -_MODE_TOLERANCE * at_mode.curvature):
+                break
+            step = -at_mode.slope / at_mode.curvature
+            mode = mode + np.clip(step, -_LONGEST_MODE_STEP, _LONGEST_MODE_STEP)
+        return mode, at_mode
+
+    def _panel_edges(self, mode: Floats, at_mode: Derivatives) -> Floats:
+        """The mode and the six cuts around it, in order, of shape (n, 7).
+
+        Newton's method works on the log fall against the log distance from the mode, which is
+        nearly straight both for a bell and for a tail.
+        """
+        distance = np.minimum(np.sqrt(2 * _FALLS / -at_mode.curvature), _FARTHEST_FIRST_CUT)
+        for _ in range(_CUT_STEPS):
+            at_cuts = self.shape(mode + _SIDES * distance)
+            fall = np.maximum(at_mode.value - at_cuts.value, _LEAST_FALL)
+            step = np.log(_FALLS / fall) * fall / (-_SIDES * at_cuts.slope * distance)
+            # A step is undefined where g overflowed, which is too far out.
+            step = np.nan_to_num(step, nan=_MOST_SHORTENING)
+            distance = distance * np.exp(np.clip(step, _MOST_SHORTENING, _MOST_LENGTHENING))
+        return np.sort(np.hstack([mode, mode + _SIDES * distance]), axis=1)
 
 
 @dataclass(frozen=True, eq=False)
 class PowerIntegrand(Integrand):
-    """Recurrences ``u r`` and one terminal hazard ``u**alpha h``; the extras are psi and alpha."""
+    """One frailty u, which multiplies the recurrences, and as ``u**alpha`` the terminal hazard.
+
+    With N recurrences, D terminal events, their cumulative hazards R and H, and ``b = log u``,
+
+        g(b) = (N + alpha D) b - R u - H u**alpha + log density(b; psi)
+
+    The arguments are R, H, psi and alpha.
+    """
 
     dist: str = "gamma"
 
-    def shape(self, b: Floats) -> tuple[Floats, Floats, Floats]:
-        (n, d), (psi, alpha), law = self.events, self.extras, LAWS[self.dist]
-        recurring, dying = (
-            self.cumhaz[0] * np.exp(b),
-            self.cumhaz[1] * np.exp(np.minimum(alpha * b, 300)),
-        )
-        density, slope, curvature = law.kernel(b, np.exp(psi))
-        return (
-            (n + alpha * d) * b - recurring - dying + density,
-            n + alpha * d - recurring - alpha * dying + slope,
-            -recurring - alpha**2 * dying + curvature,
+    def shape(self, b: Floats) -> Derivatives:
+        """g but for a constant, and two derivatives in b."""
+        recurrences, deaths = self.events
+        recurrent_cumhaz, terminal_cumhaz = self.cumhaz
+        psi, alpha = self.extras
+        power = recurrences + alpha * deaths
+        expected_recurrences = recurrent_cumhaz * np.exp(b)
+        expected_deaths = terminal_cumhaz * np.exp(np.minimum(alpha * b, _HIGHEST_EXPONENT))
+        prior = LAWS[self.dist].kernel(b, np.exp(psi))
+        return Derivatives(
+            value=power * b - expected_recurrences - expected_deaths + prior.value,
+            slope=power - expected_recurrences - alpha * expected_deaths + prior.slope,
+            curvature=-expected_recurrences - alpha**2 * expected_deaths + prior.curvature,
         )
 
-    def derivatives(self, b: Floats) -> tuple[Floats, list[Floats], dict[tuple[int, int], Floats]]:
-        (n, d), (psi, alpha) = self.events, self.extras
-        u, powered = np.exp(b), np.exp(np.minimum(alpha * b, 300))
-        (density, s, s2), dying = (
-            LAWS[self.dist].log_density(b, np.exp(psi)),
-            self.cumhaz[1] * powered,
-        )
-        height = (n + alpha * d) * b - self.cumhaz[0] * u - dying + density
-        return (
-            height,
-            [-u, -powered, s, b * (d - dying)],
-            {(2, 2): s2, (1, 3): -b * powered, (3, 3): -dying * b**2},
+    def derivatives(self, b: Floats) -> _AtNodes:
+        """g, and two derivatives in R, H, psi and alpha, which are numbered 0 to 3."""
+        recurrences, deaths = self.events
+        recurrent_cumhaz, terminal_cumhaz = self.cumhaz
+        psi, alpha = self.extras
+        power = recurrences + alpha * deaths
+        frailty = np.exp(b)
+        terminal_frailty = np.exp(np.minimum(alpha * b, _HIGHEST_EXPONENT))
+        expected_deaths = terminal_cumhaz * terminal_frailty
+        density = LAWS[self.dist].log_density(b, np.exp(psi))
+        return _AtNodes(
+            value=power * b - recurrent_cumhaz * frailty - expected_deaths + density.value,
+            first=[-frailty, -terminal_frailty, density.slope, b * (deaths - expected_deaths)],
+            second={
+                (2, 2): density.curvature,
+                (1, 3): -b * terminal_frailty,
+                (3, 3): -expected_deaths * b**2,
+            },
         )
 
 
 @dataclass(frozen=True, eq=False)
 class TwoCauseIntegrand(Integrand):
-    """RESTE: ``u1 u2 r``, ``u1 h1`` and ``u2 h2``, u2 integrated exactly; two psi as extras."""
+    """Recurrent events with two terminal events (RESTE), and a gamma frailty for each cause.
 
-    def shape(self, b: Floats) -> tuple[Floats, Floats, Floats]:
-        (n, d1, d2), (r, h1, h2), (v1, v2) = self.events, self.cumhaz, map(np.exp, self.extras)
-        u, (density, slope, curvature) = np.exp(b), LAWS["gamma"].kernel(b, v1)
-        power, grown = n + d2 + 1 / v2, v2 * (h2 + r * u)
-        share = v2 * r * u / (1 + grown)
-        return (
-            (n + d1) * b - h1 * u + density - power * np.log1p(grown),
-            n + d1 - h1 * u + slope - power * share,
-            -h1 * u + curvature - power * share * (1 - share),
+    u1 and u2 multiply the two terminal hazards, and ``u1 u2`` multiplies the recurrences. Given
+    u1, the integral over u2 is the gamma's K. With N recurrences, D1 and D2 terminal events,
+    their cumulative hazards R, H1 and H2, and ``b = log u1``,
+
+        g(b) = (N + D1) b - H1 u1 + log density(b; psi1) + K(N + D2, H2 + R u1, psi2)
+
+    The arguments are R, H1, H2, psi1 and psi2.
+    """
+
+    def shape(self, b: Floats) -> Derivatives:
+        """g but for a constant, and two derivatives in b."""
+        recurrences, deaths1, deaths2 = self.events
+        recurrent_cumhaz, cumhaz1, cumhaz2 = self.cumhaz
+        variance1 = np.exp(self.extras[0])
+        variance2 = np.exp(self.extras[1])
+        u1 = np.exp(b)
+        prior = LAWS["gamma"].kernel(b, variance1)
+
+        # Given u1, the posterior of u2 is gamma. The recurrences make up a share of its rate.
+        shape2 = recurrences + deaths2 + 1 / variance2
+        rate_increase = variance2 * (cumhaz2 + recurrent_cumhaz * u1)
+        share = variance2 * recurrent_cumhaz * u1 / (1 + rate_increase)
+        power = recurrences + deaths1
+        return Derivatives(
+            value=power * b - cumhaz1 * u1 + prior.value - shape2 * np.log1p(rate_increase),
+            slope=power - cumhaz1 * u1 + prior.slope - shape2 * share,
+            curvature=-cumhaz1 * u1 + prior.curvature - shape2 * share * (1 - share),
         )
 
-    def derivatives(self, b: Floats) -> tuple[Floats, list[Floats], dict[tuple[int, int], Floats]]:
-        (n, d1, d2), (r, h1, h2), (v1, v2) = self.events, self.cumhaz, map(np.exp, self.extras)
-        u, (density, s, s2) = np.exp(b), LAWS["gamma"].log_density(b, v1)
-        k = LAWS["gamma"].integral(n + d2, h2 + r * u, v2)
-        second = {(0, 0): u**2 * k.d_hh, (0, 2): u * k.d_hh, (2, 2): k.d_hh, (3, 3): s2}
-        second |= {(0, 4): u * k.d_hpsi, (2, 4): k.d_hpsi, (4, 4): k.d_psipsi}
-        return (n + d1) * b - h1 * u + density + k.value, [u * k.d_h, -u, k.d_h, s, k.d_psi], second
+    def derivatives(self, b: Floats) -> _AtNodes:
+        """g, and two derivatives in R, H1, H2, psi1 and psi2, which are numbered 0 to 4."""
+        recurrences, deaths1, deaths2 = self.events
+        recurrent_cumhaz, cumhaz1, cumhaz2 = self.cumhaz
+        variance1 = np.exp(self.extras[0])
+        variance2 = np.exp(self.extras[1])
+        u1 = np.exp(b)
+        gamma = LAWS["gamma"]
+        density = gamma.log_density(b, variance1)
+        over_u2 = gamma.integral(recurrences + deaths2, cumhaz2 + recurrent_cumhaz * u1, variance2)
+        return _AtNodes(
+            value=(recurrences + deaths1) * b - cumhaz1 * u1 + density.value + over_u2.value,
+            first=[u1 * over_u2.d_h, -u1, over_u2.d_h, density.slope, over_u2.d_psi],
+            second={
+                (0, 0): u1**2 * over_u2.d_hh,
+                (0, 2): u1 * over_u2.d_hh,
+                (2, 2): over_u2.d_hh,
+                (3, 3): density.curvature,
+                (0, 4): u1 * over_u2.d_hpsi,
+                (2, 4): over_u2.d_hpsi,
+                (4, 4): over_u2.d_psipsi,
+            },
+        )
 
     def modes(self, mode: Floats) -> Floats:
-        """The joint mode of the two log frailties, each the root of a quadratic."""
-        (n, *deaths), (r, *hazards) = self.events, self.cumhaz
-        shapes = [n + d + np.exp(-psi) for d, psi in zip(deaths, self.extras, strict=True)]
-        rates = [h + np.exp(-psi) for h, psi in zip(hazards, self.extras, strict=True)]
-        found = []
-        for own, other in ((0, 1), (1, 0)):
-            linear, constant = (
-                rates[0] * rates[1] + r * (shapes[other] - shapes[own]),
-                shapes[own] * rates[other],
-            )
-            found.append(
-                2 * constant / (linear + np.sqrt(linear**2 + 4 * r * rates[own] * constant))
-            )
-        return np.log(np.hstack(found))
+        """The joint posterior mode of the two log frailties, of shape (n, 2).
+
+        With the shapes ``a_k = N + D_k + 1 / v_k`` and the rates ``c_k = H_k + 1 / v_k``, u1 is the
+        positive root of ``R c1 u**2 + (c1 c2 + R (a2 - a1)) u - a1 c2``, and u2 likewise.
+        """
+        recurrences = self.events[0]
+        recurrent_cumhaz = self.cumhaz[0]
+        shapes = []
+        rates = []
+        for deaths, cumhaz, psi in zip(self.events[1:], self.cumhaz[1:], self.extras, strict=True):
+            shapes.append(recurrences + deaths + np.exp(-psi))
+            rates.append(cumhaz + np.exp(-psi))
+
+        frailties = []
+        for cause, other in ((0, 1), (1, 0)):
+            linear = rates[0] * rates[1] + recurrent_cumhaz * (shapes[other] - shapes[cause])
+            constant = shapes[cause] * rates[other]
+            discriminant = linear**2 + 4 * recurrent_cumhaz * rates[cause] * constant
+            # This form of the root holds when R is zero too.
+            frailties.append(2 * constant / (linear + np.sqrt(discriminant)))
+        return np.log(np.hstack(frailties))
 
 
 @saved("association", "dist causes alpha")
 @dataclass(frozen=True)
 class Association:
-    """How the frailties enter: their law, and the power of the one frailty unless it is free."""
+    """How the frailties enter a joint model.
+
+    Attributes
+    ----------
+    dist : {"gamma", "lognormal"}
+        Their distribution.
+    causes : {1, 2}
+        The number of terminal events, each of which has a frailty.
+    alpha : float or None
+        With one cause, the power of the frailty in the terminal hazard, or None to estimate it.
+    """
 
     dist: str
     causes: int
@@ -167,19 +318,38 @@ class Association:
 
     @property
     def extras(self) -> int:
-        return self.causes + (self.causes == 1 and self.alpha is None)
+        """The number of parameters: a log variance per cause, then alpha if it is estimated."""
+        if self.causes == 1 and self.alpha is None:
+            return 2
+        return self.causes
 
     def integral(
         self, events: list[Floats], cumhaz: list[Floats], extras: list[Floats | float], order: int
     ) -> Integral:
-        """The arrays have the shape (n, 1); an extra parameter may be a number."""
+        """log I for each of n subjects.
+
+        Parameters
+        ----------
+        events, cumhaz : list of ndarray of shape (n, 1)
+            The number of events and the cumulative hazard of each process, recurrences first.
+        extras : list of float or of ndarray of shape (n, 1)
+            The association's parameters.
+        order : {1, 2}
+            The highest derivative.
+
+        Returns
+        -------
+        Integral
+            Its derivatives are in `cumhaz`, then in `extras`.
+        """
         if self.causes == 2:
             return TwoCauseIntegrand(events, cumhaz, extras).integrate(order)
         if self.alpha is None:
             return PowerIntegrand(events, cumhaz, extras, self.dist).integrate(order)
-        value, gradient, hessian, modes = PowerIntegrand(
-            events, cumhaz, [*extras, self.alpha], self.dist
-        ).integrate(order)
-        return Integral(
-            value, gradient[:, :3], None if hessian is None else hessian[:, :3, :3], modes
-        )
+
+        integrand = PowerIntegrand(events, cumhaz, [*extras, self.alpha], self.dist)
+        value, gradient, hessian, modes = integrand.integrate(order)
+        # A fixed alpha is the last argument, and its derivatives are dropped.
+        if hessian is not None:
+            hessian = hessian[:, :-1, :-1]
+        return Integral(value, gradient[:, :-1], hessian, modes)

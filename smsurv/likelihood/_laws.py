@@ -1,7 +1,11 @@
-"""The laws of a frailty Z, and ``K(D, H, psi) = log E[Z**D exp(-Z H)]`` with its derivatives.
+"""The distributions of a frailty Z, and their integrals over one group.
 
-psi is the logarithm of the variance: of Z, which has mean one, for the gamma law, and of log Z,
-which has mean zero, for the log-normal.
+A group with D events and the cumulative hazard H adds to the log-likelihood
+
+    K(D, H, psi) = log E[Z**D exp(-Z H)]
+
+psi is the logarithm of the variance v. For the gamma distribution that is the variance of Z,
+which has mean one. For the log-normal it is the variance of ``b = log Z``, which has mean zero.
 """
 
 from functools import lru_cache
@@ -12,13 +16,25 @@ from scipy.special import digamma, gammaln, polygamma
 
 from smsurv._ext.frailty import lognormal_integrals
 from smsurv._types import Floats
+from smsurv.likelihood._events import Derivatives
 
 # A variance below this is on the boundary: the model is the one without the frailty.
 SMALLEST_VARIANCE = 1e-6
 
+# Forty Hermite nodes err by 6e-12 at a variance of 1 and by 4e-7 at 4. Wider ones need more.
+_HERMITE_NODES = 40
+_WIDE_VARIANCE = 3
+_HERMITE_NODES_IF_WIDE = 120
+
+# Below this variance the terms of the gamma's constant cancel, and Stirling's series is better.
+_STIRLING_VARIANCE = 0.02
+
 
 class GroupIntegral(NamedTuple):
-    """K, its derivatives in H and psi, and the posterior mode of log Z."""
+    """K, its derivatives in H and psi, and the posterior mode of log Z, for each group.
+
+    ``-d_h`` is the posterior mean of Z, and `d_hh` is its posterior variance.
+    """
 
     value: Floats
     d_h: Floats
@@ -30,15 +46,32 @@ class GroupIntegral(NamedTuple):
 
 
 class Law(Protocol):
+    """A distribution of frailties. The arguments of each method broadcast against each other."""
+
     name: str
 
     def integral(self, events: Floats, cumhaz: Floats, variance: Floats | float) -> GroupIntegral:
-        """K for whole numbers of `events`."""
+        """K and its derivatives.
 
-    def log_density(self, b: Floats, variance: Floats | float) -> tuple[Floats, Floats, Floats]:
+        Parameters
+        ----------
+        events : ndarray of shape (groups, ...)
+            D, in whole numbers.
+        cumhaz : ndarray of shape (groups, ...)
+            H.
+        variance : float or ndarray
+            ``exp(psi)``.
+
+        Returns
+        -------
+        GroupIntegral
+            Arrays of the arguments' common shape.
+        """
+
+    def log_density(self, b: Floats, variance: Floats | float) -> Derivatives:
         """The log density of ``b = log Z``, and its first two derivatives in psi."""
 
-    def kernel(self, b: Floats, variance: Floats | float) -> tuple[Floats, Floats, Floats]:
+    def kernel(self, b: Floats, variance: Floats | float) -> Derivatives:
         """The log density but for a constant, and its first two derivatives in b."""
 
     def log_mean(self, variance: Floats) -> Floats:
@@ -47,86 +80,145 @@ class Law(Protocol):
 
 @lru_cache(maxsize=16)
 def gauss_hermite(nodes: int) -> tuple[Floats, Floats]:
-    """Nodes and weights of a standard normal law."""
+    """The nodes and weights of the Gauss rule for a standard normal distribution."""
     points, weights = np.polynomial.hermite_e.hermegauss(nodes)
     return points, weights / weights.sum()
 
 
 class LogNormal:
+    """A frailty whose logarithm is normal, with mean zero and variance v."""
+
     name = "lognormal"
 
     def integral(self, events: Floats, cumhaz: Floats, variance: Floats | float) -> GroupIntegral:
+        """K, by Gauss-Hermite quadrature around each group's posterior mode."""
         arrays = np.broadcast_arrays(events, cumhaz, variance)
-        d, h, v = (np.array(array, dtype=float).ravel() for array in arrays)
-        # Forty nodes err by 6e-12 at a variance of 1 and by 4e-7 at 4; wider laws need more.
-        nodes = 40 if v.max(initial=0) <= 3 else 120
-        out = lognormal_integrals(d, h, v, *gauss_hermite(nodes))
-        return GroupIntegral(*out.reshape(7, *arrays[0].shape))
+        shape = arrays[0].shape
+        events, cumhaz, variances = (np.array(array, dtype=float).ravel() for array in arrays)
+        narrow = variances.max(initial=0) <= _WIDE_VARIANCE
+        points, weights = gauss_hermite(_HERMITE_NODES if narrow else _HERMITE_NODES_IF_WIDE)
+        integrals = lognormal_integrals(events, cumhaz, variances, points, weights)
+        return GroupIntegral._make(integrals.reshape(len(GroupIntegral._fields), *shape))
 
-    def log_density(self, b: Floats, variance: Floats | float) -> tuple[Floats, Floats, Floats]:
-        square = b**2 / (2 * variance)
-        return -square - np.log(2 * np.pi * variance) / 2, square - 0.5, -square
+    def log_density(self, b: Floats, variance: Floats | float) -> Derivatives:
+        """``-b**2 / (2 v) - log(2 pi v) / 2``, and two derivatives in psi."""
+        half_square = b**2 / (2 * variance)
+        return Derivatives(
+            value=-half_square - np.log(2 * np.pi * variance) / 2,
+            slope=half_square - 0.5,
+            curvature=-half_square,
+        )
 
-    def kernel(self, b: Floats, variance: Floats | float) -> tuple[Floats, Floats, Floats]:
-        return -(b**2) / (2 * variance), -b / variance, np.zeros_like(b) - 1 / variance
+    def kernel(self, b: Floats, variance: Floats | float) -> Derivatives:
+        """``-b**2 / (2 v)``, and two derivatives in b."""
+        return Derivatives(
+            value=-(b**2) / (2 * variance),
+            slope=-b / variance,
+            curvature=np.zeros_like(b) - 1 / variance,
+        )
 
     def log_mean(self, variance: Floats) -> Floats:
+        """``v / 2``."""
         return variance / 2
 
 
-def _gamma_constant(variance: Floats | float) -> tuple[Floats, Floats, Floats]:
-    """``a log a - a - lgamma(a)`` at ``a = 1 / variance``, and two derivatives in psi."""
+def _gamma_constant(variance: Floats | float) -> Derivatives:
+    """``a log a - a - lgamma(a)`` at the shape ``a = 1 / v``, and two derivatives in psi."""
     v = np.asarray(variance)
     a = 1 / v
-    first = -a * (np.log(a) - digamma(a))
-    exact = a * np.log(a) - a - gammaln(a), first, a - first - a**2 * polygamma(1, a)
-    # Those terms cancel as the variance nears zero, where Stirling's series takes over.
-    series = (
-        -np.log(2 * np.pi * v) / 2 - v / 12 + v**3 / 360 - v**5 / 1260,
-        -0.5 - v / 12 + v**3 / 120 - v**5 / 252,
-        -v / 12 + v**3 / 40 - 5 * v**5 / 252,
+    exact_slope = -a * (np.log(a) - digamma(a))
+    exact = Derivatives(
+        value=a * np.log(a) - a - gammaln(a),
+        slope=exact_slope,
+        curvature=a - exact_slope - a**2 * polygamma(1, a),
     )
-    value, slope, curvature = np.where(v < 0.02, series, exact)
-    return value, slope, curvature
+    stirling = Derivatives(
+        value=-np.log(2 * np.pi * v) / 2 - v / 12 + v**3 / 360 - v**5 / 1260,
+        slope=-0.5 - v / 12 + v**3 / 120 - v**5 / 252,
+        curvature=-v / 12 + v**3 / 40 - 5 * v**5 / 252,
+    )
+    return Derivatives._make(np.where(v < _STIRLING_VARIANCE, stirling, exact))
 
 
 def rising_terms(events: Floats, variance: Floats | float) -> Floats:
-    """``sum(log1p(j * variance) for j in range(events))``, and two derivatives in psi."""
+    """``sum(log(1 + j v) for j in range(D))``, and two derivatives in psi.
+
+    It equals ``lgamma(D + 1 / v) - lgamma(1 / v) + D log v``, whose terms cancel for a small v.
+
+    Parameters
+    ----------
+    events : ndarray of shape (groups, ...)
+        D, in whole numbers.
+    variance : float or ndarray
+        v. An array broadcasts against `events`.
+
+    Returns
+    -------
+    ndarray of shape (3, groups, ...)
+    """
     counts = np.asarray(events).astype(np.intp)
-    steps = np.multiply.outer(variance, np.arange(counts.max(initial=0)))
-    terms = np.stack([np.log1p(steps), steps / (1 + steps), steps / (1 + steps) ** 2])
+    j = np.arange(counts.max(initial=0))
+    multiples = np.multiply.outer(variance, j)
+    terms = np.stack(
+        [np.log1p(multiples), multiples / (1 + multiples), multiples / (1 + multiples) ** 2]
+    )
     if np.ndim(variance) == 0:
-        return np.pad(terms.cumsum(axis=1), ((0, 0), (1, 0)))[:, counts]
-    return (terms * (np.arange(steps.shape[-1]) < counts[..., None])).sum(axis=-1)
+        # With one variance, every group reads the same table of running sums.
+        running_sums = np.pad(terms.cumsum(axis=1), ((0, 0), (1, 0)))
+        return running_sums[:, counts]
+    included = j < counts[..., None]
+    return (terms * included).sum(axis=-1)
 
 
 class Gamma:
+    """A gamma frailty, with mean one and variance v."""
+
     name = "gamma"
 
     def integral(self, events: Floats, cumhaz: Floats, variance: Floats | float) -> GroupIntegral:
-        d, h, v = events, cumhaz, variance
-        rising, grown, log_grown = rising_terms(d, v), 1 + v * h, np.log1p(v * h)
-        d_h, d_hpsi = -(1 + v * d) / grown, v * (h - d) / grown**2
+        """``K = sum(log(1 + j v) for j in range(D)) - (D + 1 / v) log(1 + v H)``.
+
+        The posterior is gamma too. Its shape and its rate are ``1 + v D`` and ``1 + v H`` times
+        those of the prior.
+        """
+        rising, rising_slope, rising_curvature = rising_terms(events, variance)
+        rate_ratio = 1 + variance * cumhaz
+        log_rate_ratio = np.log1p(variance * cumhaz)
+        d_h = -(1 + variance * events) / rate_ratio
+        d_hpsi = variance * (cumhaz - events) / rate_ratio**2
         return GroupIntegral(
-            rising[0] - (d + 1 / v) * log_grown,
-            d_h,
-            rising[1] + log_grown / v + h * d_h,
-            -v * d_h / grown,
-            d_hpsi,
-            rising[2] - log_grown / v + h / grown + h * d_hpsi,
-            np.log1p(v * d) - log_grown,
+            value=rising - (events + 1 / variance) * log_rate_ratio,
+            d_h=d_h,
+            d_psi=rising_slope + log_rate_ratio / variance + cumhaz * d_h,
+            d_hh=-variance * d_h / rate_ratio,
+            d_hpsi=d_hpsi,
+            d_psipsi=(
+                rising_curvature - log_rate_ratio / variance + cumhaz / rate_ratio + cumhaz * d_hpsi
+            ),
+            mode=np.log1p(variance * events) - log_rate_ratio,
         )
 
-    def log_density(self, b: Floats, variance: Floats | float) -> tuple[Floats, Floats, Floats]:
-        value, slope, curvature = _gamma_constant(variance)
-        drop = (np.expm1(b) - b) / variance
-        return value - drop, slope + drop, curvature - drop
+    def log_density(self, b: Floats, variance: Floats | float) -> Derivatives:
+        """``constant(v) - (exp(b) - 1 - b) / v``, and two derivatives in psi."""
+        constant = _gamma_constant(variance)
+        fall_from_mode = (np.expm1(b) - b) / variance
+        return Derivatives(
+            value=constant.value - fall_from_mode,
+            slope=constant.slope + fall_from_mode,
+            curvature=constant.curvature - fall_from_mode,
+        )
 
-    def kernel(self, b: Floats, variance: Floats | float) -> tuple[Floats, Floats, Floats]:
-        rise = np.expm1(b)
-        return (b - rise) / variance, -rise / variance, -(rise + 1) / variance
+    def kernel(self, b: Floats, variance: Floats | float) -> Derivatives:
+        """``-(exp(b) - 1 - b) / v``, and two derivatives in b."""
+        above_mean = np.expm1(b)
+        return Derivatives(
+            value=(b - above_mean) / variance,
+            slope=-above_mean / variance,
+            curvature=-(above_mean + 1) / variance,
+        )
 
     def log_mean(self, variance: Floats) -> Floats:
+        """Zero, whatever the variance."""
         return np.zeros_like(variance)
 
 

@@ -1,151 +1,50 @@
 """The paths that a person may have taken through the illness-death model.
 
 A path is an onset at one quadrature node, or the direct route from health to the end. A person's
-likelihood is the sum over the paths.
+likelihood is the sum over the paths. For a person followed from e to T, with d = 1 for a death,
+
+    direct:      exp(-A01(e, T) - A02(e, T)) a02(T)**d
+    onset at u:  weight(u) exp(-A01(e, u) - A02(e, u)) a01(u) exp(-A12(u, T)) a12(T)**d
+
+where a is an intensity and A is its integral. In a semi-Markov model the clock of 12 starts at
+the onset, so its terms are ``A12(0, T - u)`` and ``a12(T - u)``.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from math import ceil
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
 
 from smsurv._ext.paths import running_sums
 from smsurv._types import Bools, Floats, Ints
-from smsurv.hazard._panels import gauss_legendre, pieces
 from smsurv.hazard._predictor import Predictor
 from smsurv.hazard._rows import FactoredDesign
 from smsurv.hazard._rules import Rule
 from smsurv.hazard._values import Values
+from smsurv.likelihood._follow_up import DEATH_WHILE_ILL, FollowUp
+from smsurv.likelihood._onset_nodes import OnsetNodes, onset_nodes
 
-
-@dataclass(frozen=True, eq=False)
-class FollowUp:
-    """What is known of some people: healthy at `entry`, and followed until `time`.
-
-    Attributes
-    ----------
-    rows : ndarray
-        The row of the design that each takes.
-    left, right : ndarray
-        Where `onset` says that there may have been one, its bounds.
-    given : ndarray of bool
-        The onset is a condition, not an outcome, so its intensity is left out.
-    direct : ndarray of bool
-        The person may have been healthy to the end.
-    sign : ndarray
-        1, or -1 for a course whose probability divides the likelihood.
-    """
-
-    rows: Ints
-    entry: Floats
-    left: Floats
-    right: Floats
-    time: Floats
-    dead: Bools
-    onset: Bools
-    given: Bools
-    direct: Bools
-    sign: Floats
-
-    def take(self, index: Ints) -> "FollowUp":
-        return FollowUp(*(getattr(self, own.name)[index] for own in fields(self)))
-
-    def join(self, other: "FollowUp") -> "FollowUp":
-        return FollowUp(
-            *(np.concatenate([getattr(self, f.name), getattr(other, f.name)]) for f in fields(self))
-        )
-
-    def needs(self, semi_markov: bool) -> list[tuple[float, float]]:
-        """The range of time over which each transition's intensity is needed."""
-        healthy, ill = self.take(np.flatnonzero(~self.given)), self.take(np.flatnonzero(self.onset))
-        first = (
-            float(healthy.entry.min()),
-            float(np.where(healthy.direct, healthy.time, healthy.right).max()),
-        )
-        last = (
-            (0.0, float((ill.time - ill.left).max()))
-            if semi_markov
-            else (float(ill.left.min()), float(ill.time.max()))
-        )
-        return [first, first, last]
-
-
-def _unit_rule(nodes: int, singular: bool) -> tuple[Floats, Floats, Floats]:
-    """Nodes on (0, 1), one less the nodes, and weights. Tanh-sinh bears a singularity at an end."""
-    if not singular:
-        points, weights = gauss_legendre(nodes)
-        return (1 + points) / 2, (1 - points) / 2, weights / 2
-    x = np.linspace(-4, 4, 5 * nodes + 1)
-    share, rest = expit(np.pi * np.sinh(x)), expit(-np.pi * np.sinh(x))
-    return share, rest, (x[1] - x[0]) * np.pi * np.cosh(x) * share * rest
-
-
-def _onset_nodes(
-    courses: FollowUp,
-    predictors: Sequence[Predictor],
-    rows: Sequence[FactoredDesign],
-    semi_markov: bool,
-    nodes: int,
-    widest: float,
-) -> list[tuple[Ints, Floats, Floats, Floats]]:
-    """Batches of nodes: the course, the time, the time left until the end, and the weight."""
-    spread = np.flatnonzero(courses.onset & (courses.right > courses.left))
-    if not len(spread):
-        return []
-    own = courses.take(spread)
-    cuts = [own.left[:, None] + widest * np.arange(1, np.max(own.right - own.left) / widest)]
-    for number, (predictor, design) in enumerate(zip(predictors, rows, strict=True)):
-        backwards = semi_markov and number == 2
-        lower, upper = (
-            (own.time - own.right, own.time - own.left) if backwards else (own.left, own.right)
-        )
-        common = predictor.knots(lower.min(), upper.max())
-        found = np.hstack(
-            [
-                np.broadcast_to(common, (len(spread), len(common))),
-                predictor.row_cuts(design, own.rows, lower, upper),
-            ]
-        )
-        cuts.append(own.time[:, None] - found if backwards else found)
-    owner, lower, upper = pieces(own.left, own.right, np.hstack(cuts))
-    end = own.time[owner]
-    # The distance from each piece to a time where an intensity is singular, in its own widths.
-    room = np.full(len(owner), np.inf)
-    if any(p.singular for p in predictors[: 2 if semi_markov else 3]):
-        room = lower / (upper - lower)
-    if semi_markov and predictors[2].singular:
-        room = np.minimum(room, (end - upper) / (upper - lower))
-    # Short pieces far from it need fewer nodes, and those that touch it need another rule.
-    rules = [_unit_rule(ceil(part * nodes), False) for part in (0.5, 0.75, 1)]
-    kinds = np.where(room > 2, np.searchsorted([0.25, 0.55], (upper - lower) / widest), 2)
-    kinds[room < 1 / 3] = 3
-    batches = []
-    for kind, (share, rest, weight) in enumerate([*rules, _unit_rule(nodes, True)]):
-        at = np.flatnonzero(kinds == kind)[:, None]
-        width = upper[at] - lower[at]
-        # The time left is never a difference of near numbers: an intensity may be infinite at 0.
-        times, left = (
-            np.minimum(lower[at] + width * share, upper[at]),
-            end[at] - upper[at] + width * rest,
-        )
-        batches.append(
-            (
-                np.repeat(spread[owner[at]], len(share)),
-                times.ravel(),
-                left.ravel(),
-                (width * weight).ravel(),
-            )
-        )
-    return batches
+# Stands in for the duration of illness on the direct path, which has none.
+_NEVER_ILL = -1.0
+# An M-spline intensity may be zero on some paths. This floor keeps their logarithms finite.
+_LEAST_INTENSITY = 1e-100
 
 
 @dataclass(frozen=True, eq=False)
 class Leg:
-    """One transition on every path: its cumulative intensity, and its log intensity if taken.
+    """One transition on every path.
 
-    `cumhaz` holds the value, then the local gradient. `steps` are the increments it is made of.
+    Attributes
+    ----------
+    steps : Values
+        The increments of its cumulative intensity from each path to the next.
+    cumhaz : ndarray of shape (paths, depth)
+        The gradient of the cumulative intensity in the local coefficients. The first of those is
+        the intercept, so the first column is also the cumulative intensity itself.
+    taken : ndarray
+        The paths that take the transition.
+    log_rate : Values
+        Its log intensity on each of those.
     """
 
     steps: Values
@@ -154,11 +53,83 @@ class Leg:
     log_rate: Values
 
 
+def _in_order(courses: FollowUp, censored_onsets: list[OnsetNodes]) -> OnsetNodes:
+    """All the paths, by course and then by onset, with the direct one last.
+
+    Every course gets a direct path, of weight zero if it is impossible, for it carries the last
+    stretch of the time spent ill.
+    """
+    exact = np.flatnonzero(courses.onset & (courses.right == courses.left))
+    exact_onsets = OnsetNodes(
+        course=exact,
+        time=courses.left[exact],
+        duration=(courses.time - courses.left)[exact],
+        weight=np.ones(len(exact)),
+    )
+    direct_paths = OnsetNodes(
+        course=np.arange(len(courses.rows)),
+        time=courses.time,
+        duration=np.full(len(courses.rows), _NEVER_ILL),
+        weight=courses.direct.astype(float),
+    )
+    batches = [exact_onsets, *censored_onsets, direct_paths]
+    course = np.concatenate([batch.course for batch in batches])
+    time = np.concatenate([batch.time for batch in batches])
+    duration = np.concatenate([batch.duration for batch in batches])
+    weight = np.concatenate([batch.weight for batch in batches])
+    # Next to the end of follow-up the times round to one number, and the durations order them.
+    order = np.lexsort((-duration, time, duration < 0, course))
+    return OnsetNodes(course[order], time[order], duration[order], weight[order])
+
+
+def _stretches(
+    nodes: OnsetNodes, by_path: FollowUp, first_of_course: Bools, semi_markov: bool
+) -> list[tuple[Floats, Floats]]:
+    """For each transition, the start and stop of the time between each path and the one before."""
+    direct = nodes.duration < 0
+    previous_time = np.where(first_of_course, by_path.entry, np.roll(nodes.time, 1))
+    not_at_risk = by_path.given | (direct & ~by_path.direct)
+    while_healthy = (previous_time, np.where(not_at_risk, previous_time, nodes.time))
+
+    # Nobody is ill before the first onset, so a course's first stretch is empty.
+    if semi_markov:
+        duration = np.maximum(nodes.duration, 0)
+        previous_duration = np.maximum(np.roll(duration, 1), duration)
+        while_ill = (duration, np.where(first_of_course, duration, previous_duration))
+    else:
+        while_ill = (np.where(first_of_course, nodes.time, previous_time), nodes.time)
+    return [while_healthy, while_healthy, while_ill]
+
+
 class Paths:
     """The paths of some courses, in order of course and then of onset, the direct one last.
 
     Each path also stands for the stretch of time since the one before, so cumulative intensities
-    are running sums along a course.
+    are running sums along a course: up to the path for 01 and 02, and after it for 12.
+
+    Parameters
+    ----------
+    courses : FollowUp
+    predictors : sequence of Predictor
+    rules : sequence of Rule
+    rows : sequence of FactoredDesign
+        For each transition: the form of its intensity, how to integrate it, and its covariates.
+    semi_markov : bool
+        Whether the time of 12 is the time since the onset.
+    nodes : int
+    widest : float
+        The quadrature over an onset has this many nodes on a piece of this width.
+
+    Attributes
+    ----------
+    course, owners : ndarray of shape (paths,)
+        Each path's course, and its row of the design.
+    log_weights : ndarray of shape (paths,)
+        The logarithms of the quadrature's weights.
+    bounds : ndarray of shape (courses + 1,)
+        The paths of course j are ``bounds[j]:bounds[j + 1]``.
+    taken : list of ndarray
+        For each transition, the paths that take it.
     """
 
     def __init__(
@@ -171,56 +142,88 @@ class Paths:
         nodes: int,
         widest: float,
     ) -> None:
-        self.courses, self.rows, every = courses, rows, np.arange(len(courses.rows))
-        exact = np.flatnonzero(courses.onset & (courses.right == courses.left))
-        batches = [
-            (exact, courses.left[exact], (courses.time - courses.left)[exact], np.ones(len(exact))),
-            *_onset_nodes(courses, predictors, rows, semi_markov, nodes, widest),
-            (every, courses.time, np.full(len(every), -1.0), courses.direct * 1.0),
-        ]
-        course, times, left, weights = map(np.concatenate, zip(*batches, strict=True))
-        order = np.lexsort((-left, times, left < 0, course))
-        self.course, times, left = course[order], times[order], left[order]
-        direct, own = left < 0, courses.take(self.course)
+        censored_onsets = onset_nodes(courses, predictors, rows, semi_markov, nodes, widest)
+        onsets = _in_order(courses, censored_onsets)
+        by_path = courses.take(onsets.course)
+        self.courses = courses
+        self.rows = rows
+        self.course = onsets.course
+        self.owners = by_path.rows
+        self.bounds = np.searchsorted(self.course, np.arange(len(courses.rows) + 1))
         with np.errstate(divide="ignore"):
-            self.log_weights = np.log(weights[order])
-        self.owners, self.bounds = own.rows, np.searchsorted(self.course, np.arange(len(every) + 1))
-        opening = np.arange(len(times)) == self.bounds[self.course]
-        since = np.where(opening, own.entry, np.roll(times, 1))
-        healthy = since, np.where(own.given | (direct & ~own.direct), since, times)
-        ill = np.where(opening, times, since), times
-        if semi_markov:
-            left = np.maximum(left, 0)
-            ill = left, np.where(opening, left, np.maximum(np.roll(left, 1), left))
+            self.log_weights = np.log(onsets.weight)
+
+        first_of_course = np.arange(len(self.course)) == self.bounds[self.course]
+        stretches = _stretches(onsets, by_path, first_of_course, semi_markov)
         self._steps = [
-            rule.over(design, *span, own.rows)
-            for rule, design, span in zip(rules, rows, (healthy, healthy, ill), strict=True)
+            rule.over(design, start, stop, self.owners)
+            for rule, design, (start, stop) in zip(rules, rows, stretches, strict=True)
         ]
+
+        direct = onsets.duration < 0
         self.taken = [
-            np.flatnonzero(mask)
-            for mask in (~direct & ~own.given, direct & own.direct & own.dead, ~direct & own.dead)
+            np.flatnonzero(~direct & ~by_path.given),
+            np.flatnonzero(direct & by_path.direct & by_path.dead),
+            np.flatnonzero(~direct & by_path.dead),
         ]
-        when = times, own.time, left if semi_markov else own.time
-        self._rates = [
-            predictor.log_hazard(design, at[taken], own.rows[taken], floor=1e-100)
-            for predictor, design, at, taken in zip(predictors, rows, when, self.taken, strict=True)
+        ill_death_time = onsets.duration if semi_markov else by_path.time
+        times = [onsets.time, by_path.time, ill_death_time]
+        self._log_rates = [
+            predictor.log_hazard(design, time[taken], self.owners[taken], floor=_LEAST_INTENSITY)
+            for predictor, design, time, taken in zip(
+                predictors, rows, times, self.taken, strict=True
+            )
         ]
 
     def __len__(self) -> int:
         return len(self.course)
 
     def legs(self, raws: Sequence[Floats], order: int) -> list[Leg]:
+        """Evaluate each transition on every path.
+
+        Parameters
+        ----------
+        raws : sequence of ndarray
+            The raw coefficients of each transition.
+        order : {1, 2}
+            The highest derivative of the cumulative intensities.
+
+        Returns
+        -------
+        list of Leg
+        """
         legs = []
-        for number, (design, raw) in enumerate(zip(self.rows, raws, strict=True)):
+        for transition, (design, raw) in enumerate(zip(self.rows, raws, strict=True)):
             local = design.local(raw)
-            steps = self._steps[number](local, order)
+            steps = self._steps[transition](local, order)
+            while_ill = transition == DEATH_WHILE_ILL
             cumhaz = running_sums(
-                steps.local, self.bounds, forwards=number < 2, strictly=number == 2
+                steps.local, self.bounds, forwards=not while_ill, strictly=while_ill
             )
-            legs.append(Leg(steps, cumhaz, self.taken[number], self._rates[number](local)))
+            log_rate = self._log_rates[transition](local)
+            legs.append(Leg(steps, cumhaz, self.taken[transition], log_rate))
         return legs
 
-    def cumhaz_hessian(self, number: int, leg: Leg, weights: Floats) -> Floats:
-        """The Hessian of the weighted sum of one transition's cumulative intensities."""
-        reaching = running_sums(weights[:, None], self.bounds, number == 2, number == 2)
-        return leg.steps.hessian(reaching[:, 0])
+    def cumhaz_hessian(self, transition: int, leg: Leg, weights: Floats) -> Floats:
+        """The Hessian of the weighted sum of one transition's cumulative intensities.
+
+        Each stretch counts with the total weight of the paths that include it. That is a running
+        sum in the direction opposite to the cumulative intensity's.
+
+        Parameters
+        ----------
+        transition : {0, 1, 2}
+        leg : Leg
+            That transition, evaluated to the second order.
+        weights : ndarray of shape (paths,)
+
+        Returns
+        -------
+        ndarray of shape (k, k)
+            The Hessian in the transition's k raw coefficients.
+        """
+        while_ill = transition == DEATH_WHILE_ILL
+        stretch_weights = running_sums(
+            weights[:, None], self.bounds, forwards=while_ill, strictly=while_ill
+        )
+        return leg.steps.hessian(stretch_weights[:, 0])

@@ -32,8 +32,8 @@ from smsurv.solver._surrogate import Surrogate, unblocked
 GRADIENT_TOLERANCE = 1e-5
 
 # The range of rho, measured from where a penalty weighs as much as the data. At its ends, the
-# lighter of the two is lost in the rounding of the heavier. A penalty that is not diagonal costs
-# the penalized information digits as it grows, so it stops sooner.
+# lighter of the two is about 1e-11 of the heavier or less, and no longer matters. A penalty that
+# is not diagonal costs the penalized information digits as it grows, so it stops sooner.
 _RANGE_BELOW = 25
 _RANGE_ABOVE = 30
 _RANGE_ABOVE_NOT_DIAGONAL = 20

@@ -42,8 +42,8 @@ _TAIL_GRADIENT = 3e-7
 _STATIONARY_GRADIENT = 1e-6
 # A stationary component with less curvature than this would take a step made of rounding error.
 _STATIONARY_CURVATURE = 1e-4
-# Limits on the minimization. Ten of the longest steps cross the whole range of rho, and the last
-# trial of a step is a two-thousandth of it.
+# Limits on the minimization. Eleven of the longest steps cross the whole range of rho, and the
+# last trial of a step is a two-thousandth of it.
 _MOST_ITERATIONS = 50
 _MOST_TRIALS = 12
 # A relative rise of the surrogate that is only rounding error.

@@ -1,0 +1,63 @@
+"""Groups of rows that share a frailty, and the posterior weights of a quadrature over it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from smsurv._types import Floats, Ints
+from smsurv.hazard._features import group_sums
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """The groups of a block.
+
+    Attributes
+    ----------
+    codes : ndarray of shape (rows,)
+        Each row's group, numbered from zero.
+    positions : ndarray of shape (groups,)
+        The position in the sample of each group's first row.
+    weights : ndarray of shape (groups,)
+    """
+
+    codes: Ints
+    positions: Ints
+    weights: Floats
+
+    @classmethod
+    def of(cls, labels: Ints, positions: Ints, weights: Floats) -> "Groups":
+        """The groups of rows with these labels, positions and weights."""
+        _, first_rows, codes = np.unique(labels, return_index=True, return_inverse=True)
+        return cls(codes, positions[first_rows], weights[first_rows])
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def total(self, values: Floats, index: Ints | None = None) -> Floats:
+        """Sum values within each group. There is one per row, or one per entry of `index`."""
+        codes = self.codes if index is None else self.codes[index]
+        if values.ndim == 1:
+            return np.bincount(codes, values, len(self))
+        return group_sums(values, codes, len(self))
+
+
+def posterior_weights(log_integrand: Floats) -> tuple[Floats, Floats]:
+    """Sum a quadrature on the log scale, without overflow.
+
+    Parameters
+    ----------
+    log_integrand : ndarray of shape (groups, nodes)
+        The logarithm of the integrand times the node's weight.
+
+    Returns
+    -------
+    log_integral : ndarray of shape (groups,)
+        ``log(sum(exp(log_integrand)))`` over the nodes.
+    weights : ndarray of shape (groups, nodes)
+        Each node's share of that sum.
+    """
+    peak = log_integrand.max(axis=1, keepdims=True)
+    mass = np.exp(log_integrand - peak)
+    total = mass.sum(axis=1, keepdims=True)
+    return (peak + np.log(total))[:, 0], mass / total

@@ -1,0 +1,283 @@
+"""The illness-death likelihood's sum over paths and its integral over random effects.
+
+A *unit* is a set of courses that share their effects ``U = B xi``. Its likelihood is
+
+    E[product over its courses of the sum over their paths of exp(v(U))]
+
+    v(U) = log weight + sum over transitions of  n (log intensity + U) - exp(U) A
+
+where n says whether the path takes the transition, and A is its cumulative intensity. The
+expectation is over the standard normal xi, by a Gauss-Hermite rule that is centred and scaled on
+each unit's posterior. Without effects there is one node.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from smsurv._types import Floats, Ints
+from smsurv.hazard._features import group_sums
+from smsurv.likelihood._groups import Groups, posterior_weights
+from smsurv.likelihood._onsets import Leg, Paths
+from smsurv.likelihood._transition_effects import FrailtyStructure
+
+# A path through an M-spline intensity of zero has a log intensity below this, and no likelihood.
+_IMPOSSIBLE_LOG_RATE = -200
+# If such a path has more than this share of its course, no path of that course is possible.
+_IMPOSSIBLE_SHARE = 0.01
+
+# Newton's method for the posterior mode. From the flat side of ``exp(U)`` a step overshoots, so
+# the change in U is bounded. The tolerance is so small that the nodes move smoothly.
+_MOST_MODE_STEPS = 60
+_LONGEST_EFFECT_STEP = 1
+_MODE_TOLERANCE = 1e-7
+# The uncertainty about the path can make the posterior flat, or not concave. This floor on its
+# curvature keeps the nodes at most twice as spread as the prior's.
+_LEAST_CURVATURE = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """What the data say of the effects and of the paths.
+
+    Attributes
+    ----------
+    llf : ndarray of shape (units,)
+        Each unit's log-likelihood.
+    xi, effects : ndarray of shape (units, nodes, effects)
+        The nodes, and U at each.
+    mass : ndarray of shape (units, nodes)
+        The posterior weights of the nodes.
+    shares : ndarray of shape (paths, nodes)
+        Each path's share of its course's likelihood, at each node.
+    """
+
+    llf: Floats
+    xi: Floats
+    effects: Floats
+    mass: Floats
+    shares: Floats
+
+
+class Batch(NamedTuple):
+    """Courses with equally many paths, which are handled as one array.
+
+    Attributes
+    ----------
+    courses, units : ndarray of shape (k,)
+        The courses, and the unit of each.
+    paths : ndarray of shape (k, paths per course)
+    """
+
+    courses: Ints
+    units: Ints
+    paths: Ints
+
+
+class _Quadrature(NamedTuple):
+    """Each unit's nodes xi, with U and the log weights there, and each path's v at them."""
+
+    xi: Floats
+    effects: Floats
+    log_weights: Floats
+    path_values: Floats
+
+
+class Units:
+    """The paths of some groups, arranged by course and by unit.
+
+    A group has up to two units: what is seen of it, and what it had to do in order to be seen.
+    The second divides the likelihood.
+
+    Parameters
+    ----------
+    paths : Paths
+    groups : Groups
+    effects : FrailtyStructure
+
+    Attributes
+    ----------
+    of_course : ndarray of shape (courses,)
+    of_path : ndarray of shape (paths,)
+        The unit of each course, and of each path.
+    groups, signs, weights : ndarray of shape (units,)
+        Each unit's group; -1 if it divides the likelihood, or else 1; and its signed weight.
+    taken : ndarray of shape (paths, 3)
+        n, for each path and transition.
+    batches : list of Batch
+    """
+
+    def __init__(self, paths: Paths, groups: Groups, effects: FrailtyStructure) -> None:
+        self.paths = paths
+        self.effects = effects
+
+        divides = paths.courses.sign < 0
+        course_keys = 2 * groups.codes[paths.courses.rows] + divides
+        keys, self.of_course = np.unique(course_keys, return_inverse=True)
+        self.of_path = self.of_course[paths.course]
+        self.groups = keys // 2
+        self.signs = np.where(keys % 2, -1, 1)
+        self.weights = groups.weights[self.groups] * self.signs
+
+        self.taken = np.zeros((len(paths), len(paths.taken)))
+        for transition, taken in enumerate(paths.taken):
+            self.taken[taken, transition] = 1
+
+        path_counts = np.diff(paths.bounds)
+        self.batches = []
+        for path_count in np.unique(path_counts):
+            courses = np.flatnonzero(path_counts == path_count)
+            course_paths = paths.bounds[courses, None] + np.arange(path_count)
+            self.batches.append(Batch(courses, self.of_course[courses], course_paths))
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def total(self, values: Floats) -> Floats:
+        """Sum an array of shape (courses, ...) within each unit."""
+        sums = group_sums(values.reshape(len(values), -1), self.of_course, len(self))
+        return sums.reshape(-1, *values.shape[1:])
+
+    def posterior(self, legs: Sequence[Leg], root_entries: Floats) -> Posterior:
+        """Each unit's log-likelihood, by the formula at the top of this module.
+
+        Parameters
+        ----------
+        legs : sequence of Leg
+            The three transitions on every path.
+        root_entries : ndarray of shape (entries,)
+            The free entries of B.
+
+        Returns
+        -------
+        Posterior
+            The log-likelihoods are NaN if a course has no possible path.
+        """
+        log_rates = np.zeros(len(self.paths))
+        log_survival = self.paths.log_weights.copy()
+        for transition, leg in enumerate(legs):
+            log_rates[leg.taken] += leg.log_rate.value
+            if transition not in self.effects.carriers:
+                log_survival -= leg.cumhaz[:, 0]
+        fixed_part = log_survival + log_rates
+
+        if len(self.effects):
+            quadrature = self._adaptive_quadrature(legs, fixed_part, root_entries)
+        else:
+            no_effects = np.zeros((len(self), 1, 0))
+            log_weights = np.zeros((len(self), 1))
+            quadrature = _Quadrature(no_effects, no_effects, log_weights, fixed_part[:, None])
+
+        course_llf, shares = self._sum_over_paths(quadrature.path_values)
+        llf, mass = posterior_weights(self.total(course_llf) + quadrature.log_weights)
+        has_mspline = any(leg.log_rate.bend is not None for leg in legs)
+        if has_mspline and np.any(shares[log_rates < _IMPOSSIBLE_LOG_RATE] > _IMPOSSIBLE_SHARE):
+            llf = llf * np.nan
+        return Posterior(llf, quadrature.xi, quadrature.effects, mass, shares)
+
+    def _sum_over_paths(self, values: Floats) -> tuple[Floats, Floats]:
+        """The log sum of ``exp(values)`` over each course's paths, and the paths' shares of it.
+
+        `values` and the shares have the shape (paths, nodes), and the sums (courses, nodes).
+        """
+        starts = self.paths.bounds[:-1]
+        course = self.paths.course
+        peak = np.maximum.reduceat(values, starts)
+        mass = np.exp(values - peak[course])
+        total = group_sums(mass, course, len(starts))
+        return peak + np.log(total), mass / total[course]
+
+    def _adaptive_quadrature(
+        self, legs: Sequence[Leg], fixed_part: Floats, root_entries: Floats
+    ) -> _Quadrature:
+        """Place the nodes at ``xi = mode + scale @ z``, where z is the standard normal grid.
+
+        The weight of a node is that of z, times ``det(scale) density(xi) / density(z)``.
+        `fixed_part`, of shape (paths,), holds the terms of v that do not depend on U.
+        """
+        carriers = list(self.effects.carriers)
+        root = self.effects.root(root_entries)
+        taken = self.taken[:, carriers]
+        cumhaz = np.column_stack([legs[transition].cumhaz[:, 0] for transition in carriers])
+        mode, scale = self._mode_and_scale(fixed_part, taken, cumhaz, root)
+
+        z, z_weights = self.effects.grid
+        xi = mode[:, None] + z @ scale.transpose(0, 2, 1)
+        effects = xi @ root.T
+        log_determinant = np.log(np.einsum("gii->gi", scale)).sum(axis=1)
+        log_density_ratio = (np.sum(z**2, axis=1) - np.sum(xi**2, axis=2)) / 2
+        log_weights = np.log(z_weights) + log_density_ratio + log_determinant[:, None]
+
+        # v is an inner product of what belongs to the path and what belongs to the node.
+        path_terms = np.hstack([taken, -cumhaz, fixed_part[:, None]])
+        node_terms = np.dstack([effects, np.exp(effects), np.ones(log_weights.shape)])
+        path_values = np.empty((len(self.paths), len(z)))
+        for batch in self.batches:
+            batch_nodes = node_terms[batch.units].transpose(0, 2, 1)
+            path_values[batch.paths] = path_terms[batch.paths] @ batch_nodes
+        return _Quadrature(xi, effects, log_weights, path_values)
+
+    def _mode_and_scale(
+        self, fixed_part: Floats, taken: Floats, cumhaz: Floats, root: Floats
+    ) -> tuple[Floats, Floats]:
+        """Each unit's posterior mode of xi, by Newton's method.
+
+        Parameters
+        ----------
+        fixed_part : ndarray of shape (paths,)
+            The terms of v that do not depend on U.
+        taken, cumhaz : ndarray of shape (paths, effects)
+            n and A, for the transitions that carry an effect.
+        root : ndarray of shape (effects, effects)
+            B.
+
+        Returns
+        -------
+        mode : ndarray of shape (units, effects)
+        scale : ndarray of shape (units, effects, effects)
+            The lower Cholesky factor of the inverse curvature there. Both are NaN on overflow.
+        """
+        xi = np.zeros((len(self), len(root)))
+        for _ in range(_MOST_MODE_STEPS):
+            gradient, curvature = self._log_posterior_slopes(xi, fixed_part, taken, cumhaz, root)
+            if not np.isfinite(curvature).all():
+                return np.full_like(xi, np.nan), np.full_like(curvature, np.nan)
+            eigenvalues, eigenvectors = np.linalg.eigh(curvature)
+            axes = eigenvectors / np.sqrt(np.maximum(eigenvalues, _LEAST_CURVATURE))[:, None]
+            covariance = axes @ axes.transpose(0, 2, 1)
+            step = (covariance @ gradient[..., None])[..., 0]
+            effect_step = np.abs(step @ root.T).max(axis=1, keepdims=True)
+            xi = xi + step / np.maximum(1, effect_step / _LONGEST_EFFECT_STEP)
+            if np.abs(step).max() < _MODE_TOLERANCE:
+                break
+        return xi, np.linalg.cholesky(covariance)
+
+    def _log_posterior_slopes(
+        self, xi: Floats, fixed_part: Floats, taken: Floats, cumhaz: Floats, root: Floats
+    ) -> tuple[Floats, Floats]:
+        """The gradient and minus the Hessian of each unit's log posterior at xi.
+
+        With ``s = B' (n - exp(U) A)``, and means and variances over each course's paths, they are
+        ``sum of mean(s) - xi`` and ``I + B' diag(sum of mean(exp(U) A)) B - sum of var(s)``.
+        The arguments are those of `_mode_and_scale`.
+        """
+        course = self.paths.course
+        course_count = len(self.of_course)
+        effects = (xi @ root.T)[self.of_path]
+        expected = np.exp(effects) * cumhaz
+        path_values = fixed_part + np.sum(taken * effects - expected, axis=1)
+        _, shares = self._sum_over_paths(path_values[:, None])
+        shares = shares[:, 0]
+
+        slopes = (taken - expected) @ root
+        mean_slopes = group_sums(slopes, course, course_count, shares)
+        centred = slopes - mean_slopes[course]
+        products = (centred[:, :, None] * centred[:, None]).reshape(len(slopes), -1)
+        slope_variance = self.total(group_sums(products, course, course_count, shares))
+
+        unit_expected = self.total(group_sums(expected, course, course_count, shares))
+        if_path_known = np.eye(len(root)) + np.einsum("gk,ki,kj->gij", unit_expected, root, root)
+        curvature = if_path_known - slope_variance.reshape(if_path_known.shape)
+        return self.total(mean_slopes) - xi, curvature
