@@ -1,63 +1,58 @@
 """The life table that users build."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import DomainWarning
 
-from smsurv._messages import check_choice, count, listing, show, warn
-from smsurv._table import as_frame, as_numbers, column_of, factorized, normalized
-from smsurv._types import Floats, Ints
-from smsurv.lifetable._hmd import LOWER_END, read_rates
-from smsurv.lifetable._match import YEARS_IN, MatchedLifeTable, decimal_years
+from smsurv._messages import check_choice, listing, show
+from smsurv._table import as_frame
+from smsurv._types import Floats
+from smsurv.lifetable._grid import arrange, warn_of_skips
+from smsurv.lifetable._hmd import read_files
+from smsurv.lifetable._match import YEARS_IN, MatchedLifeTable
+from smsurv.lifetable._measures import as_rates
+from smsurv.lifetable._plausibility import check_level
+from smsurv.lifetable._sheets import Layout, read_sheet, wide_table_hint
 
-# No age has an annual rate near this; rates per thousand soon pass it.
-_HIGHEST_RATE = 20
-_MOST_CELLS = 10**8
-
-
-def _tidy(frame: pd.DataFrame, columns: Sequence[str], value: str) -> pd.DataFrame:
-    """The columns wanted, without what a spreadsheet adds: marks, padding and blank rows."""
-    frame = frame.rename(
-        columns=lambda c: c if c in columns else str(c).strip(" \ufeff").removeprefix("ï»¿")
-    )
-    frame = pd.DataFrame({name: column_of(frame, name, "the life table") for name in columns})
-    frame = frame.reset_index(drop=True)
-    for name, column in frame.items():
-        if pd.api.types.is_string_dtype(column.dtype):
-            cells = pd.Series(
-                [v.strip() if isinstance(v, str) else v for v in column], dtype=object
-            )
-            frame[name] = cells.mask(cells == "")
-            if (cells == "").any():
-                # One blank cell makes a reader take a column of numbers for text.
-                with suppress(ValueError):
-                    frame[name] = pd.to_numeric(frame[name])
-    frame = frame.dropna(how="all")
-    if not len(frame):
-        raise ValueError("The life table has no rows.")
-    for name in columns:
-        if name != value and frame[name].hasnans:
-            raise ValueError(
-                f"In the life table, {name!r} is missing in {count(frame[name].isna().sum())}. "
-                "Fill them in or drop them."
-            )
-    return frame
+# One column; or those of a wide table, in a list or by the level that each holds.
+Columns = str | Sequence[Any] | Mapping[Any, Any]
 
 
-def _lower_ends(column: pd.Series) -> Floats:
-    """Ages or years, from numbers, dates, or labels such as ``"5-9"`` and ``"110+"``."""
-    values = normalized(column)
-    if isinstance(values, pd.Categorical):
-        found = [LOWER_END.fullmatch(str(level)) for level in values.categories]
-        if all(found):
-            return np.array([float(own[1]) for own in found if own])[values.codes]
-    elif values.dtype.kind == "M":
-        return decimal_years(values)
-    return as_numbers(values, f"In the life table, {column.name!r}")
+def _as_list(names: Sequence[str] | str | None) -> list[str]:
+    if names is None:
+        return []
+    return [names] if isinstance(names, str) else list(names)
+
+
+def _chosen_measure(measures: Mapping[str, Columns | None], frame: pd.DataFrame) -> str:
+    """The one argument that names the table's values."""
+    chosen = [measure for measure, columns in measures.items() if columns is not None]
+    if len(chosen) != 1:
+        raise ValueError(
+            "Name one column of the life table, in rate= or in probability=, survival= or "
+            f"survivors=.{wide_table_hint(frame, 'rate')}"
+        )
+    return chosen[0]
+
+
+def _check_span(span: str | None, measure: str) -> None:
+    if span is None:
+        return
+    check_choice("span", span, ("year", "band"))
+    if measure not in ("probability", "survival"):
+        raise ValueError(f"span= goes with probability= or survival=, not with {measure}=.")
+
+
+def _check_years_to_keep(years: Any) -> None:
+    is_pair = np.ndim(years) == 1 and len(years) == 2
+    if not is_pair or not all(isinstance(year, Real) for year in years):
+        raise ValueError(
+            "years must be the first and the last year to keep, such as (1990, 2020). To read a "
+            "file for each sex, pass a list: read_hmd([females, males])."
+        )
 
 
 class LifeTable:
@@ -65,48 +60,112 @@ class LifeTable:
 
     Build it with `from_frame` or `read_hmd`. Ages and years are the lower ends of the cells,
     which run up to the next listed value; the first and the last are open-ended.
+
+    Parameters
+    ----------
+    rates : ndarray of shape (strata, ages, years)
+        Deaths per person-year.
+    ages : ndarray of shape (ages,)
+        The lower ends of the age bands, in increasing order.
+    years : ndarray of shape (years,), or None
+        Likewise of the periods. None makes one period hold at all dates.
+    by : sequence of str
+        The names of the stratifying columns.
+    strata : sequence of tuple
+        The levels of those columns in each stratum.
+
+    Examples
+    --------
+    >>> import smsurv
+    >>> rates = smsurv.datasets.load("life_table")
+    >>> table = smsurv.LifeTable.from_frame(rates, rate="rate", by="sex")
+    >>> table.match(age="age", year="year")
+    <MatchedLifeTable on 'age', 'year', 'sex', follow-up in years>
     """
 
     def __init__(
         self,
         rates: Floats,
         ages: Floats,
-        years: Floats,
+        years: Floats | None,
         by: Sequence[str],
         strata: Sequence[tuple[Any, ...]],
     ) -> None:
-        self._rates, self._ages, self._years = rates, ages, years
-        self._by, self._strata = list(by), list(strata)
+        self._rates = rates
+        self._ages = ages
+        self._years = years
+        self._by = list(by)
+        self._strata = list(strata)
 
     def __repr__(self) -> str:
-        ages, years = (f"{show(ends[0])} to {show(ends[-1])}" for ends in (self._ages, self._years))
-        return f"<LifeTable: ages {ages}, years {years}, by {listing(self._by) or 'nothing else'}>"
+        ages = f"ages {show(self._ages[0])} to {show(self._ages[-1])}"
+        years = "one period"
+        if self._years is not None:
+            years = f"years {show(self._years[0])} to {show(self._years[-1])}"
+        return f"<LifeTable: {ages}, {years}, by {listing(self._by) or 'nothing else'}>"
 
     @classmethod
     def from_frame(
         cls,
         frame: Any,
         age: str = "age",
-        year: str = "year",
-        rate: str | None = None,
+        year: str | None = "year",
+        rate: Columns | None = None,
         by: Sequence[str] | str = (),
-        probability: str | None = None,
+        probability: Columns | None = None,
+        *,
+        survival: Columns | None = None,
+        survivors: Columns | None = None,
+        span: str | None = None,
     ) -> Self:
-        """Build a table from one row a cell.
+        """Build a table from a frame, as statistics offices publish it.
+
+        Name the values in one of `rate`, `probability`, `survival` and `survivors`. Each takes
+        one column or, for a wide table, several: a list of columns named by their years, or a
+        dict from each level to its column.
 
         Parameters
         ----------
         frame : DataFrame
-        age, year : str
-            The columns of the cells' lower ends, in years: single years or bands. Labels such as
-            ``"5-9"`` and ``"110+"`` are read too.
-        rate : str, optional
-            The column of deaths per person-year.
-        by : sequence of str
-            The columns of the strata, such as sex or region.
-        probability : str, optional
-            In place of `rate`, the column of annual probabilities of death. A probability of 1,
-            which closes many tables, takes the rate of the age before.
+        age : str
+            The column of the age bands' lower ends, in years, or of labels such as ``"<1 year"``,
+            ``"Y5-9"`` and ``"85 and over"``. Rows labelled as a total over ages are left out.
+        year : str or None
+            The column of the periods' lower ends, as years or dates, or of labels such as
+            ``"2015-2019"``. Rolling periods, which overlap, stand for their middle. Pass None for
+            a table of one period, which then holds at all dates.
+        rate : str, list or dict, optional
+            Deaths per person-year (mx).
+        by : str or sequence of str
+            The columns of the strata, such as sex or region. In a wide table, a name that is no
+            column says what the value columns differ by.
+        probability : str, list or dict, optional
+            Chances of dying (qx), each giving the rate ``-log(1 - q) / n`` over its span of ``n``
+            years. A chance of 1, which closes many tables, takes the rate of the age before;
+            after chances over bands, that rate grown by 10% per year of age.
+        survival : str, list or dict, optional
+            Chances of surviving (px), as in the ``prob`` column of Stata's popmort files.
+        survivors : str, list or dict, optional
+            The number left alive at each exact age (lx), out of any number at the first.
+        span : {"year", "band"}, optional
+            Whether `probability` or `survival` is over one year, or over the whole age band as in
+            an abridged table. By default this is judged from the values, with a warning if
+            either could be meant.
+
+        Returns
+        -------
+        LifeTable
+
+        Raises
+        ------
+        ValueError
+            If cells are missing, repeated or negative, if a label cannot be read, or if the
+            values are clearly of another kind or unit.
+
+        Warns
+        -----
+        DomainWarning
+            If the rates are lower or higher than any population's, or ages or years are skipped.
 
         Examples
         --------
@@ -114,108 +173,29 @@ class LifeTable:
         >>> rates = smsurv.datasets.load("life_table")
         >>> smsurv.LifeTable.from_frame(rates, age="age", year="year", rate="rate", by=["sex"])
         <LifeTable: ages 0 to 110, years 1995 to 2025, by 'sex'>
+
+        A sheet of one period, with a column per sex:
+
+        >>> sheet = {"age": ["65-74", "75+"], "men": [0.02, 0.09], "women": [0.01, 0.07]}
+        >>> smsurv.LifeTable.from_frame(
+        ...     sheet, year=None, rate={"male": "men", "female": "women"}, by="sex"
+        ... )
+        <LifeTable: ages 65 to 75, one period, by 'sex'>
         """
-        value = rate if probability is None else probability
-        if value is None or (rate is not None and probability is not None):
-            raise ValueError("Name one column of the life table, in rate= or in probability=.")
-        by = [by] if isinstance(by, str) else [] if by is None else list(by)
-        frame = _tidy(as_frame(frame, "frame"), [age, year, value, *by], value)
-        (ages, age_of), (years, year_of) = (
-            np.unique(_lower_ends(frame[name]), return_inverse=True) for name in (age, year)
-        )
-        values = as_numbers(normalized(frame[value]), f"In the life table, {value!r}")
-        if not (0 <= ages[0] <= ages[-1] <= 150 and np.isfinite(years).all()):
-            raise ValueError(
-                f"In the life table, {age!r} runs from {show(ages[0])} to {show(ages[-1])} and "
-                f"{year!r} from {show(years[0])} to {show(years[-1])}. Both must be in years."
-            )
-        strata, stratum_of = [()], np.zeros(len(frame), dtype=np.intp)
-        if by:
-            keys = pd.MultiIndex.from_arrays(
-                [np.asarray(factorized(normalized(frame[n]))) for n in by]
-            )
-            stratum_of, levels = keys.factorize(sort=True)
-            strata = levels.tolist()
-        shape = len(strata), len(ages), len(years)
-        if np.prod(shape, dtype=float) > _MOST_CELLS:
-            raise ValueError(
-                f"The life table is not a grid: {len(frame):,} rows for {shape} levels."
-            )
-        table = cls(np.full(shape, np.nan), ages, years, by, strata)
-        cells = np.ravel_multi_index((stratum_of, age_of, year_of), shape)
-        table._fill(cells, values, value, probabilities=rate is None)
-        table._check_plausible(value)
-        return table
-
-    def _check_plausible(self, name: str) -> None:
-        """Warn of a table that is well formed, and yet hardly what was meant."""
-        for what, ends in (("age", self._ages), ("year", self._years)):
-            widths = np.diff(ends)
-            skips = (widths[:-2] == 1) & (widths[1:-1] > 1) & (widths[2:] == 1)
-            if skips.any():
-                warn(
-                    f"The life table goes by single years, but skips the {what} "
-                    f"{listing(ends[1:-2][skips] + 1)}. The rates before each gap are carried "
-                    "over it.",
-                    DomainWarning,
-                )
-        young, old = self._rates[:, self._ages < 50], self._rates[:, self._ages >= 85]
-        if young.size and np.median(young) > 2:
-            raise ValueError(
-                f"By {name!r}, most people under 50 would die within a year. It must be of death, "
-                "not of survival, and per person, not per thousand."
-            )
-        if old.size and 0 < old.max() < 0.005 and np.ptp(self._rates):
-            warn(
-                f"{name!r} is under 0.005 even from age 85 on. A life table's rates are per year, "
-                "whatever the unit of follow-up: multiply daily ones by 365.25.",
-                DomainWarning,
-            )
-
-    def _refuse(self, cells: Ints, fault: str, advice: str) -> None:
-        if not len(cells):
-            return
-        named = []
-        for stratum, age, year in zip(*np.unravel_index(cells[:5], self._rates.shape), strict=True):
-            own = (
-                f"{name} {show(v)}" for name, v in zip(self._by, self._strata[stratum], strict=True)
-            )
-            named.append(
-                ", ".join([f"age {show(self._ages[age])}", f"year {show(self._years[year])}", *own])
-            )
-        more = "; ..." if len(cells) > 5 else ""
-        raise ValueError(
-            f"The life table has {fault} in {count(len(cells), 'cell')}: "
-            f"{'; '.join(named)}{more}. {advice}"
-        )
-
-    def _fill(self, cells: Ints, values: Floats, name: str, probabilities: bool) -> None:
-        repeated = np.flatnonzero(np.bincount(cells) > 1)
-        self._refuse(
-            repeated, "repeated rows", "Keep one, or name the column that tells them apart in by=."
-        )
-        self._refuse(cells[values < 0], f"a negative {name!r}", "Correct them.")
-        self._refuse(
-            cells[values > (1 if probabilities else _HIGHEST_RATE)],
-            f"an impossibly high {name!r}",
-            "Give it per person and year, not per thousand.",
-        )
-        if probabilities:
-            with np.errstate(divide="ignore"):
-                values = -np.log1p(-values)
-        rates = self._rates
-        rates.flat[cells] = values
-        for age in range(1, rates.shape[1]):
-            closing = np.isinf(rates[:, age:]).all(axis=1)
-            rates[:, age] = np.where(closing, rates[:, age - 1], rates[:, age])
-        self._refuse(
-            np.flatnonzero(np.isinf(rates)), "certain death before its last age", "Correct them."
-        )
-        self._refuse(
-            np.flatnonzero(np.isnan(rates)),
-            f"holes, with no {name!r},",
-            "Every stratum needs every age and year: fill them in, or cut the table short of them.",
-        )
+        frame = as_frame(frame, "frame")
+        measures = {
+            "rate": rate,
+            "probability": probability,
+            "survival": survival,
+            "survivors": survivors,
+        }
+        measure = _chosen_measure(measures, frame)
+        _check_span(span, measure)
+        sheet = read_sheet(frame, Layout(age, year, _as_list(by)), measures[measure], measure)
+        grid = as_rates(arrange(sheet), measure, span)
+        check_level(grid)
+        warn_of_skips(grid)
+        return cls(grid.values, grid.ages, grid.years, grid.by, grid.strata)
 
     @classmethod
     def read_hmd(cls, path: Any, years: tuple[float, float] | None = None) -> Self:
@@ -228,25 +208,60 @@ class LifeTable:
 
         Parameters
         ----------
-        path : path or file
-            As downloaded, or saved again by a spreadsheet.
+        path : path or file, or a list or dict of them
+            As downloaded, or saved again by a spreadsheet. A list of life tables of one sex each,
+            such as ``["fltper_1x1.txt", "mltper_1x1.txt"]``, gives a table by ``sex``, which is
+            read from each file's title or name. A dict gives the file of each level of ``sex``.
         years : (float, float), optional
             The first and last year to keep, for a country with years missing.
+
+        Returns
+        -------
+        LifeTable
+
+        Examples
+        --------
+        >>> import io
+        >>> females = io.StringIO("Year Age mx\\n2020 80 0.04\\n2020 81+ 0.09")
+        >>> males = io.StringIO("Year Age mx\\n2020 80 0.06\\n2020 81+ 0.12")
+        >>> LifeTable.read_hmd({"female": females, "male": males})
+        <LifeTable: ages 80 to 81, years 2020 to 2020, by 'sex'>
         """
-        frame = read_rates(path)
-        frame = frame if years is None else frame[frame["year"].between(*years)]
+        if years is not None:
+            _check_years_to_keep(years)
+        frame = read_files(path)
+        if years is not None:
+            frame = frame[frame["year"].between(*years)]
         return cls.from_frame(frame, rate="rate", by=["sex"] if "sex" in frame else [])
 
     def to_frame(self) -> pd.DataFrame:
-        """One row a cell: its strata, ``age``, ``year`` and ``rate``."""
+        """List the annual rates, as the table was read.
+
+        Returns
+        -------
+        DataFrame
+            One row per cell: its strata, the lower ends ``age`` and ``year``, and ``rate``. A
+            table built with ``year=None`` has no ``year``.
+
+        Examples
+        --------
+        >>> sheet = {"age": ["60-79", "80+"], "mx": [0.02, 0.1]}
+        >>> LifeTable.from_frame(sheet, year=None, rate="mx").to_frame()
+            age  rate
+        0  60.0  0.02
+        1  80.0  0.10
+        """
         stratum, age, year = np.indices(self._rates.shape).reshape(3, -1)
-        strata = pd.DataFrame(self._strata, columns=self._by).iloc[stratum].reset_index(drop=True)
-        return strata.assign(age=self._ages[age], year=self._years[year], rate=self._rates.ravel())
+        strata = pd.DataFrame(self._strata, columns=self._by).iloc[stratum]
+        cells = strata.reset_index(drop=True).assign(age=self._ages[age])
+        if self._years is not None:
+            cells = cells.assign(year=self._years[year])
+        return cells.assign(rate=self._rates.ravel())
 
     def match(
         self,
         age: str = "age",
-        year: str = "year",
+        year: str | None = "year",
         by: Mapping[str, str] | None = None,
         time_unit: str = "years",
     ) -> MatchedLifeTable:
@@ -256,9 +271,10 @@ class LifeTable:
         ----------
         age : str
             The column of ages, in years whatever the unit of follow-up.
-        year : str
+        year : str or None
             The column of dates, or of calendar years with their fraction. A whole number is
-            read as 1 January.
+            read as 1 January. A table built with ``year=None`` reads no such column, and None
+            does the same for any table of one period.
         by : dict, optional
             ``{table's column: cohort's column}``. By default the names are the same.
         time_unit : {"years", "months", "days"}
@@ -268,20 +284,39 @@ class LifeTable:
         -------
         MatchedLifeTable
             To pass as ``expected=``.
+
+        Examples
+        --------
+        >>> import smsurv
+        >>> table = LifeTable.from_frame(smsurv.datasets.load("life_table"), rate="rate", by="sex")
+        >>> table.match(year="diagnosed", by={"sex": "gender"}, time_unit="days")
+        <MatchedLifeTable on 'age', 'diagnosed', 'gender', follow-up in days>
         """
         check_choice("time_unit", time_unit, YEARS_IN)
-        by = by or {}
-        by = (
-            by if isinstance(by, Mapping) else {n: n for n in ([by] if isinstance(by, str) else by)}
+        strata_columns = self._strata_columns(by)
+        names = [age, *strata_columns.values()]
+        if not all(isinstance(name, str) for name in names) or not isinstance(year, str | None):
+            raise TypeError("match() takes the names of columns, not their values.")
+        years = self._years
+        if years is None:
+            year = None
+            years = np.zeros(1)
+        elif year is None and len(years) > 1:
+            raise ValueError(
+                f"The life table has {len(years)} periods, so year= must name the cohort's "
+                "column of dates or years at time zero."
+            )
+        return MatchedLifeTable(
+            self._rates, self._ages, years, self._strata, age, year, strata_columns, time_unit
         )
+
+    def _strata_columns(self, by: Any) -> dict[str, str]:
+        """The cohort's column for each of the table's stratifying columns."""
+        if not isinstance(by, Mapping):
+            by = {name: name for name in _as_list(by)}
         if unknown := [name for name in by if name not in self._by]:
             raise ValueError(
                 f"The life table has no stratum {listing(unknown)}: it has "
                 f"{listing(self._by) or 'none'}. Write by={{table's column: cohort's column}}."
             )
-        columns = {name: by.get(name, name) for name in self._by}
-        if not all(isinstance(name, str) for name in (age, year, *columns.values())):
-            raise TypeError("match() takes the names of columns, not their values.")
-        return MatchedLifeTable(
-            self._rates, self._ages, self._years, self._strata, age, year, columns, time_unit
-        )
+        return {name: by.get(name, name) for name in self._by}

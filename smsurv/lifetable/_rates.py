@@ -1,6 +1,7 @@
 """Look-ups in a grid of annual rates, along each person's diagonal of age and calendar year."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,15 +12,38 @@ from smsurv.hazard._panels import pieces
 _SLACK = 1e-9
 
 
-def _cell(ends: Floats, values: Floats) -> Ints:
-    return np.searchsorted(ends[1:], values + _SLACK, side="right")
+def _cell(lower_ends: Floats, values: Floats) -> Ints:
+    """The cell of each value, the first and the last cell being open-ended."""
+    return np.searchsorted(lower_ends[1:], values + _SLACK, side="right")
+
+
+class Stretches(NamedTuple):
+    """Stretches of constant hazard, in order of person and then of time."""
+
+    person: Ints
+    start: Floats
+    stop: Floats
+    rate: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Lives:
-    """People's population hazards, in the unit of follow-up, of which one is `unit` years.
+    """People's population hazards, in the unit of follow-up.
 
-    `rates` has the shape (strata, ages, years); `ages` and `years` are the cells' lower ends.
+    With c for `unit`, the hazard of person i is a step function of t::
+
+        r_i(t) = c * rates[stratum_i, cell(age_i + c t), cell(year_i + c t)]
+
+    Attributes
+    ----------
+    rates : ndarray of shape (strata, ages, years)
+        The table's annual rates.
+    ages, years : ndarray
+        The lower ends of the table's cells.
+    unit : float
+        The years in one unit of follow-up.
+    age, year, stratum : ndarray of shape (people,)
+        Where each person is at time zero.
     """
 
     rates: Floats
@@ -34,40 +58,58 @@ class Lives:
         return len(self.age)
 
     def take(self, index: Ints) -> "Lives":
-        own = self.age[index], self.year[index], self.stratum[index]
-        return Lives(self.rates, self.ages, self.years, self.unit, *own)
+        """The people at these places."""
+        return replace(
+            self, age=self.age[index], year=self.year[index], stratum=self.stratum[index]
+        )
 
     def rate(self, times: Floats) -> Floats:
         """The hazard at times of shape (people,) or (people, T)."""
-        shape, elapsed = (-1, *[1] * (times.ndim - 1)), self.unit * times
-        age = _cell(self.ages, self.age.reshape(shape) + elapsed)
-        year = _cell(self.years, self.year.reshape(shape) + elapsed)
-        return self.unit * self.rates[self.stratum.reshape(shape), age, year]
+        shape = (-1,) + (1,) * (times.ndim - 1)
+        elapsed = self.unit * times
+        age_cell = _cell(self.ages, self.age.reshape(shape) + elapsed)
+        year_cell = _cell(self.years, self.year.reshape(shape) + elapsed)
+        return self.unit * self.rates[self.stratum.reshape(shape), age_cell, year_cell]
 
     def cuts(self, start: Floats, stop: Floats) -> Floats:
         """The times in (start, stop) at which each person changes cell, with NaN for none."""
-        found = []
-        for ends, origin in ((self.ages, self.age), (self.years, self.year)):
-            first, last = (_cell(ends, origin + self.unit * times) for times in (start, stop))
-            places = first[:, None] + np.arange(1, (last - first).max(initial=0) + 1)
-            times = (ends.take(places, mode="clip") - origin[:, None]) / self.unit
-            found.append(np.where(places <= last[:, None], times, np.nan))
-        return np.hstack(found)
+        crossings = []
+        for lower_ends, origin in ((self.ages, self.age), (self.years, self.year)):
+            first = _cell(lower_ends, origin + self.unit * start)
+            last = _cell(lower_ends, origin + self.unit * stop)
+            most_changes = (last - first).max(initial=0)
+            entered = first[:, None] + np.arange(1, most_changes + 1)
+            times = (lower_ends.take(entered, mode="clip") - origin[:, None]) / self.unit
+            crossings.append(np.where(entered <= last[:, None], times, np.nan))
+        return np.hstack(crossings)
 
-    def pieces(self, start: Floats, stop: Floats) -> tuple[Ints, Floats, Floats, Floats]:
-        """The person, start, stop and rate of each stretch of constant hazard, in order."""
-        owner, lower, upper = pieces(start, stop, self.cuts(start, stop))
-        return owner, lower, upper, self.take(owner).rate((lower + upper) / 2)
+    def pieces(self, start: Floats, stop: Floats) -> Stretches:
+        """Cut each person's (start, stop] into stretches of constant hazard."""
+        person, lower, upper = pieces(start, stop, self.cuts(start, stop))
+        return Stretches(person, lower, upper, self.take(person).rate((lower + upper) / 2))
 
     def cumulative(self, start: Floats, times: Floats) -> Floats:
-        """The integral from `start`, of shape (people, 1), to `times`, (people, T)."""
+        """The population's cumulative hazard: the integral of ``r_i`` from `start` to `times`.
+
+        Parameters
+        ----------
+        start : ndarray of shape (people, 1)
+        times : ndarray of shape (people, T)
+            In any order, and none before `start`.
+
+        Returns
+        -------
+        ndarray of shape (people, T)
+        """
         end = times.max(axis=1, keepdims=True)
+        # The NaN that pad the cuts become stretches of no length at the start.
         cuts = np.fmin(np.fmax(self.cuts(start[:, 0], end[:, 0]), start), end)
         edges = np.sort(np.hstack([start, cuts, end]), axis=1)
         rates = self.rate((edges[:, 1:] + edges[:, :-1]) / 2)
-        running = np.pad(np.cumsum(rates * np.diff(edges), axis=1), ((0, 0), (1, 0)))
-        place = np.zeros(times.shape, dtype=np.intp)
+        cumhaz_at_edges = np.pad(np.cumsum(rates * np.diff(edges), axis=1), ((0, 0), (1, 0)))
+        stretch = np.zeros(times.shape, dtype=np.intp)
         for edge in edges[:, 1:-1].T:
-            place += edge[:, None] < times
-        rows = np.arange(len(times))[:, None]
-        return running[rows, place] + rates[rows, place] * (times - edges[rows, place])
+            stretch += edge[:, None] < times
+        person = np.arange(len(times))[:, None]
+        time_in_stretch = times - edges[person, stretch]
+        return cumhaz_at_edges[person, stretch] + rates[person, stretch] * time_in_stretch

@@ -10,6 +10,10 @@ from smsurv._table import as_numbers, normalized
 from smsurv._types import Floats
 
 _CLASSES = ("15-44", "45-54", "55-64", "65-74", "75+")
+_LOWER_ENDS = (15, 45, 55, 65, 75)
+# An age beyond this is a code for a missing value, or is not in years.
+_IMPOSSIBLE_AGE = 130
+# The share of each age class in each standard.
 _STANDARDS = {
     1: (0.07, 0.12, 0.23, 0.29, 0.29),
     2: (0.28, 0.17, 0.21, 0.20, 0.14),
@@ -17,7 +21,7 @@ _STANDARDS = {
 }
 
 
-def icss_weights(age: Any, standard: int = 1) -> Floats:
+def icss_weights(age: Any, standard: int = 1) -> Floats | pd.Series:
     """Row weights that standardize survival by age.
 
     Each of five age classes gets its share in the International Cancer Survival Standard
@@ -33,8 +37,14 @@ def icss_weights(age: Any, standard: int = 1) -> Floats:
 
     Returns
     -------
-    ndarray
-        Weights that add up to one, for ``get_standardized(weights=...)``.
+    ndarray or Series
+        Weights that add up to one, for ``get_standardized(weights=...)``. A Series of ages gives
+        a Series with the same index, so that each weight stays with its row in any order.
+
+    Raises
+    ------
+    ValueError
+        If an age is missing or under 15, or an age class is empty.
 
     Examples
     --------
@@ -43,14 +53,18 @@ def icss_weights(age: Any, standard: int = 1) -> Floats:
     """
     if standard not in _STANDARDS:
         raise ValueError(f"standard must be 1, 2 or 3, not {standard!r}.")
+    if isinstance(age, pd.DataFrame):
+        age = age.squeeze(axis="columns")
+    if np.asarray(age).squeeze().ndim > 1:
+        raise ValueError(f"age must be one column of ages, but has the shape {np.shape(age)}.")
     ages = as_numbers(normalized(pd.Series(np.ravel(age))), "age")
-    wrong = ~((ages >= 15) & (ages < 130))
+    wrong = ~((ages >= _LOWER_ENDS[0]) & (ages < _IMPOSSIBLE_AGE))
     if wrong.any():
         raise ValueError(
             f"The standards are for ages in years from 15 on, but age is missing, under 15 or "
             f"impossible in {count(wrong.sum())}. Leave these rows out."
         )
-    classes = np.digitize(ages, [45, 55, 65, 75])
+    classes = np.digitize(ages, _LOWER_ENDS[1:])
     sizes = np.bincount(classes, minlength=len(_CLASSES))
     if not sizes.all():
         empty = [name for name, size in zip(_CLASSES, sizes, strict=True) if not size]
@@ -58,4 +72,5 @@ def icss_weights(age: Any, standard: int = 1) -> Floats:
             f"Nobody is in the age class {listing(empty)}, so the standard cannot be applied. "
             "Pool more patients, or give weights of your own."
         )
-    return np.array(_STANDARDS[standard])[classes] / sizes[classes]
+    weights = np.array(_STANDARDS[standard])[classes] / sizes[classes]
+    return pd.Series(weights, index=age.index) if isinstance(age, pd.Series) else weights

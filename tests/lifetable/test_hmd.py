@@ -97,3 +97,53 @@ def test_a_mangled_file_reads_or_gets_a_message():
             accepted += 1
             assert rates.between(0, 20).all()
     assert 0 < accepted < 300
+
+
+def one_sex(title, rate):
+    return f"{title}\n\nYear Age mx qx\n2000 80 {rate} 0.1\n2000 81+ 0.2 1.0\n"
+
+
+FEMALES = one_sex("Examplia, Life tables (period 1x1), Females\tLast modified: 2024", 0.04)
+MALES = one_sex("Examplia, Life tables (period 1x1), Males\tLast modified: 2024", 0.06)
+
+
+def rates_at_80(paths):
+    cells = LifeTable.read_hmd(paths).to_frame().query("age == 80")
+    return dict(zip(cells["sex"], cells["rate"], strict=True))
+
+
+def test_two_files_take_their_sex_from_their_titles():
+    assert rates_at_80([io.StringIO(MALES), io.StringIO(FEMALES)]) == {"female": 0.04, "male": 0.06}
+
+
+def test_two_files_take_their_sex_from_their_names_or_from_a_dict(tmp_path):
+    males = tmp_path / "XMP.mltper_1x1.txt"
+    females = tmp_path / "XMP.fltper_1x1.txt"
+    males.write_text(one_sex("", 0.06))
+    females.write_text(one_sex("", 0.04))
+    assert rates_at_80((males, str(females))) == {"female": 0.04, "male": 0.06}
+    assert rates_at_80({1: males, 2: females}) == {1: 0.06, 2: 0.04}
+
+
+@pytest.mark.parametrize(
+    ("second", "message"),
+    [
+        (FEMALES, "each be of another sex"),
+        (one_sex("", 0.06), "which is which"),
+        (MALES.replace("Examplia", "Otheria"), "one population"),
+        (TEXT, "one sex each"),
+    ],
+)
+def test_files_that_are_no_pair_are_refused(second, message):
+    with pytest.raises(ValueError, match=message):
+        LifeTable.read_hmd([io.StringIO(FEMALES), io.StringIO(second)])
+
+
+def test_swapped_files_are_refused():
+    with pytest.raises(ValueError, match="given for 'male' says that it is for 'female'"):
+        LifeTable.read_hmd({"male": io.StringIO(FEMALES), "female": io.StringIO(MALES)})
+
+
+def test_a_second_file_in_place_of_the_years_is_shown_the_list():
+    with pytest.raises(ValueError, match=r"read_hmd\(\[females, males\]\)"):
+        LifeTable.read_hmd(PATH, PATH)

@@ -145,3 +145,9 @@ def test_icss_weights(standard, shares):
 def test_icss_weights_need_adults_of_every_class(ages, message):
     with pytest.raises(ValueError, match=message):
         smsurv.icss_weights(ages)
+
+
+def test_icss_weights_keep_the_labels_of_a_series():
+    ages = pd.Series([80, 30, 50, 60, 70, 40], index=list("abcdef"))
+    weights = smsurv.icss_weights(ages.sort_values())
+    assert_allclose(weights[ages.index], [0.29, 0.035, 0.12, 0.23, 0.29, 0.035])
