@@ -6,7 +6,7 @@ import numpy as np
 
 from smsurv._types import Bools, Floats, Ints
 from smsurv.formula._parse import read_formula
-from smsurv.nonparametric._curves import CurveResults, read_levels
+from smsurv.nonparametric._curves import CurveResults, CurveValues, read_levels
 from smsurv.nonparametric._steps import RiskTable
 from smsurv.response._histories import Histories
 from smsurv.response._selection import Selection
@@ -14,38 +14,72 @@ from smsurv.response._survival import Survival
 
 
 class MeanCurve:
-    """The estimate for one group, with the variance of Ghosh and Lin (2000)."""
+    """The estimate for one group, with the variance of Ghosh and Lin (2000).
+
+    The mean is ``mu(t) = sum over s <= t of S(s-) dR(s)``, where S is the Kaplan-Meier estimate of
+    being alive, and dR the events over the number at risk, n. Its variance is the sum over the
+    subjects of their squared influences, ``A_i(t) - mu(t) B_i(t)``, with::
+
+        A_i(t) = sum over s <= t of (S(s-) dM_i(s) + mu(s) dD_i(s)) / n(s)
+        B_i(t) = sum over s <= t of dD_i(s) / n(s)
+
+    Here dM and dD are the subject's events and death, each less its expectation while at risk.
+
+    Parameters
+    ----------
+    survival : Survival
+        The at-risk intervals, and whether each ends in a recurrent event.
+    dead : ndarray of bool, of shape (rows,)
+        Whether each interval ends in death.
+    subjects : ndarray of shape (rows,)
+        The code of each interval's subject.
+
+    Attributes
+    ----------
+    end : float
+        The last time at which anybody is followed.
+    """
 
     def __init__(self, survival: Survival, dead: Bools, subjects: Ints) -> None:
         table = RiskTable.of(survival.start, survival.stop, np.ones(len(dead)))
-        self.end, self._times, self._subjects = float(table.times[-1]), table.times, subjects
-        alive, deaths = table.surviving(dead)[:-1], table.rate(dead)
+        self.end = float(table.times[-1])
+        self._times = table.times
+        self._subjects = subjects
+
+        alive = table.surviving(dead)[:-1]
         steps = alive * table.rate(survival.event)
         mean = np.cumsum(steps)
-        # A subject's influence at t is A(t) - mean(t) B(t). Each row adds to A and B a jump at
-        # its end, and takes off a part of these running sums.
-        own, self._mean = table.places, np.append(0, mean)
-        self._jumps = (
-            np.stack([alive[own] * survival.event + mean[own] * dead, dead]) / table.at_risk[own]
-        )
-        expected = np.stack([steps + mean * deaths, deaths]) / table.at_risk
-        self._running = np.pad(np.cumsum(expected, axis=1), ((0, 0), (1, 0)))
-        self._first = np.where(
-            survival.start > 0, np.searchsorted(table.times, survival.start, "right"), 0
-        )
-        self._last = own + 1
+        self._mean = np.append(0, mean)
 
-    def at(self, times: Floats) -> tuple[Floats, Floats]:
-        places = np.searchsorted(self._times, times, side="right")
-        distinct, back = np.unique(places, return_inverse=True)
-        errors = np.empty(len(distinct))
-        for j, place in enumerate(distinct):
-            mix = np.array([1, -self._mean[place]])
-            running = (mix[:, None] * self._running).sum(axis=0)
-            rows = (mix[:, None] * self._jumps).sum(axis=0) * (self._last <= place)
-            rows -= running[np.minimum(self._last, place)] - running[np.minimum(self._first, place)]
-            errors[j] = np.sqrt(np.sum(np.bincount(self._subjects, rows) ** 2))
-        return self._mean[places], errors[back]
+        # What each row adds to A and to B at its exit, of shape (2, rows).
+        exits = table.places
+        observed = np.stack([alive[exits] * survival.event + mean[exits] * dead, dead])
+        self._observed = observed / table.at_risk[exits]
+        # What a row at risk from the start would take off by each time, of shape (2, T + 1).
+        death_rate = table.rate(dead)
+        expected = np.stack([steps + mean * death_rate, death_rate]) / table.at_risk
+        self._expected = np.pad(np.cumsum(expected, axis=1), ((0, 0), (1, 0)))
+        # A row is at risk at the times whose places are in [first, last).
+        after_entry = np.searchsorted(table.times, survival.start, side="right")
+        self._first = np.where(survival.start > 0, after_entry, 0)
+        self._last = exits + 1
+
+    def _standard_error(self, passed: int) -> float:
+        """The standard error of the mean once this many exit times have passed."""
+        mean = self._mean[passed]
+        observed = (self._observed[0] - mean * self._observed[1]) * (self._last <= passed)
+        running = self._expected[0] - mean * self._expected[1]
+        at_exit = running[np.minimum(self._last, passed)]
+        at_entry = running[np.minimum(self._first, passed)]
+        influences = np.bincount(self._subjects, observed - (at_exit - at_entry))
+        return np.sqrt(np.sum(influences**2))
+
+    def at(self, times: Floats) -> CurveValues:
+        """The mean number of events, and its standard error, at times up to `end`."""
+        passed = np.searchsorted(self._times, times, side="right")
+        distinct, places = np.unique(passed, return_inverse=True)
+        errors = np.array([self._standard_error(number) for number in distinct])
+        return CurveValues(self._mean[passed], errors[places])
 
 
 def mean_cumulative(
@@ -63,33 +97,43 @@ def mean_cumulative(
     Parameters
     ----------
     formula : str
-        ``"Surv(start, stop, event) ~ 1"``, or with factors on the right for one curve a level.
+        ``"Surv(start, stop, event) ~ 1"``, or with factors on the right for one curve per level.
     data : DataFrame
-        One row an interval at risk.
+        Each row is one at-risk interval.
     groups : str or array_like
-        The subjects.
+        The subject of each row, or the column that holds it.
     terminal : str, optional
         The column that flags death, after which a subject adds no events. Without it, the dead
         count as censored, and the mean is that had nobody died.
-    subset, missing
-        As for `smsurv.HazardModel.from_formula`.
+    subset : array_like, optional
+        The rows to use, as for `smsurv.HazardModel.from_formula`.
+    missing : {"drop", "raise"}
+        What to do with rows that have missing values.
 
     Returns
     -------
     CurveResults
+
+    Examples
+    --------
+    >>> data = {"id": [1, 1, 2], "start": [0, 1, 0], "stop": [1, 3, 3], "event": [1, 0, 0]}
+    >>> mean_cumulative("Surv(start, stop, event) ~ 1", data, groups="id").predict([2]).tolist()
+    [0.5]
     """
     if not isinstance(terminal, str | None):
         raise ValueError("terminal must name the column that flags death.")
     parsed, frame = read_formula(formula, data, arguments=[groups, terminal])
-    ends = [] if terminal is None else [terminal]
-    sample = Selection(
-        parsed.responses, [parsed.right], ends, {"groups": groups}, subset, missing
-    ).draw(frame)
-    histories, sample = Histories.read(parsed.responses[0], sample, ends)
-    levels, members = read_levels(parsed.right, sample)
-    survival, dead, subjects = histories.at_risk(), histories.dead, histories.subjects
-    curves = [MeanCurve(survival.take(own), dead[own], subjects[own]) for own in members]
-    stop = parsed.responses[0].arguments["stop"].text
-    return CurveResults(
-        "mean number of events", "time" if stop == "stop" else stop, levels, curves, sample
+    response = parsed.responses[0]
+    terminal_columns = [] if terminal is None else [terminal]
+    selection = Selection(
+        parsed.responses, [parsed.right], terminal_columns, {"groups": groups}, subset, missing
     )
+    histories, sample = Histories.read(response, selection.draw(frame), terminal_columns)
+    levels, members = read_levels(parsed.right, sample)
+    survival = histories.at_risk()
+    dead = histories.dead
+    subjects = histories.subjects
+    curves = [MeanCurve(survival.take(rows), dead[rows], subjects[rows]) for rows in members]
+    stop_name = response.arguments["stop"].text
+    time_name = "time" if stop_name == "stop" else stop_name
+    return CurveResults("mean number of events", time_name, levels, curves, sample)

@@ -6,7 +6,7 @@ import pytest
 from hazard_helpers import cell_changes, life_table, nodes, population_rate, rates, registry
 from numpy.testing import assert_allclose
 from statsmodels.duration.survfunc import SurvfuncRight
-from statsmodels.tools.sm_exceptions import DomainWarning
+from statsmodels.tools.sm_exceptions import DomainWarning, SpecificationWarning
 
 import smsurv
 from smsurv.nonparametric import pohar_perme
@@ -35,7 +35,14 @@ def brute_force(data, times):
 
 @pytest.mark.parametrize(
     "data",
-    [DATA, DATA.assign(t=DATA["t"].round()), DATA.assign(age=DATA["age"] / 4 + 77)],
+    [
+        DATA,
+        DATA.assign(t=DATA["t"].round()),
+        pytest.param(
+            DATA.assign(age=DATA["age"] / 4 + 77),
+            marks=pytest.mark.filterwarnings("ignore:The cohort has fewer deaths"),
+        ),
+    ],
     ids=["plain", "ties and zeros", "very old"],
 )
 def test_the_estimate_is_exact(data):
@@ -89,3 +96,33 @@ def test_bad_formulas(formula, message):
 def test_a_column_of_rates_is_not_enough():
     with pytest.raises(TypeError, match="table.match"):
         pohar_perme("Surv(t, dead) ~ 1", DATA, "rate")
+
+
+def population_sample(size, ratio, seed=0):
+    """People of 80 who die at `ratio` times a constant rate of 0.05, followed for five years."""
+    lifetimes = np.random.default_rng(seed).exponential(1 / (0.05 * ratio), size)
+    return pd.DataFrame({"t": np.minimum(lifetimes, 5), "dead": lifetimes < 5, "age": 80})
+
+
+CONSTANT = smsurv.LifeTable.from_frame({"age": [0, 100], "m": 0.05}, year=None, rate="m").match()
+
+
+def test_fewer_deaths_than_expected_are_reported():
+    data = population_sample(2000, 0.7)
+    counts = f"{data['dead'].sum()} against {0.05 * data['t'].sum():.0f}"
+    with pytest.warns(SpecificationWarning, match=f"The cohort has fewer deaths.* {counts}"):
+        pohar_perme("Surv(t, dead) ~ 1", data, CONSTANT)
+
+
+def test_a_healthy_group_is_not_hidden_by_a_sick_one():
+    healthy = population_sample(1000, 0.5).assign(stage="I")
+    sick = population_sample(1000, 4).assign(stage="II")
+    with pytest.warns(SpecificationWarning, match="The group with stage 'I' has fewer"):
+        pohar_perme("Surv(t, dead) ~ stage", pd.concat([healthy, sick]), CONSTANT)
+
+
+@pytest.mark.parametrize("size", [10, 5000])
+def test_people_who_die_as_the_population_does_get_no_warning(size):
+    for seed in range(10):
+        curve = pohar_perme("Surv(t, dead) ~ 1", population_sample(size, 1, seed), CONSTANT)
+        assert curve.nobs == size
