@@ -289,9 +289,9 @@ class Surrogate:
         """
         height = self.value(self.here)
         on_plateau = np.abs(np.diag(self.hessian(self.here))) < _PLATEAU_CURVATURE
-        for penalty in np.flatnonzero(~on_plateau):
+        for penalty in np.flatnonzero(~on_plateau).tolist():
             yield from self._smoother_points(penalty, height)
-        for penalty in np.flatnonzero(on_plateau):
+        for penalty in np.flatnonzero(on_plateau).tolist():
             yield from self._valleys_along(penalty, balance[penalty], height)
 
     def _smoother_points(self, penalty: int, height: float) -> Iterator[Criterion]:
