@@ -14,13 +14,13 @@ from scipy.special import ndtri
 
 from smsurv import MarginalIntensityModel, simulate
 from smsurv._table import Table
-from smsurv.estimation._fit import Fit
+from smsurv.estimation._maximize import maximize
 from smsurv.estimation._options import FitOptions
-from smsurv.estimation._record_builder import RecordBuilder
+from smsurv.estimation._record_builder import RecordBuilder, first_findings
+from smsurv.estimation._uncertainty import Uncertainty
 from smsurv.prediction._engine import PredictionEngine
 from smsurv.prediction._quantity import Request
-from smsurv.solver._covariance import covariance
-from smsurv.solver._passes import workers
+from smsurv.solver._workers import workers
 
 COVARIANCES = ("cluster-corrected", "cluster-bayes", "cluster", "corrected", "bayes", "frequentist")
 TIMES, Z = np.linspace(0.06, 3, 50), ndtri(0.975)
@@ -90,32 +90,30 @@ def log_estimates(model: Any) -> tuple[np.ndarray, np.ndarray] | None:
 
     One fit and one gradient serve every covariance, which the public methods would repeat.
     """
-    options = FitOptions("laml", None, False, COVARIANCES[0], {}, None, 200, None, False, 1)
+    problem = model._problem
+    options = FitOptions(cov_type=COVARIANCES[0], n_jobs=1)
     with workers() as pool:
-        report = RecordBuilder(
-            *Fit.run(model, options, model._default_coordinates, model._clusters, pool)
-        )
-        if report.failure:
+        coordinates = problem.coordinates()
+        solution, likelihood = maximize(problem, options, coordinates, problem.rows.clusters, pool)
+        uncertainty = Uncertainty(problem, solution, likelihood)
+        findings = first_findings(uncertainty)
+        if findings.failure:
             return None
-        fit, quantities = report.fit, model._finish(report)
-    engine, rows = (
-        PredictionEngine(quantities, report.coefficients()),
-        Table({"x": np.arange(2)}, 2),
-    )
+        matrices = [uncertainty.covariance(kind)[0] for kind in COVARIANCES]
+    quantities = problem.quantities(problem, findings)
+    coefficients = RecordBuilder(problem, findings, uncertainty).coefficients()
+    engine = PredictionEngine(quantities, coefficients)
+    arms = Table({"x": np.arange(2)}, 2)
     curves = []
     for which in ("intensity", "mean"):
         quantity = quantities.quantity(Request(which))
-        (own,) = engine.rows(quantity, rows, 0, np.tile(TIMES, (2, 1)), fit.raw)
-        logs = np.column_stack([np.log(own.value), own.gradient / own.value[:, None]])
+        (dual,) = engine.rows(quantity, arms, 0, np.tile(TIMES, (2, 1)), solution.raw)
+        logs = np.column_stack([np.log(dual.value), dual.gradient / dual.value[:, None]])
         curves.append(logs.reshape(2, len(TIMES), -1))
-    (rates, means), errors = curves, []
+    rates, means = curves
     logs = np.array([rates[0], rates[1] - rates[0], means[0]])
-    slopes = logs[..., 1:] @ fit.coordinates.to_raw
-    for kind in COVARIANCES:
-        matrix = covariance(
-            kind, fit.estimate, fit.coordinates, report.uncertainty, report.sandwich
-        )
-        errors.append(np.sqrt(np.sum(slopes @ matrix * slopes, axis=-1)))
+    slopes = logs[..., 1:] @ coordinates.to_raw
+    errors = [np.sqrt(np.sum(slopes @ matrix * slopes, axis=-1)) for matrix in matrices]
     return logs[..., 0], np.array(errors)
 
 

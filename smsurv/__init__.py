@@ -17,8 +17,7 @@ from smsurv.models.joint._results import JointResults
 from smsurv.models.multistate._illness_death import IllnessDeathModel
 from smsurv.prediction._results import PredictionResults
 from smsurv.results._compare import compare
-from smsurv.results._results import SurvivalResults
-from smsurv.storage._files import load
+from smsurv.results._results import SurvivalResults, load
 
 __version__ = "0.1.0"
 

@@ -43,11 +43,21 @@ def test_a_perfect_test_is_interval_censoring(example):
         "left": np.where(positive, 0, tested),
         "right": np.where(positive, tested, np.nan),
     }
-    model = example["ScreeningModel"].from_formula("Surv(tested, positive) ~ t + x", data)
-    model.sensitivity = model.specificity = 1
+    model = example["ScreeningModel"].from_formula("Surv(tested, positive) ~ t + x", data, 1, 1)
     ours = model.fit(cov_type="cluster")
     intervals = smsurv.HazardModel.from_formula("Interval(left, right) ~ t + x", data)
     theirs = intervals.fit(cov_type="cluster")
     assert_allclose(ours.llf, theirs.llf, rtol=1e-10)
     assert_allclose(ours.params, theirs.params, atol=1e-6)
     assert_allclose(ours.bse, theirs.bse, rtol=1e-5)
+
+
+def test_it_refuses_what_it_cannot_do(example, tmp_path):
+    with pytest.raises(ValueError, match=r"frailty\(x\) cannot be used here"):
+        example["ScreeningModel"].from_formula(
+            "Surv(tested, positive) ~ frailty(x)", example["data"]
+        )
+    with pytest.raises(ValueError, match="ScreeningModel has no residuals"):
+        example["res"].plot_residuals()
+    with pytest.raises(ValueError, match="ScreeningModel cannot be saved"):
+        example["res"].save(tmp_path / "model")

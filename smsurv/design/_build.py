@@ -32,7 +32,7 @@ from smsurv.hazard._rows import FactoredDesign, Group
 from smsurv.smooth._overlap import Span, gram_root
 from smsurv.smooth._splines import MSpline
 from smsurv.solver._coordinates import Coordinates, TermBlock
-from smsurv.solver._passes import serial_blas
+from smsurv.solver._workers import serial_blas
 
 
 @dataclass(frozen=True, eq=False)

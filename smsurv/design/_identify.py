@@ -19,7 +19,8 @@ from smsurv.smooth._overlap import TOLERANCE, Span
 from smsurv.smooth._penalties import penalty_eigenbasis
 from smsurv.smooth._splines import MSpline
 from smsurv.smooth._tensor import SmoothSpace
-from smsurv.solver._coordinates import Coordinates, Penalties, TermBlock
+from smsurv.solver._coordinates import Coordinates, TermBlock
+from smsurv.solver._penalties import Penalties
 
 # A residual below this share of its column's norm is rounding error, however small the spread.
 _ROUNDING = 1e-14

@@ -1,9 +1,10 @@
 """The bootstrap over clusters, for every model."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from joblib import Parallel, delayed
@@ -12,26 +13,49 @@ from tqdm import tqdm
 
 from smsurv._messages import count, warn
 from smsurv._types import Floats, Ints
-from smsurv.estimation._options import whole_number
-from smsurv.solver._passes import thread_count
+from smsurv.estimation._options import FitOptions, whole_number
+from smsurv.estimation._problem import Problem
+from smsurv.estimation._solution import Solution
+from smsurv.likelihood._block import Block
+from smsurv.likelihood._laws import SMALLEST_VARIANCE
+from smsurv.solver._estimate import estimate
+from smsurv.solver._passes import Likelihood
+from smsurv.solver._workers import thread_count, workers
+
+DEFAULT_REFITS = 200
+# Each process takes this many batches of refits, so that none is left waiting for long.
+_BATCHES_PER_JOB = 8
 
 # From each row's number of copies to some estimates, or None if the refit failed.
-Refit = Callable[[Floats], Floats | None]
+Replicate = Callable[[Floats], Floats | None]
 
 
 def _replicates(
-    refit: Refit, clusters: Ints, seeds: list[np.random.SeedSequence]
+    replicate: Replicate, clusters: Ints, seeds: Sequence[np.random.SeedSequence]
 ) -> list[Floats | None]:
-    size, found = clusters.max() + 1, []
+    n_clusters = clusters.max() + 1
+    estimates = []
     for seed in seeds:
-        copies = np.bincount(np.random.default_rng(seed).integers(size, size=size), minlength=size)
+        drawn = np.random.default_rng(seed).integers(n_clusters, size=n_clusters)
+        copies = np.bincount(drawn, minlength=n_clusters)[clusters].astype(float)
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
             try:
-                found.append(refit(copies[clusters].astype(float)))
+                estimates.append(replicate(copies))
             except (ValueError, np.linalg.LinAlgError):
-                found.append(None)
-    return found
+                estimates.append(None)
+    return estimates
+
+
+def _entropy(seed: Any) -> Any:
+    if isinstance(seed, np.random.Generator):
+        seed = seed.integers(2**63)
+    try:
+        return np.random.SeedSequence(seed).entropy
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"seed must be a whole number, not below 0, or a numpy Generator; it is {seed!r}."
+        ) from None
 
 
 @dataclass(eq=False)
@@ -40,46 +64,36 @@ class Bootstrap:
 
     clusters: Ints
     n_boot: int
-    seed: Any
+    entropy: Any
     n_jobs: int | None
     disp: bool
     failed: int = 0
 
     @classmethod
-    def of(
-        cls, clusters: Ints, cov_kwds: Mapping[str, Any], n_jobs: int | None, disp: bool
-    ) -> "Bootstrap":
-        n_boot, seed = (
-            whole_number("n_boot", cov_kwds.get("n_boot", 200), 2),
-            cov_kwds.get("seed", 0),
-        )
-        if isinstance(seed, np.random.Generator):
-            seed = seed.integers(2**63)
-        try:
-            entropy = np.random.SeedSequence(seed).entropy
-        except (TypeError, ValueError):
-            raise ValueError(
-                f"seed must be a whole number, not below 0, or a numpy Generator; it is {seed!r}."
-            ) from None
-        return cls(clusters, n_boot, entropy, n_jobs, disp)
+    def of(cls, problem: Problem, clusters: Ints | None, options: FitOptions) -> "Bootstrap":
+        """The bootstrap that ``cov_kwds`` asks for. With no `clusters`, it draws rows."""
+        n_boot = whole_number("n_boot", options.cov_kwds.get("n_boot", DEFAULT_REFITS), 2)
+        entropy = _entropy(options.cov_kwds.get("seed", 0))
+        if clusters is None:
+            clusters = np.arange(len(problem.rows))
+        return cls(clusters, n_boot, entropy, options.n_jobs, options.disp)
 
-    def run(self, refit: Refit) -> Iterator[Floats]:
+    def run(self, replicate: Replicate) -> Iterator[Floats]:
         """The estimates of the refits that succeed. Each has its own seed, whatever runs it."""
-        seeds, jobs = (
-            np.random.SeedSequence(self.seed).spawn(self.n_boot),
-            thread_count(self.n_jobs or 1),
-        )
-        step = 1 if jobs == 1 else -(-self.n_boot // (8 * jobs))
+        seeds = np.random.SeedSequence(self.entropy).spawn(self.n_boot)
+        jobs = thread_count(self.n_jobs or 1)
+        batch_size = 1 if jobs == 1 else -(-self.n_boot // (_BATCHES_PER_JOB * jobs))
         tasks = (
-            delayed(_replicates)(refit, self.clusters, seeds[i : i + step])
-            for i in range(0, self.n_boot, step)
+            delayed(_replicates)(replicate, self.clusters, seeds[first : first + batch_size])
+            for first in range(0, self.n_boot, batch_size)
         )
         self.failed = 0
         with tqdm(total=self.n_boot, desc="bootstrap", disable=not self.disp) as bar:
             for batch in Parallel(jobs, return_as="generator", max_nbytes=None)(tasks):
-                self.failed += sum(found is None for found in batch)
+                succeeded = [estimates for estimates in batch if estimates is not None]
+                self.failed += len(batch) - len(succeeded)
                 bar.update(len(batch))
-                yield from (found for found in batch if found is not None)
+                yield from succeeded
         if self.n_boot - self.failed < 2:
             raise ValueError(
                 f"{self.failed} of the {self.n_boot} bootstrap refits failed, so there is no "
@@ -93,3 +107,49 @@ class Bootstrap:
             f"bootstrap over {count(self.clusters.max() + 1, 'cluster')} had {self.n_boot} refits, "
             f"of which {self.failed} failed"
         )
+
+
+class Refit(NamedTuple):
+    """The working parameters of a fit to resampled rows, and its likelihood."""
+
+    params: Floats
+    blocks: Sequence[Block]
+
+
+def refit(problem: Problem, solution: Solution, copies: Floats) -> Refit | None:
+    """Fit so many copies of each row, choosing the smoothing again. None if that fails."""
+    options = solution.options
+    original = solution.estimate
+    blocks = problem.blocks(solution.nodes, problem.rows.weights * copies)
+    with workers() as pool:
+        fitted = estimate(
+            Likelihood(blocks, pool),
+            solution.coordinates,
+            original.params,
+            options.criterion,
+            options.smoothing,
+            options.maxiter,
+        )
+    newly_unbounded = fitted.unbounded & ~original.unbounded
+    if fitted.failure or newly_unbounded.any():
+        return None
+    return Refit(fitted.params, blocks)
+
+
+def _move(problem: Problem, solution: Solution, copies: Floats) -> Floats | None:
+    """How far a refit moves the working parameters."""
+    resampled = refit(problem, solution, copies)
+    if resampled is None:
+        return None
+    move = resampled.params - solution.estimate.params
+    # A variance moves on its own scale: its logarithm would be far away on the boundary.
+    log_variances = solution.coordinates.lower == np.log(SMALLEST_VARIANCE)
+    move[log_variances] = np.expm1(move[log_variances]) * solution.estimate.free[log_variances]
+    return move
+
+
+def bootstrap_covariance(problem: Problem, solution: Solution) -> tuple[Floats, str]:
+    """The covariance of the working parameters over the refits, and a sentence that says so."""
+    bootstrap = Bootstrap.of(problem, solution.clusters, solution.options)
+    moves = list(bootstrap.run(partial(_move, problem, solution.lean())))
+    return np.atleast_2d(np.cov(moves, rowvar=False)), f"the {bootstrap.describe()}"

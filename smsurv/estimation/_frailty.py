@@ -1,74 +1,145 @@
-"""What a model needs in order to take the term ``frailty(g)``."""
+"""What fitting asks of a model's frailties, and the commonest kind: the term ``frailty(g)``."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from smsurv._types import Floats, Ints
-from smsurv.estimation._fit import Fit
-from smsurv.estimation._record_builder import RecordBuilder, Variance, log_variance
+from smsurv._types import Bools, Floats, Ints
+from smsurv.estimation._solution import Findings, Variance
 from smsurv.formula._parse import RightSide
-from smsurv.likelihood._block import Block
 from smsurv.likelihood._laws import SMALLEST_VARIANCE
-from smsurv.models._base import SurvivalModel
 from smsurv.prediction._one_hazard import FittedFrailty
 from smsurv.response._frailty import FrailtyTerm
 from smsurv.results._record import FitRecord
 from smsurv.solver._coordinates import Coordinates
-from smsurv.solver._passes import Likelihood, Workers
+from smsurv.solver._passes import Likelihood
 
 START_VARIANCE = 0.5
+# A Newton step multiplies a variance by at most exp(2).
+_LARGEST_LOG_STEP = 2
 
 
 def variance_parameter(label: str) -> Coordinates:
     """The logarithm of a frailty's variance."""
-    return Coordinates.extra(f"log_var[{label}]", "variance", np.log(SMALLEST_VARIANCE), max_step=2)
+    lower = np.log(SMALLEST_VARIANCE)
+    return Coordinates.extra(f"log_var[{label}]", "variance", lower, max_step=_LARGEST_LOG_STEP)
 
 
-class SharedFrailty(SurvivalModel):
-    """For a model of one hazard. The frailty's log variance is its last parameter."""
+class NullModel(NamedTuple):
+    """Fewer frailties, and the distribution of the likelihood ratio against them.
 
-    def _share(self, right: RightSide, frailty: FrailtyTerm | None) -> FrailtyTerm | None:
-        self._frailty, self._order = frailty, [call.label for call in right.named("re", "frailty")]
-        if frailty is not None:
-            frailty.check_constant(self._weights, "A weight", "since it repeats the whole group")
-            self._extras, self._clusters = [variance_parameter(frailty.label)], frailty.codes
-        return frailty
+    That is a mixture of chi-square distributions; ``weights[j]`` is the share of j degrees.
+    """
 
-    def _reduced_model(self, fit: Fit) -> tuple[Sequence[Block], Floats]:
-        """The likelihood without the frailty, and reported parameters to start it from."""
-        raise NotImplementedError
+    frailty: "Frailty"
+    weights: Sequence[float]
 
-    def _reduced_likelihood(self, fit: Fit, pool: Workers) -> tuple[Likelihood, Floats]:
-        blocks, start = self._reduced_model(fit)
-        return Likelihood(blocks, pool), start
 
-    def _without_frailty(
-        self, fit: Fit, reduced: FitRecord | None, pool: Workers
-    ) -> tuple[float, Sequence[float]]:
-        self._require_data()
-        if not fit.estimate.free[-1]:
-            return fit.estimate.llf_penalized, (0.5, 0.5)
-        likelihood, start = self._reduced_likelihood(fit, pool)
-        plain = self._hazard_coordinates(fit.options.select)[0]
-        return fit.refit(likelihood, plain, plain.working(start)), (0.5, 0.5)
+class Frailty:
+    """The frailties that a likelihood integrates out. This base class stands for none.
 
-    def _check_clusters(self, clusters: Ints) -> None:
-        if self._frailty is not None:
-            self._frailty.check_constant(clusters, "The cluster", "whose rows are not independent")
+    Their parameters come after those of the hazards.
+    """
 
-    def _report_frailty(self, report: RecordBuilder, modes: Floats) -> FittedFrailty:
-        """Add the variance and the groups' predicted effects to the report."""
-        frailty, fit = self._frailty, report.fit
-        assert frailty is not None
-        variance, error = log_variance(fit, report.covariance, -1)
-        effects = pd.Series(modes * bool(variance), frailty.levels.rename(frailty.group.text))
-        entry = Variance(frailty.label, frailty.dist, variance, error, effects)
-        report.variances.insert(self._order.index(frailty.label), entry)
-        return FittedFrailty(
-            frailty.dist, len(fit.raw) - 1 if variance else None, frailty.group, effects
+    @property
+    def pilot_steps(self) -> int:
+        """The Newton steps of the fit without frailties that gives the hazards their start."""
+        return 0
+
+    @property
+    def held_at_first(self) -> bool:
+        """Whether the last parameter stays at its start until the others are near theirs."""
+        return False
+
+    def coordinates(self) -> list[Coordinates]:
+        """The parameters."""
+        return []
+
+    def start(self) -> list[float]:
+        """Their starting values."""
+        return []
+
+    def null(self, reduced: FitRecord | None = None) -> NullModel:
+        """The frailties of the fit `reduced`, or by default none."""
+        return NullModel(Frailty(), (1.0,))
+
+    def check_clusters(self, clusters: Ints) -> None:
+        """Raise if the clusters of a sandwich would split a group."""
+
+    def effects(self, likelihood: Likelihood, raw: Floats) -> pd.DataFrame:
+        """The predicted log frailties: one row per group, and one column per frailty."""
+        return pd.DataFrame()
+
+    def report(self, findings: Findings, effects: pd.DataFrame) -> Any:
+        """Add the variances to the findings. Returns what predictions need of the frailties."""
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class SharedFrailty(Frailty):
+    """One frailty per group, which multiplies a single hazard. Its parameter is a log variance.
+
+    Attributes
+    ----------
+    place : int
+        Its place among the formula's ``re()`` and ``frailty()`` terms.
+    truncated : ndarray of bool, of shape (nobs,)
+        The rows that are seen only because their group was event-free at their start.
+    """
+
+    term: FrailtyTerm
+    place: int
+    truncated: Bools
+    steps: int = 6
+
+    @classmethod
+    def of(
+        cls, term: FrailtyTerm, right: RightSide, weights: Floats, truncated: Bools, steps: int = 6
+    ) -> "SharedFrailty":
+        """The frailty of a right side; `steps` are its `pilot_steps`."""
+        term.check_constant(weights, "A weight", "since it repeats the whole group")
+        labels = [call.label for call in right.named("re", "frailty")]
+        return cls(term, labels.index(term.label), truncated, steps)
+
+    @property
+    def pilot_steps(self) -> int:
+        return self.steps
+
+    def coordinates(self) -> list[Coordinates]:
+        return [variance_parameter(self.term.label)]
+
+    def start(self) -> list[float]:
+        return [np.log(START_VARIANCE)]
+
+    def null(self, reduced: FitRecord | None = None) -> NullModel:
+        return NullModel(Frailty(), (0.5, 0.5))
+
+    def check_clusters(self, clusters: Ints) -> None:
+        self.term.check_constant(clusters, "The cluster", "whose rows are not independent")
+
+    def notes(self) -> list[str]:
+        """What a summary says of it."""
+        notes = ["The ratios compare subjects of equal frailty."]
+        if self.truncated.any():
+            notes.append("Late entries are truncated: the frailty's law is that at time 0.")
+        return notes
+
+    def effects(self, likelihood: Likelihood, raw: Floats) -> pd.DataFrame:
+        modes = np.zeros(len(self.term.levels))
+        for rows, block_modes in likelihood.each("modes", raw):
+            modes[self.term.codes[rows]] = block_modes
+        return pd.DataFrame({self.term.label: modes}, self.term.levels)
+
+    def report(self, findings: Findings, effects: pd.DataFrame) -> FittedFrailty:
+        term = self.term
+        variance, error = findings.variance_at(-1)
+        modes = effects[term.label].to_numpy() if variance else np.zeros(len(effects))
+        predicted = pd.Series(modes, effects.index.rename(term.group.text))
+        findings.variances.insert(
+            self.place, Variance(term.label, term.dist, variance, error, predicted)
         )
-
-    def _frailty_notes(self) -> list[str]:
-        return [] if self._frailty is None else ["The ratios compare subjects of equal frailty."]
+        position = len(findings.solution.raw) - 1 if variance else None
+        return FittedFrailty(term.dist, position, term.group, predicted)

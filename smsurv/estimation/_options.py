@@ -1,7 +1,7 @@
 """The arguments of ``fit``, checked."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from smsurv.solver._criteria import CRITERIA
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
+    """An argument that must be an integer of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
@@ -27,8 +28,8 @@ def labelled_values(name: str, given: Any, labels: Sequence[str]) -> Floats:
     try:
         values = np.array(given, dtype=float, ndmin=1)
     except (TypeError, ValueError):
-        values = np.full((1, 1), np.nan)
-    if values.shape != (len(labels),) or not np.isfinite(values).all():
+        values = None
+    if values is None or values.shape != (len(labels),) or not np.isfinite(values).all():
         raise ValueError(
             f"{name} must hold one finite number for each of these {len(labels)}: "
             f"{listing(labels)}. It is {given!r}."
@@ -38,46 +39,56 @@ def labelled_values(name: str, given: Any, labels: Sequence[str]) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class FitOptions:
-    """`smoothing` and `start`, in working parameters, are None unless given."""
+    """The arguments of ``fit``, under the same names.
 
-    criterion: str
-    smoothing: Floats | None
-    select: bool
-    cov_type: str
-    cov_kwds: Mapping[str, Any]
-    start: Floats | None
-    maxiter: int
-    nodes: int | None
-    disp: bool
-    n_jobs: int | None
+    `smoothing` is None unless it is fixed. `start` is None unless it was given; it holds reported
+    parameters.
+    """
+
+    criterion: str = "laml"
+    smoothing: Floats | None = None
+    select: bool = False
+    cov_type: str = "bayes"
+    cov_kwds: Mapping[str, Any] = field(default_factory=dict)
+    start: Floats | None = None
+    maxiter: int = 200
+    nodes: int | None = None
+    disp: bool = False
+    n_jobs: int | None = None
 
     @property
     def robust(self) -> bool:
+        """Whether the covariance holds even if the likelihood's own variance is wrong."""
         return self.cov_type.startswith("cluster") or self.cov_type == "bootstrap"
 
 
-def read_smoothing(smoothing: Any, coordinates: Coordinates) -> Floats | None:
-    if smoothing is None:
+def read_smoothing(given: Any, coordinates: Coordinates) -> Floats | None:
+    """The fixed smoothing parameters, or None if they are to be chosen."""
+    if given is None:
         return None
-    values = labelled_values("smoothing", smoothing, coordinates.penalties.names)
-    if (values < 0).any():
-        raise ValueError(f"smoothing must not be negative, but holds {listing(values)}.")
-    return values
+    smoothing = labelled_values("smoothing", given, coordinates.penalties.names)
+    if (smoothing < 0).any():
+        raise ValueError(f"smoothing must not be negative, but holds {listing(smoothing)}.")
+    return smoothing
+
+
+def _covariance_keywords(cov_type: str) -> list[str]:
+    if cov_type == "bootstrap":
+        return ["groups", "n_boot", "seed"]
+    return ["groups"] if cov_type.startswith("cluster") else []
 
 
 def check_covariance(
-    cov_type: str, cov_kwds: Mapping[str, Any], criterion: str, chosen: bool
+    cov_type: str, cov_kwds: Mapping[str, Any], criterion: str, smoothing_is_chosen: bool
 ) -> None:
     """Refuse a covariance that does not exist, and options that it would ignore."""
     check_choice("criterion", criterion, CRITERIA)
     check_choice("cov_type", cov_type, COVARIANCES)
-    allowed = ["groups"] if cov_type.startswith("cluster") else []
-    allowed = ["groups", "n_boot", "seed"] if cov_type == "bootstrap" else allowed
     for key in cov_kwds:
-        if key not in allowed:
+        if key not in _covariance_keywords(cov_type):
             hint = " Clustering needs cov_type='cluster' or the like." if key == "groups" else ""
             raise ValueError(f"cov_kwds[{key!r}] does not apply to cov_type={cov_type!r}.{hint}")
-    if cov_type == "corrected" and criterion == "lcv" and chosen:
+    if cov_type == "corrected" and criterion == "lcv" and smoothing_is_chosen:
         raise ValueError(
             "cov_type='corrected' is defined only for smoothing chosen by LAML. Use "
             "criterion='laml', or another cov_type."

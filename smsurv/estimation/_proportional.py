@@ -1,8 +1,8 @@
 """The score test of proportional hazards: add each term times g(t), at a coefficient of zero."""
 
-import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,66 +14,92 @@ from smsurv.design._build import BuiltHazard
 from smsurv.design._design import DenseGroup, TimeBasis
 from smsurv.design._factors import Numeric
 from smsurv.design._kinks import Kink
-from smsurv.estimation._fit import Fit
+from smsurv.estimation._problem import Problem
+from smsurv.estimation._solution import Solution
 from smsurv.formula._expression import TIME, Expression
 from smsurv.hazard._rows import FactoredDesign
 from smsurv.nonparametric._steps import kaplan_meier
 from smsurv.response._survival import Survival
-from smsurv.solver._passes import workers
+from smsurv.results._record import is_intercept
+from smsurv.solver._workers import workers
+
+# A direction with less of its variance left is one that the model already spans.
+_SPANNED = 1e-7
 
 
-def time_transform(
-    name: str, survival: Survival, weights: Floats, exact: bool
-) -> tuple[Callable[[Floats], Floats], Floats]:
-    """g, and the times at which it bends. Unless `exact`, "km" is straight between deciles."""
-    events = survival.stop[survival.event & (weights > 0)]
-    if name == "log" and not events.all():
+class TimeTransform(NamedTuple):
+    """g, the times at which it bends, and whether it is infinite at time 0."""
+
+    function: Callable[[Floats], Floats]
+    bends: Floats
+    singular: bool = False
+
+
+def _deciles(times: Floats, weights: Floats) -> Floats:
+    """The deciles of some times. Whole weights repeat their rows."""
+    order = np.argsort(times)
+    total = len(times) if np.any(weights % 1) else weights.sum()
+    last_ranks = np.cumsum(weights[order]) * total / weights.sum()
+    ranks = np.linspace(0.1, 1, 10) * (total - 1)
+    below = times[order].take(np.searchsorted(last_ranks, np.floor(ranks), "right"), mode="clip")
+    above = times[order].take(np.searchsorted(last_ranks, np.ceil(ranks), "right"), mode="clip")
+    return below + (ranks % 1) * (above - below)
+
+
+def time_transform(name: str, survival: Survival, weights: Floats, exact: bool) -> TimeTransform:
+    """The transform of that name. Unless `exact`, "km" is straight between the events' deciles."""
+    counted = survival.event & (weights > 0)
+    event_times = survival.stop[counted]
+    if name == "log" and not event_times.all():
         raise ValueError(
-            f"transform='log' is infinite for the {count((events == 0).sum(), 'event')} at time "
-            "0. Use 'km'."
+            f"transform='log' is infinite for the {count((event_times == 0).sum(), 'event')} at "
+            "time 0. Use 'km'."
         )
     if name != "km":
-        unit = np.median(events[events > 0])
-        return (lambda t: np.log(t / unit) if name == "log" else t / unit), np.zeros(0)
+        unit = np.median(event_times[event_times > 0])
+        if name == "log":
+            return TimeTransform(lambda t: np.log(t / unit), np.zeros(0), singular=True)
+        return TimeTransform(lambda t: t / unit, np.zeros(0))
     times, surviving = kaplan_meier(survival, weights)
 
-    def before(at: Floats) -> Floats:
+    def risk_before(at: Floats) -> Floats:
         return 1 - surviving[np.searchsorted(times[1:], at)]
 
     if exact:
-        return before, times
-    counts = weights[survival.event & (weights > 0)]
-    # Whole weights repeat their rows; the deciles are of those repeats.
-    total, order = (
-        (counts.sum(), np.argsort(events))
-        if not np.any(counts % 1)
-        else (len(events), np.argsort(events))
-    )
-    ends = np.cumsum(counts[order]) * total / counts.sum()
-    ranks = np.linspace(0.1, 1, 10) * (total - 1)
-    below, above = (
-        events[order].take(np.searchsorted(ends, f(ranks), "right"), mode="clip")
-        for f in (np.floor, np.ceil)
-    )
-    knots = np.unique(np.append(0, below + (ranks % 1) * (above - below)))
-    return (lambda t: np.interp(t, knots, before(knots))), knots
+        return TimeTransform(risk_before, times)
+    knots = np.unique(np.append(0, _deciles(event_times, weights[counted])))
+    return TimeTransform(lambda t: np.interp(t, knots, risk_before(knots)), knots)
 
 
-def candidate_columns(fit: Fit, raw: slice, timed_from: int) -> tuple[list[str], Floats]:
-    """The term of each column to test, and the columns in one hazard's `raw` coefficients.
+def candidate_columns(solution: Solution, raw: slice, time_free: int) -> tuple[list[str], Floats]:
+    """The columns whose effect may change with time. A smooth enters by its fitted values.
 
-    Those from `timed_from` on involve time, unless it is 0.
+    Parameters
+    ----------
+    raw : slice
+        One hazard's raw coefficients.
+    time_free : int
+        How many of these, the first ones, do not involve time.
+
+    Returns
+    -------
+    labels : list of str
+        The term of each column.
+    columns : ndarray of shape (time_free, len(labels))
+        Each as a combination of the raw columns.
     """
-    coordinates, labels, columns = fit.coordinates, [], []
-    params = coordinates.to_reported @ fit.estimate.params
-    for term in coordinates.terms:
-        own = coordinates.design[raw, term.columns]
-        free = own.any() and not (timed_from and own[timed_from:].any())
-        if free and term.kind in ("parametric", "smooth") and not term.label.endswith("Intercept"):
-            own = own @ params[term.columns, None] if term.kind == "smooth" else own
-            labels += [term.label] * own.shape[1]
-            columns.append(own[: timed_from or None])
-    stacked = np.hstack([np.zeros((timed_from or raw.stop - raw.start, 0)), *columns])
+    labels = []
+    columns = [np.zeros((time_free, 0))]
+    for term in solution.coordinates.terms:
+        design = solution.coordinates.design[raw, term.columns]
+        testable = term.kind in ("parametric", "smooth") and not is_intercept(term)
+        if not testable or not design.any() or design[time_free:].any():
+            continue
+        if term.kind == "smooth":
+            design = design @ solution.params[term.columns, None]
+        labels += [term.label] * design.shape[1]
+        columns.append(design[:time_free])
+    stacked = np.hstack(columns)
     # A multiple of the constant only moves the baseline, and would cost digits.
     stacked[0] = 0
     return labels, stacked
@@ -82,80 +108,98 @@ def candidate_columns(fit: Fit, raw: slice, timed_from: int) -> tuple[list[str],
 def score_tests(
     labels: Sequence[str | None], score: Floats, variance: Floats, scale: Floats
 ) -> pd.DataFrame:
-    """One test a label, then all together. Columns without a label are nuisances.
+    """The test ``U' inv(V) U`` for each label, then for all of them together.
 
-    `scale` holds the variances before the model's own columns were taken out of them.
+    Parameters
+    ----------
+    labels : sequence of length q
+        The term of each added column. Those with None are nuisances, which every test adjusts for.
+    score : ndarray of shape (q,)
+    variance : ndarray of shape (q, q)
+        The score's variance, given the model's own parameters.
+    scale : ndarray of shape (q,)
+        Its diagonal before these were taken out.
     """
     terms = list(dict.fromkeys(label for label in labels if label is not None))
     if not terms:
         raise ValueError("The model has no term free of time whose effect could be tested.")
-    root = np.sqrt(np.where(np.abs(scale) > 0, np.abs(scale), 1))
-    score, variance = score / root, variance / np.outer(root, root)
+    spread = np.sqrt(np.where(np.abs(scale) > 0, np.abs(scale), 1))
+    score = score / spread
+    variance = variance / np.outer(spread, spread)
 
-    def form(chosen: Sequence[str]) -> Floats:
-        kept = np.array([label is None or label in chosen for label in labels])
+    def statistic_and_df(tested: Sequence[str]) -> Floats:
+        kept = np.array([label is None or label in tested for label in labels])
         values, vectors = np.linalg.eigh(variance[np.ix_(kept, kept)])
-        # What the model already spans is left out.
-        seen = values > 1e-7
-        return np.array([np.sum((score[kept] @ vectors[:, seen]) ** 2 / values[seen]), seen.sum()])
+        new = values > _SPANNED
+        return np.array([np.sum((score[kept] @ vectors[:, new]) ** 2 / values[new]), new.sum()])
 
-    rows = [form(chosen) - form([]) for chosen in [*([term] for term in terms), terms]]
+    nuisance = statistic_and_df([])
+    rows = [statistic_and_df([term]) - nuisance for term in terms]
+    rows.append(statistic_and_df(terms) - nuisance)
     table = pd.DataFrame(rows, [*terms, "GLOBAL"], ["statistic", "df"]).astype({"df": int})
     tails = chdtrc(table["df"], table["statistic"].clip(lower=0))
     return table.assign(pvalue=np.where(table["df"] > 0, tails, np.nan))
 
 
-def _widened(
-    hazard: BuiltHazard,
-    columns: Floats,
-    g: Callable[[Floats], Floats],
-    bends: Floats,
-    singular: bool,
-) -> BuiltHazard:
-    """A hazard with further raw columns: g(t), and g(t) times some of its own."""
-    design, time = hazard.design, hazard.design.time
-    factor = Numeric(Expression("g(t)", f"g({TIME})", {}, True, {"g": g}))
-    kinks = [*time.kinks, Kink(Expression("t", TIME, {}, True), bends)]
-    basis = TimeBasis([*time.products, (factor,)], kinks, time.singular or singular)
-    part = DenseGroup(len(time.products), [], np.zeros(columns.shape[1] + 1))
-    design, rows = replace(design, time=basis, parts=[*design.parts, part]), []
-    for own in hazard.rows:
-        features = np.column_stack([np.ones(len(own)), own.features[0] @ columns])
-        rows.append(FactoredDesign(design.groups, [*own.features, features], own.covariates))
-    return BuiltHazard(replace(hazard.parametrization, design=design), rows)
+def _widened(hazard: BuiltHazard, columns: Floats, transform: TimeTransform) -> BuiltHazard:
+    """A hazard with further raw columns: g(t), and g(t) times each of `columns`."""
+    time = hazard.design.time
+    g = Numeric(Expression("g(t)", f"g({TIME})", {}, True, {"g": transform.function}))
+    bends = Kink(Expression("t", TIME, {}, True), transform.bends)
+    basis = TimeBasis(
+        [*time.products, (g,)], [*time.kinks, bends], time.singular or transform.singular
+    )
+    added = DenseGroup(len(time.products), [], np.zeros(columns.shape[1] + 1))
+    design = replace(hazard.design, time=basis, parts=[*hazard.design.parts, added])
+    blocks = []
+    for block in hazard.rows:
+        features = np.column_stack([np.ones(len(block)), block.features[0] @ columns])
+        blocks.append(FactoredDesign(design.groups, [*block.features, features], block.covariates))
+    return BuiltHazard(replace(hazard.parametrization, design=design), blocks)
 
 
-def test_smooth_model(fit: Fit, transform: str) -> pd.DataFrame:
-    """The test for any model on the predictor, by evaluating its likelihood on a wider design."""
-    model, wider = fit.model, copy.copy(fit.model)
+def _wider_problem(
+    problem: Problem, solution: Solution, transform: str
+) -> tuple[Problem, list[str | None], list[int]]:
+    """The problem with the added columns, their labels, and the raw column that each precedes."""
+    processes = {}
     labels: list[str | None] = []
-    added: list[int] = []
-    model._require_data()
-    hazards = {}
-    for key, fitted in model._fitted_hazards().items():
-        if fitted.design.mspline is not None:
+    places: list[int] = []
+    for key, hazard in problem.hazards.items():
+        if hazard.design.mspline is not None:
             raise ValueError(
                 "mspline() cannot carry effects that vary in time. Refit with s(t) to test them."
             )
-        own, columns = candidate_columns(fit, fitted.columns, fitted.design.groups[0].columns.stop)
-        g, bends = time_transform(
-            transform, model._responses[key].halfway(), model._weights, exact=False
-        )
-        hazards[key] = _widened(model._hazards[key], columns, g, bends, transform == "log")
-        labels, added = [*labels, None, *own], [*added, *[fitted.columns.stop] * (len(own) + 1)]
-    wider._hazards = hazards
-    raw, to_raw = np.insert(fit.raw, added, 0), np.insert(fit.coordinates.to_raw, added, 0, axis=0)
-    new = np.array(added) + np.arange(len(added))
-    with workers(fit.options.n_jobs) as pool:
-        likelihood = wider._likelihood(fit.nodes, pool)
+        process = problem.processes[key]
+        time_free = hazard.design.groups[0].columns.stop
+        terms, columns = candidate_columns(solution, hazard.columns, time_free)
+        g = time_transform(transform, process.survival.halfway(), problem.rows.weights, exact=False)
+        processes[key] = replace(process, hazard=_widened(process.hazard, columns, g))
+        labels += [None, *terms]
+        places += [hazard.columns.stop] * (len(terms) + 1)
+    return replace(problem, processes=processes), labels, places
+
+
+def smooth_model_test(problem: Problem, solution: Solution, transform: str) -> pd.DataFrame:
+    """The test for any smooth model, by evaluating its likelihood on a wider design.
+
+    With I the information, V the covariance of the model's own parameters b, and a the added
+    ones, the efficient score is ``U_a - I_ab V U_b``. Its variance is ``I_aa - I_ab V I_ba``, or
+    under a sandwich its sum of squares over the clusters, plus the smoothing bias.
+    """
+    wider, labels, places = _wider_problem(problem, solution, transform)
+    raw = np.insert(solution.raw, places, 0)
+    to_raw = np.insert(solution.coordinates.to_raw, places, 0, axis=0)
+    added = np.array(places) + np.arange(len(places))
+    with workers(solution.options.n_jobs) as pool:
+        likelihood = wider.summed_likelihood(solution.nodes, pool)
         _, score, information = likelihood.total("evaluate", raw)
-        # The candidates' scores, less their regression on the model's own.
-        efficient = (
-            np.eye(len(raw))[new] - information[new] @ to_raw @ fit.estimate.covariance @ to_raw.T
-        )
-        scale, variance = np.diag(information)[new], efficient @ information[:, new]
-        if fit.options.robust:
-            bias = information[new] @ to_raw @ fit.estimate.covariance
-            bias = bias @ fit.coordinates.penalties.matrix(fit.estimate.smoothing) @ bias.T
-            variance = efficient @ likelihood.score_products(raw, fit.clusters) @ efficient.T + bias
-    return score_tests(labels, score[new], (variance + variance.T) / 2, scale)
+        regression = information[added] @ to_raw @ solution.estimate.covariance
+        efficient = np.eye(len(raw))[added] - regression @ to_raw.T
+        variance = efficient @ information[:, added]
+        if solution.options.robust:
+            products = likelihood.score_products(raw, solution.clusters)
+            penalty = solution.coordinates.penalties.matrix(solution.estimate.smoothing)
+            variance = efficient @ products @ efficient.T + regression @ penalty @ regression.T
+    scale = np.diag(information)[added]
+    return score_tests(labels, score[added], (variance + variance.T) / 2, scale)

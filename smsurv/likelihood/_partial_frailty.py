@@ -10,7 +10,7 @@ import numpy as np
 from smsurv._types import Floats, Ints
 from smsurv.hazard._features import group_sums
 from smsurv.likelihood._block import Block, Sums
-from smsurv.likelihood._frailty import Groups
+from smsurv.likelihood._groups import Groups
 from smsurv.likelihood._laws import Law
 from smsurv.likelihood._partial import Baseline, PartialBlock, weighted_square
 
@@ -136,6 +136,10 @@ class FrailtyPartialBlock(Block):
         scores[:, -1] += k.d_psi
         scores[:, 0] = 0
         return groups.positions, scores * groups.weights[:, None]
+
+    def modes(self, raw: Floats) -> tuple[Ints, Floats]:
+        """A row of each group, and the posterior mode of its log frailty."""
+        return self.groups.positions, self.state(raw).integral.mode
 
     def baseline(self, raw: Floats) -> Baseline:
         state, grid = self.state(raw), self.plain.sets.grid

@@ -1,6 +1,5 @@
 """What a user calls on every model: ``fit``, and the log-likelihood with its derivatives."""
 
-import copy
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -10,8 +9,8 @@ from statsmodels.base.model import LikelihoodModel
 
 from smsurv._matrices import congruent, dense
 from smsurv._types import Floats
-from smsurv.design._limits import MAX_COLUMNS
-from smsurv.estimation._fit import NODES, Fit, accurate
+from smsurv.estimation._fit import fit
+from smsurv.estimation._maximize import NODES, accurate
 from smsurv.estimation._options import (
     FitOptions,
     check_covariance,
@@ -19,18 +18,45 @@ from smsurv.estimation._options import (
     read_smoothing,
     whole_number,
 )
-from smsurv.estimation._record_builder import RecordBuilder
-from smsurv.models._parts import ModelParts
+from smsurv.estimation._problem import Problem
 from smsurv.prediction._engine import PredictionEngine
+from smsurv.results._record import FitRecord
 from smsurv.results._results import SurvivalResults
-from smsurv.solver._passes import Likelihood, workers
+from smsurv.solver._passes import Likelihood
+from smsurv.solver._workers import Workers, workers
 
 
-class SurvivalModel(ModelParts):
-    """The base of the models. `ModelParts` says what a subclass provides."""
+class SurvivalModel(LikelihoodModel):
+    """The base of every model: statsmodels' surface over one `Problem`.
 
-    _default_cov_type = "bayes"
+    A subclass has a ``from_formula`` that builds the problem, and needs nothing else.
+    """
+
+    # The class of its results, if it has methods of its own.
     _results_class = SurvivalResults
+    endog: Any
+
+    def __init__(self, problem: Any = None, *arrays: Any, **keywords: Any) -> None:
+        if not isinstance(problem, Problem):
+            raise TypeError(
+                f"Build the model with {type(self).__name__}.from_formula(formula, data): it takes "
+                "no arrays of endog and exog."
+            )
+        super().__init__(problem.rows.outcome.astype(float), None)
+        self.formula = problem.description.formula.text
+        self.data.xnames = list(problem.coordinates().names)
+        self.data.ynames = problem.description.response
+        self._held_problem: Problem | None = problem
+        # By their nodes per panel, the likelihoods that `loglike` and its derivatives have used.
+        self._likelihoods: dict[int, Likelihood] = {}
+
+    @property
+    def _problem(self) -> Problem:
+        if self._held_problem is None:
+            raise ValueError(
+                "This model holds no rows after remove_data() or load(): build it again."
+            )
+        return self._held_problem
 
     def fit(
         self,
@@ -65,121 +91,142 @@ class SurvivalModel(ModelParts):
             ``"bootstrap"`` refits on resampled clusters, choosing the smoothing each time.
         cov_kwds : dict, optional
             ``groups``, a column's name or an array, gives the clusters: by default the model's
-            groups, or else one a row. A bootstrap also takes ``n_boot`` (200) and ``seed`` (0).
+            groups, or else one per row. A bootstrap also takes ``n_boot`` (200) and ``seed`` (0).
         start_params : array_like, optional
+            Starting values, in the order of ``params``. A fit does not need them.
         maxiter : int
             The most Newton steps, for the coefficients and for the smoothing alike.
         nodes : int, optional
-            Gauss-Legendre nodes a panel. By default 8, doubled until the log-likelihood no
+            Gauss-Legendre nodes per panel. By default 8, doubled until the log-likelihood no
             longer changes.
         disp : bool
             Show the progress, on standard error.
         n_jobs : int, optional
-            The most threads to use: by default one a core, up to 8. A bootstrap runs on that
+            The most threads to use: by default one per core, up to 8. A bootstrap runs on that
             many processes, by default one. The answer does not depend on it.
 
         Returns
         -------
         SurvivalResults
         """
-        self._require_data()
-        coordinates = self._coordinates(True) if select else self._default_coordinates
-        fixed_smoothing, cov_kwds = read_smoothing(smoothing, coordinates), dict(cov_kwds or {})
-        cov_type = self._default_cov_type if cov_type is None else cov_type
-        chosen = fixed_smoothing is None and len(coordinates.penalties) > 0
-        check_covariance(cov_type, cov_kwds, criterion, chosen)
-        self._check_options(cov_type)
-        if coordinates.wide and cov_type not in ("bayes", "corrected"):
-            return self._narrowed(cov_type).fit(
-                criterion,
-                smoothing,
-                select,
-                cov_type,
-                cov_kwds,
-                start_params,
-                maxiter,
-                nodes,
-                disp,
-                n_jobs,
-            )
-        start = None
+        problem = self._problem
+        coordinates = problem.coordinates(bool(select))
         if start_params is not None:
-            start = coordinates.working(
-                labelled_values("start_params", start_params, coordinates.names)
-            )
+            start_params = labelled_values("start_params", start_params, coordinates.names)
         options = FitOptions(
-            criterion,
-            fixed_smoothing,
-            bool(select),
-            cov_type,
-            cov_kwds,
-            start,
-            whole_number("maxiter", maxiter, 0),
-            None if nodes is None else whole_number("nodes", nodes, 1),
-            bool(disp),
-            n_jobs,
+            criterion=criterion,
+            smoothing=read_smoothing(smoothing, coordinates),
+            select=bool(select),
+            cov_type=problem.default_cov_type if cov_type is None else cov_type,
+            cov_kwds=dict(cov_kwds or {}),
+            start=start_params,
+            maxiter=whole_number("maxiter", maxiter, 0),
+            nodes=None if nodes is None else whole_number("nodes", nodes, 1),
+            disp=bool(disp),
+            n_jobs=n_jobs,
         )
-        clusters = self._read_clusters(cov_kwds)
-        with workers(n_jobs, disp) as pool:
-            report = RecordBuilder(*Fit.run(self, options, coordinates, clusters, pool))
-            quantities = self._finish(report)
-            record, engine = report.record(), PredictionEngine(quantities, report.coefficients())
-        return self._results_class(self, record, engine, report.fit.lean())
-
-    def _narrowed(self, need: str) -> Self:
-        """The model with its large ``re()`` handled as any other term, which `need` requires."""
-        coordinates, narrow = self._default_coordinates, copy.copy(self)
-        if len(coordinates) > MAX_COLUMNS:
-            raise ValueError(
-                f"{need!r} needs a matrix over the {coordinates.wide:,} levels of "
-                f"{coordinates.terms[-1].label}, and the limit is {MAX_COLUMNS:,}. Use "
-                "cov_type='bayes' or 'corrected', or frailty() in its place."
-            )
-        narrow._hazards = {key: hazard.narrowed() for key, hazard in self._hazards.items()}
-        narrow._name_parameters()
-        return narrow
+        smoothing_is_chosen = options.smoothing is None and len(coordinates.penalties) > 0
+        check_covariance(options.cov_type, options.cov_kwds, criterion, smoothing_is_chosen)
+        record, engine, rows = fit(problem, options)
+        return self._results_class(self, record, engine, rows)
 
     def _raw(self, params: Any) -> Floats:
-        self._require_data()
-        coordinates = self._default_coordinates
+        coordinates = self._problem.coordinates()
         reported = labelled_values("params", params, coordinates.names)
         return coordinates.design @ reported + coordinates.fixed
 
-    def _at(self, params: Any, method: str) -> Any:
-        """A sum over the blocks, with as many nodes as a fit would take at these parameters."""
+    def _likelihood(self, nodes: int, pool: Workers) -> Likelihood:
+        if nodes not in self._likelihoods:
+            self._likelihoods[nodes] = self._problem.summed_likelihood(nodes, pool)
+        return self._likelihoods[nodes].on(pool)
+
+    def _accurate_likelihood(self, raw: Floats, pool: Workers) -> Likelihood:
+        """The likelihood with as many nodes as a fit would take at these coefficients."""
+        for nodes in NODES:
+            likelihood = self._likelihood(nodes, pool)
+            if not self._problem.likelihood.integrates:
+                break
+            finer = self._likelihood(2 * nodes, pool)
+            if accurate(likelihood.total("loglike", raw), finer.total("loglike", raw)):
+                break
+        return likelihood
+
+    def _derivatives(self, params: Any) -> tuple[Floats, Any]:
+        """The score and the information in the raw coefficients."""
         raw = self._raw(params)
         with workers() as pool:
-
-            def likelihood(nodes: int) -> Likelihood:
-                if nodes not in self._prepared:
-                    self._prepared[nodes] = self._likelihood(nodes, pool)
-                return self._prepared[nodes].on(pool)
-
-            for nodes in NODES:
-                both = (likelihood(count).total("loglike", raw) for count in (nodes, 2 * nodes))
-                if not self._integrates or accurate(*both):
-                    break
-            return likelihood(nodes).total(method, raw)
+            _, score, information = self._accurate_likelihood(raw, pool).total("evaluate", raw)
+        return score, information
 
     def loglike(self, params: Any) -> float:
-        """The log-likelihood, without the penalty."""
-        return float(self._at(params, "loglike"))
+        """The log-likelihood, without the penalty.
+
+        Parameters
+        ----------
+        params : array_like of shape (p,)
+            In the order of ``exog_names``, or labelled by them.
+
+        Returns
+        -------
+        float
+        """
+        raw = self._raw(params)
+        with workers() as pool:
+            return float(self._accurate_likelihood(raw, pool).total("loglike", raw))
 
     def score(self, params: Any) -> Floats:
-        """The gradient of `loglike`."""
-        return self._at(params, "evaluate")[1] @ self._default_coordinates.design
+        """The gradient of `loglike`.
+
+        Parameters
+        ----------
+        params : array_like of shape (p,)
+
+        Returns
+        -------
+        ndarray of shape (p,)
+        """
+        score, _ = self._derivatives(params)
+        return score @ self._problem.coordinates().design
 
     def hessian(self, params: Any) -> Floats:
-        """The matrix of second derivatives of `loglike`."""
+        """The matrix of second derivatives of `loglike`.
+
+        Parameters
+        ----------
+        params : array_like of shape (p,)
+
+        Returns
+        -------
+        ndarray of shape (p, p)
+        """
         return -self.information(params)
 
     def information(self, params: Any) -> Floats:
-        """The observed information: minus `hessian`."""
-        information, design = self._at(params, "evaluate")[2], self._default_coordinates.design
-        return dense(congruent(information, design))
+        """The observed information: minus `hessian`.
+
+        Parameters
+        ----------
+        params : array_like of shape (p,)
+
+        Returns
+        -------
+        ndarray of shape (p, p)
+        """
+        _, information = self._derivatives(params)
+        return dense(congruent(information, self._problem.coordinates().design))
 
     def predict(self, params: Any = None, exog: Any = None, *args: Any, **kwargs: Any) -> Any:
-        """Not available on a model: call ``predict`` on the results of `fit`."""
+        """Not available on a model: call ``predict`` on the results of `fit`.
+
+        Parameters
+        ----------
+        params, exog, *args, **kwargs
+            As in statsmodels.
+
+        Raises
+        ------
+        NotImplementedError
+        """
         raise NotImplementedError("Call predict on the results of fit().")
 
     @classmethod
@@ -187,12 +234,32 @@ class SurvivalModel(ModelParts):
         """A model with names and no rows."""
         model = cls.__new__(cls)
         LikelihoodModel.__init__(model, pd.DataFrame({"rows": np.zeros(0)}), None)
-        model.data.xnames, model.data.ynames, model.formula = names, response, formula
-        model.endog = model.data.endog = model.data.orig_endog = None
+        model.formula = formula
+        model.data.xnames = names
+        model.data.ynames = response
+        model.endog = None
+        model.data.endog = None
+        model.data.orig_endog = None
+        model._held_problem = None
         return model
 
+    @classmethod
+    def _restored(cls, record: FitRecord, engine: PredictionEngine) -> SurvivalResults:
+        """The results that a saved file holds."""
+        description = record.description
+        model = cls._shell(
+            description.formulas["Formula"], list(record.names), description.response
+        )
+        return cls._results_class(model, record, engine, None)
+
+    def _state_without_rows(self) -> dict[str, Any]:
+        return dict(vars(self._shell(self.formula, self.data.xnames, self.data.ynames)))
+
     def _remove_data(self) -> None:
-        self.__dict__ = self._shell(self.formula, self.data.xnames, self.data.ynames).__dict__
+        self.__dict__ = self._state_without_rows()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_prepared": {}}
+        # The futures of a Dask frame mean nothing to another client.
+        if self._held_problem is None or not self._held_problem.store.in_memory:
+            return self._state_without_rows()
+        return {**vars(self), "_likelihoods": {}}

@@ -17,7 +17,8 @@ from smsurv.prediction._evaluator import HazardEvaluator
 from smsurv.prediction._intervals import HeldAtZero
 from smsurv.prediction._quantity import Quantities, Quantity
 from smsurv.prediction._results import Estimates
-from smsurv.solver._passes import add_up, serial_blas
+from smsurv.solver._passes import add_up
+from smsurv.solver._workers import serial_blas
 
 # Values computed at once, counting those at the nodes of nested integrals.
 _BATCH = 40_000

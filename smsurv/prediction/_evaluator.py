@@ -1,14 +1,15 @@
 """New rows under a fitted model: their hazards, and integrals over time, with gradients."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from smsurv._saved import saved
 from smsurv._table import Table
 from smsurv._types import Floats
-from smsurv.design._design import Design
+from smsurv.design._design import Design, RandomGroup
 from smsurv.hazard._panels import panel_nodes
 from smsurv.hazard._predictor import Predictor
 from smsurv.hazard._rows import FactoredDesign
@@ -28,6 +29,14 @@ class FittedHazard:
 
     design: Design
     columns: slice
+
+    def without_groups(self) -> "FittedHazard":
+        """The same without the labels of the levels of any ``re()``."""
+        parts = list(self.design.parts)
+        for place, part in enumerate(parts):
+            if isinstance(part, RandomGroup):
+                parts[place] = replace(part, levels=pd.Index(np.full(part.width, np.nan)))
+        return replace(self, design=replace(self.design, parts=parts))
 
 
 @dataclass(frozen=True, eq=False)

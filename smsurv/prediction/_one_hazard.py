@@ -1,8 +1,8 @@
 """The quantities of one hazard, with or without a frailty."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -180,6 +180,10 @@ class HazardQuantities(Quantities):
 
     frailty: FittedFrailty | None = None
     noun: str = ""
+
+    def without_groups(self) -> Self:
+        frailty = self.frailty and replace(self.frailty, effects=None)
+        return replace(super().without_groups(), frailty=frailty)
 
     def choices(self) -> Sequence[str]:
         return (*HAZARD_QUANTITIES, "intensity", "mean")

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -110,6 +110,14 @@ class Quantities(ABC):
     def settled(self) -> "Quantities":
         """The family once it has taken all that it will ever need from the fitted rows."""
         return self
+
+    def without_groups(self) -> Self:
+        """The same without the labels of any groups, which may identify patients.
+
+        A subclass that holds predicted effects of its own extends this.
+        """
+        hazards = {key: hazard.without_groups() for key, hazard in self.hazards.items()}
+        return replace(self, hazards=hazards)
 
     def evaluator(self, quantity: Quantity, table: Table, raw: Floats) -> HazardEvaluator:
         hazards = {key: self.hazards[key] for key in (*quantity.hazards, *quantity.also_reads)}

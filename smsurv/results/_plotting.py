@@ -11,10 +11,10 @@ from smsurv._table import as_numbers, column_of, factorized, normalized, read_ti
 from smsurv._types import Floats
 from smsurv.design._design import SmoothColumns
 from smsurv.design._factors import Margin
-from smsurv.prediction._averages import Population
 from smsurv.prediction._new_rows import needed_columns
 from smsurv.prediction._quantity import Request
 from smsurv.prediction._results import normal_quantile
+from smsurv.results._averages import Population
 from smsurv.results._predicting import Predicting
 from smsurv.results._record import FitRecord, TermRecord
 

@@ -10,13 +10,13 @@ import numpy as np
 from smsurv._messages import check_choice, count
 from smsurv._table import as_frame
 from smsurv._types import Floats
-from smsurv.prediction._averages import Population, standardize
 from smsurv.prediction._dual import Dual
 from smsurv.prediction._engine import Evaluation, PredictionEngine
 from smsurv.prediction._new_rows import NewRows, check_times
 from smsurv.prediction._quantiles import quantiles
 from smsurv.prediction._quantity import Quantity, Request
 from smsurv.prediction._results import PredictionResults
+from smsurv.results._averages import Population, standardize
 from smsurv.results._rows import RowAccess
 
 

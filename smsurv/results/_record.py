@@ -26,6 +26,11 @@ class TermRecord:
     penalized: bool = False
 
 
+def is_intercept(term: Any) -> bool:
+    """Whether a term, of a record or of the coordinates, is the constant of a log hazard."""
+    return term.label.rpartition(":")[2] == "Intercept"
+
+
 @saved("variances", "table effects covariance")
 @dataclass(frozen=True, eq=False)
 class Variances:

@@ -1,8 +1,7 @@
 """The results object of every model."""
 
-from collections.abc import Callable
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +13,7 @@ from smsurv.results._inference import Inference
 from smsurv.results._plotting import Plotting
 from smsurv.results._record import FitRecord, Variances
 from smsurv.results._rows import FrailtyTest, RowAccess
+from smsurv.results._saving import load_results, save_results
 from smsurv.results._summary import summarize
 from smsurv.results._validation import Validating
 
@@ -44,9 +44,6 @@ class SurvivalResults(Validating, Checking, Plotting, Inference):
     nobs : int
         The rows used.
     """
-
-    # The functions that save and load, set by the layer that has them.
-    _storage: ClassVar[tuple[Callable[..., None], Callable[..., "SurvivalResults"]]]
 
     def __init__(
         self, model: Any, record: FitRecord, engine: PredictionEngine, rows: RowAccess | None
@@ -182,9 +179,32 @@ class SurvivalResults(Validating, Checking, Plotting, Inference):
             Keep the labels of the groups of ``frailty()`` and ``re()``, which may identify
             patients. ``random_effects`` and ``frailty="group"`` need them.
         """
-        self._storage[0](self, path, bool(include_groups))
+        record = self._settled()
+        save_results(path, self.model, record, self._engine.settled(), bool(include_groups))
 
     @classmethod
     def load(cls, path: Any) -> "SurvivalResults":
         """The same as `smsurv.load`."""
-        return cls._storage[1](path)
+        return load_results(path)
+
+
+def load(path: Any) -> SurvivalResults:
+    """Read a model written by `SurvivalResults.save`.
+
+    Nothing in the file is run as it is read, and its formula must keep to an allowlist.
+
+    Parameters
+    ----------
+    path : str or Path
+
+    Returns
+    -------
+    SurvivalResults
+        With its estimates, tests, summary and predictions, and no rows.
+
+    Raises
+    ------
+    ValueError
+        If the file is truncated, altered, too large or from a newer release.
+    """
+    return load_results(path)

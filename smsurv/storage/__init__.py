@@ -1,1 +1,1 @@
-"""Saving and loading fitted models. ``load`` is exported by ``smsurv``."""
+"""The file of a saved model: its container, its encoding, and what it may hold. Private."""

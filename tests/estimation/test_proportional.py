@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from risk_set_oracles import ROWS, competing, histories, visits
 
 import smsurv
-from smsurv.solver._passes import workers
+from smsurv.solver._workers import workers
 
 LEFT = "Surv(time, cause > 0) ~ "
 
@@ -140,10 +140,12 @@ def widened(kind, formula, rows, **keywords):
 def test_an_illness_death_model_takes_the_spread_of_the_scores(data):
     formula = "Interval(left, right) + Surv(end, dead) ~ x + t"
     table, wider, params = widened(smsurv.IllnessDeathModel, formula, visits(data))
-    design = wider._default_coordinates.design
+    design = wider._problem.coordinates().design
     with workers() as pool:
         spread = (
-            design.T @ wider._likelihood(16, pool).score_products(design @ params, None) @ design
+            design.T
+            @ wider._problem.summed_likelihood(16, pool).score_products(design @ params, None)
+            @ design
         )
     bread = np.linalg.inv(wider.information(params))[params.index.str.endswith("x:t")]
     step = bread @ wider.score(params)

@@ -66,19 +66,19 @@ def test_sums_and_their_derivatives(data, right, excess):
         (smsurv.ExcessHazardModel, {"expected": "rate"}) if excess else (smsurv.HazardModel, {})
     )
     model = kind.from_formula(formula, data, weights="w", **more)
-    design, rng = model._hazards[None].design, np.random.default_rng(1)
+    design, rng = model._problem.hazards[None].design, np.random.default_rng(1)
     columns = [data[name].to_numpy() for name in ("start", "stop", "dead", "w")]
     graded = 5 * 0.25 ** np.arange(30 * ("log" in right))
     dense = DenseLikelihood(
         design,
-        model._sample.table,
+        model._problem.rows.sample.table,
         *columns,
         excess * data["rate"].to_numpy(),
         lambda row: [*KNOTS, *graded, *(CURRENT - data["age"][row])],
     )
     raw, direction = rng.normal(0, 0.04, (2, design.size))
     matrix = np.cov(rng.normal(size=(design.size, 200))).reshape(design.size, -1)
-    (block,), (llf, a1, a2, a3, a4) = model._blocks(16, model._weights), dense.terms(raw)
+    (block,), (llf, a1, a2, a3, a4) = model._problem.blocks(16), dense.terms(raw)
     sums, leverage = block.evaluate(raw), np.sum(dense.x @ matrix * dense.x, axis=1)
     close([sums.llf, block.loglike(raw)], [llf, llf])
     close(sums.score, -a1 @ dense.x)

@@ -12,7 +12,7 @@ import smsurv
 from smsurv.likelihood._hazard import HazardBlock
 from smsurv.response import _sample
 from smsurv.solver import _passes
-from smsurv.solver._passes import workers
+from smsurv.solver._workers import workers
 
 DATA = smsurv.datasets.load("cancer").iloc[:1500]
 FORMULA = "Surv(t, dead) ~ te(t, age, k=4) + sex"

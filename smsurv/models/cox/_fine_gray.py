@@ -1,63 +1,46 @@
 """The Fine-Gray model."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from smsurv._messages import listing, show
 from smsurv._saved import saved_model
-from smsurv._types import Floats, Ints
-from smsurv.estimation._record_builder import RecordBuilder
+from smsurv._types import Bools, Floats, Ints
+from smsurv.estimation._observed import population_request
+from smsurv.estimation._problem import Diagnostics, ModelDescription, Problem
+from smsurv.estimation._rows import ModelRows
 from smsurv.formula._parse import ParsedFormula, read_formula
 from smsurv.likelihood._inverse_weights import Endings, KaplanMeierWeights
 from smsurv.likelihood._partial import PartialBlock
-from smsurv.models.cox._risk_set import RiskDesign, RiskSetModel
+from smsurv.models._base import SurvivalModel
+from smsurv.models.cox._baseline import step_quantities
+from smsurv.models.cox._risk_set import PartialLikelihood, RiskDesign, partial_builder
 from smsurv.nonparametric._steps import incidence
-from smsurv.prediction._quantity import Quantities
 from smsurv.response._causes import read_causes
 from smsurv.response._sample import Sample
+from smsurv.response._selection import Selection
 from smsurv.results._rows import Observed
-
-_NO_FRAILTY = "the model is marginal. For dependent rows, fit with cov_kwds={'groups': ...}."
 
 
 @saved_model("FineGrayModel")
-class FineGrayModel(RiskSetModel):
+class FineGrayModel(SurvivalModel):
     """Proportional subdistribution hazards for one of several competing causes.
 
     Build it with `from_formula`. A coefficient gives the direction of an effect on the cumulative
     incidence; it is not a ratio of real hazards. The covariance is that of Fine and Gray (1999).
     Its results predict ``"cif"``, with intervals from a bootstrap that runs when first needed.
+
+    Examples
+    --------
+    >>> import smsurv
+    >>> data = smsurv.datasets.load("adverse_events")
+    >>> model = smsurv.FineGrayModel.from_formula("Surv(months, cause) ~ C(arm)", data, cause=1)
+    >>> model.fit().cov_type
+    'cluster'
     """
-
-    _title = "Fine-Gray model"
-    _ratio = "sub-HR"
-    _predicts = "cif"
-
-    def __init__(self, formula: ParsedFormula, sample: Sample, cause: Any, censored: Any) -> None:
-        survival, causes, sample = read_causes(formula.responses[0], sample, censored)
-        found = [key for key in causes if key == cause or str(key) == str(cause)]
-        if not found:
-            raise ValueError(
-                f"The cause {show(cause)} has no events. The causes are {listing(causes)}."
-            )
-        if survival.start.any():
-            raise ValueError(
-                f"FineGrayModel takes no late entry, but {sample.rows(survival.start > 0)} start "
-                "after 0. Use CompetingRisksModel, which does."
-            )
-        event, self._cause = causes[found[0]], found[0]
-        self._competing = survival.event & ~event
-        super().__init__(
-            formula, sample, survival.to_frame().assign(event=event + 2 * self._competing)
-        )
-        formula.right.refuse("frailty", _NO_FRAILTY)
-        self._kind = "Fine-Gray pseudo-likelihood"
-        design = RiskDesign.build(
-            formula.right, sample, replace(survival, event=event), "CompetingRisksModel"
-        )
-        self._adopt(design, robust=True)
 
     @classmethod
     def from_formula(
@@ -82,39 +65,80 @@ class FineGrayModel(RiskSetModel):
             The cause of interest.
         censored : object
             The value that means no event, or None if no row is censored.
+
+        Returns
+        -------
+        FineGrayModel
         """
         parsed, frame = read_formula(formula, data)
-        return cls(parsed, Sample.draw(frame, parsed.columns, {}, subset, missing), cause, censored)
+        selection = Selection(parsed.responses, [parsed.right], (), {}, subset, missing)
+        return cls(_problem(parsed, selection.draw(frame), cause, censored))
 
-    def _block(self, weights: Floats) -> PartialBlock:
-        design, survival, competing = self._design, self._design.survival, self._competing
-        censored = ~survival.event & ~competing
-        endings = Endings(
-            np.arange(len(weights)), survival.stop, design.codes, weights, censored, competing
+
+def _problem(formula: ParsedFormula, sample: Sample, cause: Any, censored: Any) -> Problem:
+    any_cause, causes, sample = read_causes(formula.responses[0], sample, censored)
+    matches = [key for key in causes if key == cause or str(key) == str(cause)]
+    if not matches:
+        raise ValueError(
+            f"The cause {show(cause)} has no events. The causes are {listing(causes)}."
         )
-        inverse = KaplanMeierWeights(design.sets(weights, weights * survival.event), endings, True)
-        return design.block(inverse.sets, correction=inverse.correction)
-
-    def _counts(self) -> dict[str, float]:
-        return {**super()._counts(), "Competing events": int(self._competing.sum())}
-
-    def _notes(self) -> list[str]:
-        return [
-            f"The ratios are of subdistribution hazards of cause {self._cause}.",
-            *super()._notes(),
-        ]
-
-    def _finish(self, report: RecordBuilder) -> Quantities:
-        report.working_likelihood()
-        return self._family(report, resample=True)
-
-    def _observed(self, rows: Ints) -> list[Observed]:
-        survival = self._design.survival.take(rows)
-        curve = incidence(
-            survival, self._weights[rows], survival.event, survival.event | self._competing[rows]
+    if any_cause.start.any():
+        raise ValueError(
+            f"FineGrayModel takes no late entry, but {sample.rows(any_cause.start > 0)} start "
+            "after 0. Use CompetingRisksModel, which does."
         )
-        return [
-            Observed(
-                "Aalen-Johansen", *curve, {"which": "cif", "frailty": self._population_frailty()}
-            )
-        ]
+    formula.right.refuse(
+        "frailty", "the model is marginal. For dependent rows, fit with cov_kwds={'groups': ...}."
+    )
+    event = causes[matches[0]]
+    competing = any_cause.event & ~event
+    survival = replace(any_cause, event=event)
+    design = RiskDesign.build(formula.right, sample, survival, "CompetingRisksModel")
+
+    outcome = any_cause.to_frame().assign(event=event + 2 * competing)
+    counts = {**design.counts(), "Competing events": int(competing.sum())}
+    rows = ModelRows(sample, outcome, counts, identity=design.identity())
+    weighted = PartialLikelihood.of(design, partial(_block, design, competing), rows.weights)
+    meaning = f"The ratios are of subdistribution hazards of cause {matches[0]}."
+    return Problem(
+        description=ModelDescription(
+            name="FineGrayModel",
+            title="Fine-Gray model",
+            kind="Fine-Gray pseudo-likelihood",
+            formula=formula,
+            ratio="sub-HR",
+            notes=[meaning, *design.notes()],
+        ),
+        rows=rows,
+        processes={None: design.process(sample)},
+        likelihood=partial_builder(weighted.blocks, working=True),
+        quantities=partial(step_quantities, design, "cif"),
+        diagnostics=Diagnostics(
+            observed=partial(_aalen_johansen, competing),
+            why_not="its weighted risk sets make no martingale. Check it with plot_fit",
+        ),
+        default_cov_type=design.sandwich_type(),
+    )
+
+
+def _block(design: RiskDesign, competing: Bools, weights: Floats) -> PartialBlock:
+    """After a competing event a subject stays at risk, weighted by its chance of follow-up."""
+    survival = design.survival
+    endings = Endings(
+        rows=np.arange(len(weights)),
+        times=survival.stop,
+        strata=design.codes,
+        weights=weights,
+        censored=~survival.event & ~competing,
+        lingering=competing,
+    )
+    sets = design.sets(weights, weights * survival.event)
+    inverse = KaplanMeierWeights(sets, endings, ties_first=True)
+    return design.block(inverse.sets, correction=inverse.correction)
+
+
+def _aalen_johansen(competing: Bools, problem: Problem, rows: Ints) -> list[Observed]:
+    survival = problem.processes[None].survival.take(rows)
+    ended = survival.event | competing[rows]
+    times, risks = incidence(survival, problem.rows.weights[rows], survival.event, ended)
+    return [Observed("Aalen-Johansen", times, risks, population_request(problem, "cif"))]

@@ -1,73 +1,48 @@
 """The Ghosh-Lin model."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from smsurv._messages import check_choice, warn
+from smsurv._messages import check_choice
 from smsurv._saved import saved_model
 from smsurv._types import Floats, Ints
-from smsurv.estimation._record_builder import RecordBuilder
+from smsurv.estimation._observed import mean_curve
+from smsurv.estimation._problem import Diagnostics, ModelDescription, Problem
+from smsurv.estimation._rows import ModelRows
+from smsurv.estimation._solution import Findings
 from smsurv.formula._parse import ParsedFormula, RightSide, read_formula
-from smsurv.likelihood._inverse_weights import Endings, KaplanMeierWeights, exponential_members
+from smsurv.likelihood._inverse_weights import Endings, KaplanMeierWeights
 from smsurv.likelihood._partial import PartialBlock
-from smsurv.likelihood._risk_sets import RiskSets
-from smsurv.models.cox._risk_set import RiskDesign, RiskSetModel
-from smsurv.prediction._quantity import Quantities
+from smsurv.models._base import SurvivalModel
+from smsurv.models.cox._baseline import step_quantities
+from smsurv.models.cox._quantities import StepQuantities
+from smsurv.models.cox._risk_set import PartialLikelihood, RiskDesign, partial_builder
+from smsurv.models.cox._survivor_weights import WeightModel
 from smsurv.response._histories import Histories, draw_histories
 from smsurv.response._sample import Sample
 from smsurv.results._rows import Observed
 
 
 @saved_model("GhoshLinModel")
-class GhoshLinModel(RiskSetModel):
+class GhoshLinModel(SurvivalModel):
     """Proportional rates of recurrent events in the presence of death.
 
     Build it with `from_formula`. Its results predict ``"mean"``, with intervals from a bootstrap
     over the subjects that runs when first needed. With ``start``, that is the increase since
     then; it is not conditional on being alive.
+
+    Examples
+    --------
+    >>> import smsurv
+    >>> data = smsurv.datasets.load("admissions")
+    >>> model = smsurv.GhoshLinModel.from_formula(
+    ...     "Surv(start, stop, event) ~ treated", data, groups="id", terminal="death"
+    ... )
+    >>> model.fit().predict({"treated": [0, 1]}, times=[2]).shape
+    (2,)
     """
-
-    _title = "Ghosh-Lin model"
-    _ratio = "rate ratio"
-    _predicts = "mean"
-
-    def __init__(
-        self,
-        formula: ParsedFormula,
-        sample: Sample,
-        terminal: str,
-        weighting: str,
-        weight_side: RightSide,
-        terminal_weight: float,
-    ) -> None:
-        histories, sample = Histories.read(formula.responses[0], sample, [terminal])
-        histories.require_unbroken("GhoshLinModel", sample, gaps=True)
-        super().__init__(formula, sample, histories.to_frame())
-        self._follow(histories, formula, {})
-        self._by_survival, self._terminal_weight = weighting == "ipsw", terminal_weight
-        self._kind = (
-            f"Ghosh-Lin pseudo-likelihood ({weighting}, {weight_side.text}, {terminal_weight:g})"
-        )
-        survival, dead = histories.at_risk(), histories.dead
-        self._sizes = survival.event + terminal_weight * dead
-        for right in (formula.right, weight_side):
-            right.refuse("frailty", "the model is marginal. Use JointFrailtyModel.")
-        counted = replace(survival, event=self._sizes > 0)
-        design = RiskDesign.build(formula.right, sample, counted, "MarginalIntensityModel")
-        ending = (
-            dead if self._by_survival else np.isin(np.arange(len(dead)), histories.last) & ~dead
-        )
-        self._weight_model = None
-        if ending.any() and (self._by_survival or weight_side.columns):
-            response = replace(survival, label="The model of the weights", event=ending)
-            self._weight_model = RiskDesign.build(
-                weight_side, sample, response, "MarginalIntensityModel"
-            )
-            self._formulas["Weights"] = weight_side.text
-        self._adopt(design, robust=True)
 
     @classmethod
     def from_formula(
@@ -105,6 +80,10 @@ class GhoshLinModel(RiskSetModel):
             sandwich takes such weights as known; ``cov_type="bootstrap"`` does not.
         terminal_weight : float
             Count a death as this many events too (Mao and Lin 2016).
+
+        Returns
+        -------
+        GhoshLinModel
         """
         check_choice("weighting", weighting, ("ipcw", "ipsw"))
         if not isinstance(terminal, str):
@@ -113,84 +92,136 @@ class GhoshLinModel(RiskSetModel):
         if not (isinstance(size, int | float | np.number) and 0 <= size < np.inf):
             raise ValueError(f"terminal_weight must be a number, not below 0; it is {size!r}.")
         parsed, frame = read_formula(formula, data, arguments=[groups, terminal])
-        side = parsed.right if weighting == "ipsw" else parsed.other_side("1")
-        side = side if weight_formula is None else parsed.other_side(weight_formula)
-        sample = draw_histories(frame, parsed, groups, {terminal: side}, subset, missing)
-        return cls(parsed, sample, terminal, weighting, side, float(size))
-
-    def _modelled(
-        self, model: RiskDesign, sets: RiskSets, endings: Endings, weights: Floats
-    ) -> RiskSets:
-        """The risk sets under weights from a Cox model of death, or of censoring."""
-        block = model.block(model.sets(weights, weights * model.survival.event))
-        coordinates, found = model.solve(block)
-        if found.failure:
-            warn(f"The model of the weights did not converge: {found.failure}.", ConvergenceWarning)
-        raw = coordinates.raw(found.params)
-        baseline, rates, survival = block.baseline(raw), np.exp(block.linear(raw)), model.survival
-
-        def level(times: Floats, strata: Ints, inclusive: bool) -> Floats:
-            return baseline.grid.read(baseline.cumhaz, times, strata, inclusive)
-
-        before_exit = level(survival.stop, model.codes, False)
-        if self._by_survival:
-            origins = level(np.where(survival.start > 0, survival.start, -1), model.codes, True)
-            own = rates * (level(survival.stop, model.codes, True) - origins)
-            so_far, (members,), kept = self._histories.sums_before(own), sets.members, []
-            members = replace(members, scale=members.scale * np.exp(so_far[members.rows, None]))
-            inverse = np.exp((so_far + rates * (before_exit - origins))[sets.events])
-            sets = replace(sets, sizes=sets.sizes * inverse)
+        if weight_formula is not None:
+            weight_side = parsed.other_side(weight_formula)
+        elif weighting == "ipsw":
+            weight_side = parsed.right
         else:
-            members, kept = endings.afterlife(sets.grid), list(sets.members)
-            origins, rates = before_exit, -rates
-        codes = model.codes[members.rows]
-        for stratum in np.flatnonzero(np.bincount(codes)):
-            part = members.take(np.flatnonzero(codes == stratum))
-            levels = level(sets.grid.times, np.full(len(sets.grid), stratum), False)
-            kept += exponential_members(part, rates[part.rows], origins[part.rows], levels)
-        return replace(sets, members=kept)
+            weight_side = parsed.other_side("1")
+        sample = draw_histories(frame, parsed, groups, {terminal: weight_side}, subset, missing)
+        return cls(_problem(parsed, sample, terminal, weighting, weight_side, float(size)))
 
-    def _block(self, weights: Floats) -> PartialBlock:
-        design, last, dead = self._design, self._histories.last, self._histories.dead
-        sets = design.sets(weights, weights * self._sizes)
-        endings = Endings(
-            last,
-            design.survival.stop[last],
-            design.codes[last],
-            weights[last],
-            ~dead[last],
-            dead[last],
+
+@dataclass(frozen=True, eq=False)
+class _WeightedRates:
+    """The rows of a Ghosh-Lin model, and how they are weighted.
+
+    Attributes
+    ----------
+    sizes : ndarray of shape (nobs,)
+        The number of events that each row's end counts as.
+    among_survivors : bool
+        Whether the living are weighted by their inverse survival; if not, the dead stay at risk.
+    weight_design : RiskDesign or None
+        The Cox model of death or of censoring. Without one the weights are Kaplan-Meier's.
+    """
+
+    design: RiskDesign
+    histories: Histories
+    sizes: Floats
+    among_survivors: bool
+    weight_design: RiskDesign | None
+
+    def _endings(self, weights: Floats) -> Endings:
+        last = self.histories.last
+        dead = self.histories.dead[last]
+        return Endings(
+            rows=last,
+            times=self.design.survival.stop[last],
+            strata=self.design.codes[last],
+            weights=weights[last],
+            censored=~dead,
+            lingering=dead,
         )
-        model = self._weight_model
-        if model is not None and weights[model.survival.event].any():
-            return design.block(self._modelled(model, sets, endings, weights))
-        inverse = KaplanMeierWeights(sets, endings, False)
-        return design.block(inverse.sets, correction=inverse.correction)
 
-    def _counts(self) -> dict[str, float]:
-        return self._histories.counts()
+    def block(self, weights: Floats) -> PartialBlock:
+        design = self.design
+        sets = design.sets(weights, weights * self.sizes)
+        if self.weight_design is None or not weights[self.weight_design.survival.event].any():
+            inverse = KaplanMeierWeights(sets, self._endings(weights), ties_first=False)
+            return design.block(inverse.sets, correction=inverse.correction)
+        model = WeightModel.fit(self.weight_design, weights)
+        if self.among_survivors:
+            return design.block(model.inflating_survivors(sets, self.histories))
+        return design.block(model.keeping_the_dead(sets, self._endings(weights)))
 
-    def _notes(self) -> list[str]:
-        meaning = (
-            "rates among survivors"
-            if self._by_survival
-            else "mean numbers of events, the dead adding none"
-        )
-        notes = [f"The ratios compare {meaning}."]
-        notes += (
-            [f"A death counts as {self._terminal_weight:g} events."]
-            if self._terminal_weight
-            else []
-        )
-        return [*notes, *super()._notes()]
-
-    def _finish(self, report: RecordBuilder) -> Quantities:
-        if self._weight_model is not None and report.fit.options.cov_type != "bootstrap":
-            report.notes.append(
+    def quantities(self, problem: Problem, findings: Findings) -> StepQuantities:
+        if self.weight_design is not None and findings.solution.options.cov_type != "bootstrap":
+            findings.notes.append(
                 "The weights are taken as known; cov_type='bootstrap' allows for their estimation."
             )
-        report.working_likelihood()
-        return self._family(report, resample=True)
+        return step_quantities(self.design, "mean", problem, findings)
 
-    def _observed(self, rows: Ints) -> list[Observed]:
-        return [self._mean_curve(rows, self._histories.dead & (not self._by_survival), self._sizes)]
+    def observed(self, problem: Problem, rows: Ints) -> list[Observed]:
+        dead = self.histories.dead
+        if self.among_survivors:
+            dead = np.zeros_like(dead)
+        return [mean_curve(problem, rows, dead, self.sizes)]
+
+
+def _weight_design(
+    right: RightSide, sample: Sample, histories: Histories, among_survivors: bool
+) -> RiskDesign | None:
+    """The Cox model of death, or of censoring; None where Kaplan-Meier will do."""
+    ending = histories.dead
+    if not among_survivors:
+        ending = np.isin(np.arange(len(sample)), histories.last) & ~histories.dead
+    if not ending.any() or not (among_survivors or right.columns):
+        return None
+    response = replace(histories.at_risk(), label="The model of the weights", event=ending)
+    return RiskDesign.build(right, sample, response, "MarginalIntensityModel")
+
+
+def _notes(among_survivors: bool, terminal_weight: float) -> list[str]:
+    notes = ["The ratios compare mean numbers of events, the dead adding none."]
+    if among_survivors:
+        notes = ["The ratios compare rates among survivors."]
+    if terminal_weight:
+        notes.append(f"A death counts as {terminal_weight:g} events.")
+    return notes
+
+
+def _problem(
+    formula: ParsedFormula,
+    sample: Sample,
+    terminal: str,
+    weighting: str,
+    weight_side: RightSide,
+    terminal_weight: float,
+) -> Problem:
+    histories, sample = Histories.read(formula.responses[0], sample, [terminal])
+    histories.require_unbroken("GhoshLinModel", sample, gaps=True)
+    rows = ModelRows.of_subjects(sample, histories)
+    for right in (formula.right, weight_side):
+        right.refuse("frailty", "the model is marginal. Use JointFrailtyModel.")
+    survival = histories.at_risk()
+    sizes = survival.event + terminal_weight * histories.dead
+    counted = replace(survival, event=sizes > 0)
+    design = RiskDesign.build(formula.right, sample, counted, "MarginalIntensityModel")
+    rows = replace(rows, identity=design.identity())
+
+    among_survivors = weighting == "ipsw"
+    weight_design = _weight_design(weight_side, sample, histories, among_survivors)
+    rates = _WeightedRates(design, histories, sizes, among_survivors, weight_design)
+    weighted = PartialLikelihood.of(design, rates.block, rows.weights)
+    settings = f"{weighting}, {weight_side.text}, {terminal_weight:g}"
+    return Problem(
+        description=ModelDescription(
+            name="GhoshLinModel",
+            title="Ghosh-Lin model",
+            kind=f"Ghosh-Lin pseudo-likelihood ({settings})",
+            formula=formula,
+            ratio="rate ratio",
+            other_formulas={} if weight_design is None else {"Weights": weight_side.text},
+            notes=[*_notes(among_survivors, terminal_weight), *design.notes()],
+        ),
+        rows=rows,
+        processes={None: design.process(sample)},
+        likelihood=partial_builder(weighted.blocks, working=True),
+        quantities=rates.quantities,
+        diagnostics=Diagnostics(
+            observed=rates.observed,
+            why_not="its weighted risk sets make no martingale. Check it with plot_fit",
+        ),
+        default_cov_type=design.sandwich_type(),
+    )

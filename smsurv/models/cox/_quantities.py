@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -177,6 +178,10 @@ class StepQuantities(Quantities):
 
     def settled(self) -> "StepQuantities":
         return replace(self, baseline=self.with_errors, resampled=None)
+
+    def without_groups(self) -> Self:
+        frailty = self.frailty and replace(self.frailty, effects=None)
+        return replace(super().without_groups(), frailty=frailty)
 
     def choices(self) -> Sequence[str]:
         return ("survival", "cumhaz", "rmst", "mean") if self.first == "survival" else (self.first,)

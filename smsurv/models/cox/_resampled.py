@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -29,19 +29,24 @@ class NoPredictions(Quantities):
 
 
 class ResampledResults(SurvivalResults):
-    """`complete` gives the record with its covariance; it is None if `record` has that."""
+    """Results whose covariance comes from a bootstrap, which runs when it is first needed."""
 
-    def __init__(
-        self, model: Any, record: FitRecord, complete: Callable[[], FitRecord] | None = None
-    ) -> None:
+    # Gives the record with its covariance; None once the record has it.
+    _complete: Callable[[], FitRecord] | None = None
+
+    @classmethod
+    def _pending(cls, model: Any, record: FitRecord, complete: Callable[[], FitRecord]) -> Self:
+        """Results whose record still lacks the covariance that `complete` gives it."""
         none = np.zeros(0, dtype=np.intp)
         coefficients = Coefficients(record.params, np.zeros((0, 0)), none, none, none, none)
-        super().__init__(model, record, PredictionEngine(NoPredictions({}), coefficients), None)
-        self._complete = complete
+        results = cls(model, record, PredictionEngine(NoPredictions({}), coefficients), None)
+        results._complete = complete
+        return results
 
     def _settled(self) -> FitRecord:
         if self._complete is not None:
-            self._record, self._complete = self._complete(), None
+            self._record = self._complete()
+            self._complete = None
             self.normalized_cov_params = self._record.covariance
         return self._record
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from smsurv import _canvas
-from smsurv.prediction._averages import Population
+from smsurv.results._averages import Population
 from smsurv.results._checking import draw_trend
 from smsurv.results._results import SurvivalResults
 

@@ -1,25 +1,40 @@
 """The model of cause-specific hazards."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
+import numpy as np
+
 from smsurv._saved import saved_model
-from smsurv._types import Ints
-from smsurv.estimation._record_builder import RecordBuilder
+from smsurv._types import Bools, Ints
+from smsurv.estimation._independent import (
+    constant_hazards,
+    factor_per_process,
+    independent_blocks,
+    independent_residuals,
+)
+from smsurv.estimation._observed import population_request
+from smsurv.estimation._problem import Diagnostics, LikelihoodBuilder, ModelDescription, Problem
+from smsurv.estimation._process import build_processes
+from smsurv.estimation._proportional import smooth_model_test
+from smsurv.estimation._rows import ModelRows
+from smsurv.estimation._solution import Findings
 from smsurv.formula._parse import ParsedFormula, RightSide, read_formula
+from smsurv.models._base import SurvivalModel
 from smsurv.models.hazard._competing_quantities import CompetingQuantities
-from smsurv.models.hazard._independent import IndependentHazardsModel
 from smsurv.nonparametric._steps import incidence
-from smsurv.prediction._quantity import Quantities
 from smsurv.prediction._several_hazards import find_key
 from smsurv.response._causes import read_causes
-from smsurv.response._sample import Sample
+from smsurv.response._sample import Sample, partition
+from smsurv.response._selection import Selection
+from smsurv.response._survival import Survival
 from smsurv.results._rows import Observed
 
 
 @saved_model("CompetingRisksModel")
-class CompetingRisksModel(IndependentHazardsModel):
+class CompetingRisksModel(SurvivalModel):
     """A penalized hazard for each of several competing causes.
 
     Build it with `from_formula`. Labels are prefixed by the cause, as in ``"1:age"``. With
@@ -27,35 +42,16 @@ class CompetingRisksModel(IndependentHazardsModel):
     ``"log_hazard"`` and ``"cumhaz"``. ``"survival"`` and ``"rmst"`` are event-free without a
     cause. With one they treat the other causes as censoring, and one minus that survival
     overstates the risk: use ``"cif"``.
+
+    Examples
+    --------
+    >>> import smsurv
+    >>> data = smsurv.datasets.load("adverse_events")
+    >>> res = smsurv.CompetingRisksModel.from_formula("Surv(months, cause) ~ s(t)", data).fit()
+    >>> risk = res.predict(times=[6, 12], which="cif", cause=1)
+    >>> bool(0 < risk[0] < risk[1] < 1)
+    True
     """
-
-    _title = "Competing risks model"
-    _kind = "cause-specific hazards"
-
-    def __init__(
-        self,
-        formula: ParsedFormula,
-        sample: Sample,
-        censored: Any,
-        overrides: Mapping[Any, RightSide],
-    ) -> None:
-        survival, causes, sample = read_causes(formula.responses[0], sample, censored)
-        codes = sum(place * flags for place, flags in enumerate(causes.values(), 1))
-        super().__init__(formula, sample, survival.to_frame().assign(event=codes))
-        self._any, rights = survival, dict.fromkeys(causes, formula.right)
-        for given, right in overrides.items():
-            if not any(key == given or str(key) == str(given) for key in causes):
-                raise ValueError(
-                    f"formulas names the cause {given!r}, which has no events. The causes are "
-                    f"{list(causes)}."
-                )
-            key = find_key(list(causes), given, "cause")
-            rights[key], self._formulas[f"Cause {key}"] = right, right.text
-        responses = {
-            key: replace(survival, label=f"Cause {key!r} of {survival.label}", event=flags)
-            for key, flags in causes.items()
-        }
-        self._build(rights, responses, "use re(), or fit each cause with HazardModel.")
 
     @classmethod
     def from_formula(
@@ -82,6 +78,10 @@ class CompetingRisksModel(IndependentHazardsModel):
             The value of `cause` that means no event, or None if no row is censored.
         formulas : dict, optional
             ``{cause: "right side"}``, for the causes that have their own.
+
+        Returns
+        -------
+        CompetingRisksModel
         """
         if not isinstance(formulas, Mapping | None):
             raise ValueError(
@@ -89,36 +89,78 @@ class CompetingRisksModel(IndependentHazardsModel):
             )
         parsed, frame = read_formula(formula, data, arguments=[weights])
         overrides = {key: parsed.other_side(text) for key, text in (formulas or {}).items()}
-        columns = [
-            *parsed.columns,
-            *(name for right in overrides.values() for name in right.columns),
-        ]
-        return cls(
-            parsed,
-            Sample.draw(frame, columns, {"weights": weights}, subset, missing),
-            censored,
-            overrides,
-        )
+        right_sides = [parsed.right, *overrides.values()]
+        arguments = {"weights": weights}
+        selection = Selection(parsed.responses, right_sides, (), arguments, subset, missing)
+        return cls(_problem(parsed, selection.draw(frame), censored, overrides))
 
-    def _counts(self) -> dict[str, float]:
-        each = {
-            f"Events, cause {key}": int(own.event.sum()) for key, own in self._responses.items()
-        }
-        return {**self._any.counts(), **each}
 
-    def _finish(self, report: RecordBuilder) -> Quantities:
-        return CompetingQuantities(self._fitted_hazards(), time_names=self._time_names)
-
-    def _observed(self, rows: Ints) -> list[Observed]:
-        survival, request = (
-            self._any.take(rows),
-            {"which": "cif", "frailty": self._population_frailty()},
-        )
-        return [
-            Observed(
-                "Aalen-Johansen",
-                *incidence(survival, self._weights[rows], own.event[rows], survival.event),
-                {**request, "cause": key},
+def _by_cause(
+    overrides: Mapping[Any, RightSide], causes: Mapping[Hashable, Bools]
+) -> dict[Hashable, RightSide]:
+    """The right sides of ``formulas``, under the causes as the data write them."""
+    by_cause = {}
+    for given, right in overrides.items():
+        if not any(key == given or str(key) == str(given) for key in causes):
+            raise ValueError(
+                f"formulas names the cause {given!r}, which has no events. The causes are "
+                f"{list(causes)}."
             )
-            for key, own in self._responses.items()
-        ]
+        by_cause[find_key(list(causes), given, "cause")] = right
+    return by_cause
+
+
+def _model_rows(sample: Sample, any_cause: Survival, causes: Mapping[Hashable, Bools]) -> ModelRows:
+    counts = any_cause.counts()
+    codes = np.zeros(len(sample), dtype=int)
+    for code, (key, flags) in enumerate(causes.items(), 1):
+        counts[f"Events, cause {key}"] = int(flags.sum())
+        codes[flags] = code
+    return ModelRows(sample, any_cause.to_frame().assign(event=codes), counts)
+
+
+def _problem(
+    formula: ParsedFormula, sample: Sample, censored: Any, overrides: Mapping[Any, RightSide]
+) -> Problem:
+    any_cause, causes, sample = read_causes(formula.responses[0], sample, censored)
+    overrides = _by_cause(overrides, causes)
+    right_sides = {key: overrides.get(key, formula.right) for key in causes}
+    for right in right_sides.values():
+        right.refuse("frailty", "use re(), or fit each cause with HazardModel.")
+    responses = {
+        key: replace(any_cause, label=f"Cause {key!r} of {any_cause.label}", event=flags)
+        for key, flags in causes.items()
+    }
+    return Problem(
+        description=ModelDescription(
+            name="CompetingRisksModel",
+            title="Competing risks model",
+            kind="cause-specific hazards",
+            formula=formula,
+            other_formulas={f"Cause {key}": right.text for key, right in overrides.items()},
+        ),
+        rows=_model_rows(sample, any_cause, causes),
+        processes=build_processes(right_sides, responses, sample, partition(len(sample))),
+        likelihood=LikelihoodBuilder(independent_blocks, constant_hazards, factor_per_process),
+        quantities=_quantities,
+        diagnostics=Diagnostics(
+            observed=partial(_aalen_johansen, any_cause),
+            residuals=independent_residuals,
+            proportional_hazards=smooth_model_test,
+        ),
+    )
+
+
+def _quantities(problem: Problem, findings: Findings) -> CompetingQuantities:
+    return CompetingQuantities(problem.hazards, time_names=problem.description.time_names)
+
+
+def _aalen_johansen(any_cause: Survival, problem: Problem, rows: Ints) -> list[Observed]:
+    survival = any_cause.take(rows)
+    weights = problem.rows.weights[rows]
+    curves = []
+    for key, process in problem.processes.items():
+        times, risks = incidence(survival, weights, process.survival.event[rows], survival.event)
+        request = population_request(problem, "cif", cause=key)
+        curves.append(Observed("Aalen-Johansen", times, risks, request))
+    return curves

@@ -1,5 +1,6 @@
 """The excess-hazard model."""
 
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -9,21 +10,36 @@ from smsurv._messages import check_choice, count, warn
 from smsurv._saved import saved_model
 from smsurv._table import column_or_array
 from smsurv._types import Floats, Ints
-from smsurv.estimation._record_builder import RecordBuilder
-from smsurv.formula._parse import ParsedFormula, read_formula
+from smsurv.design._build import BuiltHazard
+from smsurv.estimation._dask import dask_problem, is_dask_frame, without_rows
+from smsurv.estimation._observed import population_request
+from smsurv.estimation._one_hazard import ONE_HAZARD, HazardRows, Recipe, one_hazard_residuals
+from smsurv.estimation._population import PopulationRates
+from smsurv.estimation._problem import Diagnostics, ModelDescription, Problem
+from smsurv.estimation._proportional import smooth_model_test
+from smsurv.estimation._solution import Findings
+from smsurv.formula._parse import read_formula
 from smsurv.lifetable._life_table import LifeTable
 from smsurv.lifetable._match import MatchedLifeTable
-from smsurv.likelihood._spells import Exposure
+from smsurv.models._base import SurvivalModel
 from smsurv.models.hazard._excess_quantities import ExcessQuantities, RatioQuantities
-from smsurv.models.hazard._hazard import SingleHazardModel, is_distributed, without_rows
 from smsurv.nonparametric._pohar_perme import NetSurvivalCurve
-from smsurv.prediction._quantity import Quantities
-from smsurv.response._sample import Sample
+from smsurv.response._selection import Selection
 from smsurv.results._rows import Observed
+
+# Rates that would give this many times the deaths seen, and some more, are in another unit. The
+# margin allows for rates that are known at exit only, where they are highest.
+_TOO_MANY_DEATHS = 2.5
+_CHANCE_DEATHS = 10
+# Rates that explain a smaller share of the deaths may be in another unit too.
+_TOO_FEW_DEATHS = 0.005
+# A doubtful fit whose excess explains a smaller share of the deaths has found none.
+_NO_EXCESS = 0.02
+_CURVE_POINTS = 400
 
 
 @saved_model("ExcessHazardModel")
-class ExcessHazardModel(SingleHazardModel):
+class ExcessHazardModel(SurvivalModel):
     """A penalized model of a cohort's mortality beside that of the population.
 
     Build it with `from_formula`. In an additive model ``"hazard"``, ``"log_hazard"``,
@@ -46,40 +62,6 @@ class ExcessHazardModel(SingleHazardModel):
     >>> model.fit().converged
     True
     """
-
-    def __init__(
-        self,
-        formula: ParsedFormula,
-        sample: Sample,
-        population: MatchedLifeTable | None,
-        scale: str,
-    ) -> None:
-        super().__init__(formula, sample)
-        survival, self._population, self._additive = (
-            self._responses[None],
-            population,
-            scale == "additive",
-        )
-        self._title = "Excess hazard model" if self._additive else "Mortality ratio model"
-        self._kind, self._ratio = (
-            f"{scale} excess hazard",
-            "excess HR" if self._additive else "ratio",
-        )
-        self._lives, at_exit = None, self._sample.non_negative("expected")
-        if population is not None:
-            self._lives = population._follow(self._sample.table, survival.start, survival.stop)
-            at_exit = self._lives.rate(survival.stop)
-        assert at_exit is not None
-        self._at_exit = at_exit
-        if self._additive:
-            self._expected = at_exit
-        elif (impossible := survival.event & (at_exit == 0)).any():
-            raise ValueError(
-                f"The expected rate is zero in {self._sample.rows(impossible)} with an event, "
-                "which no multiple of it could explain. Correct the rates, or use scale='additive'."
-            )
-        else:
-            self._rates = self._exposure
 
     @classmethod
     def from_formula(
@@ -105,6 +87,10 @@ class ExcessHazardModel(SingleHazardModel):
             a multiplicative one as constant over the row.
         scale : {"additive", "multiplicative"}
             Whether the model's hazard is added to the population's, or multiplies it.
+
+        Returns
+        -------
+        ExcessHazardModel
         """
         check_choice("scale", scale, ("additive", "multiplicative"))
         if expected is None or isinstance(expected, LifeTable):
@@ -112,84 +98,143 @@ class ExcessHazardModel(SingleHazardModel):
                 "expected must be a column of hazards, or table.match(age=..., year=...)."
             )
         parsed, frame = read_formula(formula, without_rows(data), arguments=[expected, weights])
-        population = expected if isinstance(expected, MatchedLifeTable) else None
-        columns = [*parsed.columns, *(population._columns if population else [])]
-        arguments = {"expected": None if population else expected, "weights": weights}
-        draw = {"columns": columns, "arguments": arguments, "subset": subset, "missing": missing}
-        if is_distributed(data):
-            return cls._on_partitions(parsed, data, draw, population, scale)
-        sample = Sample.draw(frame, **draw)
-        model = cls(parsed, sample, population, scale)
-        if population is None and model._responses[None].event.all():
+        table = expected if isinstance(expected, MatchedLifeTable) else None
+        columns = [] if table is None else table._columns
+        arguments = {"expected": expected if table is None else None, "weights": weights}
+        selection = Selection(parsed.responses, [parsed.right], columns, arguments, subset, missing)
+        recipe = Recipe(parsed, selection, partial(_assemble, table, scale))
+        if is_dask_frame(data):
+            return cls(dask_problem(recipe, data))
+        problem = recipe.problem(frame)
+        if table is None and problem.processes[None].survival.event.all():
             if holes := column_or_array(frame, "expected", expected).isna().sum():
                 warn(
-                    f"{sample.labels['expected']} is missing in {count(holes)}, and without them "
-                    "no censored row is left, which overstates the hazard. Give every row a rate.",
+                    f"{problem.rows.sample.labels['expected']} is missing in {count(holes)}, and "
+                    "without them no censored row is left, which overstates the hazard. Give "
+                    "every row a rate.",
                     SpecificationWarning,
                 )
-        return model
+        return cls(problem)
 
-    def _exposure(self, index: Ints, start: Floats, stop: Floats) -> Exposure:
-        if self._lives is None:
-            return Exposure(np.arange(len(index)), start, stop, self._at_exit[index])
-        return Exposure(*self._lives.take(index).pieces(start, stop))
 
-    def _identity(self) -> list[Floats]:
-        return [self._at_exit]
+def _population_rates(
+    rows: HazardRows, table: MatchedLifeTable | None, additive: bool
+) -> PopulationRates:
+    survival = rows.survival
+    lives = None
+    at_exit = rows.sample.non_negative("expected")
+    if table is not None:
+        lives = table._follow(rows.sample.table, survival.start, survival.stop)
+        at_exit = lives.rate(survival.stop)
+    assert at_exit is not None
+    impossible = survival.event & (at_exit == 0)
+    if not additive and impossible.any():
+        raise ValueError(
+            f"The expected rate is zero in {rows.sample.rows(impossible)} with an event, "
+            "which no multiple of it could explain. Correct the rates, or use scale='additive'."
+        )
+    return PopulationRates(at_exit, lives, additive)
 
-    def _notes(self) -> list[str]:
-        left_out = "cumulative hazard" if self._additive else "log hazard at the events"
-        return [*super()._notes(), f"The log-likelihood leaves out the population's {left_out}."]
 
-    def _population_events(self) -> float:
-        """Roughly, the deaths that the population's rates alone would give."""
-        survival, rates = self._responses[None], self._at_exit
-        if self._lives is not None:
-            rates = self._lives.rate((survival.start + survival.stop) / 2)
-        return float(self._weights @ (rates * (survival.stop - survival.start)))
+def _assemble(
+    table: MatchedLifeTable | None, scale: str, rows: HazardRows, hazard: BuiltHazard
+) -> Problem:
+    additive = scale == "additive"
+    population = _population_rates(rows, table, additive)
+    left_out = "cumulative hazard" if additive else "log hazard at the events"
+    return Problem(
+        description=ModelDescription(
+            name="ExcessHazardModel",
+            title="Excess hazard model" if additive else "Mortality ratio model",
+            kind=f"{scale} excess hazard",
+            formula=rows.formula,
+            ratio="excess HR" if additive else "ratio",
+            notes=[*rows.notes, f"The log-likelihood leaves out the population's {left_out}."],
+        ),
+        rows=rows.model_rows(identity=[population.at_exit]),
+        processes={None: rows.process(hazard, population)},
+        frailty=rows.frailty,
+        likelihood=ONE_HAZARD,
+        quantities=partial(_excess_quantities, table) if additive else _ratio_quantities,
+        diagnostics=Diagnostics(
+            observed=_pohar_perme,
+            residuals=one_hazard_residuals,
+            proportional_hazards=smooth_model_test,
+        ),
+    )
 
-    def _check_unit(self, report: RecordBuilder) -> None:
-        """Rates in another unit than the follow-up can fit well, and give a wrong net survival."""
-        expected, seen = self._sum("_population_events"), self._totals.events
-        advice = "Check that the expected rates are in the unit of follow-up."
-        # The margin allows for rates that are known at exit only, where they are highest.
-        if expected > 2.5 * seen + 10:
-            report.caution(
-                f"The expected rates alone would give about {expected:,.0f} deaths, but the data "
-                f"have {seen:,.0f}. {advice}",
-                SpecificationWarning,
-            )
-        elif 0 < expected < 0.005 * seen:
-            report.notes.append(
-                f"The expected rates explain only {expected / seen:.2%} of the deaths, so net "
-                f"survival is all but overall survival. {advice}"
-            )
 
-    def _finish(self, report: RecordBuilder) -> Quantities:
-        hazards, frailty = self._fitted_hazards(), self._fitted_frailty(report)
-        if not self._additive:
-            return RatioQuantities(hazards, frailty, time_names=self._time_names)
-        self._check_unit(report)
-        doubtful = report.failure is not None or report.fit.estimate.unbounded.any()
-        least = max(0.5, 0.02 * self._factors()[0][1])
-        fit = report.fit
-        if doubtful and not self._sum("_expected_events", fit.raw, fit.nodes) > least:
-            report.failure = (
-                "the data show no excess mortality, so the log excess hazard drifts to minus "
-                "infinity (check that the expected rates are in the unit of follow-up)"
-            )
-        return ExcessQuantities(
-            hazards, frailty, population=self._population, time_names=self._time_names
+def _population_deaths(part: Problem) -> float:
+    process = part.processes[None]
+    assert process.population is not None
+    return process.population.rough_events(process.survival, part.rows.weights)
+
+
+def _excess_deaths(part: Problem, raw: Floats, nodes: int) -> float:
+    cumhaz = part.processes[None].cumhaz(raw[part.hazards[None].columns], nodes)
+    return float(part.rows.weights @ cumhaz)
+
+
+def _check_unit(problem: Problem, findings: Findings) -> None:
+    """Rates in another unit than the follow-up can fit well, and give a wrong net survival."""
+    expected = problem.total(_population_deaths)
+    seen = problem.counts.events
+    advice = "Check that the expected rates are in the unit of follow-up."
+    if expected > _TOO_MANY_DEATHS * seen + _CHANCE_DEATHS:
+        findings.caution(
+            f"The expected rates alone would give about {expected:,.0f} deaths, but the data "
+            f"have {seen:,.0f}. {advice}",
+            SpecificationWarning,
+        )
+    elif 0 < expected < _TOO_FEW_DEATHS * seen:
+        findings.notes.append(
+            f"The expected rates explain only {expected / seen:.2%} of the deaths, so net "
+            f"survival is all but overall survival. {advice}"
         )
 
-    def _observed(self, rows: Ints) -> list[Observed]:
-        survival = self._responses[None].take(rows)
-        if self._lives is None or not self._additive or survival.start.any():
-            raise ValueError(
-                "plot_fit draws net survival beside Pohar-Perme, which needs an additive model "
-                "with a life table, expected=table.match(...), and no late entry."
-            )
-        curve = NetSurvivalCurve(survival, self._lives.take(rows), self._weights[rows])
-        times = np.linspace(0, survival.stop.max(), 400)
-        request = {"which": "survival", "frailty": self._population_frailty()}
-        return [Observed("Pohar-Perme", times, curve.at(times)[0], request)]
+
+def _explain_failure(problem: Problem, findings: Findings) -> None:
+    """Name the commonest cause of a doubtful fit: there is no excess to model."""
+    solution = findings.solution
+    if findings.failure is None and not solution.estimate.unbounded.any():
+        return
+    excess = problem.total(_excess_deaths, solution.raw, solution.nodes)
+    if not excess > max(0.5, _NO_EXCESS * problem.counts.events):
+        findings.failure = (
+            "the data show no excess mortality, so the log excess hazard drifts to minus "
+            "infinity (check that the expected rates are in the unit of follow-up)"
+        )
+
+
+def _excess_quantities(
+    table: MatchedLifeTable | None, problem: Problem, findings: Findings
+) -> ExcessQuantities:
+    _check_unit(problem, findings)
+    _explain_failure(problem, findings)
+    return ExcessQuantities(
+        problem.hazards,
+        findings.fitted_frailty,
+        population=table,
+        time_names=problem.description.time_names,
+    )
+
+
+def _ratio_quantities(problem: Problem, findings: Findings) -> RatioQuantities:
+    time_names = problem.description.time_names
+    return RatioQuantities(problem.hazards, findings.fitted_frailty, time_names=time_names)
+
+
+def _pohar_perme(problem: Problem, rows: Ints) -> list[Observed]:
+    process = problem.processes[None]
+    population = process.population
+    assert population is not None
+    survival = process.survival.take(rows)
+    if population.lives is None or not population.additive or survival.start.any():
+        raise ValueError(
+            "plot_fit draws net survival beside Pohar-Perme, which needs an additive model "
+            "with a life table, expected=table.match(...), and no late entry."
+        )
+    curve = NetSurvivalCurve(survival, population.lives.take(rows), problem.rows.weights[rows])
+    times = np.linspace(0, survival.stop.max(), _CURVE_POINTS)
+    request = population_request(problem, "survival")
+    return [Observed("Pohar-Perme", times, curve.at(times)[0], request)]

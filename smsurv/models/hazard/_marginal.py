@@ -5,18 +5,34 @@ from typing import Any, Self
 
 from smsurv._saved import saved_model
 from smsurv._types import Ints
-from smsurv.estimation._record_builder import RecordBuilder
+from smsurv.estimation._independent import (
+    constant_hazards,
+    factor_per_process,
+    independent_blocks,
+    independent_residuals,
+)
+from smsurv.estimation._observed import mean_curve
+from smsurv.estimation._problem import (
+    Diagnostics,
+    LikelihoodBuilder,
+    ModelDescription,
+    Problem,
+    differing_formulas,
+)
+from smsurv.estimation._process import build_processes
+from smsurv.estimation._proportional import smooth_model_test
+from smsurv.estimation._rows import ModelRows
+from smsurv.estimation._solution import Findings
 from smsurv.formula._parse import ParsedFormula, RightSide, read_formula
-from smsurv.models.hazard._independent import IndependentHazardsModel
+from smsurv.models._base import SurvivalModel
 from smsurv.models.hazard._marginal_quantities import IntensityQuantities
-from smsurv.prediction._quantity import Quantities
 from smsurv.response._histories import Histories, draw_histories, read_terminal, terminal_names
-from smsurv.response._sample import Sample
+from smsurv.response._sample import Sample, partition
 from smsurv.results._rows import Observed
 
 
 @saved_model("MarginalIntensityModel")
-class MarginalIntensityModel(IndependentHazardsModel):
+class MarginalIntensityModel(SurvivalModel):
     """The rate of recurrent events in a population, whatever their dependence within a subject.
 
     Build it with `from_formula`. Its results predict ``"intensity"`` and ``"mean"``, the expected
@@ -25,27 +41,17 @@ class MarginalIntensityModel(IndependentHazardsModel):
     name, and ``process=`` with that name gives the quantities of a `HazardModel` for death.
 
     ``llf`` is a working likelihood: compare models by ``qic``, and use no likelihood-ratio test.
+
+    Examples
+    --------
+    >>> import smsurv
+    >>> data = smsurv.datasets.load("admissions")
+    >>> model = smsurv.MarginalIntensityModel.from_formula(
+    ...     "Surv(start, stop, event) ~ s(t) + treated", data, groups="id", terminal="death"
+    ... )
+    >>> model.fit().cov_type
+    'cluster-corrected'
     """
-
-    _title = "Marginal intensity model"
-    _kind = "marginal intensity"
-    _ratio = "rate ratio"
-    _default_cov_type = "cluster-corrected"
-
-    def __init__(
-        self, formula: ParsedFormula, sample: Sample, terminal: Mapping[str, RightSide]
-    ) -> None:
-        histories, sample = Histories.read(formula.responses[0], sample, list(terminal))
-        super().__init__(formula, sample, histories.to_frame())
-        self._follow(histories, formula, terminal)
-        if terminal:
-            self._ratio = "ratio"
-        rights, responses = histories.processes(formula.right, terminal)
-        self._build(
-            rights,
-            responses,
-            "the sandwich already allows for any frailty. Remove it, or use HazardModel.",
-        )
 
     @classmethod
     def from_formula(
@@ -72,17 +78,53 @@ class MarginalIntensityModel(IndependentHazardsModel):
         terminal : str or dict, optional
             The column that flags death, whose hazard then has the same right side; or
             ``{column: "right side"}``.
+
+        Returns
+        -------
+        MarginalIntensityModel
         """
         parsed, frame = read_formula(formula, data, arguments=[groups, *terminal_names(terminal)])
-        ends = read_terminal(terminal, parsed, 1)
-        return cls(parsed, draw_histories(frame, parsed, groups, ends, subset, missing), ends)
+        terminal_sides = read_terminal(terminal, parsed, 1)
+        sample = draw_histories(frame, parsed, groups, terminal_sides, subset, missing)
+        return cls(_problem(parsed, sample, terminal_sides))
 
-    def _counts(self) -> dict[str, float]:
-        return self._histories.counts()
 
-    def _finish(self, report: RecordBuilder) -> Quantities:
-        report.working_likelihood()
-        return IntensityQuantities(self._fitted_hazards(), time_names=self._time_names)
+def _problem(formula: ParsedFormula, sample: Sample, terminal: Mapping[str, RightSide]) -> Problem:
+    histories, sample = Histories.read(formula.responses[0], sample, list(terminal))
+    rows = ModelRows.of_subjects(sample, histories)
+    right_sides, responses = histories.processes(formula.right, terminal)
+    for right in right_sides.values():
+        right.refuse(
+            "frailty", "the sandwich already allows for any frailty. Remove it, or use HazardModel."
+        )
+    return Problem(
+        description=ModelDescription(
+            name="MarginalIntensityModel",
+            title="Marginal intensity model",
+            kind="marginal intensity",
+            formula=formula,
+            ratio="ratio" if terminal else "rate ratio",
+            other_formulas=differing_formulas(formula, terminal),
+        ),
+        rows=rows,
+        processes=build_processes(right_sides, responses, sample, partition(len(sample))),
+        likelihood=LikelihoodBuilder(
+            independent_blocks, constant_hazards, factor_per_process, working=True
+        ),
+        quantities=_quantities,
+        diagnostics=Diagnostics(
+            observed=_mean_count,
+            residuals=independent_residuals,
+            proportional_hazards=smooth_model_test,
+        ),
+        default_cov_type="cluster-corrected",
+    )
 
-    def _observed(self, rows: Ints) -> list[Observed]:
-        return [self._mean_curve(rows, self._histories.dead)]
+
+def _quantities(problem: Problem, findings: Findings) -> IntensityQuantities:
+    return IntensityQuantities(problem.hazards, time_names=problem.description.time_names)
+
+
+def _mean_count(problem: Problem, rows: Ints) -> list[Observed]:
+    assert problem.rows.histories is not None
+    return [mean_curve(problem, rows, problem.rows.histories.dead)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -88,6 +88,10 @@ class JointQuantities(SeveralHazards):
     def extras(self) -> list[int]:
         first = list(self.hazards.values())[-1].columns.stop
         return list(range(first, first + self.association.extras))
+
+    def without_groups(self) -> Self:
+        frailties = [replace(frailty, effects=None) for frailty in self.frailties]
+        return replace(super().without_groups(), frailties=frailties)
 
     def choices(self) -> Sequence[str]:
         return HAZARD_QUANTITIES

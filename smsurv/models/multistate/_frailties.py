@@ -8,113 +8,163 @@ import numpy as np
 import pandas as pd
 
 from smsurv._messages import listing
-from smsurv.estimation._record_builder import RecordBuilder, Variance
+from smsurv._types import Floats, Ints
+from smsurv.estimation._frailty import Frailty, NullModel
+from smsurv.estimation._solution import Findings, Variance
 from smsurv.formula._parse import RightSide
-from smsurv.likelihood._illness_death import FrailtyStructure
 from smsurv.likelihood._laws import SMALLEST_VARIANCE
-from smsurv.models.multistate._quantities import TRANSITIONS, FittedEffects
+from smsurv.likelihood._transition_effects import FrailtyStructure
+from smsurv.models.multistate._occupancy import TRANSITIONS
+from smsurv.models.multistate._quantities import FittedEffects
 from smsurv.response._frailty import FrailtyTerm
 from smsurv.response._sample import Sample
 from smsurv.results._record import FitRecord
 from smsurv.solver._coordinates import Coordinates
+from smsurv.solver._passes import Likelihood
 
+# The standard deviation that each frailty starts from, and the most that a step may add to it.
 _START_SPREAD = 0.5
+_LARGEST_STEP = 0.5
+
+
+def _check_term(term: FrailtyTerm) -> None:
+    truncated = term.call.arguments.get("truncated")
+    if term.dist != "lognormal" or (truncated is not None and truncated.source != "True"):
+        raise ValueError(
+            f"{term.label} cannot be used here: the effects are log-normal, and entry= "
+            f"always means truncation. Write frailty({term.group.text})."
+        )
 
 
 @dataclass(frozen=True, eq=False)
-class TransitionFrailties:
-    """`term` gives the groups, which all share, or is None; `labels` has one entry an effect."""
+class TransitionFrailties(Frailty):
+    """Normal effects on the log intensities, shared within groups.
+
+    Their covariance is ``L L'``, and the parameters are the free entries of the triangle L.
+
+    Attributes
+    ----------
+    term : FrailtyTerm or None
+        It gives the groups, which all the effects share. None if there is no effect.
+    labels : sequence of str
+        One per effect.
+    """
 
     term: FrailtyTerm | None
-    effects: FrailtyStructure
+    structure: FrailtyStructure
     labels: Sequence[str]
 
     @classmethod
     def read(
-        cls, rights: Sequence[RightSide], sample: Sample, correlated: bool
+        cls, right_sides: Sequence[RightSide], sample: Sample, correlated: bool
     ) -> "TransitionFrailties":
-        found = (FrailtyTerm.find(right, sample) for right in rights)
-        terms = {j: term for j, term in enumerate(found) if term is not None}
+        """The ``frailty()`` terms of the transitions' right sides."""
+        terms = {}
+        for transition, right in enumerate(right_sides):
+            term = FrailtyTerm.find(right, sample)
+            if term is not None:
+                terms[transition] = term
         if correlated and len(terms) < 2:
             raise ValueError("correlated=True needs frailty() on at least two transitions.")
         if len({term.group.key for term in terms.values()}) > 1:
             names = listing(dict.fromkeys(term.group.text for term in terms.values()))
             raise ValueError(f"The transitions' frailties must share one grouping, not {names}.")
         for term in terms.values():
-            truncated = term.call.arguments.get("truncated")
-            if term.dist != "lognormal" or (truncated is not None and truncated.source != "True"):
-                raise ValueError(
-                    f"{term.label} cannot be used here: the effects are log-normal, and entry= "
-                    f"always means truncation. Write frailty({term.group.text})."
-                )
-        labels = [f"{TRANSITIONS[j]}:{term.label}" for j, term in terms.items()]
-        return cls(
-            next(iter(terms.values()), None), FrailtyStructure(list(terms), correlated), labels
-        )
+            _check_term(term)
+        labels = [f"{TRANSITIONS[number]}:{term.label}" for number, term in terms.items()]
+        first_term = next(iter(terms.values()), None)
+        return cls(first_term, FrailtyStructure(list(terms), correlated), labels)
+
+    @property
+    def pilot_steps(self) -> int:
+        # With onsets unseen, the fit without frailties needs more steps than other models'.
+        return 0 if self.term is None else 20
 
     def coordinates(self) -> list[Coordinates]:
-        labels = self.labels
-        names = (
-            f"chol[{labels[i]}, {labels[j]}]" if self.effects.correlated else f"sd[{labels[i]}]"
-            for i, j in self.effects.entries
-        )
-        return [Coordinates.extra(name, "variance", max_step=0.5) for name in names]
+        parts = []
+        for row, column in self.structure.entries:
+            name = f"sd[{self.labels[row]}]"
+            if self.structure.correlated:
+                name = f"chol[{self.labels[row]}, {self.labels[column]}]"
+            parts.append(Coordinates.extra(name, "variance", max_step=_LARGEST_STEP))
+        return parts
 
     def start(self) -> list[float]:
-        return [_START_SPREAD * (i == j) for i, j in self.effects.entries]
+        return [_START_SPREAD if row == column else 0.0 for row, column in self.structure.entries]
 
-    def reduced_to(self, reduced: FitRecord | None) -> "TransitionFrailties":
-        """Those of them that another fit has; none if there is no such fit."""
-        labels, parameters = [], 0
+    def check_clusters(self, clusters: Ints) -> None:
+        if self.term is not None:
+            self.term.check_constant(clusters, "The cluster", "whose rows are not independent")
+
+    def _reduced_to(self, reduced: FitRecord | None) -> "TransitionFrailties":
+        """Those of the effects that another fit has."""
+        labels = []
+        parameters = 0
         if reduced is not None and reduced.variances is not None:
             labels = list(reduced.variances.table.index)
             parameters = sum(term.kind == "variance" for term in reduced.terms)
-        kept = [j for j, label in enumerate(self.labels) if label in labels]
-        effects = FrailtyStructure([self.effects.carriers[j] for j in kept], parameters > len(kept))
-        if len(effects.entries) != parameters:
+        kept = [effect for effect, label in enumerate(self.labels) if label in labels]
+        carriers = [self.structure.carriers[effect] for effect in kept]
+        structure = FrailtyStructure(carriers, parameters > len(kept))
+        if len(structure.entries) != parameters:
             raise ValueError("reduced has a frailty that this model lacks.")
-        return TransitionFrailties(self.term, effects, [self.labels[j] for j in kept])
+        term = self.term if kept else None
+        return TransitionFrailties(term, structure, [self.labels[effect] for effect in kept])
 
-    def mixture(self, reduced: "TransitionFrailties") -> list[float]:
-        """The weights of the chi-square laws of a likelihood ratio against fewer frailties."""
-        fewer = len(self.effects.entries) - len(reduced.effects.entries)
-        if not self.effects.correlated:
-            return [comb(fewer, j) / 2**fewer for j in range(fewer + 1)]
-        if len(reduced.effects) == len(self.effects):
-            return [0.0] * fewer + [1.0]
-        # Exact for one more effect; for several, the largest that the p-value can be.
-        return [0.0] * (fewer - 1) + [0.5, 0.5]
+    def null(self, reduced: FitRecord | None = None) -> NullModel:
+        fewer = self._reduced_to(reduced)
+        df = len(self.structure.entries) - len(fewer.structure.entries)
+        if not self.structure.correlated:
+            # Each variance is independently on its boundary half of the time.
+            return NullModel(fewer, [comb(df, j) / 2**df for j in range(df + 1)])
+        weights = np.zeros(df + 1)
+        if len(fewer.structure) == len(self.structure):
+            # Only correlations are tested, and zero is inside their range.
+            weights[-1] = 1
+        else:
+            # Exact for one more effect; for several, the largest that the p-value can be.
+            weights[-2:] = 0.5
+        return NullModel(fewer, weights.tolist())
 
-    def report(self, report: RecordBuilder) -> FittedEffects | None:
-        """Add the variances and the predicted effects to a report."""
-        frailty, effects, raw = self.term, self.effects, report.fit.raw
-        if frailty is None:
-            return None
-        size = len(effects.entries)
-        root, means = effects.root(raw[-size:]), np.zeros((len(frailty.levels), len(effects)))
-        for positions, own in report.likelihood.each("means", raw):
-            means[frailty.codes[positions]] = own
-        frame = pd.DataFrame(means, frailty.levels.rename(frailty.group.text), self.labels)
-        covariance = root @ root.T
-        for k, label in enumerate(self.labels):
-            slope = np.array([2 * root[i, j] * (i == k) for i, j in effects.entries])
-            error = np.sqrt(slope @ report.covariance[-size:, -size:] @ slope)
-            variance, error = (
-                (covariance[k, k], error) if covariance[k, k] > SMALLEST_VARIANCE else (0.0, np.nan)
+    def effects(self, likelihood: Likelihood, raw: Floats) -> pd.DataFrame:
+        assert self.term is not None
+        means = np.zeros((len(self.term.levels), len(self.structure)))
+        for rows, block_means in likelihood.each("means", raw):
+            means[self.term.codes[rows]] = block_means
+        return pd.DataFrame(means, self.term.levels.rename(self.term.group.text), self.labels)
+
+    def _variance(self, effect: int, root: Floats, covariance: Floats) -> tuple[float, float]:
+        """An effect's variance, ``sum_j L[effect, j]**2``, and its error by the delta method."""
+        variance = root[effect] @ root[effect]
+        if not variance > SMALLEST_VARIANCE:
+            return 0.0, np.nan
+        entries = self.structure.entries
+        slope = np.array([2 * root[i, j] if i == effect else 0.0 for i, j in entries])
+        return variance, np.sqrt(slope @ covariance @ slope)
+
+    def _report_correlations(self, findings: Findings, root: Floats) -> None:
+        size = len(self.structure)
+        matrix = np.diag([entry.variance for entry in findings.variances])
+        matrix[-size:, -size:] = root @ root.T
+        labels = [entry.label for entry in findings.variances]
+        findings.frailty_covariance = pd.DataFrame(matrix, labels, labels)
+        if np.abs(np.diag(root)).min() ** 2 < SMALLEST_VARIANCE:
+            findings.notes.append(
+                "The frailties' covariance is singular: on the boundary, as at a correlation "
+                "of 1 or -1."
             )
-            report.variances.append(
-                Variance(label, "lognormal", variance, error, frame[label].rename(None))
-            )
-        if len(report.variances) == len(effects) > 1:
-            report.effects = frame
-        if effects.correlated:
-            table = pd.DataFrame(np.diag([own.variance for own in report.variances]))
-            table.iloc[-len(effects) :, -len(effects) :] = covariance
-            labels = [own.label for own in report.variances]
-            report.frailty_covariance = table.set_axis(labels).set_axis(labels, axis=1)
-            if np.abs(np.diag(root)).min() ** 2 < SMALLEST_VARIANCE:
-                report.notes.append(
-                    "The frailties' covariance is singular: on the boundary, as at a correlation "
-                    "of 1 or -1."
-                )
-        return FittedEffects(effects, len(raw) - size, frailty.group, frame)
+
+    def report(self, findings: Findings, effects: pd.DataFrame) -> FittedEffects:
+        assert self.term is not None
+        raw = findings.solution.raw
+        size = len(self.structure.entries)
+        root = self.structure.root(raw[-size:])
+        for effect, label in enumerate(self.labels):
+            variance, error = self._variance(effect, root, findings.covariance[-size:, -size:])
+            predicted = effects[label].rename(None)
+            findings.variances.append(Variance(label, "lognormal", variance, error, predicted))
+        if len(findings.variances) == len(self.labels) > 1:
+            findings.effects = effects
+        if self.structure.correlated:
+            self._report_correlations(findings, root)
+        return FittedEffects(self.structure, len(raw) - size, self.term.group, effects)

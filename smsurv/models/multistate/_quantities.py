@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from smsurv._saved import saved
 from smsurv._table import Table
 from smsurv._types import Floats
 from smsurv.formula._expression import Expression
-from smsurv.likelihood._illness_death import FrailtyStructure, normal_grid
+from smsurv.likelihood._transition_effects import FrailtyStructure, normal_grid
 from smsurv.models.multistate._occupancy import TRANSITIONS, Occupancy, Scenario
 from smsurv.prediction._dual import Dual
 from smsurv.prediction._evaluator import HazardEvaluator
@@ -104,6 +104,10 @@ class IllnessDeathQuantities(SeveralHazards):
 
     selector = "transition"
     default_average = "p00"
+
+    def without_groups(self) -> Self:
+        effects = self.effects and replace(self.effects, means=None)
+        return replace(super().without_groups(), effects=effects)
 
     def choices(self) -> Sequence[str]:
         return ("hazard", "log_hazard", "cumhaz", *_STATES)

@@ -114,7 +114,11 @@ def test_equal_rows_summed_once(monkeypatch, left, right, kind):
 
     def findings():
         res = model(right, data, left, **kind).fit(cov_type="cluster")
-        return res.model._repeats[None][0], [res.llf, *res.bse, *res.martingale_residuals]
+        return res.model._problem.processes[None].equal_rows[0], [
+            res.llf,
+            *res.bse,
+            *res.martingale_residuals,
+        ]
 
     equal, merged = findings()
     monkeypatch.setattr(_process, "repeats", lambda columns, size: None)

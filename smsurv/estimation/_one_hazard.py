@@ -1,0 +1,181 @@
+"""One smooth hazard, with or without a shared frailty: the core of the hazard and excess models.
+
+It is built in two steps, so that the rows may be the partitions of a Dask frame. First the rows are
+read and checked. Then a design, learned from all of them, completes the problem.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smsurv._types import Bools, Floats, Ints
+from smsurv.design._build import BuiltHazard
+from smsurv.design._smooths import require_groups
+from smsurv.design._terms import Training
+from smsurv.estimation._frailty import Frailty, SharedFrailty
+from smsurv.estimation._independent import constant_hazards, independent_blocks
+from smsurv.estimation._population import PopulationRates
+from smsurv.estimation._problem import LikelihoodBuilder, Problem
+from smsurv.estimation._process import Process, check_estimable, learn_hazard, training_rows
+from smsurv.estimation._rows import ModelRows
+from smsurv.estimation._solution import Solution
+from smsurv.formula._parse import ParsedFormula, RightSide
+from smsurv.likelihood._block import Block
+from smsurv.likelihood._frailty import FrailtyBlock
+from smsurv.likelihood._groups import Groups
+from smsurv.likelihood._laws import LAWS
+from smsurv.likelihood._spells import integral
+from smsurv.response._frailty import FrailtyTerm
+from smsurv.response._intervals import read_interval
+from smsurv.response._sample import Sample, partition
+from smsurv.response._selection import Selection
+from smsurv.response._survival import Survival, read_survival
+from smsurv.solver._workers import workers
+
+
+def _most_levels(right: RightSide, sample: Sample) -> int:
+    """Of any ``re()``. A block returns sums for every level, so it should have as many rows."""
+    columns = [call.arguments["g"].column for call in right.named("re")]
+    return max((len(pd.unique(sample.table[name])) for name in columns if name), default=0)
+
+
+def _truncated_rows(
+    term: FrailtyTerm, survival: Survival, sample: Sample, whole_groups: bool
+) -> Bools:
+    # Rows that are not whole groups cannot be asked to explain their starts.
+    if not whole_groups and "truncated" not in term.call.arguments:
+        return np.zeros(len(sample), dtype=bool)
+    return term.truncated_rows(survival, sample)
+
+
+@dataclass(frozen=True, eq=False)
+class HazardRows:
+    """The rows of one hazard, read and checked, before its design is known.
+
+    `knot_times` are the times that default knots come from, if these are not the exits.
+    """
+
+    formula: ParsedFormula
+    sample: Sample
+    survival: Survival
+    shared: SharedFrailty | None
+    blocks: Sequence[Ints]
+    knot_times: Floats | None
+
+    @classmethod
+    def read(
+        cls, formula: ParsedFormula, sample: Sample, missing: str, whole_groups: bool = True
+    ) -> "HazardRows":
+        """Read the response and any frailty; `whole_groups` is false for a few sampled rows."""
+        response = formula.responses[0]
+        knot_times = None
+        if response.name == "Interval":
+            survival, knot_times, sample = read_interval(response, sample, missing)
+        else:
+            survival, sample = read_survival(response, sample)
+        shared = None
+        term = FrailtyTerm.find(formula.right, sample)
+        if term is not None:
+            truncated = _truncated_rows(term, survival, sample, whole_groups)
+            shared = SharedFrailty.of(term, formula.right, sample.weights(), truncated)
+        groups = None if term is None else term.codes
+        blocks = partition(len(sample), groups, least=_most_levels(formula.right, sample))
+        return cls(formula, sample, survival, shared, blocks, knot_times)
+
+    @property
+    def frailty(self) -> Frailty:
+        return self.shared or Frailty()
+
+    @property
+    def notes(self) -> list[str]:
+        return [] if self.shared is None else self.shared.notes()
+
+    def training(self) -> Training:
+        from_zero = self.shared is not None and bool(self.shared.truncated.any())
+        table = self.sample.table
+        return training_rows(self.survival, table, self.blocks, from_zero, self.knot_times)
+
+    def learn(self, training: Training) -> BuiltHazard:
+        # The likelihood of a frailty cannot keep a large re() apart.
+        return learn_hazard(None, self.formula.right, training, wide=self.shared is None)
+
+    def model_rows(self, identity: Sequence[Floats] = ()) -> ModelRows:
+        counts = self.survival.counts()
+        clusters = None
+        if self.shared is not None:
+            counts["Groups"] = len(self.shared.term.levels)
+            clusters = self.shared.term.codes
+        return ModelRows(self.sample, self.survival.to_frame(), counts, clusters, None, identity)
+
+    def process(self, hazard: BuiltHazard, population: PopulationRates | None = None) -> Process:
+        return Process(self.survival, hazard, self.sample.table, self.blocks, population)
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """How to build a model of one hazard on any rows. `assemble` is the model's own part."""
+
+    formula: ParsedFormula
+    selection: Selection
+    assemble: Callable[[HazardRows, BuiltHazard], Problem]
+
+    def read(self, frame: pd.DataFrame, whole_groups: bool = True) -> HazardRows:
+        sample = self.selection.draw(frame)
+        return HazardRows.read(self.formula, sample, self.selection.missing, whole_groups)
+
+    def problem(self, frame: pd.DataFrame) -> Problem:
+        """The problem of a frame in memory."""
+        rows = self.read(frame)
+        check_estimable(self.formula.right, rows.survival, rows.sample)
+        hazard = rows.learn(rows.training())
+        if rows.shared is not None:
+            require_groups("the frailty", len(rows.shared.term.levels), len(rows.sample))
+        return self.assemble(rows, hazard)
+
+
+def _blocks(problem: Problem, nodes: int, weights: Floats) -> Sequence[Block]:
+    """The likelihood of independent rows, or of groups with their frailty integrated out."""
+    frailty = problem.frailty
+    if not isinstance(frailty, SharedFrailty):
+        return independent_blocks(problem, nodes, weights)
+    process = problem.processes[None]
+    rule = process.rule(nodes, from_zero=bool(frailty.truncated.any()))
+    # A truncated row is followed from 0, and conditioned on having reached its entry.
+    entry = np.where(frailty.truncated, process.survival.start, 0)
+    blocks = []
+    for rows, spells in process.spells(rule, process.survival.start - entry):
+        groups = Groups.of(frailty.term.codes[rows], rows, weights[rows])
+        before_entry = None
+        if entry[rows].any():
+            zero = np.zeros(len(rows))
+            exposure = process.exposure(rows, zero, entry[rows])
+            before_entry = integral(rule, spells.rows, zero, entry[rows], exposure)
+        blocks.append(FrailtyBlock(spells, groups, LAWS[frailty.term.dist], before_entry))
+    return blocks
+
+
+ONE_HAZARD = LikelihoodBuilder(_blocks, constant_hazards)
+
+
+def one_hazard_residuals(problem: Problem, solution: Solution) -> tuple[Any, Any]:
+    """Each row's events that are due to the modelled hazard, and those that it expects."""
+    process = problem.processes[None]
+    events = np.zeros(len(problem.rows))
+    frailties = np.ones(len(problem.rows))
+    with workers() as pool:
+        likelihood = problem.summed_likelihood(solution.nodes, pool)
+        by_block = likelihood.each("attributed", solution.raw)
+        for rows, (block_events, block_frailties) in zip(process.blocks, by_block, strict=True):
+            events[rows] = block_events
+            frailties[rows] = block_frailties
+    raw = solution.raw[problem.hazards[None].columns]
+    expected = frailties * process.cumhaz(raw, solution.nodes)
+    if process.survival.until is not None:
+        # The cumulative hazard expected within an event's interval is one less its slope.
+        expected = expected + process.survival.event - events
+        events = process.survival.event.astype(float)
+    index = problem.rows.sample.index
+    return pd.Series(events, index), pd.Series(expected, index)

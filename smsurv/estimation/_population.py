@@ -1,0 +1,42 @@
+"""The known mortality of the population, beside which an excess hazard is modelled."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from smsurv._types import Floats, Ints
+from smsurv.lifetable._rates import Lives
+from smsurv.likelihood._spells import Exposure
+from smsurv.response._survival import Survival
+
+
+@dataclass(frozen=True, eq=False)
+class PopulationRates:
+    """The population's hazard for each row.
+
+    Attributes
+    ----------
+    at_exit : ndarray of shape (nobs,)
+        The hazard at each row's stop.
+    lives : Lives or None
+        The hazard at every time, if it comes from a life table.
+    additive : bool
+        Whether the model's hazard is added to the population's, or multiplies it.
+    """
+
+    at_exit: Floats
+    lives: Lives | None
+    additive: bool
+
+    def exposure(self, rows: Ints, start: Floats, stop: Floats) -> Exposure:
+        """The follow-up of some rows, in pieces on which the hazard is constant."""
+        if self.lives is None:
+            return Exposure(np.arange(len(rows)), start, stop, self.at_exit[rows])
+        return Exposure(*self.lives.take(rows).pieces(start, stop))
+
+    def rough_events(self, survival: Survival, weights: Floats) -> float:
+        """The deaths that these rates alone would give, by one rate per row."""
+        rates = self.at_exit
+        if self.lives is not None:
+            rates = self.lives.rate((survival.start + survival.stop) / 2)
+        return float(weights @ (rates * (survival.stop - survival.start)))

@@ -1,0 +1,330 @@
+"""The one value that a model builds, and that fitting reads.
+
+``from_formula`` checks the data and returns a model that holds a `Problem`. Nothing in it changes
+afterwards. A variant, such as the model without its frailty, is another `Problem`.
+"""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from smsurv._messages import count
+from smsurv._types import Floats, Ints
+from smsurv.design._limits import MAX_COLUMNS
+from smsurv.estimation._counts import DataCounts, digest, dropped_headings
+from smsurv.estimation._frailty import Frailty
+from smsurv.estimation._process import Process
+from smsurv.estimation._rows import ModelRows, cluster_codes
+from smsurv.estimation._solution import Findings, Solution
+from smsurv.formula._parse import ParsedFormula, RightSide
+from smsurv.likelihood._block import Block
+from smsurv.prediction._evaluator import FittedHazard
+from smsurv.prediction._quantity import Quantities
+from smsurv.results._record import Description, FitRecord
+from smsurv.results._rows import Observed
+from smsurv.solver._coordinates import Coordinates
+from smsurv.solver._passes import Likelihood, add_up
+from smsurv.solver._workers import Workers
+
+
+def without_context(formula: ParsedFormula) -> ParsedFormula:
+    """The formula without the variables of whoever called ``from_formula``."""
+    scope = replace(formula.scope, columns=list(formula.scope.columns), context={})
+    return replace(formula, scope=scope)
+
+
+@dataclass(frozen=True, eq=False)
+class ModelDescription:
+    """What the results say of a model, whatever its fit.
+
+    Attributes
+    ----------
+    name, title : str
+        The model's class, for errors, and the heading of its summary.
+    kind : str
+        Fits of one kind have log-likelihoods that leave out the same constants.
+    ratio : str
+        What the exponential of a coefficient is called.
+    units : str
+        The independent units of the likelihood, where the model has no clusters.
+    other_formulas : dict
+        The right sides beside the formula's, each under its heading.
+    """
+
+    name: str
+    title: str
+    kind: str
+    formula: ParsedFormula
+    ratio: str = "hazard ratio"
+    units: str = "rows"
+    other_formulas: Mapping[str, str] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        # The caller's variables that the formula uses are already in its expressions. A model
+        # must not keep the others alive, nor pickle them.
+        object.__setattr__(self, "formula", without_context(self.formula))
+
+    @property
+    def response(self) -> str:
+        return " + ".join(call.label for call in self.formula.responses)
+
+    @property
+    def time_names(self) -> list[str]:
+        """The names of the time axis: ``t``, then the response's own."""
+        return sorted(self.formula.scope.time_names, key=lambda name: name != "t")
+
+
+def differing_formulas(formula: ParsedFormula, others: Mapping[str, RightSide]) -> dict[str, str]:
+    """The text of each of some further right sides that is not the formula's own."""
+    return {name: right.text for name, right in others.items() if right is not formula.right}
+
+
+class LikelihoodFactor(NamedTuple):
+    """The parameters of one factor of a likelihood, and its weighted events, for the BIC."""
+
+    parameters: slice
+    events: float
+
+
+def one_factor(problem: "Problem") -> list[LikelihoodFactor]:
+    """A likelihood that does not factor."""
+    return [LikelihoodFactor(slice(None), problem.counts.events)]
+
+
+@dataclass(frozen=True, eq=False)
+class LikelihoodBuilder:
+    """A model's likelihood. Each function takes the problem first.
+
+    Attributes
+    ----------
+    blocks : callable
+        Given the nodes per panel and a weight per row, the likelihood as independent blocks.
+    start : callable
+        Reported parameters for the hazards to start from.
+    factors : callable
+        The factors of the likelihood that share no parameter.
+    integrates : bool
+        Whether it has a quadrature, whose accuracy must be checked.
+    working : bool
+        Whether it is only an estimating function, whose fits are compared by QIC.
+    """
+
+    blocks: Callable[["Problem", int, Floats], Sequence[Block]]
+    start: Callable[["Problem"], Floats]
+    factors: Callable[["Problem"], list[LikelihoodFactor]] = one_factor
+    integrates: bool = True
+    working: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnostics:
+    """The checks of a fit that a model offers. Each is optional, and takes the problem first.
+
+    Attributes
+    ----------
+    observed : callable
+        Given some rows, their nonparametric curves, to draw the model beside.
+    residuals : callable
+        Given a solution, the events seen and those expected, labelled.
+    residual_rows : ndarray
+        The row that each residual ends on, if there is not one residual per row.
+    proportional_hazards : callable
+        Given a solution and the name of a transform of time, the table of tests.
+    schoenfeld : callable
+        Given a solution and whether to scale them, the Schoenfeld residuals.
+    why_not : str
+        Why the model lacks the others, and what to use instead.
+    """
+
+    observed: Callable[["Problem", Ints], Sequence[Observed]] | None = None
+    residuals: Callable[["Problem", Solution], tuple[Any, Any]] | None = None
+    residual_rows: Ints | None = None
+    proportional_hazards: Callable[["Problem", Solution, str], pd.DataFrame] | None = None
+    schoenfeld: Callable[["Problem", Solution, bool], pd.DataFrame] | None = None
+    why_not: str = "none has been written for it"
+
+
+class RowStore:
+    """Where a problem's rows live. Here that is this process; `DaskRows` is the other place."""
+
+    in_memory = True
+
+    def require_in_memory(self, need: str, advice: str = "") -> None:
+        """Raise unless the rows are in this process, as `need` requires."""
+
+    def each(self, problem: "Problem", function: Callable[..., Any], *arguments: Any) -> Iterator:
+        """``function(part, *arguments)`` for each part of the data, itself a problem."""
+        yield function(problem, *arguments)
+
+    def transformed(self, function: Callable[..., "Problem"], *arguments: Any) -> "RowStore":
+        """The store once ``function(part, *arguments)`` has replaced each part that it holds."""
+        return self
+
+    def counts(self, problem: "Problem") -> DataCounts:
+        return add_up(self.each(problem, count_rows))
+
+    def likelihood(self, problem: "Problem", nodes: int, pool: Workers) -> Likelihood:
+        return Likelihood(problem.blocks(nodes), pool)
+
+    def clusters(self, problem: "Problem", groups: Any) -> Ints | None:
+        """The codes of the clusters that `groups` names, or by default of the model's own."""
+        if groups is None:
+            return problem.rows.clusters
+        codes = cluster_codes(problem.rows.sample.late_column("groups", groups))
+        problem.check_clusters(codes)
+        return codes
+
+    def score_products(
+        self, problem: "Problem", solution: Solution, likelihood: Likelihood
+    ) -> tuple[Floats, str]:
+        """The sum of the outer products of the clusters' scores, and the clusters in words."""
+        products = likelihood.score_products(solution.raw, solution.clusters)
+        if solution.clusters is None:
+            return products, problem.description.units
+        return products, count(solution.clusters.max() + 1, "cluster")
+
+    def frailty_effects(
+        self, problem: "Problem", solution: Solution, likelihood: Likelihood
+    ) -> pd.DataFrame:
+        return problem.frailty.effects(likelihood, solution.raw)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A model of some data, ready to be fitted.
+
+    Its parameters are those of each process in turn, then those of the frailty.
+
+    Attributes
+    ----------
+    processes : dict
+        By the prefix of their labels. A lone process has the key None, and no prefix.
+    quantities : callable
+        Given the problem and the findings of a fit, what the model predicts. It may add to the
+        findings what is particular to the model.
+    default_cov_type : str
+        The covariance if ``fit`` is asked for none.
+    """
+
+    description: ModelDescription
+    rows: ModelRows
+    processes: Mapping[Hashable, Process]
+    likelihood: LikelihoodBuilder
+    quantities: Callable[["Problem", Findings], Quantities]
+    diagnostics: Diagnostics = field(default_factory=Diagnostics)
+    frailty: Frailty = field(default_factory=Frailty)
+    default_cov_type: str = "bayes"
+    store: RowStore = field(default_factory=RowStore)
+
+    def hazard_coordinates(self, select: bool = False) -> list[Coordinates]:
+        """The parameters of each process. With `select`, straight lines are penalized too."""
+        parts = []
+        for key, process in self.processes.items():
+            prefix = "" if key is None else f"{key}:"
+            parts.append(process.hazard.parametrization.coordinates(select).prefixed(prefix))
+        return parts
+
+    @cached_property
+    def _plain_coordinates(self) -> Coordinates:
+        return Coordinates.stack([*self.hazard_coordinates(), *self.frailty.coordinates()])
+
+    def coordinates(self, select: bool = False) -> Coordinates:
+        """All the parameters."""
+        if not select:
+            return self._plain_coordinates
+        return Coordinates.stack([*self.hazard_coordinates(select), *self.frailty.coordinates()])
+
+    @property
+    def hazards(self) -> dict[Hashable, FittedHazard]:
+        """The design of each process, and its place among the raw coefficients."""
+        hazards = {}
+        first = 0
+        for key, process in self.processes.items():
+            design = process.hazard.design
+            hazards[key] = FittedHazard(design, slice(first, first + design.size))
+            first += design.size
+        return hazards
+
+    @cached_property
+    def counts(self) -> DataCounts:
+        return self.store.counts(self)
+
+    def total(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """The sum of ``function(part, *arguments)`` over the parts of the data."""
+        return add_up(self.store.each(self, function, *arguments))
+
+    def blocks(self, nodes: int, weights: Floats | None = None) -> Sequence[Block]:
+        """The likelihood of the rows in this process, by default under their own weights."""
+        return self.likelihood.blocks(
+            self, nodes, self.rows.weights if weights is None else weights
+        )
+
+    def summed_likelihood(self, nodes: int, pool: Workers) -> Likelihood:
+        """The likelihood of all the data, with `nodes` per panel."""
+        return self.store.likelihood(self, nodes, pool)
+
+    def check_clusters(self, clusters: Ints) -> None:
+        """Raise if these clusters would split an independent unit."""
+        self.rows.check_whole_subjects(clusters)
+        self.frailty.check_clusters(clusters)
+
+    def with_fewer_frailties(self, reduced: FitRecord | None = None) -> "Problem":
+        """The problem with the frailties of the fit `reduced`, or by default with none."""
+        store = self.store.transformed(Problem.with_fewer_frailties, reduced)
+        return replace(self, frailty=self.frailty.null(reduced).frailty, store=store)
+
+    def narrowed(self, need: str) -> "Problem":
+        """The problem with its large ``re()`` handled as any other term, which `need` requires."""
+        self.store.require_in_memory(f"{need!r} beside a large re()")
+        coordinates = self.coordinates()
+        if len(coordinates) > MAX_COLUMNS:
+            raise ValueError(
+                f"{need!r} needs a matrix over the {coordinates.wide:,} levels of "
+                f"{coordinates.terms[-1].label}, and the limit is {MAX_COLUMNS:,}. Use "
+                "cov_type='bayes' or 'corrected', or frailty() in its place."
+            )
+        processes = {
+            key: replace(process, hazard=process.hazard.narrowed())
+            for key, process in self.processes.items()
+        }
+        return replace(self, processes=processes)
+
+    def describe(self) -> Description:
+        """What the record of a fit keeps of the model and its data."""
+        model = self.description
+        responses = model.formula.responses
+        return Description(
+            title=model.title,
+            response=model.response,
+            formulas={"Formula": model.formula.text, **model.other_formulas},
+            nobs=self.counts.rows,
+            counts=self.counts.summary,
+            kind=model.kind,
+            fingerprint=self.counts.fingerprint,
+            ratio=model.ratio,
+            notes=list(model.notes),
+            outcome=responses[0] if len(responses) == 1 else None,
+        )
+
+
+def count_rows(part: Problem) -> DataCounts:
+    """The counts of the rows that are in this process."""
+    rows = part.rows
+    weights = rows.weights
+    summary = dict(rows.counts)
+    if "weights" in rows.sample.labels:
+        summary["Sum of weights"] = weights.sum()
+    summary |= dropped_headings(rows.sample.dropped)
+    outcome = [column.to_numpy(dtype=float) for _, column in rows.outcome.items()]
+    return DataCounts(
+        rows=len(rows),
+        summary=summary,
+        events=sum(weights[process.survival.event].sum() for process in part.processes.values()),
+        fractional_weights=int(np.count_nonzero(weights % 1)),
+        digest=digest([*outcome, weights, *rows.identity]),
+    )

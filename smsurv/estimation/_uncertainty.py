@@ -1,0 +1,60 @@
+"""The covariance of a solution, as ``cov_type`` asks."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from smsurv._matrices import Matrix
+from smsurv._types import Floats
+from smsurv.estimation._bootstrap import bootstrap_covariance
+from smsurv.estimation._problem import Problem
+from smsurv.estimation._solution import Solution
+from smsurv.solver._covariance import SmoothingUncertainty, covariance, sandwich
+from smsurv.solver._passes import Likelihood
+
+_IN_WORDS = {
+    "bayes": "the inverse of the penalized information",
+    "corrected": "the inverse of the penalized information, plus the uncertainty of the smoothing",
+    "frequentist": "the sampling covariance of the penalized estimate, without its bias",
+    "cluster": "a sandwich over {}",
+    "cluster-bayes": "a sandwich over {}, plus the smoothing bias",
+    "cluster-corrected": "a sandwich over {}, plus the bias and the uncertainty of the smoothing",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """The covariances of the working parameters. The sandwich takes one pass, when first needed."""
+
+    problem: Problem
+    solution: Solution
+    likelihood: Likelihood
+
+    @cached_property
+    def of_smoothing(self) -> SmoothingUncertainty:
+        return SmoothingUncertainty.of(self.solution.estimate)
+
+    @cached_property
+    def _score_products(self) -> tuple[Floats, str]:
+        return self.problem.store.score_products(self.problem, self.solution, self.likelihood)
+
+    def sandwich(self) -> Floats:
+        products, _ = self._score_products
+        return sandwich(self.solution.estimate, self.solution.coordinates, products)
+
+    def qic(self) -> float:
+        """``-2 llf + 2 trace(information @ sandwich)``: an AIC for dependent rows (Pan 2001)."""
+        estimate = self.solution.estimate
+        return float(2 * (np.vdot(estimate.information, self.sandwich()) - estimate.llf))
+
+    def covariance(self, cov_type: str) -> tuple[Matrix, str]:
+        """One of the covariances, and what it is in words."""
+        solution = self.solution
+        if cov_type == "bootstrap":
+            return bootstrap_covariance(self.problem, solution)
+        matrix = covariance(
+            cov_type, solution.estimate, solution.coordinates, self.of_smoothing, self.sandwich
+        )
+        units = self._score_products[1] if cov_type.startswith("cluster") else ""
+        return matrix, _IN_WORDS[cov_type].format(units)

@@ -1,0 +1,121 @@
+"""The tests and residuals of a Cox model."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from smsurv.estimation._problem import Problem
+from smsurv.estimation._proportional import candidate_columns, score_tests, time_transform
+from smsurv.estimation._solution import Findings, Solution
+from smsurv.likelihood._partial import PartialBlock, PartialFit
+from smsurv.likelihood._partial_frailty import FrailtyPartialBlock
+from smsurv.models.cox._risk_set import RiskDesign
+from smsurv.results._wald import parametric_test
+from smsurv.solver._workers import serial_blas
+
+
+def global_tests(problem: Problem, findings: Findings) -> pd.DataFrame:
+    """That every coefficient is zero; NaN for a test that does not hold for this fit."""
+    solution = findings.solution
+    coordinates = solution.coordinates
+    estimate = solution.estimate
+    tested = coordinates.regression
+    penalized = len(coordinates.penalties) > 0
+    independent = problem.rows.clusters is None and not solution.options.robust
+    tests = {}
+    if tested.any() and not penalized:
+        wald = parametric_test(estimate.params[tested], findings.covariance[np.ix_(tested, tested)])
+        tests["Wald"] = (wald.statistic, wald.df_constraint)
+    if tested.any() and independent:
+        null_llf, score, information = findings.likelihood.total("evaluate", coordinates.fixed)
+        tests["likelihood ratio"] = (2 * (estimate.llf - null_llf), estimate.edf.sum())
+        if not penalized:
+            to_raw = coordinates.to_raw
+            test = parametric_test(score @ to_raw, to_raw.T @ information @ to_raw)
+            tests["score"] = (test.statistic, test.df_constraint)
+    table = pd.DataFrame(list(tests.values()), list(tests), ["statistic", "df"], dtype=float)
+    table = table.reindex(["Wald", "likelihood ratio", "score"])
+    return table.assign(pvalue=chdtrc(table["df"], table["statistic"].clip(lower=0)))
+
+
+def _partial_fit(problem: Problem, solution: Solution) -> PartialFit:
+    """The plain partial likelihood at the solution, with any predicted frailties as offsets."""
+    (block,) = problem.blocks(solution.nodes)
+    if isinstance(block, FrailtyPartialBlock):
+        offsets = np.log(block.state(solution.raw).frailty)
+        return PartialFit(block.plain, block.plain.linear(solution.raw[:-1]) + offsets)
+    assert isinstance(block, PartialBlock)
+    return block.at(solution.raw)
+
+
+def residuals(
+    design: RiskDesign, problem: Problem, solution: Solution
+) -> tuple[pd.Series, pd.Series]:
+    """Each row's event, and the events expected of it."""
+    fit = _partial_fit(problem, solution)
+    survival = design.survival
+    weights = problem.rows.weights
+    weighted = weights > 0
+    expected = fit.expected(np.ones((len(fit.jumps), 1)))[:, 0]
+    expected[weighted] /= weights[weighted]
+    if not weighted.all():
+        # A row of no weight is in no risk set, so it is read off the baseline.
+        baseline = fit.baseline()
+        start = np.where(survival.start > 0, survival.start, -1)
+        at_start = baseline.grid.read(baseline.cumhaz, start, design.codes)
+        at_stop = baseline.grid.read(baseline.cumhaz, survival.stop, design.codes)
+        expected = np.where(weighted, expected, fit.risk * (at_stop - at_start))
+    index = problem.rows.sample.index
+    return pd.Series(survival.event.astype(float), index), pd.Series(expected, index)
+
+
+def schoenfeld_residuals(
+    design: RiskDesign, problem: Problem, solution: Solution, scaled: bool
+) -> pd.DataFrame:
+    """One row per event, in order of time. Scaled, a residual r is ``b + events * V r``."""
+    fit = _partial_fit(problem, solution)
+    coordinates = solution.coordinates
+    shown = coordinates.regression
+    columns = design.x.shape[1]
+    times = design.survival.stop[fit.sets.events]
+    order = np.lexsort((fit.sets.events, times))
+    raw_residuals = fit.schoenfeld()[order]
+    if scaled:
+        moves = raw_residuals @ coordinates.to_raw[:columns] @ solution.estimate.covariance
+        working = solution.estimate.params + fit.sets.sizes.sum() * moves
+        values = working @ coordinates.to_reported[shown].T
+    else:
+        values = raw_residuals @ coordinates.design[:columns, shown]
+    names = [name for name, kept in zip(coordinates.names, shown, strict=True) if kept]
+    index = pd.Index(times[order], name=problem.description.time_names[-1])
+    return pd.DataFrame(values, index, names)
+
+
+def schoenfeld_test(
+    design: RiskDesign, problem: Problem, solution: Solution, transform: str
+) -> pd.DataFrame:
+    """The score test for adding each term times g(t) (Grambsch and Therneau 1994).
+
+    With I(f) the information with each event time weighted by f, the score of the added terms has
+    the variance ``I(g**2) - I(g) inv(I(1) + S) I(g)``, S being the penalty.
+    """
+    fit = _partial_fit(problem, solution)
+    coordinates = solution.coordinates
+    survival = design.survival
+    columns = design.x.shape[1]
+    function = time_transform(transform, survival, problem.rows.weights, exact=True).function
+    g = function(survival.stop[fit.sets.events])
+    g = g - np.average(g, weights=fit.sets.sizes)
+    labels, candidates = candidate_columns(solution, slice(0, columns), columns)
+    regression = coordinates.regression
+    to_raw = coordinates.to_raw[:columns, regression]
+    penalty = coordinates.penalties.matrix(solution.estimate.smoothing)
+    with serial_blas:
+        _, plain_information = fit.sums(np.ones_like(g))
+        score, mixed_information = fit.sums(g)
+        _, added_information = fit.sums(g**2)
+        curvature = to_raw.T @ plain_information @ to_raw + penalty[np.ix_(regression, regression)]
+        mixed = candidates.T @ mixed_information @ to_raw
+        added = candidates.T @ added_information @ candidates
+        explained = mixed @ np.linalg.pinv(curvature, 0, hermitian=True) @ mixed.T
+    return score_tests(labels, score @ candidates, added - explained, np.diag(added))

@@ -1,0 +1,150 @@
+"""The frailties of a joint model: their parameters, their test and their report."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+from statsmodels.tools.sm_exceptions import EstimationWarning
+
+from smsurv._types import Floats, Ints
+from smsurv.estimation._frailty import START_VARIANCE, Frailty, NullModel, variance_parameter
+from smsurv.estimation._solution import Findings, Variance
+from smsurv.formula._expression import Expression
+from smsurv.likelihood._joint_integral import Association
+from smsurv.prediction._one_hazard import FittedFrailty
+from smsurv.results._record import FitRecord
+from smsurv.solver._coordinates import Coordinates
+from smsurv.solver._passes import Likelihood
+
+# With little heterogeneity the likelihood can rise for ever as the variance falls and the power
+# grows. The power stops here, and the summary says so.
+_LARGEST_POWER = 15.0
+# A variance under this is reported as zero.
+_NEGLIGIBLE = 1e-4
+# A variance is clearly positive if its Wald statistic passes the one-sided 5% point.
+_CLEARLY_POSITIVE = 1.64
+
+
+class Posterior(NamedTuple):
+    """One row per subject: the events and those expected by process, and the modes by frailty."""
+
+    events: Floats
+    expected: Floats
+    modes: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class JointFrailty(Frailty):
+    """The parameters are a log variance per frailty, then the power alpha if it is estimated.
+
+    Attributes
+    ----------
+    labels : sequence of str
+        One per frailty.
+    subjects : ndarray of shape (nobs,)
+        Each row's place among `subject_labels`, which are named after their column.
+    """
+
+    association: Association
+    labels: Sequence[str]
+    subjects: Ints
+    subject_labels: pd.Index
+
+    @property
+    def _estimates_power(self) -> bool:
+        return self.association.extras > self.association.causes
+
+    @property
+    def pilot_steps(self) -> int:
+        return 6
+
+    @property
+    def held_at_first(self) -> bool:
+        return self._estimates_power
+
+    def coordinates(self) -> list[Coordinates]:
+        parts = [variance_parameter(label) for label in self.labels]
+        if self._estimates_power:
+            power = Coordinates.extra("alpha", "extra", -_LARGEST_POWER, _LARGEST_POWER, max_step=2)
+            parts.append(replace(power, needs_previous=np.ones(1, dtype=bool)))
+        return parts
+
+    def start(self) -> list[float]:
+        log_variances = [np.log(START_VARIANCE) for _ in self.labels]
+        return [*log_variances, 1.0] if self._estimates_power else log_variances
+
+    def null(self, reduced: FitRecord | None = None) -> NullModel:
+        weights = (0.5, 0.5) if self.association.causes == 1 else (0.25, 0.5, 0.25)
+        return NullModel(Frailty(), weights)
+
+    def posterior(self, likelihood: Likelihood, raw: Floats) -> Posterior:
+        """What each subject's rows say of its frailties, in the order of `subject_labels`."""
+        by_block = zip(*likelihood.each("posterior", raw), strict=True)
+        rows, events, expected, modes = (np.concatenate(parts) for parts in by_block)
+        order = np.argsort(self.subjects[rows])
+        return Posterior(events[order], expected[order], modes[order])
+
+    def effects(self, likelihood: Likelihood, raw: Floats) -> pd.DataFrame:
+        return pd.DataFrame(self.posterior(likelihood, raw).modes, self.subject_labels, self.labels)
+
+    def _report_variances(self, findings: Findings, modes: pd.DataFrame) -> pd.DataFrame:
+        """Add the variances and their Wald tests. Returns the modes, zero where a variance is."""
+        modes = modes.copy()
+        tests = {}
+        for place, label in enumerate(self.labels):
+            variance, error = findings.variance_at(place - self.association.extras)
+            z = 0.0
+            if variance < _NEGLIGIBLE:
+                variance = 0.0
+                error = np.nan
+                modes[label] = 0.0
+            else:
+                z = variance / error
+            effects = modes[label].rename(None)
+            findings.variances.append(
+                Variance(label, self.association.dist, variance, error, effects)
+            )
+            tests[f"Wald z, one-sided, of {label}"] = (z, np.nan, ndtr(-z))
+        findings.tests = pd.DataFrame(
+            list(tests.values()), list(tests), ["statistic", "df", "pvalue"]
+        )
+        return modes
+
+    def _report_power(self, findings: Findings) -> None:
+        solution = findings.solution
+        frailty = findings.variances[-1]
+        if not frailty.variance:
+            findings.notes.append("With no frailty, alpha has no meaning and no standard error.")
+        elif not solution.estimate.free[-1]:
+            findings.caution(
+                f"alpha is on its boundary, at {solution.params[-1]:g}: the frailty acts on the "
+                "terminal event almost alone, and its variance means little. Fix alpha, for "
+                "example at 1.",
+                EstimationWarning,
+            )
+        if not frailty.variance > _CLEARLY_POSITIVE * frailty.se:
+            findings.caution(
+                "The variance of the frailty is not clearly positive, so alpha is poorly "
+                "identified. Do not interpret it, or fix it with alpha=1.",
+                EstimationWarning,
+            )
+
+    def report(self, findings: Findings, effects: pd.DataFrame) -> list[FittedFrailty]:
+        """Returns, for each process, the predicted logarithm of its multiplier."""
+        association = self.association
+        modes = self._report_variances(findings, effects)
+        if self._estimates_power:
+            self._report_power(findings)
+        terminal = [modes[label] for label in self.labels]
+        if association.causes == 1:
+            alpha = findings.solution.params[-1] if association.alpha is None else association.alpha
+            terminal = [terminal[0] * alpha]
+        elif len(findings.variances) == len(self.labels):
+            findings.effects = modes
+        column = str(self.subject_labels.name)
+        group = Expression(column, "_c0", {"_c0": column}, False)
+        multipliers = [modes.sum(axis=1), *terminal]
+        return [FittedFrailty(association.dist, None, group, effect) for effect in multipliers]
