@@ -71,8 +71,14 @@ class FittedProblem:
         return self.problem.rows.sample
 
     def subjects(self) -> Ints | None:
-        histories = self.problem.rows.histories
+        histories = self.problem.subjects
         return None if histories is None else histories.subjects
+
+    def first_rows(self) -> Ints | None:
+        histories = self.problem.subjects
+        if histories is None or len(histories) == len(self.problem.rows):
+            return None
+        return histories.first
 
     def observed(self, rows: Ints) -> Sequence[Observed]:
         curves = self._offered(self.problem.diagnostics.observed, "nonparametric curve")

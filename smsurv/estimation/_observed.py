@@ -5,7 +5,6 @@ import numpy as np
 from smsurv._types import Bools, Floats, Ints
 from smsurv.estimation._problem import Problem
 from smsurv.nonparametric._steps import incidence, kaplan_meier, turnbull
-from smsurv.response._survival import Survival
 from smsurv.results._rows import Observed
 
 
@@ -23,11 +22,18 @@ def mean_curve(problem: Problem, rows: Ints, dead: Bools, sizes: Floats | None =
     return Observed("mean cumulative function", times, means, population_request(problem, "mean"))
 
 
-def _has_recurrences(survival: Survival, groups: Ints) -> bool:
-    """Whether some row starts at an event of its own group."""
-    # A complex number holds a pair: here a group and a time.
-    starts = groups + 1j * survival.start
-    stops = groups + 1j * survival.stop
+def _has_recurrences(problem: Problem) -> bool:
+    """Whether a subject is at risk again after an event, at once or after a gap."""
+    survival = problem.processes[None].survival
+    subjects = problem.subjects
+    if subjects is not None:
+        return bool(survival.event[subjects.previous[subjects.previous >= 0]].any())
+    if problem.rows.clusters is None:
+        return False
+    # In a cluster of several subjects, a row that starts at an event of that cluster shows it.
+    # A complex number holds a pair: here a cluster and a time.
+    starts = problem.rows.clusters + 1j * survival.start
+    stops = problem.rows.clusters + 1j * survival.stop
     return bool(np.isin(starts, stops[survival.event]).any())
 
 
@@ -38,7 +44,6 @@ def one_event_curves(problem: Problem, rows: Ints) -> list[Observed]:
     request = population_request(problem, "survival")
     if survival.until is not None:
         return [Observed("Turnbull", *turnbull(survival, weights), request)]
-    clusters = problem.rows.clusters
-    if clusters is not None and _has_recurrences(survival, clusters[rows]):
+    if _has_recurrences(problem):
         return [mean_curve(problem, rows, np.zeros(len(problem.rows), dtype=bool))]
     return [Observed("Kaplan-Meier", *kaplan_meier(survival, weights), request)]

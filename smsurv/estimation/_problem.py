@@ -24,7 +24,8 @@ from smsurv.formula._parse import ParsedFormula, RightSide
 from smsurv.likelihood._block import Block
 from smsurv.prediction._evaluator import FittedHazard
 from smsurv.prediction._quantity import Quantities
-from smsurv.results._record import Description, FitRecord
+from smsurv.response._histories import Histories, tied
+from smsurv.results._record import CauseCoding, Description, FitRecord
 from smsurv.results._rows import Observed
 from smsurv.solver._coordinates import Coordinates
 from smsurv.solver._passes import Likelihood, add_up
@@ -63,6 +64,7 @@ class ModelDescription:
     units: str = "rows"
     other_formulas: Mapping[str, str] = field(default_factory=dict)
     notes: Sequence[str] = ()
+    causes: CauseCoding | None = None
 
     def __post_init__(self) -> None:
         # The caller's variables that the formula uses are already in its expressions. A model
@@ -254,6 +256,23 @@ class Problem:
     def counts(self) -> DataCounts:
         return self.store.counts(self)
 
+    @cached_property
+    def subjects(self) -> Histories | None:
+        """The rows as the histories of subjects, where the model knows them.
+
+        The groups of a lone process may be hospitals. They are subjects only if no two rows of one
+        overlap in time.
+        """
+        rows = self.rows
+        if rows.histories is not None or rows.clusters is None or None not in self.processes:
+            return rows.histories
+        survival = self.processes[None].survival
+        start, stop = tied(survival.start, survival.end)
+        labels = pd.RangeIndex(rows.clusters.max() + 1)
+        groups = Histories(replace(survival, start=start, stop=stop), rows.clusters, labels, {})
+        overlapping = (groups.previous >= 0) & (start < stop[groups.previous])
+        return None if overlapping.any() else groups
+
     def total(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """The sum of ``function(part, *arguments)`` over the parts of the data."""
         return add_up(self.store.each(self, function, *arguments))
@@ -309,6 +328,7 @@ class Problem:
             ratio=model.ratio,
             notes=list(model.notes),
             outcome=responses[0] if len(responses) == 1 else None,
+            causes=model.causes,
         )
 
 

@@ -111,6 +111,10 @@ class Quantities(ABC):
         """The family once it has taken all that it will ever need from the fitted rows."""
         return self
 
+    def for_saving(self, times: Floats | None) -> "Quantities":
+        """What a file keeps. A step baseline keeps only `times`, or warns; a smooth one is whole."""
+        return self
+
     def without_groups(self) -> Self:
         """The same without the labels of any groups, which may identify patients.
 

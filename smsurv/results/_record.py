@@ -45,7 +45,20 @@ class Variances:
     covariance: pd.DataFrame | None = None
 
 
-@saved("description", "title response formulas nobs counts kind fingerprint ratio notes outcome")
+@saved("cause_coding", "censored cause")
+@dataclass(frozen=True, eq=False)
+class CauseCoding:
+    """The value that means no event, and the one cause that a model is of, if it has just one."""
+
+    censored: Any
+    cause: Any = None
+
+
+@saved(
+    "description",
+    "title response formulas nobs counts kind fingerprint ratio notes outcome",
+    added="causes",
+)
 @dataclass(frozen=True, eq=False)
 class Description:
     """What a summary says of the model and its data.
@@ -64,6 +77,8 @@ class Description:
         What the exponential of a coefficient is called.
     outcome : Call or None
         The response, if there is just one, to be read again from new data.
+    causes : CauseCoding or None
+        For competing risks, how that response was read. Files of format 1 lack it.
     """
 
     title: str
@@ -76,6 +91,7 @@ class Description:
     ratio: str = "hazard ratio"
     notes: Sequence[str] = ()
     outcome: Call | None = None
+    causes: CauseCoding | None = None
 
 
 @saved(

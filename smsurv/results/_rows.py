@@ -32,6 +32,9 @@ class RowAccess(Protocol):
     def subjects(self) -> Ints | None:
         """Each row's subject, if the model knows of several rows a subject."""
 
+    def first_rows(self) -> Ints | None:
+        """Each subject's first row in time, if some of them have several."""
+
     def observed(self, rows: Ints) -> Sequence[Observed]: ...
 
     def events_and_expected(self) -> tuple[Any, Any]:

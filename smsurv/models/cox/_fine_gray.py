@@ -22,6 +22,7 @@ from smsurv.nonparametric._steps import incidence
 from smsurv.response._causes import read_causes
 from smsurv.response._sample import Sample
 from smsurv.response._selection import Selection
+from smsurv.results._record import CauseCoding
 from smsurv.results._rows import Observed
 
 
@@ -108,6 +109,7 @@ def _problem(formula: ParsedFormula, sample: Sample, cause: Any, censored: Any) 
             formula=formula,
             ratio="sub-HR",
             notes=[meaning, *design.notes()],
+            causes=CauseCoding(censored, matches[0]),
         ),
         rows=rows,
         processes={None: design.process(sample)},

@@ -30,6 +30,7 @@ from smsurv.response._causes import read_causes
 from smsurv.response._sample import Sample, partition
 from smsurv.response._selection import Selection
 from smsurv.response._survival import Survival
+from smsurv.results._record import CauseCoding
 from smsurv.results._rows import Observed
 
 
@@ -138,6 +139,7 @@ def _problem(
             kind="cause-specific hazards",
             formula=formula,
             other_formulas={f"Cause {key}": right.text for key, right in overrides.items()},
+            causes=CauseCoding(censored),
         ),
         rows=_model_rows(sample, any_cause, causes),
         processes=build_processes(right_sides, responses, sample, partition(len(sample))),
