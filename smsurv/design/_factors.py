@@ -1,5 +1,6 @@
 """Factors: frozen functions from rows and times to a few columns. Terms are their products."""
 
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
@@ -9,7 +10,7 @@ import pandas as pd
 from smsurv._ext.products import pair_rows
 from smsurv._messages import count, listing
 from smsurv._saved import saved
-from smsurv._table import Column, Table, as_numbers, codes_in
+from smsurv._table import Column, Table, as_numbers, codes_in, is_missing
 from smsurv._types import Floats, Ints
 from smsurv.formula._expression import Expression
 from smsurv.smooth._splines import NaturalSpline, PSpline
@@ -25,13 +26,15 @@ def finite_numbers(
     wrong = ~np.isfinite(numbers).reshape(len(numbers), -1).all(axis=1)
     if not expression.timed or times is None:
         raise ValueError(
-            f"{expression.text} is infinite or not a number in {count(wrong.sum())}. Correct the "
-            f"values of {listing(expression.columns)}, or drop these rows."
+            f"{expression.text} is missing, infinite or not a number in {count(wrong.sum())}. "
+            f"Correct the values of {listing(expression.columns)}, or drop these rows."
         )
     if times[wrong].any():
+        alternative = f", or correct {listing(expression.columns)}" if expression.columns else ""
         raise ValueError(
             f"{expression.text} is infinite or not a number at {count(wrong.sum(), 'time')}, up to "
-            f"{times[wrong].max():.6g}. A term must be defined at every time at risk: rewrite it."
+            f"{times[wrong].max():.6g}. A term must be defined at every time at risk: rewrite it"
+            f"{alternative}."
         )
     if not allow_zero:
         raise ValueError(
@@ -63,10 +66,21 @@ class Numeric:
         return np.ascontiguousarray(numbers.reshape(len(numbers), -1)[:, self.kept])
 
 
+def refuse_missing(expression: Expression, values: Column) -> None:
+    """Raise if a factor has no level in some row."""
+    missing = is_missing(values)
+    if missing.any():
+        raise ValueError(
+            f"{expression.text} is missing in {count(missing.sum())}. Give it a value for every "
+            f"value of {listing(expression.columns)}, or drop these rows."
+        )
+
+
 def level_codes(expression: Expression, values: Column, levels: pd.Index) -> Ints:
     """The place of each value among the levels seen in fitting."""
     codes = codes_in(values, levels)
     if (codes < 0).any():
+        refuse_missing(expression, values)
         unseen = pd.unique(np.asarray(values, dtype=object)[codes < 0])
         raise ValueError(
             f"{expression.text} holds {listing(unseen)} in {count((codes < 0).sum())}, which the "
@@ -122,28 +136,33 @@ Factor = Numeric | Coded | Margin
 
 
 def product_width(factors: Sequence[Factor]) -> int:
-    return int(np.prod([factor.width for factor in factors], dtype=object))
+    """The number of columns of a product of factors."""
+    return math.prod(int(factor.width) for factor in factors)
 
 
 class Evaluator:
     """Evaluates products of factors on some rows, each factor once."""
 
     def __init__(self, table: Table | None, times: Floats | None, size: int) -> None:
-        self.table, self.times, self.size = table, times, size
-        self._seen: dict[Hashable, Floats] = {}
+        self.table = table
+        self.times = times
+        self.size = size
+        self._columns: dict[Hashable, Floats] = {}
 
     def factor(self, factor: Factor) -> Floats:
+        """The columns of one factor, of shape (size, width)."""
+        if not self.size:
+            return np.empty((0, factor.width))
         key = factor.key
-        if key not in self._seen:
-            empty = np.empty((0, factor.width))
-            self._seen[key] = factor.evaluate(self.table, self.times) if self.size else empty
-        return self._seen[key]
+        if key not in self._columns:
+            self._columns[key] = factor.evaluate(self.table, self.times)
+        return self._columns[key]
 
     def product(self, factors: Sequence[Factor]) -> Floats:
         """The row-wise Kronecker product, the last factor running fastest."""
         if not factors:
             return np.ones((self.size, 1))
-        out = self.factor(factors[0])
+        columns = self.factor(factors[0])
         for factor in factors[1:]:
-            out = pair_rows(out, self.factor(factor))
-        return out
+            columns = pair_rows(columns, self.factor(factor))
+        return columns

@@ -9,13 +9,27 @@ import numpy as np
 from smsurv._saved import saved
 from smsurv._table import Table
 from smsurv._types import Floats
-from smsurv.formula._expression import TIME, Expression, function_name, names_in
+from smsurv.formula._expression import Expression
+from smsurv.formula._syntax import TIME, function_name, names_in
 
+# Functions by where they bend or jump: nowhere, at their knots, at zero, or at half integers.
 _SMOOTH = {"I", "C", "center", "scale", "standardize", "poly", "power"}
 _SPLINES = {"bs", "cr", "cs", "cc"}
 _ABSOLUTE = {"abs", "absolute", "fabs"}
 _AT_ZERO = {*_ABSOLUTE, "sign", "heaviside"}
 _STEPS = {"floor", "ceil", "trunc", "astype", "round", "rint"}
+# A step function is cut at no more half integers than this.
+_MOST_STEPS = 4000
+# A linear guess at a crossing is exact if it misses by less than this share of the range.
+_EXACT = 1e-12
+# This many halvings bring any interval down to the rounding error of its ends.
+_HALVINGS = 55
+# An expression of time alone is taken as monotone on each of this many pieces of the follow-up.
+_PIECES = 128
+# Near zero, an expression is tried at these shares of the follow-up: five evenly, and its end.
+_TRIAL_SHARES = np.array([0, 1e-4, 2e-4, 3e-4, 4e-4, 1])
+# The fourth difference of a smooth function over those five times is below this share of it.
+_ROUGHNESS = 1e-9
 
 
 @saved("kink", "expression levels")
@@ -30,37 +44,75 @@ class Kink:
         rows = None if table is None else table.select(self.expression.columns).take(index)
         return np.asarray(self.expression.evaluate(rows, times), dtype=float)
 
+    def _levels_between(self, first: Floats, last: Floats) -> Floats:
+        if self.levels is not None:
+            return self.levels
+        ends = np.concatenate([first, last])
+        doubled = 2 * ends[np.isfinite(ends)]
+        highest = min(doubled.max(), doubled.min() + _MOST_STEPS)
+        return np.arange(np.floor(doubled.min()), highest) / 2
+
     def crossings(self, table: Table | None, index: np.ndarray, lo: Floats, hi: Floats) -> Floats:
-        """One time a level in each interval, or NaN. The expression must be monotone there."""
-        first, last = self._at(table, index, lo), self._at(table, index, hi)
-        levels = self.levels
-        if levels is None:
-            ends = np.concatenate([first, last])
-            ends = 2 * ends[np.isfinite(ends)]
-            levels = np.arange(np.floor(ends.min()), min(ends.max(), ends.min() + 4000)) / 2
-        out = np.full((len(lo), len(levels)), np.nan)
-        row, place = np.nonzero((first[:, None] > levels) != (last[:, None] > levels))
-        if not len(row):
-            return out
-        lo, hi, first, last, level = lo[row], hi[row], first[row], last[row], levels[place]
+        """The time at which the expression meets each level, in intervals where it is monotone.
+
+        Parameters
+        ----------
+        table : Table or None
+            The columns that the expression reads.
+        index : ndarray of shape (n_intervals,)
+            The row of `table` of each interval.
+        lo, hi : ndarray of shape (n_intervals,)
+            The ends of the intervals.
+
+        Returns
+        -------
+        ndarray of shape (n_intervals, n_levels)
+            NaN where a level is not crossed.
+        """
+        first = self._at(table, index, lo)
+        last = self._at(table, index, hi)
+        levels = self._levels_between(first, last)
+        times = np.full((len(lo), len(levels)), np.nan)
+        crossed, places = np.nonzero((first[:, None] > levels) != (last[:, None] > levels))
+        if len(crossed):
+            ends = (lo[crossed], hi[crossed])
+            values = (first[crossed], last[crossed])
+            times[crossed, places] = self._solve(
+                table, index[crossed], ends, values, levels[places]
+            )
+        return times
+
+    def _solve(
+        self,
+        table: Table | None,
+        index: np.ndarray,
+        ends: tuple[Floats, Floats],
+        values: tuple[Floats, Floats],
+        level: Floats,
+    ) -> Floats:
+        """One crossing per interval: by interpolation if that is exact, and else by bisection."""
+        lo, hi = ends
+        first, last = values
         with np.errstate(invalid="ignore"):
-            guess = np.fmin(np.fmax(lo + (level - first) / (last - first) * (hi - lo), lo), hi)
-            error = np.abs(self._at(table, index[row], guess) - level) / np.abs(last - first)
-        if not np.all((error < 1e-12) & np.isfinite(first)):
-            for _ in range(55):
-                guess = (lo + hi) / 2
-                before = (self._at(table, index[row], guess) > level) == (first > level)
-                lo, hi = np.where(before, guess, lo), np.where(before, hi, guess)
-        out[row, place] = guess
-        return out
+            share = (level - first) / (last - first)
+            guess = np.fmin(np.fmax(lo + share * (hi - lo), lo), hi)
+            error = np.abs(self._at(table, index, guess) - level) / np.abs(last - first)
+        if np.all((error < _EXACT) & np.isfinite(first)):
+            return guess
+        for _ in range(_HALVINGS):
+            guess = (lo + hi) / 2
+            too_early = (self._at(table, index, guess) > level) == (first > level)
+            lo = np.where(too_early, guess, lo)
+            hi = np.where(too_early, hi, guess)
+        return guess
 
     def common(self, lower: float, upper: float) -> Floats:
         """The crossings of an expression of time alone."""
         if self.expression.is_time and self.levels is not None:
             return self.levels
-        grid = np.linspace(lower, upper, 129)
-        found = self.crossings(None, np.arange(128), grid[:-1], grid[1:])
-        return found[~np.isnan(found)]
+        grid = np.linspace(lower, upper, _PIECES + 1)
+        times = self.crossings(None, np.arange(_PIECES), grid[:-1], grid[1:])
+        return times[~np.isnan(times)]
 
 
 def _against(whole: Expression, timed: ast.expr, other: ast.expr) -> Iterator[Kink]:
@@ -79,18 +131,24 @@ def _against(whole: Expression, timed: ast.expr, other: ast.expr) -> Iterator[Ki
         yield Kink(whole.part(timed), levels[np.isfinite(levels)].astype(float))
 
 
+def _operands(node: ast.AST, whole: Expression) -> list[ast.expr]:
+    """The operands of a comparison, or of a call that may not be smooth; else none."""
+    if isinstance(node, ast.Compare):
+        return [node.left, *node.comparators]
+    if not isinstance(node, ast.Call) or function_name(node) in _SMOOTH:
+        return []
+    operands = node.args + [keyword.value for keyword in node.keywords]
+    if isinstance(node.func, ast.Attribute) and names_in(node.func.value) & {TIME, *whole.aliases}:
+        return [node.func.value, *operands]
+    return operands
+
+
 def _candidates(whole: Expression) -> Iterator[Kink]:
     for node in ast.walk(whole.tree):
-        operands: list[ast.expr] = []
-        if isinstance(node, ast.Compare):
-            operands = [node.left, *node.comparators]
-        elif isinstance(node, ast.Call) and function_name(node) not in _SMOOTH:
-            receiver = [node.func.value] if isinstance(node.func, ast.Attribute) else []
-            receiver = [part for part in receiver if names_in(part) & {TIME, *whole.aliases}]
-            operands = [*receiver, *node.args, *(keyword.value for keyword in node.keywords)]
-        elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.FloorDiv | ast.Mod):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.FloorDiv | ast.Mod):
             if TIME in names_in(node):
                 yield Kink(whole.part(ast.BinOp(node.left, ast.Div(), node.right)), None)
+        operands = _operands(node, whole)
         timed = next((operand for operand in operands if TIME in names_in(operand)), None)
         if timed is None:
             continue
@@ -126,7 +184,7 @@ def singular_at_zero(expression: Expression, table: Table, longest: float) -> bo
     """Whether a numeric expression is infinite at time zero, or far from a polynomial there."""
     if expression.is_time:
         return False
-    times = longest * np.array([0, 1e-4, 2e-4, 3e-4, 4e-4, 1])
+    times = longest * _TRIAL_SHARES
     rows = table.take(np.repeat(np.arange(len(table)), len(times)))
     try:
         values = np.asarray(expression.evaluate(rows, np.tile(times, len(table))), dtype=float)
@@ -136,4 +194,4 @@ def singular_at_zero(expression: Expression, table: Table, longest: float) -> bo
     if not np.isfinite(values).all():
         return True
     roughness = np.abs(np.diff(values[:, :5], 4, axis=1))
-    return bool(np.any(roughness > 1e-9 * np.abs(values).max(axis=(0, 1))))
+    return bool(np.any(roughness > _ROUGHNESS * np.abs(values).max(axis=(0, 1))))

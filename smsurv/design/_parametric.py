@@ -1,6 +1,9 @@
 """Formulaic's own terms. It decides their coding and their names; we keep the factors apart."""
 
-from typing import Any
+import math
+from collections.abc import Mapping, Sequence
+from itertools import combinations
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,22 +12,39 @@ from formulaic.parser.types import Factor as FormulaicFactor
 from formulaic.parser.types import Term
 
 from smsurv._messages import count, listing, show
-from smsurv._table import Column, describe_text, factorized
-from smsurv.design._factors import Coded, Factor, Numeric, finite_numbers, level_codes
+from smsurv._table import Column, describe_text, factorized, looks_numeric
+from smsurv._types import Ints
+from smsurv.design._factors import (
+    Coded,
+    Factor,
+    Numeric,
+    finite_numbers,
+    level_codes,
+    refuse_missing,
+)
 from smsurv.design._limits import check_width
 from smsurv.design._terms import Parametric, Training
-from smsurv.formula._expression import Expression, unwrapped
-from smsurv.formula._namespace import increasing
+from smsurv.formula._expression import Expression
+from smsurv.formula._namespace import increasing, interval_labels
+from smsurv.formula._operations import unwrapped
 from smsurv.formula._parse import RightSide
+
+
+class _Learned(NamedTuple):
+    """An expression with its state fixed, and its values in the fitted rows."""
+
+    expression: Expression
+    values: Column
+
+    @property
+    def is_categorical(self) -> bool:
+        return isinstance(self.values, pd.Categorical) or self.expression.source.startswith("C(")
 
 
 def check_not_numbers(expression: Expression, values: pd.Categorical) -> None:
     """Refuse numbers stored as text, which would become one level each."""
     levels = values.categories
-    if expression.column is None or len(levels) <= 10 or levels.dtype.kind in "biuf":
-        return
-    text = pd.Series(levels.astype(str)).str.replace(",", ".").str.strip()
-    if pd.to_numeric(text, errors="coerce").notna().mean() > 0.75:
+    if expression.column is not None and looks_numeric(levels):
         raise ValueError(
             f"{expression.text!r} looks numeric, and would be a factor of {len(levels):,} levels: "
             f"{describe_text(values)}. If it is a factor, write C({expression.text})."
@@ -33,11 +53,12 @@ def check_not_numbers(expression: Expression, values: pd.Categorical) -> None:
 
 def _check_breaks(expression: Expression, training: Training) -> None:
     """The intervals of ``pwc(t, ...)`` cover the follow-up, and each has an event."""
-    tree: Any = expression.tree
-    given = [*tree.args[1:], *(word.value for word in tree.keywords if word.arg == "breaks")]
-    if not expression.source.startswith("pwc(_t,") or len(given) != 1:
+    call: Any = expression.tree
+    given = call.args[1:] + [keyword.value for keyword in call.keywords if keyword.arg == "breaks"]
+    if len(given) != 1:
         return
-    label, (first, last) = expression.text, training.span
+    label = expression.text
+    first, last = training.span
     breaks = increasing(training.option(expression.part(given[0])), f"In {label}, the breaks", 2)
     if breaks[0] > first or breaks[-1] < last:
         late = training.rows_after(breaks[-1])
@@ -46,23 +67,18 @@ def _check_breaks(expression: Expression, training: Training) -> None:
             f"follow-up runs from {show(first)} to {show(last)} ({count(late)} end after the last "
             "break). Give breaks that include both ends."
         )
-    empty = [
-        f"({show(breaks[j])}, {show(breaks[j + 1])}]"
-        for j in np.flatnonzero(training.events_between(breaks) <= 0)
-    ]
-    if empty:
+    empty = np.array(interval_labels(breaks))[training.events_between(breaks) <= 0]
+    if len(empty):
         raise ValueError(
             f"In {label}, there are no events in {', '.join(empty)}, so the hazard there cannot "
             "be estimated. Remove a break to merge it with a neighbouring interval."
         )
 
 
-def _is_categorical(expression: Expression, values: Column) -> bool:
-    return isinstance(values, pd.Categorical) or expression.source.startswith("C(")
-
-
-def _first_of_each_level(expression: Expression, values: Column) -> np.ndarray:
+def _first_of_each_level(expression: Expression, values: Column) -> Ints:
+    """Check a factor, and find the first row of each of its levels."""
     coded = factorized(values)
+    refuse_missing(expression, coded)
     check_not_numbers(expression, coded)
     check_width(expression.text, len(coded.categories), factor=True)
     if len(coded.categories) < 2:
@@ -70,84 +86,129 @@ def _first_of_each_level(expression: Expression, values: Column) -> np.ndarray:
             f"{expression.text} is constant: it is {listing(coded.categories)} in all "
             f"{count(len(coded))}. Remove it from the formula."
         )
-    first = np.zeros(len(coded.categories) + 1, dtype=np.intp)
-    first[coded.codes[::-1]] = np.arange(len(coded))[::-1]
-    return first[:-1]
+    first_rows = np.zeros(len(coded.categories), dtype=np.intp)
+    # Assigned backwards, so that the first row of a level is the last to be written.
+    first_rows[coded.codes[::-1]] = np.arange(len(coded))[::-1]
+    return first_rows
 
 
-def _for_formulaic(expression: Expression, values: Column, training: Training, few: Any) -> Any:
+def _learn_factors(right: RightSide, training: Training) -> tuple[dict[str, _Learned], Ints]:
+    """Each factor by its text, and a few rows that hold every level."""
+    learned = {}
+    rows = [training.few_rows(2)]
+    for text, expression in right.factors.items():
+        if expression.source.startswith("pwc(_t,"):
+            _check_breaks(expression, training)
+        factor = _Learned(*training.learn(expression))
+        if factor.is_categorical:
+            rows.append(_first_of_each_level(factor.expression, factor.values))
+        else:
+            finite_numbers(factor.expression, factor.values, training.times)
+        learned[text] = factor
+    return learned, np.unique(np.concatenate(rows))
+
+
+def _check_widths(terms: Sequence[Term], learned: Mapping[str, _Learned]) -> None:
+    for term in terms:
+        factors = [learned[factor.expr] for factor in term.factors if factor.expr in learned]
+        categorical = [factorized(factor.values) for factor in factors if factor.is_categorical]
+        check_width(str(term), math.prod(len(factor.categories) for factor in categorical))
+
+
+def _absorbed_by_strata(right: RightSide) -> list[Term]:
+    """The main effects that the baselines stand for, in terms such as ``arm:site + strata(site)``.
+
+    The other terms are coded as beside these, which are then left out.
+    """
+    margins = [margin for call in right.named("strata") for margin in call.margins]
+    keys = {margin.key for margin in margins}
+    columns = {margin.column for margin in margins}
+
+    def is_constant_in_strata(factor: FormulaicFactor) -> bool:
+        expression = right.factors.get(factor.expr)
+        if expression is None or expression.timed:
+            return False
+        if expression.source.startswith("C("):
+            call: Any = expression.tree
+            expression = expression.part(call.args[0]) if call.args else expression
+        return expression.key in keys or set(expression.columns) <= columns
+
+    absorbed: list[Term] = []
+    for term in right.parametric if margins else ():
+        constant = list(filter(is_constant_in_strata, term.factors))
+        if len(constant) < len(term.factors):
+            for size in range(1, len(constant) + 1):
+                absorbed += map(Term, combinations(constant, size))
+    return list(dict.fromkeys(absorbed))
+
+
+def _for_formulaic(factor: _Learned, training: Training, rows: Ints) -> Any:
     """A factor's values on a few rows, with any coding that a transform attaches to them."""
+    expression, values = factor
     if expression.column is None and not expression.is_time:
-        value = expression.raw(training.table.take(few), training.times[few])
+        value = expression.raw(training.table.take(rows), training.times[rows])
         if isinstance(value, FactorValues) or np.ndim(value) != 1:
             return value
-    categorical = isinstance(values, pd.Categorical)
-    return pd.Series(factorized(values[few]) if categorical else values[few].astype(float))
+    if isinstance(values, pd.Categorical):
+        return pd.Series(factorized(values[rows]))
+    return pd.Series(values[rows].astype(float))
 
 
-def _factor(scoped: Any, expression: Expression, values: Column, spec: Any) -> Factor:
-    state = spec.encoder_state.get(scoped.factor.expr, (None, {}))[1]
+def _model_spec(terms: Sequence[Term], values: Mapping[str, Any], size: int) -> Any:
+    """Formulaic's coding of some terms, which finds each factor's `values` by its text."""
+
+    def looked_up(factor: FormulaicFactor) -> FormulaicFactor:
+        if factor.expr not in values:
+            return factor
+        return FormulaicFactor(factor.expr, eval_method="lookup")
+
+    formula = SimpleFormula([Term(map(looked_up, term.factors)) for term in terms])
+    no_columns = pd.DataFrame(index=range(size))
+    matrix = formula.get_model_matrix(no_columns, context=values, output="numpy", na_action="raise")
+    return matrix.model_spec
+
+
+def _coded_factor(scoped: Any, factor: _Learned, value: Any, spec: Any) -> Factor:
+    """A factor as formulaic codes it in one term; `value` is what formulaic saw of it."""
+    expression, values = factor
+    _, state = spec.encoder_state.get(scoped.factor.expr, (None, {}))
     if "contrasts" in state:
         levels = pd.Index(list(state["contrasts"].levels))
+        # C(g, levels=...) may leave out a level that occurs.
         level_codes(expression, values, levels)
         coding = np.array(state["contrasts"].get_coding_matrix(scoped.reduced), dtype=float)
         return Coded(expression, levels, np.ascontiguousarray(coding))
-    return Numeric(expression, tuple(range(1 if values.ndim == 1 else values.shape[1])))
+    kept = list(range(1 if values.ndim == 1 else values.shape[1]))
+    if scoped.reduced:
+        # Drop the column that makes a basis such as bs() span the intercept.
+        fields = [key for key in unwrapped(value) if not str(key).startswith("__")]
+        kept.remove(fields.index(value.__formulaic_metadata__.drop_field))
+    return Numeric(expression, tuple(kept))
 
 
 def learn_parametric(right: RightSide, training: Training) -> list[Parametric]:
     """Learn the levels and the transforms' state from all rows, and the coding from a few."""
     if not right.factors:
         return [Parametric("Intercept", ["Intercept"], [()]) for _ in right.parametric]
-    learned, rows = {}, [training.few_rows(2)]
-    for text, expression in right.factors.items():
-        if expression.source.startswith("pwc("):
-            _check_breaks(expression, training)
-        expression, values = learned[text] = training.learn(expression)
-        if _is_categorical(expression, values):
-            rows.append(_first_of_each_level(expression, values))
-        else:
-            finite_numbers(expression, values, training.times)
-    few = np.unique(np.concatenate(rows))
-    for term in right.parametric:
-        parts = [learned[factor.expr] for factor in term.factors if factor.expr in learned]
-        sizes = [len(factorized(v).categories) for e, v in parts if _is_categorical(e, v)]
-        check_width(str(term), int(np.prod(sizes, dtype=object)))
-    context = {text: _for_formulaic(*pair, training, few) for text, pair in learned.items()}
-    stub = SimpleFormula(
-        [
-            Term(
-                FormulaicFactor(f.expr, eval_method="lookup") if f.expr in learned else f
-                for f in term.factors
-            )
-            for term in right.parametric
-        ]
-    )
-    blank = pd.DataFrame(index=range(len(few)))
-    spec = stub.get_model_matrix(
-        blank, context=context, output="numpy", na_action="raise"
-    ).model_spec
+    learned, rows = _learn_factors(right, training)
+    _check_widths(right.parametric, learned)
+    values = {text: _for_formulaic(factor, training, rows) for text, factor in learned.items()}
+    absorbed = _absorbed_by_strata(right)
+    estimated = [term for term in right.parametric if term not in absorbed]
+    spec = _model_spec(absorbed + estimated, values, len(rows))
     terms = []
     for structure in spec.structure:
+        if structure.term in absorbed:
+            continue
         products = []
         for scoped_term in structure.scoped_terms:
             factors = []
             for scoped in scoped_term.factors:
-                factor = _factor(scoped, *learned[scoped.factor.expr], spec)
-                if isinstance(factor, Numeric) and scoped.reduced:
-                    factor = _without_first(factor, context[scoped.factor.expr])
-                factors.append(factor)
+                text = scoped.factor.expr
+                factors.append(_coded_factor(scoped, learned[text], values[text], spec))
             # Formulaic's first factor runs fastest.
             products.append(tuple(reversed(factors)))
         label = ":".join(factor.expr for factor in structure.term.factors)
-        terms.append(
-            Parametric("Intercept" if label == "1" else label, structure.columns, products)
-        )
+        label = "Intercept" if label == "1" else label
+        terms.append(Parametric(label, structure.columns, products))
     return terms
-
-
-def _without_first(factor: Numeric, value: Any) -> Numeric:
-    """Drop the column that makes a basis such as ``bs()`` span the intercept."""
-    fields = [key for key in unwrapped(value) if not str(key).startswith("__")]
-    dropped = fields.index(value.__formulaic_metadata__.drop_field)
-    return Numeric(factor.expression, tuple(j for j in factor.kept if j != dropped))

@@ -10,7 +10,7 @@ from smsurv._messages import count, listing
 from smsurv._saved import saved
 from smsurv._table import Table, factorized
 from smsurv._types import Ints
-from smsurv.design._factors import level_codes
+from smsurv.design._factors import level_codes, refuse_missing
 from smsurv.design._terms import Training
 from smsurv.formula._expression import Expression
 from smsurv.formula._parse import RightSide
@@ -28,15 +28,21 @@ class Strata:
     @classmethod
     def learn(cls, right: RightSide, training: Training) -> tuple["Strata", Ints]:
         """The strata, and each row's."""
-        learned = [training.learn(own) for call in right.named("strata") for own in call.margins]
-        if not learned:
-            return cls([], [], np.zeros((1, 0), dtype=np.intp)), np.zeros(
-                len(training.times), np.intp
-            )
-        coded = [factorized(values) for _, values in learned]
-        codes, keys = pd.MultiIndex.from_arrays([own.codes for own in coded]).factorize(sort=True)
-        levels = [own.categories for own in coded]
-        return cls([own for own, _ in learned], levels, np.array(keys.tolist())), codes
+        expressions = []
+        factors = []
+        for call in right.named("strata"):
+            for margin in call.margins:
+                expression, values = training.learn(margin)
+                refuse_missing(expression, values)
+                expressions.append(expression)
+                factors.append(factorized(values))
+        if not expressions:
+            one_stratum = cls([], [], np.zeros((1, 0), dtype=np.intp))
+            return one_stratum, np.zeros(len(training.times), dtype=np.intp)
+        combinations = pd.MultiIndex.from_arrays([factor.codes for factor in factors])
+        codes, keys = combinations.factorize(sort=True)
+        levels = [factor.categories for factor in factors]
+        return cls(expressions, levels, np.array(keys.tolist())), codes
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -46,20 +52,24 @@ class Strata:
         return [name for expression in self.expressions for name in expression.columns]
 
     def label(self, stratum: int) -> object:
-        values = tuple(
-            own.tolist()[code] for own, code in zip(self.levels, self.keys[stratum], strict=True)
-        )
+        """A stratum's level, or a tuple of them if there are several factors."""
+        codes = zip(self.levels, self.keys[stratum], strict=True)
+        values = tuple(levels.tolist()[code] for levels, code in codes)
         return values[0] if len(values) == 1 else values
 
     def of_rows(self, table: Table) -> Ints:
+        """The stratum of each new row."""
         if not self.expressions:
             return np.zeros(len(table), dtype=np.intp)
-        pairs = zip(self.expressions, self.levels, strict=True)
-        codes = [level_codes(own, own.evaluate(table), levels) for own, levels in pairs]
-        found = pd.MultiIndex.from_arrays(self.keys.T).get_indexer(pd.MultiIndex.from_arrays(codes))
-        if (found < 0).any():
+        codes = [
+            level_codes(expression, expression.evaluate(table), levels)
+            for expression, levels in zip(self.expressions, self.levels, strict=True)
+        ]
+        fitted = pd.MultiIndex.from_arrays(self.keys.T)
+        strata = fitted.get_indexer(pd.MultiIndex.from_arrays(codes))
+        if (strata < 0).any():
             raise ValueError(
-                f"The strata of {count((found < 0).sum())} were not in the fit, which has "
+                f"The strata of {count((strata < 0).sum())} were not in the fit, which has "
                 f"{listing(map(self.label, range(len(self))))}."
             )
-        return found
+        return strata

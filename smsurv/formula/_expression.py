@@ -2,128 +2,37 @@
 
 import ast
 import copy
-import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import FactorValues
-from formulaic.utils.stateful_transforms import stateful_eval
 
 from smsurv._saved import saved
-from smsurv._table import Column, Table, no_such_column, normalized
-from smsurv._types import Floats
-from smsurv.formula._namespace import BUILT_IN, Module, look_up
+from smsurv._table import Column, Table, is_missing, normalized
+from smsurv._types import Floats, Ints
+from smsurv.formula._kinds import as_kind, in_order, kind_of
+from smsurv.formula._namespace import BUILT_IN, Module
+from smsurv.formula._operations import unwrapped
+from smsurv.formula._program import Runner, stateful_eval
+from smsurv.formula._resolve import Resolver, Scope
+from smsurv.formula._syntax import TIME, called_name, function_name, names_in
 
-TIME = "_t"
+__all__ = ["TIME", "Expression", "Scope"]
 
-
-@dataclass(frozen=True, eq=False)
-class Scope:
-    """What names mean: the time axis, then the data's columns, then the caller's variables.
-
-    The `ambiguous` columns could be mistaken for the time axis, and may not be used.
-    """
-
-    columns: Collection[Any]
-    context: Mapping[str, Any]
-    time_names: Collection[str] = ()
-    ambiguous: Collection[str] = ()
-
-
-def syntax_tree(text: str) -> ast.expr:
-    """Parse a factor, whose back-quoted names become names that Python could not write."""
-    quoted = {f"_quoted{i}_": name for i, name in enumerate(re.findall("`(.*?)`", text))}
-    aliases = iter(quoted)
-    tree = ast.parse(re.sub("`.*?`", lambda _: next(aliases), text).strip(), mode="eval").body
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Name):
-            node.id = quoted.get(node.id, node.id)
-    return tree
+# Whether a row's value depends on the others is tried on this many rows, and on one.
+_TRIAL_ROWS = 50
+# Python's own words, which work on one value and not on a column.
+_SCALAR_SYNTAX = (ast.BoolOp, ast.Not, ast.In, ast.NotIn, ast.IfExp)
+_COLUMN_SYNTAX = (
+    " On columns, write &, | and ~ for and, or and not, x.isin([1, 2]) for in, "
+    "np.where(condition, a, b) for if, and np.minimum(a, b) or np.maximum(a, b) for min or max."
+)
 
 
-def names_in(tree: ast.AST) -> set[str]:
-    return {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
-
-
-def _counted(node: ast.expr) -> ast.expr:
-    """A condition as 0 or 1; anything else as it is."""
-    logical = isinstance(getattr(node, "op", None), ast.BitAnd | ast.BitOr | ast.Invert)
-    tested = isinstance(node, ast.Call) and function_name(node) in ("isin", "between")
-    if logical or tested or isinstance(node, ast.Compare):
-        return ast.BinOp(ast.Constant(1), ast.Mult(), node)
-    return node
-
-
-class _Resolver(ast.NodeTransformer):
-    """Gives columns and time aliases, so that none can collide with a function's name."""
-
-    def __init__(self, scope: Scope, text: str) -> None:
-        self.scope, self.text = scope, text
-        self.columns: dict[str, str] = {}
-        self.values: dict[str, Any] = {}
-
-    def _data(self, name: str) -> ast.Name | None:
-        if name in self.scope.time_names:
-            return ast.Name(TIME, ast.Load())
-        if name not in self.scope.columns:
-            return None
-        return ast.Name(self.columns.setdefault(name, f"_c{len(self.columns)}"), ast.Load())
-
-    def _other(self, node: ast.Name, called: bool) -> ast.Name:
-        known, value = look_up(node.id, self.scope.context, called)
-        if not known:
-            if called:
-                raise ValueError(f"In {self.text}, the function {node.id!r} is not defined.")
-            raise ValueError(f"In {self.text}: {no_such_column(node.id, self.scope.columns)}")
-        if value is not None:
-            mutable = isinstance(value[0], list | dict | np.ndarray)
-            self.values[node.id] = copy.deepcopy(value[0]) if mutable else value[0]
-        return node
-
-    def visit_Name(self, node: ast.Name) -> ast.expr:
-        return self._data(node.id) or self._other(node, called=False)
-
-    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        if isinstance(node.value, ast.Name) and node.value.id == "np":
-            return node
-        return self._data(ast.unparse(node)) or self.generic_visit(node)
-
-    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        # NumPy's sum of two conditions is their logical or, where a count is meant.
-        self.generic_visit(node)
-        if isinstance(node.op, ast.Add | ast.Sub):
-            node.left, node.right = _counted(node.left), _counted(node.right)
-        return node
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        if not isinstance(node.func, ast.Name):
-            return self.generic_visit(node)
-        name = node.func.id
-        if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
-            return self.visit_Name(ast.Name(str(node.args[0].value), ast.Load()))
-        self._other(node.func, called=True)
-        node.args = [self.visit(argument) for argument in node.args]
-        node.keywords = [self.visit(keyword) for keyword in node.keywords]
-        # Nodes come before the earliest exit, where bs() would otherwise raise.
-        if name == "bs" and TIME in names_in(node):
-            if all(keyword.arg != "extrapolation" for keyword in node.keywords):
-                node.keywords.append(ast.keyword("extrapolation", ast.Constant("extend")))
-        return node
-
-
-def function_name(call: ast.Call) -> str:
-    """The last part of what is called: ``floor`` for ``np.floor(x)``."""
-    return getattr(call.func, "id", getattr(call.func, "attr", ""))
-
-
-def unwrapped(value: Any) -> Any:
-    return value.__wrapped__ if isinstance(value, FactorValues) else value
-
-
-@saved("expression", "text source aliases timed values state")
+@saved("expression", "text source aliases timed values state", added="kinds orders learning")
 @dataclass(frozen=True, eq=False)
 class Expression:
     """An expression, and all that it has learned from the data.
@@ -134,10 +43,19 @@ class Expression:
         As the user wrote it.
     source : str
         Python source, in which ``_t`` is the time and the keys of `aliases` are columns.
+    timed : bool
+        Whether it involves time.
     values : dict
         The caller's variables that it uses, and summaries of the data such as ``age.mean()``.
     state : dict
-        The state of formulaic's transforms, fixed by the first evaluation.
+        The state of formulaic's transforms.
+    kinds : dict
+        What each column held in the fit, such as text or numbers.
+    orders : dict
+        The fitted levels of each factor whose order it reads.
+    learning : bool
+        Whether an evaluation may add to `state`. It may not after `learned`, so never in a term
+        of a fitted or a loaded model.
     """
 
     text: str
@@ -146,16 +64,21 @@ class Expression:
     timed: bool
     values: Mapping[str, Any] = field(default_factory=dict)
     state: dict[str, Any] = field(default_factory=dict)
+    kinds: Mapping[str, str] = field(default_factory=dict)
+    orders: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    learning: bool = False
 
     @classmethod
-    def read(cls, tree: ast.expr, scope: Scope, text: str | None = None) -> "Expression":
+    def read(
+        cls, tree: ast.expr, scope: Scope, text: str | None = None, within: str | None = None
+    ) -> "Expression":
+        """Resolve the names in a tree. Errors name the term that it is `within`, if any."""
         text = text or ast.unparse(tree)
-        resolver = _Resolver(scope, text)
+        resolver = Resolver(scope, within or text)
         resolved = resolver.visit(copy.deepcopy(tree))
-        aliases = {alias: name for name, alias in resolver.columns.items()}
-        return cls(
-            text, ast.unparse(resolved), aliases, TIME in names_in(resolved), resolver.values
-        )
+        aliases = {alias: name for name, alias in resolver.aliases.items()}
+        timed = TIME in names_in(resolved)
+        return cls(text, ast.unparse(resolved), aliases, timed, resolver.values, learning=True)
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -179,50 +102,90 @@ class Expression:
     def tree(self) -> ast.expr:
         return ast.parse(self.source, mode="eval").body
 
+    @cached_property
+    def functions(self) -> frozenset[str]:
+        """The names of the functions and methods that it calls."""
+        calls = [node for node in ast.walk(self.tree) if isinstance(node, ast.Call)]
+        return frozenset(map(function_name, calls))
+
+    def holds(self, *syntax: type[ast.AST]) -> bool:
+        """Whether its tree has a node of one of these types."""
+        return any(isinstance(node, syntax) for node in ast.walk(self.tree))
+
     def part(self, node: ast.expr) -> "Expression":
         """A subexpression of `tree`, sharing the state."""
         names = names_in(node)
         aliases = {alias: name for alias, name in self.aliases.items() if alias in names}
         return replace(self, source=ast.unparse(node), aliases=aliases, timed=TIME in names)
 
-    def _operand(self, alias: str, column: Column) -> pd.Series:
+    def _is_elementwise(self, call: ast.Call) -> bool:
+        """Whether a call is to ``I`` or to one of NumPy's universal functions."""
+        name = function_name(call)
+        if ast.unparse(call.func) == f"np.{name}":
+            return isinstance(getattr(np, name, None), np.ufunc)
+        if called_name(call) not in BUILT_IN or name in self.values:
+            return False
+        return name == "I" or isinstance(BUILT_IN[name], np.ufunc)
+
+    @cached_property
+    def _needs_series(self) -> bool:
+        """Whether it may use what a Series has and an array, which is much quicker, has not."""
+        for node in ast.walk(self.tree):
+            if isinstance(node, ast.Call) and not self._is_elementwise(node):
+                return True
+            if isinstance(node, ast.Attribute) and ast.unparse(node.value) != "np":
+                return True
+        return self.holds(ast.Subscript, ast.FloorDiv, ast.Mod)
+
+    @cached_property
+    def _takes_powers(self) -> bool:
+        return self.holds(ast.Pow) or bool(self.functions & {"pow", "power"})
+
+    def _operand(self, name: str, column: Column) -> Any:
         """A column as the expression should see it."""
-        if isinstance(column, pd.Categorical):
-            # Text is kept as a Categorical, whose map() would give a factor and not numbers.
-            if re.search(rf"\b{alias}(\.(map|apply|replace)\(| \+)|\+ {alias}\b", self.source):
-                column = np.asarray(column)
-        elif column.dtype.kind in "iu" and re.search(r"\*\*|\bpow(er)?\(", self.source):
+        if name in self.kinds:
+            column = as_kind(name, column, self.kinds[name])
+        if name in self.orders:
+            column = in_order(name, column, self.orders[name])
+        if column.dtype.kind in "iu" and self._takes_powers:
             # Powers of integers overflow in silence.
             column = column.astype(float)
-        elif column.dtype.kind == "b" and "~" not in self.source:
-            if re.search(rf"\b{alias} [-+]|[-+] {alias}\b", self.source):
-                column = column.astype(int)
-        return pd.Series(column, copy=False)
+        if self._needs_series or column.dtype.kind not in "biuf":
+            return pd.Series(column, copy=False)
+        return column
 
     def raw(self, table: Table | None = None, times: Floats | None = None) -> Any:
         """The value, of whatever type the expression gives."""
-        names = {k: v() if isinstance(v, Module) else v for k, v in self.values.items()}
+        names = {
+            name: value() if isinstance(value, Module) else value
+            for name, value in self.values.items()
+        }
+        size = 0
         if table is not None:
-            names |= {a: self._operand(a, table[name]) for a, name in self.aliases.items()}
-        if self.timed:
-            names[TIME] = pd.Series(times, copy=False)
+            size = len(table)
+            for alias, name in self.aliases.items():
+                names[alias] = self._operand(name, table[name])
+        if self.timed and times is not None:
+            size = len(times)
+            names[TIME] = self._operand(TIME, np.asarray(times))
+        runner = Runner(size, self.state, self.learning, self.values)
         try:
-            with np.errstate(all="ignore"):
-                return stateful_eval(self.source, BUILT_IN | names, None, self.state, None)
+            return stateful_eval(self.source, names, runner)
         except Exception as error:
-            raise ValueError(f"Cannot evaluate {self.text}: {str(error).rstrip('.')}.") from error
+            message = f"Cannot evaluate {self.text}: {str(error).rstrip('.')}."
+            if self.holds(*_SCALAR_SYNTAX) or self.functions & {"min", "max"}:
+                message += _COLUMN_SYNTAX
+            raise ValueError(message) from error
 
     def evaluate(self, table: Table | None, times: Floats | None = None) -> Column:
         """The value for each row: a normalized column, or a matrix of floats."""
         if self.is_time:
             return times
-        if times is not None and self.source == f"log({TIME})" and "log" not in self.values:
-            # A Weibull baseline is evaluated at every node, and need not be parsed each time.
-            with np.errstate(all="ignore"):
-                return np.log(times)
         if table is not None and self.column is not None:
             return table[self.column]
-        return self.as_column(self.raw(table, times), len(table if times is None else times))  # type: ignore[arg-type]
+        rows = table if times is None else times
+        assert rows is not None
+        return self.as_column(self.raw(table, times), len(rows))
 
     def single(self, table: Table) -> Column:
         """The value for each row, of an expression that may not give a matrix."""
@@ -232,83 +195,115 @@ class Expression:
         return values
 
     def as_column(self, value: Any, size: int) -> Column:
+        """What `raw` gave, as a normalized column or a matrix of floats."""
         value = unwrapped(value)
         if isinstance(value, dict):
-            value = np.column_stack([v for k, v in value.items() if not str(k).startswith("__")])
+            columns = [column for key, column in value.items() if not str(key).startswith("__")]
+            value = np.column_stack(columns)
         if isinstance(value, tuple) or np.ndim(value) not in (1, 2) or len(value) != size:
             raise ValueError(
                 f"{self.text} must give one value for each row, from columns of the data. "
                 "Put the values that it needs in a column."
             )
-        if np.ndim(value) == 2:
+        if np.ndim(value) == 2 or (isinstance(value, np.ndarray) and value.dtype.kind == "f"):
             return np.asarray(value, dtype=float)
         return value if isinstance(value, pd.Categorical) else normalized(pd.Series(value))
 
-    def _unknown_calls(self, tree: ast.AST) -> Iterator[ast.expr]:
-        """The nodes, outermost first, that read the data and may not work row by row."""
-        for node in ast.walk(tree):
-            if isinstance(node, ast.Call):
-                name, called = function_name(node), ast.unparse(node.func)
-                if called not in self.values and name != "lag":
-                    if called in BUILT_IN or (
-                        called == f"np.{name}" and isinstance(getattr(np, name, None), np.ufunc)
-                    ):
-                        continue
-            if isinstance(node, ast.Call | ast.Subscript):
-                if names_in(node) & {TIME, *self.aliases}:
-                    yield node
-
     def learned(self, table: Table, times: Floats | None) -> "Expression":
-        """Freeze the summaries of the data in it, and check that it then works row by row."""
-        self._check_contrasts(table, times)
-        if not any(self._unknown_calls(self.tree)):
+        """Fix all that it takes from the fitted rows, and check that it then works row by row."""
+        if self.is_time or self.column is not None:
             return self
-        source, values = self.source, dict(self.values)
-        for node in self._unknown_calls(self.tree):
-            piece = replace(self.part(node), state={})
-            if piece.source in source and piece.source != self.source:
-                value = unwrapped(piece.raw(table, times))
-                if (np.ndim(value) == 0 and not isinstance(value, dict)) or len(value) != len(
-                    table
-                ):
-                    if np.asarray(value).dtype.kind in "biuf":
-                        name = f"_k{len(values)}"
-                        values[name] = np.asarray(value)[()]
-                        source = source.replace(piece.source, name)
-        frozen = replace(self, source=source, values=values)
-        frozen = frozen.part(frozen.tree)
-        frozen._check_row_by_row(table, times)
-        return frozen
+        self._check_contrasts(table, times)
+        expression = self._with_kinds(table)
+        may_read_other_rows = any(self._unknown_calls())
+        if may_read_other_rows:
+            expression = expression._with_summaries(table, times)
+        has_own_rows = any(np.iterable(value) for value in self.values.values())
+        if not (
+            may_read_other_rows or has_own_rows or self._needs_series or self.holds(ast.BitXor)
+        ):
+            return replace(expression, learning=False)
+        # The first evaluation fills the state of the transforms.
+        values = expression.evaluate(table, times)
+        expression = replace(expression, learning=False)
+        if may_read_other_rows or has_own_rows:
+            expression._check_row_by_row(values, table, times)
+        return expression
+
+    def _with_kinds(self, table: Table) -> "Expression":
+        kinds = {name: kind_of(table[name]) for name in self.columns}
+        ranks = self.holds(ast.Lt, ast.LtE, ast.Gt, ast.GtE) or "between" in self.functions
+        orders = {}
+        for alias, name in self.aliases.items():
+            column = table[name]
+            if isinstance(column, pd.Categorical):
+                if (ranks and column.ordered) or f"{alias}.cat." in self.source:
+                    orders[name] = column.categories.tolist()
+        return replace(self, kinds=kinds, orders=orders)
+
+    def _unknown_calls(self) -> Iterator[ast.expr]:
+        """The nodes, outermost first, that read the data and may not work row by row."""
+        data_names = {TIME, *self.aliases}
+        for node in ast.walk(self.tree):
+            if isinstance(node, ast.Call):
+                name = called_name(node)
+                built_in = name in BUILT_IN and name not in self.values and name != "lag"
+                if built_in or self._is_elementwise(node):
+                    continue
+            if isinstance(node, ast.Call | ast.Subscript) and names_in(node) & data_names:
+                yield node
+
+    def _with_summaries(self, table: Table, times: Floats | None) -> "Expression":
+        """The expression with constants in place of summaries such as ``age.mean()``."""
+        source = self.source
+        values = dict(self.values)
+        for node in self._unknown_calls():
+            piece = replace(self.part(node), state={}, learning=True)
+            if piece.source not in source or piece.source == self.source:
+                continue
+            value = unwrapped(piece.raw(table, times))
+            if isinstance(value, dict) or (np.ndim(value) and len(value) == len(table)):
+                continue
+            if isinstance(value, str) or np.asarray(value).dtype.kind in "biuf":
+                name = f"_k{len(values)}"
+                values[name] = value if isinstance(value, str) else np.asarray(value)[()]
+                source = source.replace(piece.source, name)
+        summarized = replace(self, source=source, values=values)
+        return summarized.part(summarized.tree)
 
     def _check_contrasts(self, table: Table, times: Floats | None) -> None:
         """``C()`` takes any second argument, and fails only when the columns are coded."""
         call = self.tree
         if not (isinstance(call, ast.Call) and function_name(call) == "C"):
             return
-        for node in [*call.args[1:], *(k.value for k in call.keywords if k.arg == "contrasts")]:
+        by_name = [keyword.value for keyword in call.keywords if keyword.arg == "contrasts"]
+        for node in call.args[1:] + by_name:
             given = self.part(node).raw(table, times)
-            coding = isinstance(given, Mapping) or hasattr(given, "get_coding_matrix")
-            if not (coding or given is None or np.ndim(given) == 2):
+            is_coding = isinstance(given, Mapping) or hasattr(given, "get_coding_matrix")
+            if not (is_coding or given is None or np.ndim(given) == 2):
                 raise ValueError(
                     f"In {self.text}, the second argument must be a coding, such as contr.sum or "
-                    "Treatment('reference level')."
+                    "Treatment('reference level'). These are formulaic's, not patsy's."
                 )
 
-    def _check_row_by_row(self, table: Table, times: Floats | None) -> None:
-        whole = np.asarray(self.evaluate(table, times))
-        for few in (np.arange(len(table))[::-2][:50], np.array([len(table) // 2])):
-            try:
-                part = np.asarray(
-                    self.evaluate(table.take(few), None if times is None else times[few])
-                )
-                numbers = part.dtype.kind == "f"
-                same = (
-                    np.allclose(part, whole[few], 1e-9, 0, True) if numbers else part == whole[few]
-                )
-            except (ValueError, TypeError):
-                same = False
-            if not np.all(same):
+    def _check_row_by_row(self, values: Column, table: Table, times: Floats | None) -> None:
+        alternate_rows = np.arange(len(table))[::-2][:_TRIAL_ROWS]
+        middle_row = np.array([len(table) // 2])
+        for rows in (alternate_rows, middle_row):
+            if not self._gives(values[rows], table, times, rows):
                 raise ValueError(
-                    f"A row's value of {self.text} depends on the other rows, so it could not be "
-                    "computed for new data. Put it in a column of its own."
+                    f"A row's value of {self.text} depends on the other rows, or on values from "
+                    "outside the data, so it could not be computed for new data. Put it in a "
+                    "column of its own."
                 )
+
+    def _gives(self, expected: Column, table: Table, times: Floats | None, rows: Ints) -> bool:
+        """Whether some rows alone have the expected values."""
+        try:
+            alone = self.evaluate(table.take(rows), None if times is None else times[rows])
+            if alone.dtype.kind == "f":
+                return np.allclose(alone, np.asarray(expected), rtol=1e-9, atol=0, equal_nan=True)
+            both_missing = is_missing(alone) & is_missing(expected)
+            return bool(np.all((np.asarray(alone) == np.asarray(expected)) | both_missing))
+        except (ValueError, TypeError):
+            return False

@@ -5,6 +5,7 @@ import itertools
 from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import dataclass
+from enum import Enum, auto
 from importlib import import_module
 from types import FrameType, ModuleType
 from typing import Any
@@ -30,14 +31,18 @@ def increasing(values: Any, what: str, least: int) -> np.ndarray:
         )
     wrong = np.flatnonzero(np.diff(points) <= 0)
     if len(wrong):
-        a, b = points[wrong[0]], points[wrong[0] + 1]
-        fault = f"{show(a)} is repeated" if a == b else f"{show(b)} comes after {show(a)}"
+        earlier = points[wrong[0]]
+        later = points[wrong[0] + 1]
+        fault = f"{show(later)} comes after {show(earlier)}"
+        if earlier == later:
+            fault = f"{show(earlier)} is repeated"
         raise ValueError(f"{what} must increase, but {fault}. Sort them and drop any repeats.")
     return points
 
 
 def interval_labels(breaks: np.ndarray) -> list[str]:
-    return [f"({show(a)}, {show(b)}]" for a, b in itertools.pairwise(breaks)]
+    """The intervals between some breaks, as text."""
+    return [f"({show(left)}, {show(right)}]" for left, right in itertools.pairwise(breaks)]
 
 
 def pwc(x: Any, breaks: Any) -> pd.Categorical:
@@ -61,6 +66,11 @@ def exp10(x: Any) -> Any:
 
 
 BUILT_IN: dict[str, Any] = {**TRANSFORMS, "exp10": exp10, "pwc": pwc, "sqrt": np.sqrt}
+TRANSFORMS_WITH_STATE = frozenset(
+    ["bs", "cc", "center", "cr", "cs", "poly", "scale", "standardize"]
+)
+# A caller's variable that happens to have one of these names must not hide ours.
+_NEVER_HIDDEN = ("C", "I", "np", "pwc")
 
 
 @saved("module", "name")
@@ -79,15 +89,30 @@ def caller_names(frame: FrameType | None) -> Mapping[str, Any]:
     return {} if frame is None else ChainMap(frame.f_locals, frame.f_globals)
 
 
-def look_up(name: str, context: Mapping[str, Any], called: bool) -> tuple[bool, Any]:
-    """Whether a name is known, and the caller's value for it, or None if it is built in."""
+class Origin(Enum):
+    """Where a name that is no column comes from."""
+
+    BUILT_IN = auto()
+    CALLER = auto()
+    UNKNOWN = auto()
+
+
+def origin_of(name: str, context: Mapping[str, Any], called: bool) -> Origin:
+    """Whose value a name takes, given the caller's variables and whether the name is called."""
     standard = BUILT_IN.get(name, getattr(builtins, name, None))
-    if name not in context or context[name] is standard:
-        return standard is not None, None
+    fallback = Origin.UNKNOWN if standard is None else Origin.BUILT_IN
+    if name not in context or context[name] is standard or name in _NEVER_HIDDEN:
+        return fallback
     value = context[name]
-    if standard is not None:
-        # A caller's variable that happens to be called C, or math.log, must not hide ours.
-        scalar_only = getattr(value, "__module__", None) == "math"
-        if name in ("C", "I", "np", "pwc") or (called and (scalar_only or not callable(value))):
-            return True, None
-    return True, (Module(value.__name__) if isinstance(value, ModuleType) else value,)
+    if called and not callable(value):
+        return fallback
+    library = str(getattr(value, "__module__", "")).partition(".")[0]
+    # The functions of math take no columns, and those of patsy work in its own formulas alone.
+    if standard is not None and library in ("math", "patsy"):
+        return Origin.BUILT_IN
+    return Origin.CALLER
+
+
+def kept_value(value: Any) -> Any:
+    """A caller's variable, as an expression keeps it."""
+    return Module(value.__name__) if isinstance(value, ModuleType) else value

@@ -1,4 +1,4 @@
-"""The term ``frailty(g)``: its groups, its law, and what a late start means."""
+"""The term ``frailty(g)``: its groups, its distribution, and what a late start means."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,14 +14,14 @@ from smsurv.design._terms import Training
 from smsurv.formula._expression import Expression
 from smsurv.formula._parse import Call, RightSide
 from smsurv.likelihood._laws import LAWS
-from smsurv.response._histories import tied
 from smsurv.response._sample import Sample
-from smsurv.response._survival import Survival, read_flags
+from smsurv.response._survival import Survival, read_flags, response_values
+from smsurv.response._ties import tied
 
 
 @dataclass(frozen=True, eq=False)
 class FrailtyTerm:
-    """A shared frailty: the rows' groups, as places among `levels`, and the name of its law."""
+    """A shared frailty: the rows' groups, as places among `levels`, and its distribution."""
 
     call: Call
     group: Expression
@@ -35,6 +35,7 @@ class FrailtyTerm:
 
     @classmethod
     def find(cls, right: RightSide, sample: Sample) -> "FrailtyTerm | None":
+        """The frailty of a right side, if it has one."""
         calls = right.named("frailty")
         if not calls:
             return None
@@ -44,8 +45,10 @@ class FrailtyTerm:
                 f"{calls[1].label}. Keep it for the smaller groups, and write the other as "
                 f"re({calls[1].arguments['g'].text}): several re() terms may be crossed or nested."
             )
-        call, none = calls[0], np.zeros(len(sample))
-        training = Training(sample.table, none, np.zeros(0, dtype=np.intp), (0, 0), [])
+        call = calls[0]
+        # Groups and options do not depend on time, so the times and the events are left empty.
+        no_events = np.zeros(0, dtype=np.intp)
+        training = Training(sample.table, np.zeros(len(sample)), no_events, (0, 0), [])
         dist: Any = training.option(call.arguments.get("dist"), "lognormal")
         check_choice(f"In {call.label}, dist", dist, LAWS)
         group, groups = learn_groups(call, training)
@@ -53,9 +56,9 @@ class FrailtyTerm:
 
     def check_constant(self, values: Floats, name: str, reason: str) -> None:
         """Raise unless the rows of each group have one value."""
-        one = np.zeros(len(self.levels), dtype=values.dtype)
-        one[self.codes] = values
-        mixed = np.unique(self.codes[one[self.codes] != values])
+        group_values = np.zeros(len(self.levels), dtype=values.dtype)
+        group_values[self.codes] = values
+        mixed = np.unique(self.codes[group_values[self.codes] != values])
         if len(mixed):
             raise ValueError(
                 f"{name} must be constant within each group of {self.label}, {reason}. It varies "
@@ -70,9 +73,8 @@ class FrailtyTerm:
         elif (unexplained := self._unexplained(survival)).any():
             warn(
                 f"{sample.rows(unexplained)} start where no row of their group stops, and are "
-                "taken "
-                "as spells at risk: write truncated=False to say so. If an earlier event would "
-                "have kept them from the data, use HazardModel with truncated=True.",
+                "taken as spells at risk: write truncated=False to say so. If an earlier event "
+                "would have kept them from the data, use HazardModel with truncated=True.",
                 SpecificationWarning,
             )
 
@@ -84,10 +86,11 @@ class FrailtyTerm:
 
     def truncated_rows(self, survival: Survival, sample: Sample) -> Bools:
         """The rows that are seen only because their group was event-free at their start."""
-        late, given = survival.start > 0, self.call.arguments.get("truncated")
+        late = survival.start > 0
+        given = self.call.arguments.get("truncated")
         if given is not None and given.columns:
             name = f"In {self.label}, truncated must be True or False, but {given.text!r}"
-            return late & read_flags(given.single(sample.table), name, "Mark the entry rows.")
+            return late & read_flags(response_values(given, sample), name, "Mark the entry rows.")
         answer = None if given is None else given.raw()
         if answer is not None and not isinstance(answer, bool | np.bool_):
             raise ValueError(

@@ -15,34 +15,13 @@ from smsurv.formula._parse import Call, ParsedFormula, RightSide
 from smsurv.response._sample import Sample
 from smsurv.response._selection import Selection
 from smsurv.response._survival import Survival, read_events, read_flags, read_survival, read_times
+from smsurv.response._ties import tied
 
-# Times this close, relative to their size, differ by rounding error alone.
-TIE_TOLERANCE = 1e-10
-
-
-def tied(start: Floats, stop: Floats) -> tuple[Floats, Floats]:
-    """Move the times that differ by rounding error alone to one value, emptying no interval."""
-    late = start > 0
-    times = np.concatenate([stop, start[late]])
-    values = np.sort(times)
-    values = values[np.append(True, values[1:] > values[:-1])]
-    # A difference of two large times carries their error, so small times get an absolute floor.
-    floor = 1e-2 * values[len(values) // 2]
-    apart = np.append(True, np.diff(values) > TIE_TOLERANCE * np.maximum(values[1:], floor))
-    apart[1:2] |= values[0] == 0
-    if apart.all():
-        return start, stop
-    places = np.unique(times, return_inverse=True)[1]
-    ends, begins = places[: len(stop)], places[len(stop) :]
-    runs = np.cumsum(apart)
-    apart[ends[late][runs[ends[late]] == runs[begins]]] = True
-    merged = values[np.maximum.accumulate(np.where(apart, np.arange(len(values)), 0))]
-    start = start.copy()
-    start[late] = merged[begins]
-    return start, merged[ends]
+__all__ = ["Histories", "draw_histories", "read_terminal", "terminal_names", "tied"]
 
 
 def terminal_names(terminal: Any) -> list[Any]:
+    """The columns that the argument ``terminal`` names."""
     return list(terminal) if isinstance(terminal, Mapping | list | tuple) else [terminal]
 
 
@@ -67,22 +46,33 @@ def read_terminal(terminal: Any, formula: ParsedFormula, most: int) -> dict[str,
     """The right side of each terminal event, by the column that flags it."""
     if terminal is None:
         return {}
-    given = {terminal: None} if isinstance(terminal, str) else terminal
-    given = (
-        dict.fromkeys(given) if isinstance(given, list | tuple) and len(given) <= most else given
-    )
-    if (
-        not isinstance(given, Mapping)
-        or not 0 < len(given) <= most
-        or not all(isinstance(k, str) for k in given)
-    ):
+    given = terminal
+    if isinstance(terminal, str):
+        given = {terminal: None}
+    elif isinstance(terminal, list | tuple) and len(terminal) <= most:
+        given = dict.fromkeys(terminal)
+    is_by_name = isinstance(given, Mapping) and all(isinstance(name, str) for name in given)
+    if not is_by_name or not 0 < len(given) <= most:
+        keys = "that name" if most == 1 else "one or two such names"
         raise ValueError(
-            f"terminal must name the column that flags the terminal event, or be a dict from "
-            f"{'that name' if most == 1 else 'one or two such names'} to a right side."
+            "terminal must name the column that flags the terminal event, or be a dict from "
+            f"{keys} to a right side."
         )
     if "recurrent" in given:
         raise ValueError("The terminal column cannot be named 'recurrent': rename it.")
-    return {k: formula.right if v is None else formula.other_side(v) for k, v in given.items()}
+    return {
+        name: formula.right if text is None else formula.other_side(text)
+        for name, text in given.items()
+    }
+
+
+def _terminal_flags(sample: Sample, names: Sequence[str]) -> dict[str, Bools]:
+    advice = "Give a column that is 1 on the row that ends in it, and 0 elsewhere."
+    flags = {}
+    for name in names:
+        introduction = f"The terminal event {name!r} must be 0/1, but"
+        flags[name] = read_flags(sample.table[name], introduction, advice)
+    return flags
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,53 +91,48 @@ class Histories:
         """Read the response, the argument ``groups`` and the terminal columns, and check them."""
         if "groups" not in sample.labels:
             raise ValueError("groups must name the column of subjects, or hold one label a row.")
-
-        def flags(rows: Sample) -> dict[str, Bools]:
-            advice = "Give a column that is 1 on the row that ends in it, and 0 elsewhere."
-            return {
-                n: read_flags(rows.table[n], f"The terminal event {n!r} must be 0/1, but", advice)
-                for n in terminal
-            }
-
-        def subjects(rows: Sample) -> tuple[Ints, pd.Index]:
-            groups = factorized(rows.arguments["groups"])
-            return groups.codes.astype(np.intp), groups.categories
-
         if "start" in call.arguments:
-            start, stop = (read_times(call, name, sample) for name in ("start", "stop"))
-            whole = cls(
-                Survival(call.label, start, stop, read_events(call, sample)),
-                *subjects(sample),
-                flags(sample),
-            )
-            whole.refuse(start > stop, "rows that stop before they start", "Correct their times.")
-            advice = "Flag it on the row before, which may also end in a recurrence."
-            whole.refuse(
-                (start == stop) & (stop > 0) & whole.dead,
-                "a terminal event on an empty row",
-                advice,
-            )
+            # Empty rows are dropped below, and must not take a terminal event with them.
+            start = read_times(call, "start", sample)
+            stop = read_times(call, "stop", sample)
+            as_given = Survival(call.label, start, stop, read_events(call, sample))
+            cls._of(as_given, sample, terminal)._check_times()
         survival, sample = read_survival(call, sample)
         start, stop = tied(survival.start, survival.stop)
-        histories = cls(replace(survival, start=start, stop=stop), *subjects(sample), flags(sample))
-        histories._check()
+        histories = cls._of(replace(survival, start=start, stop=stop), sample, terminal)
+        histories._check_order()
         return histories, sample
+
+    @classmethod
+    def _of(cls, survival: Survival, sample: Sample, terminal: Sequence[str]) -> "Histories":
+        groups = factorized(sample.arguments["groups"])
+        flags = _terminal_flags(sample, terminal)
+        return cls(survival, groups.codes.astype(np.intp), groups.categories, flags)
 
     def __len__(self) -> int:
         return len(self.labels)
 
     @cached_property
+    def _terminal_counts(self) -> Ints:
+        counts = np.zeros(len(self.subjects), dtype=np.intp)
+        for flags in self.terminal.values():
+            counts += flags
+        return counts
+
+    @cached_property
     def dead(self) -> Bools:
-        return np.any([np.zeros(len(self.subjects), dtype=bool), *self.terminal.values()], axis=0)
+        """Whether each row ends in a terminal event."""
+        return self._terminal_counts > 0
 
     @cached_property
     def order(self) -> Ints:
         """The rows by subject, then time."""
-        subjects, start = self.subjects, self.survival.start
-        steps = np.diff(subjects)
-        if np.all((steps > 0) | ((steps == 0) & (start[1:] > start[:-1]))):
-            return np.arange(len(subjects))
-        return np.lexsort((self.dead, self.survival.stop, start, subjects))
+        start = self.survival.start
+        steps = np.diff(self.subjects)
+        in_order = (steps > 0) | ((steps == 0) & (start[1:] > start[:-1]))
+        if in_order.all():
+            return np.arange(len(start))
+        return np.lexsort((self.dead, self.survival.stop, start, self.subjects))
 
     @cached_property
     def first(self) -> Ints:
@@ -156,17 +141,17 @@ class Histories:
 
     @cached_property
     def last(self) -> Ints:
-        return self.order[
-            np.searchsorted(self.subjects[self.order], np.arange(len(self)), "right") - 1
-        ]
+        """Each subject's last row."""
+        ends = np.searchsorted(self.subjects[self.order], np.arange(len(self)), "right")
+        return self.order[ends - 1]
 
     @cached_property
     def previous(self) -> Ints:
         """The row before each in its subject, or -1."""
-        out = np.empty(len(self.order), dtype=np.intp)
-        out[self.order] = np.roll(self.order, 1)
-        out[self.first] = -1
-        return out
+        previous = np.empty(len(self.order), dtype=np.intp)
+        previous[self.order] = np.roll(self.order, 1)
+        previous[self.first] = -1
+        return previous
 
     def take(self, rows: Ints) -> "Histories":
         """Some whole subjects."""
@@ -175,17 +160,31 @@ class Histories:
         return Histories(self.survival.take(rows), subjects, self.labels[kept], terminal)
 
     def refuse(self, rows: Bools, fault: str, advice: str) -> None:
+        """Raise if there are any such rows, naming their subjects."""
         if rows.any():
-            named = self.labels[np.unique(self.subjects[rows])]
+            subjects = self.labels[np.unique(self.subjects[rows])]
+            verb = "is" if fault.startswith("a ") else "are"
             raise ValueError(
-                f"There are {fault} in {count(len(named), 'subject')} ({count(rows.sum())}): "
-                f"{listing(named)}. {advice}".replace("There are a ", "There is a ")
+                f"There {verb} {fault} in {count(len(subjects), 'subject')} ({count(rows.sum())}): "
+                f"{listing(subjects)}. {advice}"
             )
 
-    def _check(self) -> None:
-        survival, previous, later = self.survival, self.previous, self.previous >= 0
+    def _check_times(self) -> None:
+        start = self.survival.start
+        stop = self.survival.stop
+        self.refuse(start > stop, "rows that stop before they start", "Correct their times.")
         self.refuse(
-            np.sum([0 * self.subjects, *self.terminal.values()], axis=0) > 1,
+            (start == stop) & (stop > 0) & self.dead,
+            "a terminal event on an empty row",
+            "Flag it on the row before, which may also end in a recurrence.",
+        )
+
+    def _check_order(self) -> None:
+        survival = self.survival
+        previous = self.previous
+        later = previous >= 0
+        self.refuse(
+            self._terminal_counts > 1,
             f"two terminal events, {listing(self.terminal)}, on one row",
             "A subject can have one cause of death: keep one.",
         )
@@ -202,18 +201,16 @@ class Histories:
 
     def require_unbroken(self, model: str, sample: Sample, gaps: bool = False) -> None:
         """Refuse late entry and, unless `gaps` are allowed, those too."""
-        start, previous = self.survival.start, self.previous
+        start = self.survival.start
+        previous = self.previous
         advice = f"{model} follows everyone from time 0: use MarginalIntensityModel or CoxModel."
         if "missing values" in sample.dropped:
             dropped = count(sample.dropped["missing values"])
             advice += f" If this comes of the {dropped} dropped for missing values, fill them in."
         self.refuse((previous < 0) & (start > 0), "a first start above 0 (late entry)", advice)
         if not gaps:
-            self.refuse(
-                (previous >= 0) & (start > self.survival.stop[previous]),
-                "gaps between rows",
-                advice,
-            )
+            after_gap = (previous >= 0) & (start > self.survival.stop[previous])
+            self.refuse(after_gap, "gaps between rows", advice)
 
     def at_risk(self) -> Survival:
         """The response for risk sets, in which only a subject's first row is at risk at 0."""
@@ -223,11 +220,13 @@ class Histories:
 
     def sums_before(self, values: Floats) -> Floats:
         """The sum of some values over the subject's earlier rows."""
-        ordered, out = values[self.order], np.empty_like(values)
-        out[self.order] = np.cumsum(ordered) - ordered
-        return out - out[self.first][self.subjects]
+        ordered = values[self.order]
+        running = np.empty_like(values)
+        running[self.order] = np.cumsum(ordered) - ordered
+        return running - running[self.first][self.subjects]
 
     def earlier_events(self) -> Ints:
+        """The number of the subject's events before each row."""
         return self.sums_before(self.survival.event.astype(np.intp))
 
     def to_frame(self) -> pd.DataFrame:
@@ -252,14 +251,15 @@ class Histories:
         """The time of the subject's last event before each row, or 0."""
         before = self.previous[self.order]
         resets = (before < 0) | self.survival.event[before]
-        origins, out = np.where(before < 0, 0, self.survival.stop[before]), np.empty(len(before))
-        out[self.order] = origins[
-            np.maximum.accumulate(np.where(resets, np.arange(len(before)), 0))
-        ]
-        return out
+        origins = np.where(before < 0, 0, self.survival.stop[before])
+        latest_reset = np.maximum.accumulate(np.where(resets, np.arange(len(before)), 0))
+        times = np.empty(len(before))
+        times[self.order] = origins[latest_reset]
+        return times
 
     def counts(self) -> dict[str, float]:
-        ended = {
-            f"Terminal events, {name}": int(flags.sum()) for name, flags in self.terminal.items()
-        }
-        return {"Subjects": len(self), **self.survival.counts(), **ended}
+        """What a summary says of the subjects and their follow-up."""
+        counts = {"Subjects": len(self), **self.survival.counts()}
+        for name, flags in self.terminal.items():
+            counts[f"Terminal events, {name}"] = int(flags.sum())
+        return counts

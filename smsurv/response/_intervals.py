@@ -10,7 +10,9 @@ from smsurv._messages import warn
 from smsurv._types import Bools, Floats
 from smsurv.formula._parse import Call, ParsedFormula
 from smsurv.likelihood._onsets import FollowUp
+from smsurv.response._bounds import Bounds, read_bounds, refuse_rows
 from smsurv.response._sample import Sample
+from smsurv.response._screening import is_large_share
 from smsurv.response._survival import Survival, read_events, read_times
 
 
@@ -31,57 +33,83 @@ def open_columns(formula: ParsedFormula, others: list[str]) -> set[str]:
     return {name for key in ("left", "right") for name in call.arguments[key].columns} - used
 
 
-def _bounds(call: Call, sample: Sample) -> tuple[Floats, Floats, Floats]:
-    """Entry, left and right; the last two are NaN where there is none."""
-    left, right = (read_times(call, key, sample, open_ended=True) for key in ("left", "right"))
-    entry = read_times(call, "entry", sample) if "entry" in call.arguments else np.zeros(len(left))
-    _refuse(call, sample, np.isinf(left), "{left} is infinite")
-    right = np.where(np.isinf(right), np.nan, right)
-    _refuse(call, sample, left > right, "{left} is after {right}")
-    return entry, left, right
-
-
-def _refuse(
-    call: Call,
-    sample: Sample,
-    wrong: Bools,
-    fault: str,
-    advice: str = "Correct these rows or drop them.",
-    **more: str,
-) -> None:
-    if wrong.any():
-        names = {"entry": "the entry at 0"} | {
-            key: repr(own.text) for key, own in call.arguments.items()
-        }
-        raise ValueError(
-            f"In {call.label}, {fault.format(**names, **more)} in {sample.rows(wrong)}. {advice}"
-        )
-
-
 def _finite(*times: Floats) -> Floats:
-    every = np.concatenate(times)
-    return every[np.isfinite(every)]
+    joined = np.concatenate(times)
+    return joined[np.isfinite(joined)]
+
+
+def _without_unbounded(call: Call, sample: Sample, unbounded: Bools, missing: str) -> Sample:
+    """Drop the rows that have neither bound."""
+    if missing == "raise":
+        raise MissingDataError(f"{call.label} has neither bound in {sample.rows(unbounded)}.")
+    kept = sample.without(unbounded, "neither bound")
+    if is_large_share(int(unbounded.sum()), len(sample)):
+        warn(
+            f"Both bounds of {call.label} are missing in {sample.rows(unbounded)}, which are "
+            "dropped. If these had no event, give their last visit as the left bound.",
+            SpecificationWarning,
+        )
+    return kept
 
 
 def read_interval(call: Call, sample: Sample, missing: str) -> tuple[Survival, Floats, Sample]:
     """The response, the times that default knots come from, and the rows that have a bound."""
-    entry, left, right = _bounds(call, sample)
-    unknown = np.isnan(left) & np.isnan(right)
-    if unknown.any():
-        if missing == "raise":
-            raise MissingDataError(f"{call.label} has neither bound in {sample.rows(unknown)}.")
-        return read_interval(call, sample.without(unknown, "neither bound"), missing)
-    _refuse(call, sample, left < entry, "{left} is before {entry}")
+    entry, left, right = read_bounds(call, sample)
+    unbounded = np.isnan(left) & np.isnan(right)
+    if unbounded.any():
+        return read_interval(call, _without_unbounded(call, sample, unbounded, missing), missing)
+    refuse_rows(call, sample, left < entry, "{left} is before {entry}")
     advice = "An event must come after the entry. Correct these rows or drop them."
-    _refuse(call, sample, right <= entry, "{right} is not after {entry}", advice)
-    seen = _finite(left, right, entry if "entry" in call.arguments else right)
-    left, event = np.where(np.isnan(left), entry, left), np.isfinite(right)
-    return Survival(call.label, entry, left, event, np.where(event, right, left)), seen, sample
+    refuse_rows(call, sample, right <= entry, "{right} is not after {entry}", advice)
+    knot_times = _finite(left, right, entry if "entry" in call.arguments else right)
+    event = np.isfinite(right)
+    stop = np.where(np.isnan(left), entry, left)
+    until = np.where(event, right, stop)
+    return Survival(call.label, entry, stop, event, until), knot_times, sample
+
+
+def _check_visits(call: Call, sample: Sample, bounds: Bounds, time: Floats, time_name: str) -> None:
+    """The entry, the visits and the last news must come in that order."""
+    entry, left, right = bounds
+    fault = "the last news {time} is not after {entry}"
+    refuse_rows(call, sample, time <= entry, fault, time=time_name)
+    fault = "{left} or {right} is after the last news {time}"
+    advice = (
+        "Correct these rows or drop them. For those never seen ill, leave the right bound missing."
+    )
+    refuse_rows(call, sample, np.fmax(left, right) > time, fault, advice, time=time_name)
+    prevalent = right <= entry
+    advice = "The state at entry must be known: if they were healthy then, set it to the entry."
+    refuse_rows(call, sample, (left < entry) & ~prevalent, "{left} is before {entry}", advice)
+
+
+def _warn_that_all_are_ill(call: Call, rows: int) -> None:
+    name = call.arguments["right"].text
+    warn(
+        f"Every one of the {rows:,} rows has an onset, so nobody can have died healthy. If those "
+        "never seen ill are coded left == right with a flag, as for SmoothHazard, that is read "
+        f"here as an exact onset. Convert them: {name} = {name}.where(flag == 1).",
+        SpecificationWarning,
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class Visits:
-    """What is seen of illness and death. `right` is NaN for those never seen ill."""
+    """What is seen of illness and death.
+
+    Attributes
+    ----------
+    entry : ndarray of shape (nobs,)
+        The start of follow-up.
+    left, right : ndarray of shape (nobs,)
+        The last time seen healthy, and the first seen ill: NaN for those never seen ill.
+    time, dead : ndarray of shape (nobs,)
+        The last news, and whether it is of a death.
+    semi_markov : bool
+        Whether the hazard of death after illness runs on the time since onset.
+    knot_times : ndarray
+        The times that default knots come from.
+    """
 
     entry: Floats
     left: Floats
@@ -93,57 +121,30 @@ class Visits:
 
     @classmethod
     def read(cls, formula: ParsedFormula, sample: Sample, semi_markov: bool) -> "Visits":
+        """Read ``Interval(...) + Surv(...)``, and check it."""
         call, death = formula.responses
         if "start" in death.arguments:
             raise ValueError(
                 f"{death.label} takes no start here: write Interval(left, right, entry=...)."
             )
-        (entry, left, right), time = _bounds(call, sample), read_times(death, "stop", sample)
-        end, prevalent = repr(death.arguments["stop"].text), right <= entry
-        _refuse(call, sample, time <= entry, "the last news {time} is not after {entry}", time=end)
-        _refuse(
-            call,
-            sample,
-            np.fmax(left, right) > time,
-            "{left} or {right} is after the last news {time}",
-            time=end,
-        )
-        advice = "The state at entry must be known: if they were healthy then, set it to the entry."
-        _refuse(call, sample, (left < entry) & ~prevalent, "{left} is before {entry}", advice)
-        dead, seen = (
-            read_events(death, sample),
-            _finite(left, right, time, entry if "entry" in call.arguments else time),
-        )
+        bounds = read_bounds(call, sample)
+        time = read_times(death, "stop", sample)
+        _check_visits(call, sample, bounds, time, repr(death.arguments["stop"].text))
+        entry, left, right = bounds
+        dead = read_events(death, sample)
         if semi_markov:
+            undated = (right <= entry) & np.isnan(left)
             advice = "The semi-Markov clock needs a bound on their onset: give one, or drop them."
-            _refuse(
-                call,
-                sample,
-                prevalent & np.isnan(left),
-                "{left} is missing for people ill at entry",
-                advice,
-            )
+            refuse_rows(call, sample, undated, "{left} is missing for people ill at entry", advice)
         if np.isfinite(right).all():
-            name = call.arguments["right"].text
-            warn(
-                f"Every one of the {len(right):,} rows has an onset, so nobody can have died "
-                "healthy. If those never seen ill are coded left == right with a flag, as for "
-                "SmoothHazard, that is read here as an exact onset. Convert them: "
-                f"{name} = {name}.where(flag == 1).",
-                SpecificationWarning,
-            )
-        return cls(
-            entry,
-            np.where(np.isnan(left), np.fmin(entry, right), left),
-            right,
-            time,
-            dead,
-            semi_markov,
-            seen,
-        )
+            _warn_that_all_are_ill(call, len(right))
+        knot_times = _finite(left, right, time, entry if "entry" in call.arguments else time)
+        left = np.where(np.isnan(left), np.fmin(entry, right), left)
+        return cls(entry, left, right, time, dead, semi_markov, knot_times)
 
     @property
     def prevalent(self) -> Bools:
+        """Whether each subject was ill at entry."""
         return self.right <= self.entry
 
     def to_frame(self) -> pd.DataFrame:
@@ -151,75 +152,97 @@ class Visits:
             "entry": self.entry,
             "left": self.left,
             "right": np.nan_to_num(self.right, nan=np.inf),
+            "time": self.time,
+            "dead": self.dead,
         }
-        return pd.DataFrame({**columns, "time": self.time, "dead": self.dead})
+        return pd.DataFrame(columns)
 
     def counts(self) -> dict[str, float]:
-        never, incident = np.isnan(self.right), self.right > self.entry
+        """What a summary says of the follow-up."""
+        never_ill = np.isnan(self.right)
+        incident = self.right > self.entry
         patterns = {
             "Onset in an interval": incident & (self.left < self.right),
             "Exact onset": incident & (self.left == self.right),
-            "Never seen ill, last state unknown": never & (self.left < self.time),
-            "Known healthy to the end": never & (self.left == self.time),
+            "Never seen ill, last state unknown": never_ill & (self.left < self.time),
+            "Known healthy to the end": never_ill & (self.left == self.time),
             "Ill at entry": self.prevalent,
             "Deaths": self.dead,
-            "Deaths after a known onset": self.dead & ~never,
+            "Deaths after a known onset": self.dead & ~never_ill,
             "Rows starting after 0": self.entry > 0,
         }
         return {name: int(rows.sum()) for name, rows in patterns.items()}
 
     def courses(self, from_zero: bool) -> FollowUp:
-        """The terms of the likelihood; `from_zero`, each over the chance of being seen at all."""
-        never, prevalent, size = np.isnan(self.right), self.prevalent, len(self.time)
-        entry, left, right = self.entry, self.left, np.where(never, self.time, self.right)
+        """The terms of the likelihood.
+
+        There is one term per subject. A term that starts before the subject's entry is divided by
+        the chance of the state at entry, which is a second term with a negative sign.
+
+        Parameters
+        ----------
+        from_zero : bool
+            Whether every term starts at time 0, as it must under a frailty.
+
+        Returns
+        -------
+        FollowUp
+        """
+        size = len(self.time)
+        never_ill = np.isnan(self.right)
+        prevalent = self.prevalent
+        entry = self.entry
+        left = self.left
+        right = np.where(never_ill, self.time, self.right)
         if self.semi_markov:
             entry = np.where(prevalent, left, entry)
         else:
-            left, right = (
-                np.where(prevalent, 0 if from_zero else entry, left),
-                np.where(prevalent, entry, right),
-            )
-        given = prevalent & (left == right) & ((right == 0) | (not from_zero))
-        entry = 0 * entry if from_zero else entry
-        seen = FollowUp(
+            left = np.where(prevalent, 0 if from_zero else entry, left)
+            right = np.where(prevalent, entry, right)
+        onset_is_given = prevalent & (left == right)
+        if from_zero:
+            onset_is_given &= right == 0
+            entry = np.zeros(size)
+        may_fall_ill = ~never_ill | (left < right)
+        observed = FollowUp(
             np.arange(size),
             entry,
             left,
             right,
             self.time,
             self.dead,
-            ~never | (left < right),
-            given,
-            never,
+            may_fall_ill,
+            onset_is_given,
+            never_ill,
             np.ones(size),
         )
-        selection = replace(
-            seen,
+        state_at_entry = replace(
+            observed,
             time=self.entry,
             dead=np.zeros(size, dtype=bool),
             onset=prevalent,
             direct=~prevalent,
-            sign=-seen.sign,
+            sign=-observed.sign,
         )
-        return seen.join(selection.take(np.flatnonzero(self.entry > entry)))
+        return observed.join(state_at_entry.take(np.flatnonzero(self.entry > entry)))
 
     def stand_ins(self) -> list[Survival]:
         """Rows at risk of each transition as if onsets came halfway: for starts and for tests."""
-        never, prevalent = np.isnan(self.right), self.prevalent
-        halfway = (self.left + np.where(never, self.time, self.right)) / 2
-        leaving = np.maximum(np.where(never, self.time, halfway), self.entry)
+        never_ill = np.isnan(self.right)
+        state_unknown = never_ill & (self.left < self.time)
+        halfway = (self.left + np.where(never_ill, self.time, self.right)) / 2
+        leaves_health = np.maximum(np.where(never_ill, self.time, halfway), self.entry)
+        onset = ~never_ill & ~self.prevalent
+        if not onset.any():
+            onset = state_unknown
+        ill = ~never_ill
         # Those whose last state is unknown are taken as ill only if nobody was seen to die ill.
-        ill = ~never if (self.dead & ~never).any() else ~never | (self.left < self.time)
+        if not (self.dead & ill).any():
+            ill = ill | state_unknown
         origin = halfway if self.semi_markov else 0
-        sick = (
-            np.where(ill, np.maximum(halfway, self.entry), self.time) - origin,
-            self.time - origin,
-        )
-        onset = ~never & ~prevalent
+        falls_ill = np.where(ill, np.maximum(halfway, self.entry), self.time)
         return [
-            Survival(
-                "01", self.entry, leaving, onset if onset.any() else never & (self.left < self.time)
-            ),
-            Survival("02", self.entry, leaving, never & self.dead),
-            Survival("12", *sick, ill & self.dead),
+            Survival("01", self.entry, leaves_health, onset),
+            Survival("02", self.entry, leaves_health, never_ill & self.dead),
+            Survival("12", falls_ill - origin, self.time - origin, ill & self.dead),
         ]

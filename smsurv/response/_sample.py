@@ -1,5 +1,6 @@
 """The rows that a model is fitted to: chosen once, for every column that it reads."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,33 +13,47 @@ from smsurv._messages import check_choice, count, listing
 from smsurv._table import (
     Column,
     Table,
+    aligned,
     as_numbers,
     column_of,
     column_or_array,
     factorized,
+    levels_to_check,
     normalized,
+    warn_of_missing_codes,
+    warn_of_twins,
 )
 from smsurv._types import Bools, Floats, Ints
+from smsurv.response._screening import Screening
 
 # Rows in a block: its moments stay in cache, and Python's share of a pass, which threads cannot
 # divide, is small.
 BLOCK_ROWS = 10_000
+# An error shows the labels of this many rows.
+_ROWS_SHOWN = 6
 
 
 class NoRowsError(ValueError):
-    """No row is left to fit. `dropped` counts those left out for each reason."""
+    """No row is left to fit. `dropped` and `screening` are as in a `Sample`."""
 
-    def __init__(self, message: str, dropped: Mapping[str, int] | None = None) -> None:
+    def __init__(
+        self,
+        message: str,
+        dropped: Mapping[str, int] | None = None,
+        screening: Screening | None = None,
+    ) -> None:
         super().__init__(f"There is no row to fit: {message}")
         self.dropped = dropped or {}
+        self.screening = screening or Screening()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ValueError, self.args
 
 
-def _subset_positions(frame: pd.DataFrame, subset: Any) -> Ints:
+def subset_positions(frame: pd.DataFrame, subset: Any) -> Ints | None:
+    """The rows that a mask or some labels choose; None if there is no subset."""
     if subset is None:
-        return np.arange(len(frame))
+        return None
     usage = "subset must be a boolean mask, such as data['age'] > 60, or labels of the index"
     if not isinstance(subset, slice):
         if not np.ndim(subset):
@@ -55,9 +70,18 @@ def _subset_positions(frame: pd.DataFrame, subset: Any) -> Ints:
         raise ValueError(f"{usage}, but some are not in it: {str(error)[:200]}.") from None
 
 
-def _present(column: Column, index: Ints) -> Column:
-    picked = column[index]
-    return factorized(picked) if isinstance(picked, pd.Categorical) else picked
+def _label(argument: str, given: Any) -> str:
+    """How a message names an argument."""
+    return f"{argument}={given!r}" if isinstance(given, str) else argument
+
+
+def _on_rows(table: Table, rows: Ints) -> Table:
+    """Some rows of a table, whose factors keep only the levels that occur in them."""
+    columns = {
+        name: factorized(column) if isinstance(column, pd.Categorical) else column
+        for name, column in table.take(rows).columns.items()
+    }
+    return Table(columns, len(rows))
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +100,8 @@ class Sample:
         Likewise the arguments that name data, such as ``weights``; `labels` names them in errors.
     dropped : dict
         The count of rows left out for each reason.
+    screening : Screening
+        What choosing the rows showed.
     """
 
     frame: pd.DataFrame
@@ -84,6 +110,28 @@ class Sample:
     arguments: Table
     labels: Mapping[str, str]
     dropped: Mapping[str, int] = field(default_factory=dict)
+    screening: Screening = field(default_factory=Screening)
+
+    @classmethod
+    def read(
+        cls,
+        frame: pd.DataFrame,
+        columns: Iterable[str],
+        arguments: Mapping[str, Any],
+        positions: Ints | None = None,
+    ) -> "Sample":
+        """Read some columns, and the arguments that are not None, at `positions` or in all rows."""
+
+        def copied(values: pd.Series) -> Column:
+            # A copy, so that the model does not change if the user's frame later does.
+            return normalized(values if positions is None else values.iloc[positions]).copy()
+
+        rows = np.arange(len(frame)) if positions is None else positions
+        given = {key: value for key, value in arguments.items() if value is not None}
+        table = {name: copied(column_of(frame, name)) for name in columns}
+        passed = {key: copied(column_or_array(frame, key, value)) for key, value in given.items()}
+        labels = {key: _label(key, value) for key, value in given.items()}
+        return cls(frame, rows, Table(table, len(rows)), Table(passed, len(rows)), labels)
 
     @classmethod
     def draw(
@@ -103,7 +151,8 @@ class Sample:
         passed = {key: column_or_array(frame, key, value) for key, value in given.items()}
         checked = {repr(name): v for name, v in read.items() if name not in set(may_be_missing)}
         checked |= {labels[key]: values for key, values in passed.items()}
-        positions = _subset_positions(frame, subset)
+        positions = subset_positions(frame, subset)
+        positions = np.arange(len(frame)) if positions is None else positions
         holes = {name: v.isna().to_numpy()[positions] for name, v in checked.items() if v.hasnans}
         incomplete = np.any([np.zeros(len(positions), dtype=bool), *holes.values()], axis=0)
         where = ", ".join(f"{name} ({count(h.sum())})" for name, h in holes.items() if h.any())
@@ -146,19 +195,19 @@ class Sample:
         kept = np.flatnonzero(~unwanted)
         dropped = {**self.dropped, reason: int(unwanted.sum())}
         if not len(kept):
-            raise NoRowsError(f"all have {reason}. Check the times.", dropped)
-        table, arguments = (
-            Table({name: _present(column, kept) for name, column in own.columns.items()}, len(kept))
-            for own in (self.table, self.arguments)
-        )
+            raise NoRowsError(f"all have {reason}. Check the times.", dropped, self.screening)
         return replace(
-            self, positions=self.positions[kept], table=table, arguments=arguments, dropped=dropped
+            self,
+            positions=self.positions[kept],
+            table=_on_rows(self.table, kept),
+            arguments=_on_rows(self.arguments, kept),
+            dropped=dropped,
         )
 
     def rows(self, chosen: Bools) -> str:
         """Count some rows, and name the first."""
-        labels = self.frame.index[self.positions[chosen][:6]]
-        more = ", ..." if chosen.sum() > 6 else ""
+        labels = self.frame.index[self.positions[chosen][:_ROWS_SHOWN]]
+        more = ", ..." if chosen.sum() > _ROWS_SHOWN else ""
         return f"{count(chosen.sum())} (index {listing(labels)}{more})"
 
     def non_negative(self, argument: str) -> Floats | None:
@@ -175,22 +224,33 @@ class Sample:
         return values
 
     def weights(self) -> Floats:
+        """The argument ``weights``, or ones."""
         weights = self.non_negative("weights")
         return np.ones(len(self)) if weights is None else weights
 
+    def _on_kept_rows(self, argument: str, given: Any) -> pd.Series:
+        """An argument that was given for the kept rows, or for all those of the data."""
+        if isinstance(given, pd.Series):
+            if len(given) < len(self.frame):
+                return aligned(given, self.index, argument)
+        elif not isinstance(given, str) and np.shape(given) == (len(self),):
+            return column_or_array(pd.DataFrame(index=self.index), argument, given)
+        return column_or_array(self.frame, argument, given).iloc[self.positions]
+
     def late_column(self, argument: str, given: Any) -> Column:
         """A column or array that is named after the rows were chosen."""
-        if not isinstance(given, str | pd.Series) and np.shape(given) == (len(self),):
-            values = pd.Series(given)
-        else:
-            values = column_or_array(self.frame, argument, given).iloc[self.positions]
+        values = self._on_kept_rows(argument, given)
+        label = _label(argument, given)
         if values.hasnans:
-            label = f"{argument}={given!r}" if isinstance(given, str) else argument
             raise ValueError(
                 f"{label} is missing in {self.rows(values.isna().to_numpy())} of the fit. Fill "
                 "them in, or drop these rows before building the model."
             )
-        return normalized(values)
+        column = normalized(values)
+        levels = levels_to_check(column)
+        warn_of_missing_codes(label, levels)
+        warn_of_twins(label, levels)
+        return column
 
 
 def partition(
@@ -200,14 +260,15 @@ def partition(
 
     That size is `block_rows` or the default, or `least` if it is larger.
     """
-    most = max(block_rows or BLOCK_ROWS, least)
-    blocks = -(-size // most)
-    # An even number keeps two threads busy to the end.
-    blocks += blocks % 2 if size > max(most / 2, least) else 0
-    edges = np.arange(1, blocks) * size // blocks
+    most_rows = max(block_rows or BLOCK_ROWS, least)
+    n_blocks = math.ceil(size / most_rows)
+    if size > max(most_rows / 2, least):
+        # An even number keeps two threads busy to the end.
+        n_blocks += n_blocks % 2
+    edges = np.arange(1, n_blocks) * size // n_blocks
     if groups is None:
         return np.split(np.arange(size), edges)
     order = np.argsort(groups, kind="stable")
-    ordered = groups[order]
-    edges = np.unique(np.searchsorted(ordered, ordered[edges]))
+    sorted_groups = groups[order]
+    edges = np.unique(np.searchsorted(sorted_groups, sorted_groups[edges]))
     return np.split(order, edges[edges > 0])

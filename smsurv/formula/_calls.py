@@ -1,0 +1,128 @@
+"""Our own terms and responses, such as ``s(x, k=5)``, with their arguments matched to names."""
+
+import ast
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from smsurv._saved import saved
+from smsurv.formula._expression import Expression, Scope
+from smsurv.formula._habits import advice_for_argument
+from smsurv.formula._syntax import called_name
+
+
+class Signature(NamedTuple):
+    """The arguments of a call in order, and how many of them are required.
+
+    With `margins` it takes any number of variables, and these arguments by keyword alone.
+    """
+
+    names: tuple[str, ...]
+    required: int = 0
+    margins: bool = False
+
+
+_TENSOR = Signature(("k", "knots", "by", "fx", "shared", "diff"), margins=True)
+SIGNATURES = {
+    "s": Signature(("x", "k", "knots", "by", "bs", "fx", "shared", "diff"), 1),
+    "te": _TENSOR,
+    "ti": _TENSOR,
+    "mspline": Signature(("x", "k", "knots"), 1),
+    "re": Signature(("g", "x"), 1),
+    "frailty": Signature(("g", "dist", "truncated"), 1),
+    "offset": Signature(("x",), 1),
+    "strata": Signature((), margins=True),
+}
+# The arguments that hold one value per row; a string in their place names a column.
+DATA_ARGUMENTS = ("x", "g", "by", "truncated")
+# Each response with two arguments, and with three.
+RESPONSES = {
+    "Surv": (Signature(("time", "event"), 2), Signature(("start", "stop", "event"), 3)),
+    "Interval": (Signature(("left", "right"), 2), Signature(("left", "right", "entry"), 2)),
+}
+
+
+@saved("call", "name label arguments margins")
+@dataclass(frozen=True, eq=False)
+class Call:
+    """One of our own terms or responses, with its arguments by name; `margins` are the rest."""
+
+    name: str
+    label: str
+    arguments: Mapping[str, Expression]
+    margins: Sequence[Expression] = ()
+
+    def expressions(self) -> list[Expression]:
+        return [*self.margins, *self.arguments.values()]
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for expression in self.expressions() for name in expression.columns]
+
+    def data_expressions(self) -> list[Expression]:
+        """The expressions of a term that give one value per row, unlike options such as ``k``."""
+        named = [self.arguments[key] for key in DATA_ARGUMENTS if key in self.arguments]
+        return [*self.margins, *named]
+
+
+def _bind(tree: ast.Call, label: str, signature: Signature) -> dict[str, ast.expr]:
+    """Match a call's arguments with their names. An optional one that is None is left out."""
+    names = signature.names
+    shown = ("x, z, ...", *names) if signature.margins else names
+    usage = f"{called_name(tree)}({', '.join(shown)})"
+    positional = [] if signature.margins else tree.args
+    bound = dict(zip(names, positional, strict=False))
+    advice = " ".join(filter(None, (advice_for_argument(keyword.arg) for keyword in tree.keywords)))
+    for keyword in tree.keywords:
+        if keyword.arg not in names or keyword.arg in bound:
+            message = f"In {label}, {keyword.arg}= is not expected: use {usage}. {advice}"
+            raise ValueError(message.rstrip())
+        bound[str(keyword.arg)] = keyword.value
+    required = names[: signature.required]
+    too_few = any(name not in bound for name in required) or (signature.margins and not tree.args)
+    if too_few or len(positional) > len(names):
+        raise ValueError(f"{label} has the wrong number of arguments: use {usage}.")
+    return {
+        name: node
+        for name, node in bound.items()
+        if name in required or ast.unparse(node) != "None"
+    }
+
+
+def _data_expression(node: ast.expr, scope: Scope, label: str) -> Expression:
+    """An argument that holds one value per row."""
+    if isinstance(node, ast.Constant) and isinstance(node.value, str):
+        node = ast.Name(node.value, ast.Load())
+    return Expression.read(node, scope, within=label)
+
+
+def read_term(tree: ast.Call, label: str, scope: Scope) -> Call:
+    """One of the terms in `SIGNATURES`."""
+    name = called_name(tree)
+    signature = SIGNATURES[name]
+    arguments = {}
+    for key, node in _bind(tree, label, signature).items():
+        if key in DATA_ARGUMENTS:
+            arguments[key] = _data_expression(node, scope, label)
+        elif isinstance(node, ast.Name) and node.id in scope.context:
+            # k=k means the caller's variable, even if the data have a column of that name.
+            arguments[key] = Expression.read(node, Scope((), scope.context), label)
+        else:
+            arguments[key] = Expression.read(node, scope, label)
+    if name == "s" and "k" in arguments and len(tree.args) > 1 and arguments["k"].columns:
+        raise ValueError(f"{label} takes one variable. For several, write te({label[2:]}.")
+    variables = tree.args if signature.margins else []
+    margins = [_data_expression(node, scope, label) for node in variables]
+    return Call(name, label, arguments, margins)
+
+
+def read_response(tree: ast.Call, label: str, scope: Scope) -> Call:
+    """One of the `RESPONSES`. The time of ``Surv(time, event)`` is called its stop."""
+    name = called_name(tree)
+    short_form, long_form = RESPONSES[name]
+    signature = long_form if len(tree.args) + len(tree.keywords) > 2 else short_form
+    arguments = {
+        "stop" if key == "time" else key: _data_expression(node, scope, label)
+        for key, node in _bind(tree, label, signature).items()
+    }
+    return Call(name, label, arguments)
