@@ -6,7 +6,16 @@ import numpy as np
 import pandas as pd
 
 from smsurv._messages import count, show
-from smsurv._table import as_frame, as_numbers, column_or_array, factorized, normalized
+from smsurv._table import (
+    as_frame,
+    as_numbers,
+    column_or_array,
+    factorized,
+    levels_to_check,
+    normalized,
+    warn_of_missing_codes,
+    warn_of_twins,
+)
 from smsurv._types import Floats, Ints
 
 
@@ -82,4 +91,7 @@ def read_groups(frame: pd.DataFrame, groups: Any) -> Ints:
     if labels.hasnans:
         raise ValueError(f"groups is missing in {count(labels.isna().sum())}.")
     levels = factorized(labels)
+    text_levels = levels_to_check(levels)
+    warn_of_missing_codes("groups", text_levels)
+    warn_of_twins("groups", text_levels)
     return levels.codes.astype(np.intp)

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from smsurv._messages import count, listing
-from smsurv._table import as_frame, column_of, factorized
+from smsurv._table import as_frame, column_of, factorized, warn_of_missing_codes, warn_of_twins
 from smsurv._types import Ints
 
 # From here on, floating point cannot tell all whole numbers apart.
@@ -121,6 +121,7 @@ class Context:
                 f"{self._grouping_recipe}, and give missing values a group of their own with "
                 "fillna."
             )
+        _warn_of_dirty_text(name, labels.categories[np.unique(codes)])
         return pd.Categorical.from_codes(codes, labels.categories)
 
     @property
@@ -193,10 +194,19 @@ def _number_values(column: pd.Series, advice_if_blank: str) -> _Numbering:
     elif levels.dtype.kind == "O":
         _refuse_blanks(levels, n_rows, advice_if_blank)
     order = _sorting_order(levels, n_rows)
+    _warn_of_dirty_text(repr(name), levels)
     # The spare last place is where the missing rows' -1 lands.
     sorted_codes = np.full(len(distinct) + 1, -1)
     sorted_codes[present[order]] = np.arange(len(order))
     return _Numbering(sorted_codes[codes], levels[order])
+
+
+def _warn_of_dirty_text(name: str, levels: pd.Index) -> None:
+    """Warn of levels that look like missing values, or like other spellings of one another."""
+    if levels.dtype.kind == "O":
+        text_levels = {level for level in levels.tolist() if isinstance(level, str)}
+        warn_of_missing_codes(name, text_levels)
+        warn_of_twins(name, text_levels)
 
 
 def _refuse_blanks(levels: pd.Index, n_rows: Ints, advice: str) -> None:

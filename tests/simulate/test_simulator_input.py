@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
-from statsmodels.tools.sm_exceptions import SpecificationWarning
+from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
 from smsurv import simulate
 
@@ -81,6 +81,18 @@ def test_a_returned_series_is_matched_by_label(reordered):
         survival(expected=lambda t, x: np.exp(reordered(t, x))),
         survival(expected=lambda t, x: np.exp(log_hazard(t, x))),
     )
+
+
+@pytest.mark.parametrize("draw", [survival, illness])
+def test_a_series_with_other_labels_is_refused(draw):
+    with pytest.raises(ValueError, match="end.*index"):
+        draw(end=PEOPLE["close"].reset_index(drop=True))
+
+
+@pytest.mark.parametrize("label", ["North", "north ", ".", ""])
+def test_dirty_groups_are_warned_of(label):
+    with pytest.warns(ValueWarning, match=f"groups .*'{label}'"):
+        survival(groups=[label, *PEOPLE["centre"].iloc[1:]])
 
 
 def test_effects_can_be_looked_up_by_a_covariate():

@@ -5,6 +5,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from smsurv.trajectories import ConceptLattice
 
@@ -138,6 +139,25 @@ def test_a_column_of_the_stays_is_not_taken_as_indexed_by_id():
     indexed_by_id = stays.set_axis(IDS)
     counts = build(indexed_by_id).compare(indexed_by_id["arm"])
     assert counts[["x", "y"]].to_numpy().tolist() == [[2, 2], [2, 1], [1, 1]]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"code": ["b", "a", "A", "b", "a", None]}, "'code'.*'A' and 'a'"),
+        ({"code": ["b", "a", "a", "b ", "a", None]}, "'code'.*'b' and 'b '"),
+        ({"code": ["b", "a", "a", "b", "a", "."]}, r"'code' holds '\.'"),
+        ({"patient": ["p1", " p1", "p2", "p3", "p3", "p4"]}, "'patient'.*' p1' and 'p1'"),
+    ],
+)
+def test_dirty_text_is_warned_of(change, message):
+    with pytest.warns(ValueWarning, match=message):
+        build({"patient": IDS, "code": TEXT, **change})
+
+
+def test_dirty_groups_are_warned_of():
+    with pytest.warns(ValueWarning, match="groups.*'X' and 'x'"):
+        build().compare({1: "x", 2: "X", 3: "y", 4: "y"})
 
 
 def test_thresholds_need_an_order():
