@@ -1,6 +1,5 @@
 """The bootstrap over clusters, for every model."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -11,7 +10,7 @@ from joblib import Parallel, delayed
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from tqdm import tqdm
 
-from smsurv._messages import count, warn
+from smsurv._messages import collecting, count, warn
 from smsurv._types import Floats, Ints
 from smsurv.estimation._options import FitOptions, whole_number
 from smsurv.estimation._problem import Problem
@@ -23,7 +22,7 @@ from smsurv.solver._passes import Likelihood
 from smsurv.solver._workers import thread_count, workers
 
 DEFAULT_REFITS = 200
-# Each process takes this many batches of refits, so that none is left waiting for long.
+# Each process takes this many batches of refits, which bounds the results held at once.
 _BATCHES_PER_JOB = 8
 
 # From each row's number of copies to some estimates, or None if the refit failed.
@@ -38,8 +37,8 @@ def _replicates(
     for seed in seeds:
         drawn = np.random.default_rng(seed).integers(n_clusters, size=n_clusters)
         copies = np.bincount(drawn, minlength=n_clusters)[clusters].astype(float)
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
+        # The filters of the warnings module are shared by all threads, and so are left alone.
+        with collecting(), np.errstate(all="ignore"):
             try:
                 estimates.append(replicate(copies))
             except (ValueError, np.linalg.LinAlgError):
@@ -78,18 +77,29 @@ class Bootstrap:
             clusters = np.arange(len(problem.rows))
         return cls(clusters, n_boot, entropy, options.n_jobs, options.disp)
 
-    def run(self, replicate: Replicate) -> Iterator[Floats]:
-        """The estimates of the refits that succeed. Each has its own seed, whatever runs it."""
+    def _batches(self, replicate: Replicate) -> Iterator[list[Floats | None]]:
+        """The refits, in order. Each has its own seed, whatever runs it."""
         seeds = np.random.SeedSequence(self.entropy).spawn(self.n_boot)
         jobs = thread_count(self.n_jobs or 1)
-        batch_size = 1 if jobs == 1 else -(-self.n_boot // (_BATCHES_PER_JOB * jobs))
-        tasks = (
-            delayed(_replicates)(replicate, self.clusters, seeds[first : first + batch_size])
-            for first in range(0, self.n_boot, batch_size)
-        )
+        if jobs == 1:
+            for seed in seeds:
+                yield _replicates(replicate, self.clusters, [seed])
+            return
+        size = -(-self.n_boot // (_BATCHES_PER_JOB * jobs))
+        tasks = [
+            delayed(_replicates)(replicate, self.clusters, seeds[first : first + size])
+            for first in range(0, self.n_boot, size)
+        ]
+        # Not every backend of joblib can yield results as they come, so they run in rounds.
+        with Parallel(jobs, max_nbytes=None) as parallel:
+            for first in range(0, len(tasks), jobs):
+                yield from parallel(tasks[first : first + jobs])
+
+    def run(self, replicate: Replicate) -> Iterator[Floats]:
+        """The estimates of the refits that succeed."""
         self.failed = 0
         with tqdm(total=self.n_boot, desc="bootstrap", disable=not self.disp) as bar:
-            for batch in Parallel(jobs, return_as="generator", max_nbytes=None)(tasks):
+            for batch in self._batches(replicate):
                 succeeded = [estimates for estimates in batch if estimates is not None]
                 self.failed += len(batch) - len(succeeded)
                 bar.update(len(batch))

@@ -18,6 +18,8 @@ from smsurv.results._record import TermRecord
 # A smooth that uses more than this share of its columns, and more than a parabola, may need more.
 _FULL_SHARE = 0.85
 _FEWEST_EDF = 2.5
+# With fewer equal clusters, the 95% interval of a mean by the sandwich covers under 93%.
+_FEWEST_CLUSTERS = 20
 
 
 def runaway_variance(solution: Solution) -> str | None:
@@ -76,7 +78,26 @@ def _check_weights(problem: Problem, findings: Findings) -> None:
     if fractional and not findings.solution.options.robust:
         findings.caution(
             f"The weights are fractional in {count(fractional)}, but count as repeated rows. "
-            "If they are sampling or inverse-probability weights, use cov_type='cluster'.",
+            "If they are sampling or inverse-probability weights, pass them as sampling_weights, "
+            "or use cov_type='cluster'.",
+            SpecificationWarning,
+        )
+
+
+def _check_clusters(problem: Problem, findings: Findings) -> None:
+    solution = findings.solution
+    if not solution.options.robust:
+        return
+    clusters = problem.store.cluster_count(problem, solution)
+    if clusters is None:
+        return
+    unpenalized = int(solution.coordinates.standardized.sum())
+    if clusters < _FEWEST_CLUSTERS or clusters <= unpenalized:
+        findings.caution(
+            f"There are only {count(clusters, 'cluster')}, for "
+            f"{count(unpenalized, 'unpenalized coefficient')}. With too few clusters, a sandwich "
+            "or a bootstrap gives errors that are too small. Use smaller clusters if they are "
+            "independent, or model the groups with frailty(), re() or strata().",
             SpecificationWarning,
         )
 
@@ -96,4 +117,5 @@ def add_cautions(problem: Problem, findings: Findings, terms: Sequence[TermRecor
     _check_quadrature(findings)
     _check_basis_sizes(findings, terms)
     _check_weights(problem, findings)
+    _check_clusters(problem, findings)
     _note_boundaries(findings)

@@ -88,6 +88,15 @@ class DaskRows(RowStore):
             )
         return None
 
+    def cluster_count(self, problem: Problem, solution: Solution) -> int | None:
+        groups = solution.options.cov_kwds.get("groups")
+        if groups is not None:
+            client = self.partitions.parts.client
+            return int(client.compute(self.partitions.data[groups].nunique()).result())
+        if isinstance(problem.frailty, SharedFrailty):
+            return len(problem.frailty.term.levels)
+        return None
+
     def score_products(
         self, problem: Problem, solution: Solution, likelihood: Likelihood
     ) -> tuple[Floats, str]:

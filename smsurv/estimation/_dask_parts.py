@@ -14,6 +14,7 @@ from smsurv._table import column_of
 from smsurv.design._build import BuiltHazard, Parametrization
 from smsurv.estimation._one_hazard import HazardRows, Recipe
 from smsurv.estimation._problem import Problem
+from smsurv.estimation._weights import weight_sums
 from smsurv.response._sample import NoRowsError
 from smsurv.solver._remote import Remote
 
@@ -102,7 +103,11 @@ class Partitions:
             column_of(pd.DataFrame(columns=data.columns), name)
         chosen = data[columns] if together is None else data[columns].shuffle(on=together)
         frames = Remote(client, client.compute(chosen.to_delayed()))
-        return cls(recipe, data, frames, frames)._after(_read, recipe)
+        partitions = cls(recipe, data, frames, frames)._after(_read, recipe)
+        if recipe.selection.arguments.get("sampling_weights") is None:
+            return partitions
+        sums = partitions.parts.map(attrgetter("sample")).total(weight_sums)
+        return partitions._after(HazardRows.with_effective_weights, sums)
 
     def designed(self, parametrization: Parametrization) -> "Partitions":
         """Complete each part's problem. A bad value is met now, and not in ``fit``."""

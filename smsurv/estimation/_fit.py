@@ -26,6 +26,11 @@ class Fit(NamedTuple):
 
 def fit(problem: Problem, options: FitOptions) -> Fit:
     """Maximize a problem's penalized likelihood, and work out all that follows from that."""
+    if problem.rows.sampled and not options.robust:
+        raise ValueError(
+            f"cov_type={options.cov_type!r} would take the sampling_weights for repeated rows. "
+            "Leave it out, or use 'bootstrap' or one of the sandwiches, such as 'cluster'."
+        )
     if options.cov_type == "bootstrap":
         problem.store.require_in_memory("The bootstrap", "Use cov_type='cluster'.")
     if problem.coordinates().wide and options.cov_type not in _WIDE_COVARIANCES:
@@ -37,8 +42,13 @@ def fit(problem: Problem, options: FitOptions) -> Fit:
         solution, likelihood = maximize(problem, options, coordinates, clusters, pool)
         uncertainty = Uncertainty(problem, solution, likelihood)
         findings = first_findings(uncertainty)
+        if problem.rows.sampled and not problem.likelihood.working:
+            findings.statistics["QIC"] = uncertainty.qic()
+            findings.notes.append(
+                "Under sampling weights, compare models by QIC, not by AIC or a likelihood ratio."
+            )
         quantities = problem.quantities(problem, findings)
         builder = RecordBuilder(problem, findings, uncertainty)
         record = builder.record()
         engine = PredictionEngine(quantities, builder.coefficients())
-    return Fit(record, engine, FittedProblem(problem, solution.lean()))
+    return Fit(record, engine, FittedProblem(problem, solution.lean(), record))

@@ -31,13 +31,14 @@ class FittedProblem:
 
     problem: Problem
     solution: Solution
+    record: FitRecord
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The futures of a Dask frame mean nothing to another client, so its results unpickle with
         # no rows.
         if not self.problem.store.in_memory:
             return _no_rows, ()
-        return FittedProblem, (self.problem, self.solution)
+        return FittedProblem, (self.problem, self.solution, self.record)
 
     def _require_rows(self) -> None:
         self.problem.store.require_in_memory(
@@ -64,7 +65,8 @@ class FittedProblem:
             covariance=dense(solution.estimate.covariance),
         )
         coordinates = problem.coordinates(solution.options.select)
-        return FittedProblem(problem, replace(solution, coordinates=coordinates, estimate=estimate))
+        solution = replace(solution, coordinates=coordinates, estimate=estimate)
+        return FittedProblem(problem, solution, self.record)
 
     def sample(self) -> Sample:
         self._require_rows()
@@ -115,4 +117,4 @@ class FittedProblem:
         return frailty_test(self.problem, self.solution, record, reduced)
 
     def test_variance(self, number: int) -> FrailtyTest:
-        return variance_test(self.problem, self.solution, number)
+        return variance_test(self.problem, self.solution, self.record, number)

@@ -7,7 +7,7 @@ from scipy.special import chdtrc
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from smsurv._messages import warn
-from smsurv._types import Floats
+from smsurv._types import Floats, Ints
 from smsurv.estimation._problem import Problem
 from smsurv.estimation._solution import Solution
 from smsurv.results._record import FitRecord
@@ -17,9 +17,25 @@ from smsurv.solver._estimate import estimate
 from smsurv.solver._workers import workers
 
 
-def _test(solution: Solution, null_llf: float, weights: Sequence[float]) -> FrailtyTest:
+def _design_effect(solution: Solution, record: FitRecord, tested: Ints) -> float:
+    """How many times the likelihood overstates the evidence on some parameters.
+
+    With R their robust covariance and V the likelihood's own, it is the mean eigenvalue of
+    ``inv(V) R`` (Rao and Scott 1984). It is 1 unless the fit asked for a robust covariance.
+    """
+    tested = tested[solution.estimate.free[tested]]
+    if not solution.options.robust or not len(tested):
+        return 1.0
+    block = np.ix_(tested, tested)
+    ratio = np.linalg.pinv(solution.estimate.covariance[block]) @ record.covariance[block]
+    return float(np.trace(ratio)) / len(tested)
+
+
+def _test(
+    solution: Solution, null_llf: float, weights: Sequence[float], design_effect: float = 1.0
+) -> FrailtyTest:
     """Refer the likelihood ratio to ``sum_j weights[j] * chi2(j)``, a mixture."""
-    statistic = max(0.0, 2 * (solution.estimate.llf_penalized - null_llf))
+    statistic = max(0.0, 2 * (solution.estimate.llf_penalized - null_llf)) / design_effect
     tails = chdtrc(np.arange(1, len(weights)), statistic)
     return FrailtyTest(statistic, float(np.dot(weights[1:], tails)))
 
@@ -32,6 +48,11 @@ def _refit(problem: Problem, solution: Solution, coordinates: Coordinates, start
     if fitted.failure or solution.estimate.failure:
         warn("A fit that this test compares did not converge.", ConvergenceWarning)
     return fitted.llf_penalized
+
+
+def _variance_places(solution: Solution) -> Ints:
+    terms = solution.coordinates.terms
+    return np.array([term.columns.start for term in terms if term.kind == "variance"])
 
 
 def _variance_count(record: FitRecord) -> int:
@@ -70,13 +91,20 @@ def frailty_test(
     smaller = problem.with_fewer_frailties(reduced)
     start = np.append(solution.estimate.params[:hazard_size], null.frailty.start())
     null_llf = _refit(smaller, solution, smaller.coordinates(solution.options.select), start)
-    return _test(solution, null_llf, null.weights)
+    variances = _variance_places(solution)
+    kept = set(smaller.coordinates().names)
+    dropped = variances[[record.names[place] not in kept for place in variances]]
+    return _test(solution, null_llf, null.weights, _design_effect(solution, record, dropped))
 
 
-def variance_test(problem: Problem, solution: Solution, number: int) -> FrailtyTest:
+def variance_test(
+    problem: Problem, solution: Solution, record: FitRecord, number: int
+) -> FrailtyTest:
     """Test one of several log variances, by holding it on its boundary."""
     coordinates = solution.coordinates
-    variances = [term for term in coordinates.terms if term.kind == "variance"]
-    position = variances[number].columns.start
-    held = coordinates.holding(position, coordinates.lower[position])
-    return _test(solution, _refit(problem, solution, held, solution.estimate.params), (0.5, 0.5))
+    place = _variance_places(solution)[number]
+    held = coordinates.holding(place, coordinates.lower[place])
+    null_llf = _refit(problem, solution, held, solution.estimate.params)
+    return _test(
+        solution, null_llf, (0.5, 0.5), _design_effect(solution, record, np.array([place]))
+    )

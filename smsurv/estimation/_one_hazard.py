@@ -5,7 +5,7 @@ read and checked. Then a design, learned from all of them, completes the problem
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from smsurv.estimation._problem import LikelihoodBuilder, Problem
 from smsurv.estimation._process import Process, check_estimable, learn_hazard, training_rows
 from smsurv.estimation._rows import ModelRows
 from smsurv.estimation._solution import Solution
+from smsurv.estimation._weights import with_effective_weights
 from smsurv.formula._parse import ParsedFormula, RightSide
 from smsurv.likelihood._block import Block
 from smsurv.likelihood._frailty import FrailtyBlock
@@ -76,6 +77,7 @@ class HazardRows:
             survival, knot_times, sample = read_interval(response, sample, missing)
         else:
             survival, sample = read_survival(response, sample)
+        sample = with_effective_weights(sample)
         shared = None
         term = FrailtyTerm.find(formula.right, sample)
         if term is not None:
@@ -92,6 +94,10 @@ class HazardRows:
     @property
     def notes(self) -> list[str]:
         return [] if self.shared is None else self.shared.notes()
+
+    def with_effective_weights(self, sums: Floats) -> "HazardRows":
+        """The same with any sampling weights scaled by the `weight_sums` of all the data."""
+        return replace(self, sample=with_effective_weights(self.sample, sums))
 
     def training(self) -> Training:
         from_zero = self.shared is not None and bool(self.shared.truncated.any())

@@ -34,9 +34,15 @@ class PopulationRates:
             return Exposure(np.arange(len(rows)), start, stop, self.at_exit[rows])
         return Exposure(*self.lives.take(rows).pieces(start, stop))
 
-    def rough_events(self, survival: Survival, weights: Floats) -> float:
-        """The deaths that these rates alone would give, by one rate per row."""
-        rates = self.at_exit
-        if self.lives is not None:
-            rates = self.lives.rate((survival.start + survival.stop) / 2)
-        return float(weights @ (rates * (survival.stop - survival.start)))
+    def expected_events(self, survival: Survival, weights: Floats) -> float:
+        """The deaths that these rates alone would give. Rates known only at exit overstate them."""
+        start = survival.start
+        length = survival.stop - start
+        if self.lives is None:
+            return float(weights @ (self.at_exit * length))
+        # Three Gauss-Legendre nodes per row: over a cohort, their errors on the steps cancel.
+        nodes, node_weights = np.polynomial.legendre.leggauss(3)
+        mean_rate = np.zeros(len(start))
+        for node, weight in zip(nodes, node_weights, strict=True):
+            mean_rate += weight / 2 * self.lives.rate(start + length * (node + 1) / 2)
+        return float(weights @ (mean_rate * length))

@@ -181,6 +181,10 @@ class RowStore:
         problem.check_clusters(codes)
         return codes
 
+    def cluster_count(self, problem: "Problem", solution: Solution) -> int | None:
+        """The number of clusters of a sandwich or a bootstrap; None if each row is its own."""
+        return None if solution.clusters is None else int(solution.clusters.max()) + 1
+
     def score_products(
         self, problem: "Problem", solution: Solution, likelihood: Likelihood
     ) -> tuple[Floats, str]:
@@ -210,7 +214,7 @@ class Problem:
         Given the problem and the findings of a fit, what the model predicts. It may add to the
         findings what is particular to the model.
     default_cov_type : str
-        The covariance if ``fit`` is asked for none.
+        The model's own choice of covariance. See `cov_type`.
     """
 
     description: ModelDescription
@@ -251,6 +255,14 @@ class Problem:
             hazards[key] = FittedHazard(design, slice(first, first + design.size))
             first += design.size
         return hazards
+
+    def cov_type(self, asked: str | None) -> str:
+        """The covariance that ``fit`` is asked for, or else the default for this problem."""
+        if asked is not None:
+            return asked
+        if self.rows.sampled and self.default_cov_type == "bayes":
+            return "cluster-bayes" if len(self.coordinates().penalties) else "cluster"
+        return self.default_cov_type
 
     @cached_property
     def counts(self) -> DataCounts:
@@ -338,7 +350,7 @@ def count_rows(part: Problem) -> DataCounts:
     weights = rows.weights
     summary = dict(rows.counts)
     if "weights" in rows.sample.labels:
-        summary["Sum of weights"] = weights.sum()
+        summary["Effective rows" if rows.sampled else "Sum of weights"] = weights.sum()
     summary |= dropped_headings(rows.sample.dropped)
     outcome = [column.to_numpy(dtype=float) for _, column in rows.outcome.items()]
     return DataCounts(

@@ -10,6 +10,7 @@ import pandas as pd
 
 from smsurv._table import factorized
 from smsurv._types import Floats, Ints
+from smsurv.estimation._weights import is_sampled
 from smsurv.response._histories import Histories
 from smsurv.response._sample import Sample
 
@@ -65,6 +66,11 @@ class ModelRows:
     @cached_property
     def weights(self) -> Floats:
         return self.sample.weights()
+
+    @property
+    def sampled(self) -> bool:
+        """Whether the weights are sampling weights, which need a sandwich."""
+        return is_sampled(self.sample)
 
     def check_whole_subjects(self, clusters: Ints) -> None:
         """Raise if these clusters would split a subject."""

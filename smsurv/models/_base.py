@@ -117,7 +117,7 @@ class SurvivalModel(LikelihoodModel):
             criterion=criterion,
             smoothing=read_smoothing(smoothing, coordinates),
             select=bool(select),
-            cov_type=problem.default_cov_type if cov_type is None else cov_type,
+            cov_type=problem.cov_type(cov_type),
             cov_kwds=dict(cov_kwds or {}),
             start=start_params,
             maxiter=whole_number("maxiter", maxiter, 0),

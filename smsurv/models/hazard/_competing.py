@@ -21,6 +21,7 @@ from smsurv.estimation._process import build_processes
 from smsurv.estimation._proportional import smooth_model_test
 from smsurv.estimation._rows import ModelRows
 from smsurv.estimation._solution import Findings
+from smsurv.estimation._weights import weight_arguments, with_effective_weights
 from smsurv.formula._parse import ParsedFormula, RightSide, read_formula
 from smsurv.models._base import SurvivalModel
 from smsurv.models.hazard._competing_quantities import CompetingQuantities
@@ -65,6 +66,7 @@ class CompetingRisksModel(SurvivalModel):
         censored: Any = 0,
         formulas: Mapping[Any, str] | None = None,
         weights: Any = None,
+        sampling_weights: Any = None,
     ) -> Self:
         """Build the model.
 
@@ -73,7 +75,7 @@ class CompetingRisksModel(SurvivalModel):
         formula : str
             ``Surv(time, cause)`` or ``Surv(start, stop, cause)``, and the right side of every
             cause. Causes are numbers or text, in sorted order.
-        data, subset, missing, weights
+        data, subset, missing, weights, sampling_weights
             As for `HazardModel.from_formula`.
         censored : object
             The value of `cause` that means no event, or None if no row is censored.
@@ -88,10 +90,10 @@ class CompetingRisksModel(SurvivalModel):
             raise ValueError(
                 f"formulas must be a dict from a cause to its right side, not {formulas!r}."
             )
-        parsed, frame = read_formula(formula, data, arguments=[weights])
+        arguments = weight_arguments(weights, sampling_weights)
+        parsed, frame = read_formula(formula, data, arguments=[*arguments.values()])
         overrides = {key: parsed.other_side(text) for key, text in (formulas or {}).items()}
         right_sides = [parsed.right, *overrides.values()]
-        arguments = {"weights": weights}
         selection = Selection(parsed.responses, right_sides, (), arguments, subset, missing)
         return cls(_problem(parsed, selection.draw(frame), censored, overrides))
 
@@ -124,6 +126,7 @@ def _problem(
     formula: ParsedFormula, sample: Sample, censored: Any, overrides: Mapping[Any, RightSide]
 ) -> Problem:
     any_cause, causes, sample = read_causes(formula.responses[0], sample, censored)
+    sample = with_effective_weights(sample)
     overrides = _by_cause(overrides, causes)
     right_sides = {key: overrides.get(key, formula.right) for key in causes}
     for right in right_sides.values():

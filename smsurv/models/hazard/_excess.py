@@ -18,7 +18,9 @@ from smsurv.estimation._population import PopulationRates
 from smsurv.estimation._problem import Diagnostics, ModelDescription, Problem
 from smsurv.estimation._proportional import smooth_model_test
 from smsurv.estimation._solution import Findings
+from smsurv.estimation._weights import weight_arguments
 from smsurv.formula._parse import read_formula
+from smsurv.lifetable._expected_deaths import too_few_deaths
 from smsurv.lifetable._life_table import LifeTable
 from smsurv.lifetable._match import MatchedLifeTable
 from smsurv.models._base import SurvivalModel
@@ -31,6 +33,8 @@ from smsurv.results._rows import Observed
 # margin allows for rates that are known at exit only, where they are highest.
 _TOO_MANY_DEATHS = 2.5
 _CHANCE_DEATHS = 10
+# Mortality rises by a tenth per year of age, so rates at exit overstate ten years by this factor.
+_EXIT_RATE_MARGIN = 1.6
 # Rates that explain a smaller share of the deaths may be in another unit too.
 _TOO_FEW_DEATHS = 0.005
 # A doubtful fit whose excess explains a smaller share of the deaths has found none.
@@ -74,12 +78,13 @@ class ExcessHazardModel(SurvivalModel):
         expected: Any,
         scale: str = "additive",
         weights: Any = None,
+        sampling_weights: Any = None,
     ) -> Self:
         """Build the model.
 
         Parameters
         ----------
-        formula, data, subset, missing, weights
+        formula, data, subset, missing, weights, sampling_weights
             As for `HazardModel.from_formula`.
         expected : MatchedLifeTable, str or array_like
             The population's mortality: ``table.match(...)``, or a column of hazards in the unit
@@ -97,10 +102,11 @@ class ExcessHazardModel(SurvivalModel):
             raise TypeError(
                 "expected must be a column of hazards, or table.match(age=..., year=...)."
             )
-        parsed, frame = read_formula(formula, without_rows(data), arguments=[expected, weights])
         table = expected if isinstance(expected, MatchedLifeTable) else None
         columns = [] if table is None else table._columns
-        arguments = {"expected": expected if table is None else None, "weights": weights}
+        arguments = {"expected": expected if table is None else None}
+        arguments |= weight_arguments(weights, sampling_weights)
+        parsed, frame = read_formula(formula, without_rows(data), arguments=[*arguments.values()])
         selection = Selection(parsed.responses, [parsed.right], columns, arguments, subset, missing)
         recipe = Recipe(parsed, selection, partial(_assemble, table, scale))
         if is_dask_frame(data):
@@ -167,7 +173,7 @@ def _assemble(
 def _population_deaths(part: Problem) -> float:
     process = part.processes[None]
     assert process.population is not None
-    return process.population.rough_events(process.survival, part.rows.weights)
+    return process.population.expected_events(process.survival, part.rows.weights)
 
 
 def _excess_deaths(part: Problem, raw: Floats, nodes: int) -> float:
@@ -175,10 +181,14 @@ def _excess_deaths(part: Problem, raw: Floats, nodes: int) -> float:
     return float(part.rows.weights @ cumhaz)
 
 
-def _check_unit(problem: Problem, findings: Findings) -> None:
-    """Rates in another unit than the follow-up can fit well, and give a wrong net survival."""
+def _check_expected_deaths(problem: Problem, findings: Findings) -> None:
+    """Rates in another unit, or of a frailer population, can fit well and still mislead."""
     expected = problem.total(_population_deaths)
     seen = problem.counts.events
+    population = problem.processes[None].population
+    assert population is not None
+    margin = _EXIT_RATE_MARGIN if population.lives is None else 1
+    shortfall = too_few_deaths(seen, expected) if seen * margin < expected else None
     advice = "Check that the expected rates are in the unit of follow-up."
     if expected > _TOO_MANY_DEATHS * seen + _CHANCE_DEATHS:
         findings.caution(
@@ -186,6 +196,8 @@ def _check_unit(problem: Problem, findings: Findings) -> None:
             f"have {seen:,.0f}. {advice}",
             SpecificationWarning,
         )
+    elif shortfall is not None:
+        findings.caution(shortfall, SpecificationWarning)
     elif 0 < expected < _TOO_FEW_DEATHS * seen:
         findings.notes.append(
             f"The expected rates explain only {expected / seen:.2%} of the deaths, so net "
@@ -209,7 +221,7 @@ def _explain_failure(problem: Problem, findings: Findings) -> None:
 def _excess_quantities(
     table: MatchedLifeTable | None, problem: Problem, findings: Findings
 ) -> ExcessQuantities:
-    _check_unit(problem, findings)
+    _check_expected_deaths(problem, findings)
     _explain_failure(problem, findings)
     return ExcessQuantities(
         problem.hazards,

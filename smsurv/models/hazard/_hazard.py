@@ -10,6 +10,7 @@ from smsurv.estimation._one_hazard import ONE_HAZARD, HazardRows, Recipe, one_ha
 from smsurv.estimation._problem import Diagnostics, ModelDescription, Problem
 from smsurv.estimation._proportional import smooth_model_test
 from smsurv.estimation._solution import Findings
+from smsurv.estimation._weights import weight_arguments
 from smsurv.formula._parse import read_formula
 from smsurv.models._base import SurvivalModel
 from smsurv.prediction._one_hazard import HazardQuantities
@@ -42,6 +43,7 @@ class HazardModel(SurvivalModel):
         missing: str = "drop",
         *,
         weights: Any = None,
+        sampling_weights: Any = None,
     ) -> Self:
         """Build the model.
 
@@ -57,16 +59,18 @@ class HazardModel(SurvivalModel):
         missing : {"drop", "raise"}
             What to do with rows that lack a value the model reads. The summary counts them.
         weights : str or array_like, optional
-            Counts: a weight of 2 is a repeated row, or with ``frailty()`` a repeated group. For
-            sampling weights, fit with ``cov_type="cluster"``.
+            Counts: a weight of 2 is a repeated row, or with ``frailty()`` a repeated group.
+        sampling_weights : str or array_like, optional
+            In place of `weights`: the inverse chances of being sampled, or of being treated. The
+            covariance is then a sandwich, and no result depends on a constant factor in them.
 
         Returns
         -------
         HazardModel
         """
         responses = [("Surv",), ("Interval",)]
-        parsed, frame = read_formula(formula, without_rows(data), responses, [weights])
-        arguments = {"weights": weights}
+        arguments = weight_arguments(weights, sampling_weights)
+        parsed, frame = read_formula(formula, without_rows(data), responses, [*arguments.values()])
         selection = Selection(parsed.responses, [parsed.right], (), arguments, subset, missing)
         recipe = Recipe(parsed, selection, _assemble)
         return cls(dask_problem(recipe, data) if is_dask_frame(data) else recipe.problem(frame))

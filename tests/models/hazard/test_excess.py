@@ -147,3 +147,17 @@ def test_bad_expected_rates(arguments, error, message):
 def test_a_column_of_rates_cannot_give_crude_probabilities():
     with pytest.raises(ValueError, match="Fit with a life table"):
         fit("t", expected="rate").predict(DATA, 1, "crude_other")
+
+
+def test_fewer_deaths_than_the_table_expects():
+    """Under a constant rate of 0.1, the table expects a tenth of the time at risk in deaths."""
+    rng = np.random.default_rng(0)
+    death = rng.exponential(1 / 0.08, 4000)
+    data = pd.DataFrame({"t": np.minimum(death, 5), "dead": death < 5, "age": 80, "year": 2000})
+    rates = pd.DataFrame({"age": range(100), "rate": 0.1 * np.minimum(np.arange(1, 101) / 80, 1)})
+    table = smsurv.LifeTable.from_frame(rates, year=None, rate="rate")
+    model = smsurv.ExcessHazardModel.from_formula("Surv(t, dead) ~ 1", data, expected=table.match())
+    with pytest.warns(UserWarning) as caught:
+        model.fit()
+    numbers = f"{data['dead'].sum():,} against {0.1 * data['t'].sum():,.0f}"
+    assert any(numbers in str(warning.message) for warning in caught)
