@@ -36,11 +36,22 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
 
 def _from_narwhals(column: Any) -> Any:
     """The values of another library's column. No type fails here, as the column may be unused."""
+    try:
+        return _converted(column)
+    except (ValueError, TypeError, NotImplementedError, OverflowError):
+        # A list is refused as a value, by the column's name, if a model does read it.
+        unreadable = np.empty(len(column), dtype=object)
+        unreadable.fill([str(column.dtype)])
+        return unreadable
+
+
+def _converted(column: Any) -> Any:
     dtype = column.dtype
     if dtype == narwhals.Enum:
         return pd.Categorical(column.to_list(), categories=list(dtype.categories))
     if dtype == narwhals.Categorical and column.implementation.is_pyarrow():
-        return column.to_pandas().array
+        # Narwhals' own conversions give the missing values of a dictionary its first level.
+        return column.to_native().to_pandas().array
     if dtype == narwhals.Int128 or dtype == narwhals.UInt128:
         return _as_objects(column)
     if dtype.is_integer() and column.null_count():

@@ -262,7 +262,10 @@ class Expression:
             if piece.source not in source or piece.source == self.source:
                 continue
             value = unwrapped(piece.raw(table, times))
-            if isinstance(value, dict) or (np.ndim(value) and len(value) == len(table)):
+            is_array = isinstance(value, np.ndarray | pd.Series | pd.Index | list | tuple)
+            if not (is_array or np.isscalar(value)):
+                continue
+            if np.ndim(value) and len(value) == len(table):
                 continue
             if isinstance(value, str) or np.asarray(value).dtype.kind in "biuf":
                 name = f"_k{len(values)}"
@@ -276,6 +279,8 @@ class Expression:
         call = self.tree
         if not (isinstance(call, ast.Call) and function_name(call) == "C"):
             return
+        if any(keyword.arg in ("ref", "reference", "base") for keyword in call.keywords):
+            raise ValueError(f"For {self.text}, write C(x, Treatment('reference level')).")
         by_name = [keyword.value for keyword in call.keywords if keyword.arg == "contrasts"]
         for node in call.args[1:] + by_name:
             given = self.part(node).raw(table, times)
@@ -288,8 +293,10 @@ class Expression:
 
     def _check_row_by_row(self, values: Column, table: Table, times: Floats | None) -> None:
         alternate_rows = np.arange(len(table))[::-2][:_TRIAL_ROWS]
-        middle_row = np.array([len(table) // 2])
-        for rows in (alternate_rows, middle_row):
+        trials = [alternate_rows, np.array([len(table) // 2])]
+        # A missing value may have been filled from other rows.
+        trials += [np.flatnonzero(is_missing(table[name]))[:1] for name in self.columns]
+        for rows in filter(len, trials):
             if not self._gives(values[rows], table, times, rows):
                 raise ValueError(
                     f"A row's value of {self.text} depends on the other rows, or on values from "
@@ -301,7 +308,7 @@ class Expression:
         """Whether some rows alone have the expected values."""
         try:
             alone = self.evaluate(table.take(rows), None if times is None else times[rows])
-            if alone.dtype.kind == "f":
+            if alone.dtype.kind == expected.dtype.kind == "f":
                 return np.allclose(alone, np.asarray(expected), rtol=1e-9, atol=0, equal_nan=True)
             both_missing = is_missing(alone) & is_missing(expected)
             return bool(np.all((np.asarray(alone) == np.asarray(expected)) | both_missing))

@@ -20,12 +20,14 @@ from smsurv._types import Bools, Floats
 # The functions and methods that give a missing value a meaning of their own.
 READS_MISSING = frozenset(
     """isna isnull notna notnull isnan isnat isfinite nan_to_num fillna combine_first fmax fmin
-    replace where mask select logical_and logical_or""".split()  # noqa: SIM905
+    replace where mask select logical_and logical_or ffill bfill interpolate groupby""".split()  # noqa: SIM905
 )
 # Those that only pass their argument on.
 _WRAPPERS = frozenset(["I", "C", "Categorical", "Series", "array", "asarray", "to_numpy"])
 # The methods that may give a factor values that are not among its levels.
-_RECODES = frozenset(["map", "apply", "replace", "where", "mask", "combine_first"])
+_RECODES = frozenset(["map", "apply", "replace"])
+# The keywords of fillna, where and mask, in the order of their positions.
+_FILL_KEYWORDS = ("cond", "value", "other")
 
 
 def unwrapped(value: Any) -> Any:
@@ -177,13 +179,35 @@ _IN_PLACE_OF_NUMPY: dict[Any, Callable[..., Any]] = {
 }
 
 
-def _filled_factor(factor: pd.Series, value: Any) -> pd.Series:
-    """``fillna`` with a new level, which follows levels that were declared in an order."""
-    if factor.cat.categories.is_monotonic_increasing or not np.isscalar(value):
-        return factor.astype(object).fillna(value)
-    if value not in factor.cat.categories:
-        factor = factor.cat.add_categories([value])
-    return factor.fillna(value)
+def _admitting(factor: pd.Series, fillings: Iterable[Any]) -> pd.Series:
+    """A factor that can take new values. Sorted text stays sorted; else new levels come last."""
+    levels = factor.cat.categories
+    fillings = list(fillings)
+    if not all(map(np.isscalar, fillings)) or (is_text(factor) and levels.is_monotonic_increasing):
+        return factor.astype(object)
+    new_levels = [value for value in fillings if pd.notna(value) and value not in levels]
+    return factor.cat.add_categories(new_levels)
+
+
+def _fill(name: str, column: pd.Series, *arguments: Any, **keywords: Any) -> pd.Series:
+    """The method ``fillna``, ``where`` or ``mask``, with a filling of any type."""
+    fillings = [*arguments, *(keywords.pop(key) for key in _FILL_KEYWORDS if key in keywords)]
+    if keywords:
+        raise TypeError(f"{name}() takes no {', '.join(keywords)} in a formula")
+    condition = None if name == "fillna" else fillings.pop(0)
+    if _is_factor(column):
+        column = _admitting(column, fillings)
+    elif _kind(column) in "iuf":
+        # Floats also stand for booleans with gaps, and take neither True nor text as a filling.
+        fillings = [float(value) if isinstance(value, bool) else value for value in fillings]
+        if any(isinstance(value, str) for value in fillings):
+            column = column.astype(object)
+    if condition is None:
+        return column.fillna(*fillings)
+    if callable(condition):
+        condition = condition(column)
+    replaced = ~_holds(condition) if name == "where" else _holds(condition)
+    return _blanked(column.mask(replaced, *fillings), _unknown_conditions(condition))
 
 
 def _missing_rows(arguments: Iterable[Any], size: int) -> Bools:
@@ -284,16 +308,11 @@ def call_method(
 ) -> Any:
     """Call a method, which `path` reaches from the receiver: ``("str", "lower")``."""
     name = path[-1] if len(path) == 1 else ""
-    if name == "fillna" and _is_factor(receiver):
-        return _filled_factor(receiver, *arguments, **keywords)
+    if name in ("fillna", "where", "mask") and isinstance(receiver, pd.Series):
+        return _fill(name, receiver, *arguments, **keywords)
     if (name in _RECODES or path[0] == "str") and _is_factor(receiver):
         # The map() of a factor would give a factor, where numbers are meant.
         receiver = receiver.astype(object)
-    if name in ("where", "mask") and arguments and isinstance(receiver, pd.Series):
-        condition, *others = arguments
-        if not callable(condition):
-            chosen = getattr(receiver, name)(_holds(condition), *others, **keywords)
-            return _blanked(chosen, _unknown_conditions(condition))
 
     def method(target: Any, *values: Any, **options: Any) -> Any:
         return reduce(getattr, path, target)(*values, **options)

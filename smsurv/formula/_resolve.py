@@ -49,7 +49,10 @@ class Resolver(ast.NodeTransformer):
 
     def _no_column(self, name: str) -> ValueError:
         reason = no_such_column(name, self.scope.columns)
-        return ValueError(f"In {self.label}: {reason} {advice_for_name(name)}".rstrip())
+        advice = advice_for_name(name)
+        if not advice and "." in name and name.partition(".")[0] in self.scope.columns:
+            advice = f"For an attribute of a column, write I({name})."
+        return ValueError(f"In {self.label}: {reason} {advice}".rstrip())
 
     def _variable(self, node: ast.Name, called: bool) -> ast.Name:
         name = node.id

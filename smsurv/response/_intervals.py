@@ -16,23 +16,6 @@ from smsurv.response._screening import is_large_share
 from smsurv.response._survival import Survival, read_events, read_times
 
 
-def open_columns(formula: ParsedFormula, others: list[str]) -> set[str]:
-    """The columns of the bounds, where a missing value is information, unless used elsewhere."""
-    call = formula.responses[0]
-    if call.name != "Interval":
-        return set()
-    rest = [own.columns for key, own in call.arguments.items() if key == "entry"]
-    rest += [tuple(other.columns) for other in formula.responses[1:]]
-    for name in (call.arguments[key].text for key in ("left", "right")):
-        if name in formula.right.columns and not any(name in own for own in rest):
-            raise ValueError(
-                f"{name!r} is a bound of {call.label}, so it cannot also be a covariate. On the "
-                "right side the time axis is t, as in s(t) or log(t)."
-            )
-    used = {*formula.right.columns, *others, *(name for own in rest for name in own)}
-    return {name for key in ("left", "right") for name in call.arguments[key].columns} - used
-
-
 def _finite(*times: Floats) -> Floats:
     joined = np.concatenate(times)
     return joined[np.isfinite(joined)]

@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import MissingDataError
 
-from smsurv._messages import check_choice, count, listing
+from smsurv._messages import count, listing
 from smsurv._table import (
     Column,
     Table,
@@ -132,47 +131,6 @@ class Sample:
         passed = {key: copied(column_or_array(frame, key, value)) for key, value in given.items()}
         labels = {key: _label(key, value) for key, value in given.items()}
         return cls(frame, rows, Table(table, len(rows)), Table(passed, len(rows)), labels)
-
-    @classmethod
-    def draw(
-        cls,
-        frame: pd.DataFrame,
-        columns: Iterable[str],
-        arguments: Mapping[str, Any],
-        subset: Any = None,
-        missing: str = "drop",
-        may_be_missing: Iterable[str] = (),
-    ) -> "Sample":
-        """Keep the rows of `subset` that are complete, the columns `may_be_missing` apart."""
-        check_choice("missing", missing, ("drop", "raise"))
-        given = {key: value for key, value in arguments.items() if value is not None}
-        labels = {k: f"{k}={v!r}" if isinstance(v, str) else k for k, v in given.items()}
-        read = {name: column_of(frame, name) for name in columns}
-        passed = {key: column_or_array(frame, key, value) for key, value in given.items()}
-        checked = {repr(name): v for name, v in read.items() if name not in set(may_be_missing)}
-        checked |= {labels[key]: values for key, values in passed.items()}
-        positions = subset_positions(frame, subset)
-        positions = np.arange(len(frame)) if positions is None else positions
-        holes = {name: v.isna().to_numpy()[positions] for name, v in checked.items() if v.hasnans}
-        incomplete = np.any([np.zeros(len(positions), dtype=bool), *holes.values()], axis=0)
-        where = ", ".join(f"{name} ({count(h.sum())})" for name, h in holes.items() if h.any())
-        if missing == "raise" and incomplete.any():
-            raise MissingDataError(
-                f"There are missing values in {where}. Fill them in, or pass missing='drop'."
-            )
-        positions = positions[~incomplete]
-        dropped = {"missing values": int(incomplete.sum())} if incomplete.any() else {}
-        if not len(positions):
-            reason = f"each has a missing value, in {where}" if where else "none was given"
-            raise NoRowsError(f"{reason}. Check the data and any subset.", dropped)
-
-        def table(series: Mapping[str, pd.Series]) -> Table:
-            rows = slice(None) if subset is None and not incomplete.any() else positions
-            # Copies, so that the model does not change if the user's frame later does.
-            kept = {name: normalized(values.iloc[rows]).copy() for name, values in series.items()}
-            return Table(kept, len(positions))
-
-        return cls(frame, positions, table(read), table(passed), labels, dropped)
 
     def __len__(self) -> int:
         return len(self.positions)
