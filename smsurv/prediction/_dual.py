@@ -1,6 +1,6 @@
 """Arrays that carry their gradients, so that a prediction's formula is also its delta method."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,14 @@ from smsurv._types import Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Dual:
-    """`value`, and its `gradient`, which has one more axis, last."""
+    """Values with their gradients. Arithmetic on them applies the chain rule.
+
+    Attributes
+    ----------
+    value : ndarray of any shape
+    gradient : ndarray of shape (*value.shape, width)
+        The derivatives of each value in `width` coefficients.
+    """
 
     value: Floats
     gradient: Floats
@@ -25,15 +32,37 @@ class Dual:
 
     @staticmethod
     def of(value: Floats, *parts: tuple["Dual", Floats]) -> "Dual":
-        """A function of several duals, given its values and its derivative in each."""
-        first, *others = (dual.gradient * slope[..., None] for dual, slope in parts)
-        return Dual(value, sum(others, first))
+        """A function f of several duals x: its gradient is ``sum_j (df / dx_j) grad x_j``.
+
+        Parameters
+        ----------
+        value : ndarray
+            The values of f.
+        *parts : (Dual, ndarray)
+            Each argument of f, and the derivative of f in it, which has the shape of `value`.
+
+        Returns
+        -------
+        Dual
+        """
+        terms = [argument.gradient * slope[..., None] for argument, slope in parts]
+        return Dual(value, sum(terms[1:], terms[0]))
+
+    @staticmethod
+    def add_all(duals: Iterable["Dual"]) -> "Dual":
+        """The sum of one or more duals."""
+        remaining = iter(duals)
+        total = next(remaining)
+        for dual in remaining:
+            total = total + dual
+        return total
 
     def __add__(self, other: Any) -> "Dual":
         if isinstance(other, Dual):
             return Dual(self.value + other.value, self.gradient + other.gradient)
         value = self.value + other
-        return Dual(value, np.broadcast_to(self.gradient, (*value.shape, self.gradient.shape[-1])))
+        width = self.gradient.shape[-1]
+        return Dual(value, np.broadcast_to(self.gradient, (*value.shape, width)))
 
     __radd__ = __add__
 
@@ -60,6 +89,7 @@ class Dual:
         return self * (1 / other)
 
     def exp(self) -> "Dual":
+        """``exp(self)``."""
         value = np.exp(self.value)
         return self.chain(value, value)
 
@@ -69,9 +99,11 @@ class Dual:
         return self.chain(value, -value).zero_where(value == 0)
 
     def log(self) -> "Dual":
+        """``log(self)``."""
         return self.chain(np.log(self.value), 1 / self.value)
 
     def zero_where(self, mask: Any) -> "Dual":
+        """The same, with the values and the gradients set to zero where `mask` is true."""
         if not np.any(mask):
             return self
         return Dual(np.where(mask, 0, self.value), np.where(mask[..., None], 0, self.gradient))
@@ -81,16 +113,19 @@ class Dual:
         return Dual(self.value[index], self.gradient[index])
 
     def reshape(self, *shape: int) -> "Dual":
+        """Give the values another shape."""
         value = self.value.reshape(shape)
         return Dual(value, self.gradient.reshape(*value.shape, self.gradient.shape[-1]))
 
     def sum(self, axis: int) -> "Dual":
+        """The sum over an axis of the values, counted from the first."""
         return Dual(self.value.sum(axis), self.gradient.sum(axis))
 
     def running(self) -> "Dual":
         """The running sums along the second axis, with a zero first."""
-        value, gradient = self.value.cumsum(1), self.gradient.cumsum(1)
-        return Dual(np.pad(value, ((0, 0), (1, 0))), np.pad(gradient, ((0, 0), (1, 0), (0, 0))))
+        value = np.pad(self.value.cumsum(1), ((0, 0), (1, 0)))
+        gradient = np.pad(self.gradient.cumsum(1), ((0, 0), (1, 0), (0, 0)))
+        return Dual(value, gradient)
 
     def pick(self, places: Ints) -> "Dual":
         """``numpy.take_along_axis`` on the second axis."""
@@ -98,6 +133,7 @@ class Dual:
 
     @staticmethod
     def concatenate(duals: Sequence["Dual"], axis: int = 0) -> "Dual":
+        """Join duals along an axis of their values, counted from the first."""
         return Dual(
             np.concatenate([dual.value for dual in duals], axis),
             np.concatenate([dual.gradient for dual in duals], axis),

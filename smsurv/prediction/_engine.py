@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import DomainWarning
@@ -14,14 +14,16 @@ from smsurv._table import Table
 from smsurv._types import Floats, Ints
 from smsurv.prediction._dual import Dual
 from smsurv.prediction._evaluator import HazardEvaluator
-from smsurv.prediction._intervals import HeldAtZero
+from smsurv.prediction._intervals import LINKS, HeldAtZero
 from smsurv.prediction._quantity import Quantities, Quantity
 from smsurv.prediction._results import Estimates
 from smsurv.solver._passes import add_up
 from smsurv.solver._workers import serial_blas
 
 # Values computed at once, counting those at the nodes of nested integrals.
-_BATCH = 40_000
+_BATCH_VALUES = 40_000
+# Entries in the gradients of one batch: 64 MB.
+_BATCH_GRADIENTS = 2**23
 
 # From raw coefficients to some estimates, in pieces. For a vector of coefficients the pieces
 # carry raw gradients; for a matrix, each holds its estimates for the first row, then the second.
@@ -31,15 +33,19 @@ Evaluation = Callable[[Floats], Iterable[Dual]]
 @saved("coefficients", "raw root non_negative held held_score held_curvature apart")
 @dataclass(frozen=True, eq=False)
 class Coefficients:
-    """The raw coefficients and their law.
+    """The raw coefficients and their approximate normal distribution.
 
     Attributes
     ----------
-    root : ndarray of shape (raw, r)
+    raw : ndarray of shape (raw,)
+        The estimates.
+    root : ndarray of shape (raw, rank)
         ``root @ root.T`` is their covariance.
     non_negative : ndarray
-        The places of M-spline coefficients; `held` are those estimated at zero, where the
-        penalized log-likelihood has the derivatives `held_score` and minus `held_curvature`.
+        The places of M-spline coefficients.
+    held, held_score, held_curvature : ndarray of shape (held,)
+        The places of those estimated at zero, and there the first derivative and minus the second
+        of the penalized log-likelihood.
     apart : ndarray
         The standard deviations of further, independent errors in the last coefficients.
     """
@@ -52,142 +58,251 @@ class Coefficients:
     held_curvature: Floats
     apart: Floats = field(default_factory=lambda: np.zeros(0))
 
+    @property
+    def _apart_places(self) -> slice:
+        return slice(len(self.raw) - len(self.apart), len(self.raw))
+
     def draw(self, size: int, seed: Any, noise: int) -> Floats:
-        """Draws of the raw coefficients, followed by `noise` standard normal ones."""
-        normal = np.random.default_rng(seed).standard_normal(
-            (size, self.root.shape[1] + len(self.apart) + noise)
-        )
-        own, apart, rest = np.hsplit(normal, np.cumsum([self.root.shape[1], len(self.apart)]))
-        draws = np.hstack([self.raw + own @ self.root.T, rest])
-        draws[:, len(self.raw) - len(self.apart) : len(self.raw)] += apart * self.apart
+        """Draw the raw coefficients, followed by some standard normal ones.
+
+        Parameters
+        ----------
+        size : int
+            The number of draws.
+        seed : int, Generator or None
+        noise : int
+            The number of standard normal coefficients.
+
+        Returns
+        -------
+        ndarray of shape (size, raw + noise)
+        """
+        rank = self.root.shape[1]
+        generator = np.random.default_rng(seed)
+        normal = generator.standard_normal((size, rank + len(self.apart) + noise))
+        correlated, independent, standard = np.hsplit(normal, [rank, rank + len(self.apart)])
+        draws = np.hstack([self.raw + correlated @ self.root.T, standard])
+        draws[:, self._apart_places] += independent * self.apart
         draws[:, self.non_negative] = np.maximum(draws[:, self.non_negative], 0)
         return draws
 
+    def standard_errors(self, gradient: Floats) -> Floats:
+        """The delta method: ``se**2 = |g root|**2 + |g apart|**2 + |g_noise|**2``.
 
-def _cost(quantity: Quantity, times: int) -> int:
-    """Roughly, the values that a row needs."""
-    return (
-        times
-        if quantity.depth < 2
-        else max(
-            {2: (times + 20) * 10, 3: times * 200, 4: times * 2000}[quantity.depth], quantity.nodes
-        )
-    )
+        Parameters
+        ----------
+        gradient : ndarray of shape (values, raw + noise)
+            Each value's derivatives g in the raw coefficients, then in the standard normal ones.
+
+        Returns
+        -------
+        ndarray of shape (values,)
+        """
+        in_raw, in_noise = np.hsplit(gradient, [len(self.raw)])
+        independent = in_raw[:, self._apart_places] * self.apart
+        return np.linalg.norm(np.hstack([in_raw @ self.root, independent, in_noise]), axis=1)
+
+
+class Batch(NamedTuple):
+    """Some rows of a table, ready for a formula.
+
+    `rows` are their places in the table. The others repeat them for each draw of the
+    coefficients: `starts` has the shape (size, 1), and `times` (size, T).
+    """
+
+    rows: Ints
+    evaluator: HazardEvaluator
+    starts: Floats
+    times: Floats
+
+
+class DeltaMethod(NamedTuple):
+    """Estimates, their standard errors, and their slopes in the coefficients held at zero."""
+
+    value: Floats
+    error: Floats
+    held_slopes: Floats
+
+
+def _values_per_row(quantity: Quantity, times: int) -> int:
+    """Roughly, the values that a row needs at this many times, to size the batches."""
+    if quantity.depth < 2:
+        return times
+    # An integral has ten nodes per panel, and about twenty panels beside those that the times cut.
+    # A nested integral takes them anew for each time, and a third level has ten nodes in each gap.
+    nodes_by_depth = {2: (times + 20) * 10, 3: times * 200, 4: times * 2000}
+    return max(nodes_by_depth[quantity.depth], quantity.nodes)
+
+
+def _weighted_sums(quantity: Quantity, batch: Batch, weights: Floats) -> tuple[Dual, ...]:
+    """A batch's part of the numerator of an average and, for a rate, of its denominator."""
+    evaluator = batch.evaluator
+    values = quantity.natural(quantity.formula(evaluator, batch.starts, batch.times))
+    if quantity.at_risk is None:
+        return (evaluator.total(values, weights),)
+    since = np.minimum(batch.starts, batch.times[:, :1])
+    at_risk = quantity.at_risk(evaluator, since, batch.times).decay()
+    return evaluator.total(values * at_risk, weights), evaluator.total(at_risk, weights)
+
+
+def _values_for_draws(evaluation: Evaluation, draws: Floats) -> Floats:
+    """The estimates, of shape (draws, values), under each row of a matrix of coefficients."""
+    with np.errstate(all="ignore"), serial_blas:
+        return np.hstack([piece.value.reshape(len(draws), -1) for piece in evaluation(draws)])
 
 
 @dataclass(frozen=True, eq=False)
 class PredictionEngine:
+    """What a fitted model can predict, and the coefficients with which it does.
+
+    `rows` and `average` build an `Evaluation`; `values` and `estimates` run one.
+    """
+
     quantities: Quantities
     coefficients: Coefficients
 
     def settled(self) -> "PredictionEngine":
+        """The engine once it has taken all that it will ever need from the fitted rows."""
         return PredictionEngine(self.quantities.settled(), self.coefficients)
 
-    def _with_noise(self, raw: Floats) -> Floats:
-        return np.append(raw, np.zeros(self.quantities.noise))
+    def _fitted_raw(self) -> Floats:
+        """The fitted coefficients, followed by the mean of the standard normal ones."""
+        return np.append(self.coefficients.raw, np.zeros(self.quantities.noise))
 
     def batches(
         self,
         quantity: Quantity,
         table: Table,
-        start: float,
+        start: float | Floats,
         times: Floats,
         raw: Floats,
         summed: bool = False,
-    ) -> Iterator[tuple[Ints, HazardEvaluator, Floats, Floats]]:
-        """The rows in batches of bounded size, each with its cohort, starts and times.
+    ) -> Iterator[Batch]:
+        """Split the rows into batches that take bounded memory.
 
-        Unless they are to be `summed`, each value will have a gradient in every raw coefficient.
+        Parameters
+        ----------
+        quantity : Quantity
+        table : Table
+        start : float or ndarray of shape (rows,)
+        times : ndarray of shape (rows, T)
+        raw : ndarray of shape (raw + noise,) or (draws, raw + noise)
+        summed : bool
+            Whether the values will be summed over the rows. If not, each will have a gradient in
+            every raw coefficient, so fewer fit in a batch.
+
+        Yields
+        ------
+        Batch
         """
         draws = len(raw) if raw.ndim == 2 else 1
-        step = max(
-            1,
-            min(_BATCH, 2**23 // (1 if summed else raw.shape[-1]))
-            // (_cost(quantity, times.shape[1]) * draws),
-        )
+        capacity = _BATCH_VALUES
+        if not summed:
+            capacity = min(capacity, _BATCH_GRADIENTS // raw.shape[-1])
+        step = max(1, capacity // (_values_per_row(quantity, times.shape[1]) * draws))
+        starts = np.full(len(table), start)[:, None]
         for first in range(0, len(table), step):
-            index = np.arange(first, min(first + step, len(table)))
-            evaluator = self.quantities.evaluator(quantity, table.take(index), raw)
-            yield (
-                index,
-                evaluator,
-                np.full((evaluator.size, 1), start),
-                np.tile(times[index], (draws, 1)),
-            )
+            rows = np.arange(first, min(first + step, len(table)))
+            evaluator = self.quantities.evaluator(quantity, table.take(rows), raw)
+            repeated = np.tile(rows, draws)
+            yield Batch(rows, evaluator, starts[repeated], times[repeated])
 
     def rows(
-        self, quantity: Quantity, table: Table, start: float, times: Floats, raw: Floats
+        self, quantity: Quantity, table: Table, start: float | Floats, times: Floats, raw: Floats
     ) -> Iterator[Dual]:
-        """An `Evaluation` of each row at each of its times."""
-        for _, evaluator, starts, own in self.batches(quantity, table, start, times, raw):
-            yield evaluator.jacobian(quantity.formula(evaluator, starts, own))
+        """An `Evaluation` of each row at each of its times. The arguments are as in `batches`."""
+        for batch in self.batches(quantity, table, start, times, raw):
+            values = quantity.formula(batch.evaluator, batch.starts, batch.times)
+            yield batch.evaluator.jacobian(values)
 
     def average(
         self,
         quantity: Quantity,
         table: Table,
         weights: Floats,
-        start: float,
+        start: float | Floats,
         times: Floats,
         raw: Floats,
     ) -> Dual:
-        """The weighted mean over some rows at each time. A rate is that of those still at risk."""
+        """The weighted mean of a quantity over some rows, at each time.
 
-        def sums(
-            index: Ints, evaluator: HazardEvaluator, starts: Floats, own: Floats
-        ) -> tuple[Dual, ...]:
-            values = quantity.natural(quantity.formula(evaluator, starts, own))
-            if quantity.at_risk is None:
-                return (evaluator.total(values, weights[index]),)
-            left = quantity.at_risk(evaluator, np.minimum(starts, own[:, :1]), own).decay()
-            return evaluator.total(values * left, weights[index]), evaluator.total(
-                left, weights[index]
-            )
+        That is ``sum_i w_i f_i(t) / sum_i w_i``. A rate is that of the people still at risk:
+        ``sum_i w_i S_i(t) f_i(t) / sum_i w_i S_i(t)``, where S is the survival from the start.
 
+        Parameters
+        ----------
+        quantity, table, start, raw
+            As in `batches`.
+        weights : ndarray of shape (rows,)
+        times : ndarray of shape (T,)
+
+        Returns
+        -------
+        Dual of shape (T,), or (draws * T,)
+        """
         grid = np.broadcast_to(times, (len(table), len(times)))
-        total = add_up(
-            sums(*batch) for batch in self.batches(quantity, table, start, grid, raw, True)
-        )
-        return total[0] / (weights.sum() if quantity.at_risk is None else total[1])
+        batches = self.batches(quantity, table, start, grid, raw, summed=True)
+        totals = add_up(_weighted_sums(quantity, batch, weights[batch.rows]) for batch in batches)
+        denominator = weights.sum() if quantity.at_risk is None else totals[1]
+        return totals[0] / denominator
 
     def values(self, evaluation: Evaluation) -> Floats:
         """The estimates alone."""
-        return self._for_draws(evaluation, self._with_noise(self.coefficients.raw)[None])[0]
-
-    @staticmethod
-    def _for_draws(evaluation: Evaluation, draws: Floats) -> Floats:
-        with np.errstate(all="ignore"), serial_blas:
-            return np.hstack([piece.value.reshape(len(draws), -1) for piece in evaluation(draws)])
+        return _values_for_draws(evaluation, self._fitted_raw()[None])[0]
 
     def _simulate(self, evaluation: Evaluation, cost: int, size: int, seed: Any) -> Floats:
-        draws, step = (
-            self.coefficients.draw(size, seed, self.quantities.noise),
-            max(1, _BATCH // cost),
+        """The estimates under `size` draws of the coefficients; a row takes `cost` values."""
+        draws = self.coefficients.draw(size, seed, self.quantities.noise)
+        step = max(1, _BATCH_VALUES // cost)
+        chunks = [draws[first : first + step] for first in range(0, size, step)]
+        return np.vstack([_values_for_draws(evaluation, chunk) for chunk in chunks])
+
+    def delta_method(self, evaluation: Evaluation) -> DeltaMethod:
+        """The estimates with their standard errors."""
+        values = []
+        errors = []
+        held_slopes = []
+        with np.errstate(all="ignore"), serial_blas:
+            for piece in evaluation(self._fitted_raw()):
+                values.append(piece.value)
+                errors.append(self.coefficients.standard_errors(piece.gradient))
+                held_slopes.append(piece.gradient[:, self.coefficients.held])
+        return DeltaMethod(
+            np.concatenate(values), np.concatenate(errors), np.concatenate(held_slopes)
         )
-        parts = [self._for_draws(evaluation, draws[i : i + step]) for i in range(0, size, step)]
-        return np.vstack(parts)
 
     def estimates(
         self, evaluation: Evaluation, link: str, quantity: Quantity, times: int
     ) -> Estimates:
-        """The estimates with their errors; `quantity` and `times` size the batches of draws."""
-        own, parts = self.coefficients, []
-        with np.errstate(all="ignore"), serial_blas:
-            for piece in evaluation(self._with_noise(own.raw)):
-                raw, noise = np.hsplit(piece.gradient, [len(own.raw)])
-                apart = raw[:, len(own.raw) - len(own.apart) :] * own.apart
-                error = np.linalg.norm(np.hstack([raw @ own.root, apart, noise]), axis=1)
-                parts.append((piece.value, error, piece.gradient[:, own.held]))
-        value, error, slopes = map(np.concatenate, zip(*parts, strict=True))
+        """The estimates, with all that their intervals need.
+
+        Parameters
+        ----------
+        evaluation : Evaluation
+        link : str
+            The scale of the intervals, a key of `LINKS`.
+        quantity : Quantity
+            The quantity that `evaluation` reads.
+        times : int
+            The number of times per row, which sizes the batches of draws.
+
+        Returns
+        -------
+        Estimates
+        """
+        value, error, held_slopes = self.delta_method(evaluation)
         if undefined := np.isnan(value).sum():
             warn(
                 f"The prediction is undefined in {count(undefined, 'value')}, as a contrast is "
                 "where both sides are zero or infinite. If that is at time 0, ask for a later one.",
                 DomainWarning,
             )
-        if link in ("loglog", "logit"):
+        if LINKS[link].highest == 1:
+            # Quadrature can carry a probability just outside its range.
             value = np.clip(value, 0, 1)
-        bounded = any(self.quantities.hazards[key].design.mspline for key in quantity.hazards)
-        held = HeldAtZero(slopes, own.held_score, own.held_curvature) if bounded else None
-        simulate = partial(self._simulate, evaluation, _cost(quantity, times))
+        held = None
+        if self.quantities.supports(quantity.hazards):
+            coefficients = self.coefficients
+            held = HeldAtZero(held_slopes, coefficients.held_score, coefficients.held_curvature)
+        simulate = partial(self._simulate, evaluation, _values_per_row(quantity, times))
         return Estimates(value, error, link, simulate, held, self.quantities.steps)

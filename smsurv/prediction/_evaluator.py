@@ -8,18 +8,21 @@ import pandas as pd
 
 from smsurv._saved import saved
 from smsurv._table import Table
-from smsurv._types import Floats
+from smsurv._types import Floats, Ints
 from smsurv.design._design import Design, RandomGroup
 from smsurv.hazard._panels import panel_nodes
 from smsurv.hazard._predictor import Predictor
 from smsurv.hazard._rows import FactoredDesign
 from smsurv.hazard._values import Values
 from smsurv.prediction._dual import Dual
+from smsurv.prediction._panel_edges import halve_steep_panels, panel_edges
 
-# Nodes a panel, for a cumulative hazard and for an integral of functions of it.
-INNER_NODES, OUTER_NODES = 16, 10
-# The most that a cumulative hazard may grow over a panel of the latter, while anyone is left.
-_GROWTH, _EXHAUSTED = 4.0, 45.0
+# Nodes per panel for a cumulative hazard.
+INNER_NODES = 16
+# Nodes per panel for an integral of functions of a cumulative hazard, whose panels are shorter.
+OUTER_NODES = 10
+# A cumulative hazard above this is about to overflow, and counts as infinite.
+_OVERFLOW = 1e300
 
 
 @saved("hazard", "design columns")
@@ -40,7 +43,17 @@ class FittedHazard:
 
 
 @dataclass(frozen=True, eq=False)
-class _Part:
+class _HazardOnRows:
+    """One hazard on an evaluator's rows.
+
+    Attributes
+    ----------
+    local : ndarray of shape (size, depth)
+        Each row's coefficients of the hazard's functions of time.
+    columns, axes : slice
+        The hazard's places among the raw coefficients, and in the evaluator's gradients.
+    """
+
     predictor: Predictor
     rows: FactoredDesign
     local: Floats
@@ -51,10 +64,28 @@ class _Part:
 class HazardEvaluator:
     """The rows of a table under some raw coefficients.
 
-    Times have the shape (size, T), and so have the results. Gradients are kept in the local
-    coefficients of each hazard, then in the `extras`, which are few; `jacobian` and `total`
-    carry them to the raw ones. With a matrix of coefficients, the rows are repeated for each of
-    its rows, and there are no gradients.
+    Times have the shape (size, T), and so have the results; a start has the shape (size, 1).
+    Gradients are kept in the local coefficients of each hazard, then in the `extras`, which are
+    few. `jacobian` and `total` carry them to the raw coefficients.
+
+    Parameters
+    ----------
+    hazards : mapping
+        The hazards that will be read, by their keys.
+    table : Table
+    raw : ndarray of shape (raw,) or (draws, raw)
+        With a matrix, the rows are repeated for each draw, and there are no gradients.
+    extras : sequence of int
+        The places of the other raw coefficients that will be read, such as a frailty's variance.
+    random : bool
+        Whether ``re()`` terms count.
+
+    Attributes
+    ----------
+    size : int
+        The number of rows, times that of the draws.
+    width : int
+        The length of a gradient.
     """
 
     def __init__(
@@ -65,22 +96,27 @@ class HazardEvaluator:
         extras: Sequence[int] = (),
         random: bool = False,
     ) -> None:
-        self._draws, self._extras, self._parts = np.atleast_2d(raw), list(extras), {}
-        self._derivatives, self._each = raw.ndim == 1, len(table)
-        repeat = np.tile(np.arange(len(table)), len(self._draws))
-        self.table = table if self._derivatives else table.take(repeat)
-        self.size, width = len(repeat), 0
+        self._draws = np.atleast_2d(raw)
+        self._extras = list(extras)
+        self._derivatives = raw.ndim == 1
+        # The number of rows for each draw.
+        self._each = len(table)
+        repeated = np.tile(np.arange(len(table)), len(self._draws))
+        self.table = table if self._derivatives else table.take(repeated)
+        self.size = len(repeated)
+        self._parts: dict[Hashable, _HazardOnRows] = {}
+        local_width = 0
         for key, hazard in hazards.items():
             rows = hazard.design.rows(table, random)
             local = np.vstack([rows.local(draw[hazard.columns]) for draw in self._draws])
-            rows, axes = (
-                rows if self._derivatives else rows.take(repeat),
-                slice(width, width + rows.depth),
-            )
-            self._parts[key] = _Part(hazard.design.predictor, rows, local, hazard.columns, axes)
-            width += rows.depth
-        self._first_extra = width
-        self.width = width + len(extras) if self._derivatives else 0
+            if not self._derivatives:
+                rows = rows.take(repeated)
+            axes = slice(local_width, local_width + rows.depth)
+            predictor = hazard.design.predictor
+            self._parts[key] = _HazardOnRows(predictor, rows, local, hazard.columns, axes)
+            local_width += rows.depth
+        self._first_extra = local_width
+        self.width = local_width + len(extras) if self._derivatives else 0
 
     @property
     def is_estimate(self) -> bool:
@@ -88,33 +124,38 @@ class HazardEvaluator:
         return len(self._draws) == 1
 
     def constant(self, value: Floats) -> Dual:
+        """Values that do not depend on the coefficients."""
         return Dual(value, np.zeros((*value.shape, self.width)))
 
     def extra(self, position: int) -> Dual:
         """The raw coefficient at `position`, one of the `extras`, of shape (size, 1)."""
-        out = self.constant(np.repeat(self._draws[:, position], self._each)[:, None])
+        coefficient = self.constant(np.repeat(self._draws[:, position], self._each)[:, None])
         if self._derivatives:
-            out.gradient[..., self._first_extra + self._extras.index(position)] = 1
-        return out
+            coefficient.gradient[..., self._first_extra + self._extras.index(position)] = 1
+        return coefficient
 
-    def _dual(self, part: _Part, values: Values) -> Dual:
+    def _dual(self, part: _HazardOnRows, values: Values) -> Dual:
+        """One hazard's values, with their derivatives placed among those of all the hazards."""
         value = values.value.reshape(self.size, -1)
         if self.width == part.rows.depth:
             return Dual(value, values.local.reshape(*value.shape, -1))
-        out = self.constant(value)
+        dual = self.constant(value)
         if self._derivatives:
-            out.gradient[..., part.axes] = values.local.reshape(*value.shape, -1)
-        return out
+            dual.gradient[..., part.axes] = values.local.reshape(*value.shape, -1)
+        return dual
 
-    def _owners(self, times: Floats) -> np.ndarray:
+    def _owners(self, times: Floats) -> Ints:
+        """The row of each of the flattened times."""
         return np.repeat(np.arange(self.size), times.shape[1])
 
     def log_hazard(self, key: Hashable, times: Floats) -> Dual:
+        """The logarithm of the hazard `key` at `times`."""
         part = self._parts[key]
         points = part.predictor.log_hazard(part.rows, times.ravel(), self._owners(times))
         return self._dual(part, points(part.local))
 
     def hazard(self, key: Hashable, times: Floats) -> Dual:
+        """The hazard `key` at `times`."""
         part = self._parts[key]
         points = part.predictor.hazard(part.rows, times.ravel(), self._owners(times))
         hazard = self._dual(part, points(part.local))
@@ -123,22 +164,24 @@ class HazardEvaluator:
 
     def between(self, key: Hashable, lower: Floats, upper: Floats) -> Dual:
         """The cumulative hazard over each interval (lower, upper]."""
-        part, (lower, upper) = self._parts[key], np.broadcast_arrays(lower, upper)
-        open_ = upper > lower
-        if not open_.any():
+        part = self._parts[key]
+        lower, upper = np.broadcast_arrays(lower, upper)
+        has_length = upper > lower
+        if not has_length.any():
             return self.constant(np.zeros(upper.shape))
-        finest = upper[open_].min() if part.predictor.singular else None
+        finest = upper[has_length].min() if part.predictor.singular else None
         rule = part.predictor.rule(lower.min(), upper.max(), INNER_NODES, finest)
         integral = rule.over(part.rows, lower.ravel(), upper.ravel(), self._owners(upper))
         cumhaz = self._dual(part, integral(part.local, 1))
         # Far beyond the data an extrapolated hazard overflows.
-        endless = ~(cumhaz.value < 1e300) & np.isfinite(part.local).all(axis=1, keepdims=True)
-        return (
-            cumhaz.zero_where(endless) + np.where(endless, np.inf, 0) if endless.any() else cumhaz
-        )
+        well_defined = np.isfinite(part.local).all(axis=1, keepdims=True)
+        overflowed = ~(cumhaz.value < _OVERFLOW) & well_defined
+        if not overflowed.any():
+            return cumhaz
+        return cumhaz.zero_where(overflowed) + np.where(overflowed, np.inf, 0)
 
     def cumhaz(self, key: Hashable, start: Floats, times: Floats) -> Dual:
-        """The cumulative hazard from `start`, of shape (size, 1), to each of `times`."""
+        """The cumulative hazard from `start` to each of `times`."""
         if self._parts[key].rows.covariates is None:
             return self.between(key, start, times)
         # Such rows share no panels, so each stretch of time is integrated only once.
@@ -148,43 +191,39 @@ class HazardEvaluator:
         return running.pick(np.argsort(order, axis=1) + 1)
 
     def singular(self, keys: Sequence[Hashable]) -> bool:
+        """Whether any of these hazards is not smooth at time 0, as under ``log(t)``."""
         return any(self._parts[key].predictor.singular for key in keys)
 
     def cuts(
         self, keys: Sequence[Hashable], start: Floats, times: Floats, graded: bool = True
     ) -> Floats:
-        """Each row's times, of shape (size, c), between which these hazards are smooth."""
-        end, found = times.max(axis=1), [start]
-        if end.max() > start.min():
+        """Each row's times, of shape (size, cuts), between which these hazards are smooth.
+
+        With `graded`, they also crowd towards a singularity at time 0.
+        """
+        end = times.max(axis=1)
+        earliest = start.min()
+        latest = end.max()
+        cuts = [start]
+        if latest > earliest:
             finest = times[times > 0].min()
-            for part in (self._parts[key] for key in keys):
-                ends = start.min(), end.max()
-                common = (
-                    part.predictor.cuts(*ends, finest) if graded else part.predictor.knots(*ends)
-                )
-                own = part.predictor.row_cuts(part.rows, np.arange(self.size), start[:, 0], end)
-                found += [np.broadcast_to(common, (self.size, len(common))), own]
-        return np.hstack(found)
+            for key in keys:
+                part = self._parts[key]
+                if graded:
+                    shared = part.predictor.cuts(earliest, latest, finest)
+                else:
+                    shared = part.predictor.knots(earliest, latest)
+                by_row = part.predictor.row_cuts(part.rows, np.arange(self.size), start[:, 0], end)
+                cuts.append(np.broadcast_to(shared, (self.size, len(shared))))
+                cuts.append(by_row)
+        return np.hstack(cuts)
 
     def edges(
         self, start: Floats, times: Floats, cuts: Floats, decay: Callable[[Floats], Floats] | None
     ) -> Floats:
         """Sorted edges of panels from `start` through `times`, short enough for ``exp(-decay)``."""
-        inside = np.fmin(np.fmax(cuts, start), times.max(axis=1, keepdims=True))
-        edges = np.sort(np.hstack([start, times, inside]), axis=1)
-        # Repeats move to the end, where the columns that no row needs are dropped.
-        edges[:, 1:] = np.where(np.diff(edges) > 0, edges[:, 1:], np.inf)
-        edges = np.sort(edges, axis=1)[:, : max(np.isfinite(edges).sum(axis=1).max(), 2)]
-        edges = np.minimum(edges, times.max(axis=1, keepdims=True))
-        for _ in range(60 if decay else 0):
-            assert decay is not None
-            level = decay(edges)
-            steep = (~(np.diff(level) <= _GROWTH) & (level[:, :-1] < _EXHAUSTED)).any(axis=0)
-            if not steep.any():
-                break
-            middles = (edges[:, :-1] + edges[:, 1:])[:, steep] / 2
-            edges = np.sort(np.hstack([edges, middles]), axis=1)
-        return edges
+        edges = panel_edges(start, times, cuts)
+        return edges if decay is None else halve_steep_panels(edges, decay)
 
     def integral(
         self,
@@ -195,21 +234,36 @@ class HazardEvaluator:
         decay: Callable[[Floats], Dual] | None = None,
         cuts: Floats | None = None,
     ) -> Dual:
-        """Integrate a function of time from `start` to each of `times`.
+        """Integrate a function of time from `start` to each of `times`, by Gaussian panels.
 
-        It is smooth wherever the hazards `keys` are, but at the further `cuts`, and falls no
-        faster than ``exp(-decay)``.
+        Parameters
+        ----------
+        integrand : callable
+            From times of shape (size, nodes) to a dual of that shape.
+        keys : sequence
+            The integrand is smooth wherever these hazards are.
+        start : ndarray of shape (size, 1)
+        times : ndarray of shape (size, T)
+        decay : callable, optional
+            The integrand falls no faster than ``exp(-decay)``.
+        cuts : ndarray of shape (size, cuts), optional
+            Further times at which the integrand is not smooth.
+
+        Returns
+        -------
+        Dual of shape (size, T)
         """
-        every = self.cuts(keys, start, times)
-        every = every if cuts is None else np.hstack([every, cuts])
-        edges = self.edges(
-            start, times, every, None if decay is None else lambda at: decay(at).value
-        )
+        all_cuts = self.cuts(keys, start, times)
+        if cuts is not None:
+            all_cuts = np.hstack([all_cuts, cuts])
+        level = None if decay is None else lambda at: decay(at).value
+        edges = self.edges(start, times, all_cuts, level)
         nodes, weights = panel_nodes(edges[:, :-1], edges[:, 1:], OUTER_NODES, self.singular(keys))
         nodes = np.clip(nodes, edges[:, :-1, None], edges[:, 1:, None])
         terms = integrand(nodes.reshape(self.size, -1)).reshape(*nodes.shape) * weights
-        running = terms.zero_where(weights == 0).sum(2).running()
-        return running.pick((edges[:, None, :] < times[:, :, None]).sum(axis=2))
+        by_panel = terms.zero_where(weights == 0).sum(2)
+        panels_before = (edges[:, None, :] < times[:, :, None]).sum(axis=2)
+        return by_panel.running().pick(panels_before)
 
     def incidence(
         self,
@@ -220,38 +274,55 @@ class HazardEvaluator:
         times: Floats,
         cuts: Floats | None = None,
     ) -> Dual:
-        """The integral of ``rate * exp(-decay)``: the events expected among those who are left."""
+        """The events expected among those who are left: the integral of ``rate * exp(-decay)``.
+
+        The other arguments and the result are as in `integral`.
+        """
 
         def integrand(at: Floats) -> Dual:
-            left = decay(at).decay()
-            return (rate(at) * left).zero_where(left.value == 0)
+            at_risk = decay(at).decay()
+            return (rate(at) * at_risk).zero_where(at_risk.value == 0)
 
         return self.integral(integrand, keys, start, times, decay, cuts)
 
     def _raw(
         self, gradient: Floats, carry: Callable[[FactoredDesign, Floats], Floats], extras: Floats
     ) -> Floats:
-        out = np.zeros((*extras.shape[:-1], self._draws.shape[1]))
+        """Gradients in the raw coefficients. `carry` takes those of one hazard there."""
+        in_raw = np.zeros((*extras.shape[:-1], self._draws.shape[1]))
         for part in self._parts.values():
-            out[..., part.columns] += carry(part.rows, gradient[..., part.axes])
-        out[..., self._extras] += extras
-        return out
+            in_raw[..., part.columns] += carry(part.rows, gradient[..., part.axes])
+        in_raw[..., self._extras] += extras
+        return in_raw
 
     def jacobian(self, dual: Dual) -> Dual:
         """The values, flattened, with their gradients in the raw coefficients."""
-        flat, owners = dual.reshape(-1), self._owners(dual.value)
+        flat = dual.reshape(-1)
         if not self._derivatives:
             return flat
-        extras = flat.gradient[:, self._first_extra :]
-        return Dual(flat.value, self._raw(flat.gradient, lambda r, g: r.expand(g, owners), extras))
+        owners = self._owners(dual.value)
+
+        def expand(rows: FactoredDesign, in_local: Floats) -> Floats:
+            return rows.expand(in_local, owners)
+
+        in_extras = flat.gradient[:, self._first_extra :]
+        return Dual(flat.value, self._raw(flat.gradient, expand, in_extras))
 
     def total(self, dual: Dual, weights: Floats) -> Dual:
-        """The weighted sum over the table's rows, of shape (T,) or (draws * T,), likewise."""
+        """The weighted sum over the table's rows, with its gradient in the raw coefficients.
+
+        Parameters
+        ----------
+        dual : Dual of shape (size, T)
+        weights : ndarray of shape (rows,)
+
+        Returns
+        -------
+        Dual of shape (T,), or (draws * T,)
+        """
         value = (weights @ dual.value.reshape(len(self._draws), self._each, -1)).ravel()
         if not self._derivatives:
             return Dual(value, np.zeros((len(value), 0)))
         gradient = dual.gradient * weights[:, None, None]
-        return Dual(
-            value,
-            self._raw(gradient, FactoredDesign.pull, gradient[..., self._first_extra :].sum(0)),
-        )
+        in_extras = gradient[..., self._first_extra :].sum(0)
+        return Dual(value, self._raw(gradient, FactoredDesign.pull, in_extras))

@@ -13,14 +13,19 @@ from smsurv._table import Table, as_frame, as_numbers, column_of, normalized, re
 from smsurv._types import Floats
 from smsurv.prediction._quantity import Quantities, Quantity
 
+# A time may lie outside the follow-up by these shares of its length with no warning: the last time
+# is often rounded up, and the first entry often comes just after 0.
+_SLACK_AFTER = 1e-3
+_SLACK_BEFORE = 1e-2
+
 
 def read_table(frame: pd.DataFrame, columns: Sequence[str], name: str) -> Table:
     """The columns that a prediction reads. It drops no rows, so none may be incomplete."""
     absent = [column for column in columns if column not in frame.columns]
     if absent:
+        noun = "column" if len(absent) == 1 else "columns"
         raise ValueError(
-            f"{name} lacks the column{'s' * (len(absent) > 1)} {listing(absent)}. It needs "
-            f"{listing(columns, 20)}."
+            f"{name} lacks the {noun} {listing(absent)}. It needs {listing(columns, 20)}."
         )
     if not len(frame):
         raise ValueError(f"{name} has no rows.")
@@ -37,47 +42,80 @@ def read_table(frame: pd.DataFrame, columns: Sequence[str], name: str) -> Table:
 
 
 def needed_columns(quantities: Quantities, quantity: Quantity) -> list[str]:
-    designs = (quantities.hazards[key].design for key in (*quantity.hazards, *quantity.also_reads))
-    columns = [name for design in designs for name in design.columns(quantity.random)]
+    """The columns that new rows must hold for this quantity."""
+    columns = []
+    for key in quantity.all_hazards:
+        columns += quantities.hazards[key].design.columns(quantity.random)
     return list(dict.fromkeys([*columns, *quantity.columns]))
+
+
+def read_covariates(
+    quantities: Quantities, quantity: Quantity, frame: pd.DataFrame, name: str
+) -> Table:
+    """The columns of `frame` that this quantity reads; `name` introduces it in errors."""
+    return read_table(frame, needed_columns(quantities, quantity), name)
+
+
+def read_start(quantities: Quantities, quantity: Quantity, start: Any) -> float:
+    """The time from which to predict: the user's, or the model's default."""
+    if start is None:
+        return quantities.origin(quantity)
+    if np.ndim(start) or not 0 <= read_times(start, "start")[0] < np.inf:
+        raise ValueError(f"start must be one finite time, not below 0; it is {start!r}.")
+    return float(start)
 
 
 def check_times(
     quantities: Quantities, quantity: Quantity, table: Table, start: Any, times: Floats
 ) -> float:
-    """Refuse impossible times and warn of extrapolation. Returns the start."""
-    if start is not None and (np.ndim(start) or not 0 <= read_times(start, "start")[0] < np.inf):
-        raise ValueError(f"start must be one finite time, not below 0; it is {start!r}.")
-    origin = quantities.origin(quantity) if start is None else float(start)
-    earliest = origin if quantity.depth or start is not None else 0.0
-    wrong = ~(times >= earliest) | (np.isinf(times) & (not quantity.unbounded))
+    """Refuse impossible times, and warn of extrapolation.
+
+    Parameters
+    ----------
+    quantities : Quantities
+    quantity : Quantity
+    table : Table
+        The new rows.
+    start : float or None
+        As the user gave it.
+    times : ndarray of shape (rows, T)
+
+    Returns
+    -------
+    float
+        The time from which to predict.
+    """
+    origin = read_start(quantities, quantity, start)
+    cumulative = quantity.depth > 0
+    earliest = origin if cumulative or start is not None else 0.0
+    wrong = ~(times >= earliest)
+    if not quantity.unbounded:
+        wrong |= np.isinf(times)
     if wrong.any():
         raise ValueError(
             f"Times must be finite and not before the start, {show(earliest)}, but they hold "
             f"{listing(np.unique(times[wrong]), 4)} ({count(wrong.sum(), 'time')})."
         )
-    finite = times[np.isfinite(times)]
-    lowest = origin if quantity.depth else finite.min(initial=np.inf)
     if quantity.check is not None:
         quantity.check(table, origin, times)
     if quantity.own_range:
         return origin
-    for key in quantity.hazards:
-        spline = quantities.hazards[key].design.mspline
-        if spline is not None:
-            check_within_knots(spline.knots, lowest, finite.max(initial=lowest))
-    warn_of_extrapolation(
-        quantities.span(quantity), lowest, finite, bool(quantity.depth), quantities.steps
-    )
+    finite = times[np.isfinite(times)]
+    lowest = origin if cumulative else finite.min(initial=np.inf)
+    for support in quantities.supports(quantity.hazards).values():
+        check_within_support(support, lowest, finite.max(initial=lowest))
+    warn_of_extrapolation(quantities.span(quantity), lowest, finite, cumulative, quantities.steps)
     return origin
 
 
-def check_within_knots(knots: Floats, lowest: float, highest: float) -> None:
+def check_within_support(support: tuple[float, float], lowest: float, highest: float) -> None:
+    """Refuse times at which an M-spline baseline does not exist."""
+    first, last = support
     for time in (lowest, highest):
-        if not knots[0] <= time <= knots[-1]:
+        if not first <= time <= last:
             raise ValueError(
                 f"The time {show(time)} is outside the knots of mspline(), which run from "
-                f"{show(knots[0])} to {show(knots[-1])}. M-splines do not exist there: keep within "
+                f"{show(first)} to {show(last)}. M-splines do not exist there: keep within "
                 "the knots, or refit with wider ones."
             )
 
@@ -85,23 +123,36 @@ def check_within_knots(knots: Floats, lowest: float, highest: float) -> None:
 def warn_of_extrapolation(
     span: tuple[float, float], lowest: float, times: Floats, cumulative: bool, steps: bool = False
 ) -> None:
+    """Warn if a prediction reads the hazard outside the follow-up.
+
+    Parameters
+    ----------
+    span : (float, float)
+        The first entry and the last follow-up.
+    lowest : float
+        The earliest time at which the hazard is read.
+    times : ndarray
+        The finite times asked for.
+    cumulative : bool
+        Whether the quantity is an integral from the start, which the user can move.
+    steps : bool
+        Whether the baseline is a step function.
+    """
     first, last = span
-    late = times > last + 1e-3 * (last - first)
-    if late.any():
-        rule = (
-            "the baseline has no more events"
-            if steps
-            else (
+    if np.any(times > last + _SLACK_AFTER * (last - first)):
+        if steps:
+            continuation = "the baseline has no more events"
+        else:
+            continuation = (
                 "a smooth of time continues as a straight line on the log-hazard scale, and any "
                 "other term by its own formula"
             )
-        )
         warn(
             f"Extrapolating to {times.max():.6g}, past the last follow-up at {last:.6g}. There "
-            f"{rule}.",
+            f"{continuation}.",
             DomainWarning,
         )
-    if lowest < first - 0.01 * (last - first):
+    if lowest < first - _SLACK_BEFORE * (last - first):
         advice = f" Pass start={first:.6g} or later." if cumulative else ""
         warn(
             f"Extrapolating from {lowest:.6g}, before the first entry at {first:.6g}: nobody was "
@@ -110,9 +161,29 @@ def warn_of_extrapolation(
         )
 
 
+def _times_in_columns(frame: pd.DataFrame, columns: Sequence[str], name: str) -> Floats:
+    """Each row's own time, of shape (rows, 1), on which these columns must agree."""
+    table = read_table(frame, columns, name)
+    times = [as_numbers(table[column], repr(column)) for column in columns]
+    if not np.array_equal(times[0], times[-1]):
+        raise ValueError(f"{name} holds different times in {listing(columns)}: keep one.")
+    return times[0][:, None]
+
+
 @dataclass(frozen=True, eq=False)
 class NewRows:
-    """Rows to predict for. `times` has one row for each, and `time` names it in the output."""
+    """Rows to predict for.
+
+    Attributes
+    ----------
+    frame : DataFrame
+        The user's rows, which the output repeats.
+    table : Table
+        The columns that the quantity reads.
+    times : ndarray of shape (rows, T)
+    time : str or None
+        The name of the time in the output; None if the quantity needs none.
+    """
 
     frame: pd.DataFrame
     table: Table
@@ -123,29 +194,28 @@ class NewRows:
     def read(
         cls, quantities: Quantities, quantity: Quantity, exog: Any, times: Any, name: str = "exog"
     ) -> "NewRows":
+        """Read the user's rows. They all get `times` or, without it, each holds its own time."""
         frame = as_frame({} if exog is None else exog, name)
-        table = read_table(frame, needed_columns(quantities, quantity), name)
-        present = [column for column in quantities.time_names if column in frame.columns]
+        table = read_covariates(quantities, quantity, frame, name)
+        time_columns = [column for column in quantities.time_names if column in frame.columns]
         if times is not None:
             grid = read_times(times)
             grid = np.broadcast_to(grid, (len(frame), len(grid)))
-            return cls(frame.drop(columns=present), table, grid, "t")
-        if not present and quantity.constant:
-            return cls(frame, table, np.full((len(frame), 1), quantities.span(quantity)[1]), None)
-        if not present:
-            raise ValueError(
-                f"Say at which times to predict: pass times=, or give {name} a column named "
-                f"{' or '.join(map(repr, quantities.time_names))}."
-            )
-        own = [as_numbers(read_table(frame, [c], name)[c], repr(c)) for c in present]
-        if not np.array_equal(own[0], own[-1]):
-            raise ValueError(f"{name} holds different times in {listing(present)}: keep one.")
-        return cls(frame, table, own[0][:, None], present[0])
+            return cls(frame.drop(columns=time_columns), table, grid, "t")
+        if time_columns:
+            return cls(frame, table, _times_in_columns(frame, time_columns, name), time_columns[0])
+        if quantity.constant:
+            _, last = quantities.span(quantity)
+            return cls(frame, table, np.full((len(frame), 1), last), None)
+        raise ValueError(
+            f"Say at which times to predict: pass times=, or give {name} a column named "
+            f"{' or '.join(map(repr, quantities.time_names))}."
+        )
 
     def inputs(self) -> pd.DataFrame:
-        """One row an estimate."""
+        """The rows and their times, with one row per estimate."""
         rows = np.repeat(np.arange(len(self.frame)), self.times.shape[1])
         inputs = self.frame.iloc[rows].reset_index(drop=True)
-        if self.time is None or self.time in inputs:
-            return inputs
-        return inputs.assign(**{self.time: self.times.ravel()})
+        if self.time is not None and self.time not in inputs:
+            inputs[self.time] = self.times.ravel()
+        return inputs

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -16,11 +16,15 @@ from smsurv.prediction._dual import Dual
 from smsurv.prediction._evaluator import FittedHazard, HazardEvaluator
 from smsurv.prediction._quantity import Formula, Quantities, Quantity, Request
 
+HAZARD_QUANTITIES = ("hazard", "log_hazard", "cumhaz", "survival", "rmst")
+# The integral over a frailty takes a cumulative hazard up to this, whose square is still finite.
+_LARGEST_CUMHAZ = 1e150
+
 
 @saved("frailty", "dist position group effects")
 @dataclass(frozen=True, eq=False)
 class FittedFrailty:
-    """A frailty: its law, the place of its log variance, and the groups' predicted effects.
+    """A frailty: its distribution, the place of its log variance, and the groups' effects.
 
     `position` is None on the boundary, where the frailty is one. `effects` is None where the
     labels of the groups are not at hand.
@@ -48,126 +52,187 @@ def group_effects(group: Expression, effects: Any, evaluator: HazardEvaluator) -
 
 @dataclass(frozen=True, eq=False)
 class Conditional:
-    """A hazard at a frailty of one; with `frailty`, at each group's predicted one."""
+    """A hazard ``u h(t)`` at a known frailty u: one or, with `frailty`, each group's predicted one.
+
+    Each public method is a `Formula`.
+    """
 
     key: Hashable
     frailty: FittedFrailty | None = None
 
     def _scaled(self, evaluator: HazardEvaluator, dual: Dual) -> Dual:
-        return dual if self.frailty is None else dual * np.exp(self.frailty.of_rows(evaluator))
+        if self.frailty is None:
+            return dual
+        return dual * np.exp(self.frailty.of_rows(evaluator))
 
     def log_hazard(self, evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
-        eta = evaluator.log_hazard(self.key, times)
-        return eta if self.frailty is None else eta + self.frailty.of_rows(evaluator)
+        """``log u + log h(t)``."""
+        log_hazard = evaluator.log_hazard(self.key, times)
+        if self.frailty is None:
+            return log_hazard
+        return log_hazard + self.frailty.of_rows(evaluator)
 
     def hazard(self, evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
+        """``u h(t)``."""
         return self._scaled(evaluator, evaluator.hazard(self.key, times))
 
     def cumhaz(self, evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
+        """``u (H(t) - H(start))``."""
         return self._scaled(evaluator, evaluator.cumhaz(self.key, start, times))
 
-    intensity, mean = hazard, cumhaz
+    # At a known frailty, recurrent events come at the rate of the hazard.
+    intensity = hazard
+    mean = cumhaz
+
+
+class _FrailtyIntegral(NamedTuple):
+    """``K = log E[exp(-u H)]`` with its derivatives, and its two arguments."""
+
+    log_survival: GroupIntegral
+    cumhaz: Dual
+    log_variance: Dual
 
 
 @dataclass(frozen=True, eq=False)
 class Marginal:
-    """A hazard with its frailty integrated out: that of survivors, who are ever less frail."""
+    """A hazard ``u h(t)`` with its frailty u integrated out.
+
+    The population's survival is ``exp(K(H(t)))``, where ``K(H) = log E[exp(-u H)]`` and H runs
+    from time 0. Its hazard is that of the survivors, who are ever less frail. Each public method is
+    a `Formula`, and `position` is the place of the log variance among the raw coefficients.
+    """
 
     key: Hashable
     dist: str
     position: int
 
-    def _integral(
-        self, evaluator: HazardEvaluator, times: Floats
-    ) -> tuple[GroupIntegral, Dual, Dual]:
-        cumhaz, psi = (
-            evaluator.cumhaz(self.key, 0 * times[:, :1], times),
-            evaluator.extra(self.position),
-        )
-        level = np.minimum(cumhaz.value, 1e150)
-        return LAWS[self.dist].integral(0 * level, level, np.exp(psi.value)), cumhaz, psi
+    def _integral(self, evaluator: HazardEvaluator, times: Floats) -> _FrailtyIntegral:
+        cumhaz = evaluator.cumhaz(self.key, np.zeros((len(times), 1)), times)
+        log_variance = evaluator.extra(self.position)
+        capped = np.minimum(cumhaz.value, _LARGEST_CUMHAZ)
+        no_events = np.zeros(capped.shape)
+        log_survival = LAWS[self.dist].integral(no_events, capped, np.exp(log_variance.value))
+        return _FrailtyIntegral(log_survival, cumhaz, log_variance)
 
-    def _survivors(self, evaluator: HazardEvaluator, times: Floats) -> Dual:
-        """The mean frailty of those still event-free."""
-        k, cumhaz, psi = self._integral(evaluator, times)
-        return Dual.of(-k.d_h, (cumhaz, -k.d_hh), (psi, -k.d_hpsi))
+    def _frailty_of_survivors(self, evaluator: HazardEvaluator, times: Floats) -> Dual:
+        """The mean frailty of those still event-free: ``E[u | T > t] = -K'(H(t))``."""
+        integral, cumhaz, log_variance = self._integral(evaluator, times)
+        return Dual.of(-integral.d_h, (cumhaz, -integral.d_hh), (log_variance, -integral.d_hpsi))
 
-    def _mean(self, evaluator: HazardEvaluator) -> Dual:
-        psi = evaluator.extra(self.position)
-        log_mean = LAWS[self.dist].log_mean(np.exp(psi.value))
-        return psi.chain(log_mean, log_mean).exp()
+    def _log_survival(self, evaluator: HazardEvaluator, times: Floats) -> Dual:
+        """``K(H(t))``."""
+        integral, cumhaz, log_variance = self._integral(evaluator, times)
+        return Dual.of(integral.value, (cumhaz, integral.d_h), (log_variance, integral.d_psi))
+
+    def _mean_frailty(self, evaluator: HazardEvaluator) -> Dual:
+        """``E[u]``, of shape (size, 1)."""
+        log_variance = evaluator.extra(self.position)
+        log_mean = LAWS[self.dist].log_mean(np.exp(log_variance.value))
+        # The log mean is proportional to the variance, so it is its own derivative in the log.
+        return log_variance.chain(log_mean, log_mean).exp()
 
     def log_hazard(self, evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
-        return evaluator.log_hazard(self.key, times) + self._survivors(evaluator, times).log()
+        """``log h(t) + log E[u | T > t]``."""
+        frailty = self._frailty_of_survivors(evaluator, times)
+        return evaluator.log_hazard(self.key, times) + frailty.log()
 
     def hazard(self, evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
-        return evaluator.hazard(self.key, times) * self._survivors(evaluator, times)
+        """``h(t) E[u | T > t]``."""
+        return evaluator.hazard(self.key, times) * self._frailty_of_survivors(evaluator, times)
 
     def cumhaz(self, evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
-        k, cumhaz, psi = self._integral(evaluator, np.hstack([start, times]))
-        log_survival = Dual.of(k.value, (cumhaz, k.d_h), (psi, k.d_psi))
+        """``K(H(start)) - K(H(t))``."""
+        log_survival = self._log_survival(evaluator, np.hstack([start, times]))
         return (log_survival[:, :1] - log_survival[:, 1:]).zero_where(times == start)
 
     def intensity(self, evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
-        return evaluator.hazard(self.key, times) * self._mean(evaluator)
+        """``h(t) E[u]``: recurrent events remove nobody."""
+        return evaluator.hazard(self.key, times) * self._mean_frailty(evaluator)
 
     def mean(self, evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
-        return evaluator.cumhaz(self.key, start, times) * self._mean(evaluator)
+        """``(H(t) - H(start)) E[u]``."""
+        return evaluator.cumhaz(self.key, start, times) * self._mean_frailty(evaluator)
 
 
 def restricted_mean(cumhaz: Formula, keys: Sequence[Hashable]) -> Formula:
-    """The integral of ``exp(-cumhaz)`` from the start."""
+    """The integral of ``exp(-cumhaz)`` from the start; `cumhaz` reads the hazards `keys`."""
 
     def formula(evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
-        def decay(at: Floats) -> Dual:
+        def since_start(at: Floats) -> Dual:
             return cumhaz(evaluator, start, at)
 
-        return evaluator.integral(lambda at: decay(at).decay(), keys, start, times, decay)
+        def survival(at: Floats) -> Dual:
+            return since_start(at).decay()
+
+        return evaluator.integral(survival, keys, start, times, since_start)
 
     return formula
 
 
-HAZARD_QUANTITIES = ("hazard", "log_hazard", "cumhaz", "survival", "rmst")
-
-
 def hazard_quantity(
-    which: str, view: Conditional | Marginal, noun: str = "", **needs: Any
+    which: str, view: Conditional | Marginal, noun: str = "", net: bool = False, **needs: Any
 ) -> Quantity:
-    """One of `HAZARD_QUANTITIES`, "intensity" or "mean". `noun` qualifies its label."""
-    net = "net " if noun == "excess " else noun
-    label, formula, link, depth = {
-        "hazard": (f"{noun}hazard", view.hazard, "log", 0),
-        "log_hazard": (f"log {noun}hazard", view.log_hazard, "identity", 0),
-        "cumhaz": (f"cumulative {noun}hazard", view.cumhaz, "log", 1),
-        "survival": (f"{net}survival", view.cumhaz, "cumhaz", 1),
-        "rmst": (
-            f"restricted mean {net}survival time",
-            restricted_mean(view.cumhaz, [view.key]),
-            "identity",
-            2,
-        ),
-        "intensity": ("intensity", view.intensity, "log", 0),
-        "mean": ("mean number of events", view.mean, "log", 1),
-    }[which]
-    at_risk = view.cumhaz if which in ("hazard", "log_hazard") else None
-    return Quantity(label, formula, link, [view.key], depth, at_risk=at_risk, **needs)
+    """A quantity of one hazard.
+
+    Parameters
+    ----------
+    which : str
+        One of `HAZARD_QUANTITIES`, "intensity" or "mean".
+    view : Conditional or Marginal
+        The hazard, as the frailty leaves it.
+    noun : str
+        What comes before "hazard" in a label, such as "excess ".
+    net : bool
+        Whether the survival leaves out other causes of death, as its label then says.
+    **needs
+        Further fields of the quantity.
+
+    Returns
+    -------
+    Quantity
+    """
+    hazard = f"{noun}hazard"
+    survival = "net survival" if net else "survival"
+    keys = [view.key]
+    match which:
+        case "hazard":
+            return Quantity(hazard, view.hazard, "log", keys, 0, at_risk=view.cumhaz, **needs)
+        case "log_hazard":
+            label = f"log {hazard}"
+            return Quantity(label, view.log_hazard, "identity", keys, 0, log_of="hazard", **needs)
+        case "cumhaz":
+            return Quantity(f"cumulative {hazard}", view.cumhaz, "log", keys, 1, **needs)
+        case "survival":
+            return Quantity(survival, view.cumhaz, "cumhaz", keys, 1, **needs)
+        case "rmst":
+            label = f"restricted mean {survival} time"
+            return Quantity(label, restricted_mean(view.cumhaz, keys), "identity", keys, 2, **needs)
+        case "intensity":
+            return Quantity("intensity", view.intensity, "log", keys, 0, **needs)
+        case "mean":
+            return Quantity("mean number of events", view.mean, "log", keys, 1, **needs)
+    raise KeyError(which)
+
+
+def check_frailty_applies(kind: str, has_frailty: bool, has_random: bool) -> None:
+    """Refuse a ``frailty=kind`` that a model with or without frailty() and re() cannot give."""
+    if kind == "group" and not (has_frailty or has_random):
+        raise ValueError("frailty='group' needs a model with a frailty() or an re() term.")
+    if kind == "marginal" and has_random:
+        raise ValueError(
+            "frailty='marginal' cannot integrate over re() terms, whose effects are estimated one "
+            "by one. Fit frailty() in their place, or use frailty='zero' or 'group'."
+        )
 
 
 def frailty_view(
     key: Hashable, hazard: FittedHazard, frailty: FittedFrailty | None, kind: str
 ) -> tuple[Conditional | Marginal, dict[str, Any]]:
-    """A hazard as ``frailty=kind`` sees it, and what its quantities need."""
-    random = hazard.design.has_random
+    """A hazard as ``frailty=kind`` sees it, and the fields that its quantities then need."""
+    check_frailty_applies(kind, frailty is not None, hazard.design.has_random)
     if kind == "group":
-        if frailty is None and not random:
-            raise ValueError("frailty='group' needs a model with a frailty() or an re() term.")
         columns = () if frailty is None else frailty.group.columns
         return Conditional(key, frailty), {"random": True, "columns": columns}
-    if kind == "marginal" and random:
-        raise ValueError(
-            "frailty='marginal' cannot integrate over re() terms, whose effects are estimated one "
-            "by one. Fit frailty() in their place, or use frailty='zero' or 'group'."
-        )
     if kind == "marginal" and frailty is not None and frailty.position is not None:
         return Marginal(key, frailty.dist, frailty.position), {"extras": [frailty.position]}
     return Conditional(key), {}
@@ -176,10 +241,13 @@ def frailty_view(
 @saved("hazard_family", "hazards time_names frailty noun")
 @dataclass(frozen=True, eq=False)
 class HazardQuantities(Quantities):
-    """A total hazard, or with `noun` "excess " an additive excess one."""
+    """The quantities of one hazard. `noun` comes before "hazard" in their labels."""
 
     frailty: FittedFrailty | None = None
     noun: str = ""
+
+    # Whether the hazard leaves out other causes of death, so that its survival is a net one.
+    net = False
 
     def without_groups(self) -> Self:
         frailty = self.frailty and replace(self.frailty, effects=None)
@@ -190,4 +258,4 @@ class HazardQuantities(Quantities):
 
     def _quantity(self, request: Request) -> Quantity:
         view, needs = frailty_view(None, self.hazards[None], self.frailty, request.frailty)
-        return hazard_quantity(request.which, view, self.noun, **needs)
+        return hazard_quantity(request.which, view, self.noun, self.net, **needs)

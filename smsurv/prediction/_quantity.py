@@ -13,7 +13,7 @@ from smsurv._types import Floats
 from smsurv.prediction._dual import Dual
 from smsurv.prediction._evaluator import FittedHazard, HazardEvaluator
 
-# From a cohort, each row's start, of shape (size, 1), and its times, (size, T), to its values.
+# From an evaluator, each row's start, of shape (size, 1), and its times, (size, T), to its values.
 Formula = Callable[[HazardEvaluator, Floats, Floats], Dual]
 
 
@@ -27,6 +27,11 @@ class Request:
     process: Any = None
     transition: Any = None
 
+    @property
+    def selectors(self) -> dict[str, Any]:
+        """The arguments that can say which of several hazards is meant."""
+        return {"cause": self.cause, "process": self.process, "transition": self.transition}
+
 
 @dataclass(frozen=True, eq=False)
 class Quantity:
@@ -34,29 +39,48 @@ class Quantity:
 
     Attributes
     ----------
+    label : str
+        Its name for the user. No logic reads it.
+    formula : Formula
     link : str
         The scale of its interval: "identity", "log", "loglog" or "logit". With "cumhaz",
         `formula` gives minus the logarithm of a probability, which keeps its digits in the tail.
     hazards : sequence
-        The hazards that `formula` reads; `extras` are the other raw coefficients that it reads,
-        and `columns` the other columns of the rows. With `random`, ``re()`` terms count.
+        The keys of the hazards that `formula` reads at the times asked for.
     depth : int
         0 for a value at a time, 1 for an integral from the start, more for nested integrals.
+    extras : sequence of int
+        The places of the other raw coefficients that `formula` reads.
+    columns : sequence of str
+        The columns of the rows that it reads beside those of the hazards.
+    random : bool
+        Whether ``re()`` terms count.
     at_risk : Formula or None
-        For a rate, minus the log of the share still at risk, which weights an average. It
-        reads the `at_risk_hazards` too.
-    also_reads : sequence
-        Further hazards that `formula` reads, at other times than those asked for.
-    nodes : int
-        The times at which a nested integral is evaluated, if they are unusually many.
-    constant : bool
-        Whether it needs no time. `within` are columns that a contrast of it cannot vary.
+        For a rate, minus the log of the share still at risk, which weights an average.
     check : callable or None
         Called with the rows, the start and the times, to refuse or to warn.
     unbounded : bool
         Whether `formula` takes an infinite time.
     own_range : bool
         Whether `check` also stands for the usual checks of the times against the data's range.
+    at_risk_hazards : sequence
+        The further hazards that `at_risk` reads.
+    also_reads : sequence
+        Further hazards that `formula` reads, at other times than those asked for.
+    nodes : int
+        The number of times at which a nested integral is evaluated, if they are unusually many.
+    constant : bool
+        Whether it needs no time.
+    within : sequence of str
+        The columns that a contrast of it cannot vary.
+    log_of : str or None
+        For a logarithm, which is not averaged, the `which` of the quantity itself.
+    null_value : float or None
+        The value that means no effect, which a plot marks.
+    common_label : str or None
+        If `label` names one of several causes, the label that they all share.
+    clock : hashable or None
+        If the hazards run on different scales of time, the key of one that runs on this quantity's.
     """
 
     label: str
@@ -76,10 +100,24 @@ class Quantity:
     nodes: int = 0
     constant: bool = False
     within: Sequence[str] = ()
+    log_of: str | None = None
+    null_value: float | None = None
+    common_label: str | None = None
+    clock: Hashable = None
+
+    @property
+    def all_hazards(self) -> list[Hashable]:
+        """The keys of all the hazards that `formula` reads."""
+        return list(dict.fromkeys([*self.hazards, *self.also_reads]))
+
+    @property
+    def gives_cumhaz(self) -> bool:
+        """Whether `formula` gives minus the logarithm of the quantity."""
+        return self.link == "cumhaz"
 
     def natural(self, dual: Dual) -> Dual:
         """The quantity itself, from what `formula` gives."""
-        return dual.decay() if self.link == "cumhaz" else dual
+        return dual.decay() if self.gives_cumhaz else dual
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,15 +130,24 @@ class Quantities(ABC):
     hazards: Mapping[Hashable, FittedHazard]
     time_names: Sequence[str] = field(default=("t",), kw_only=True)
 
-    # The default `which`, and the one of cause, process and transition that applies.
+    # The default `which`.
     default = "hazard"
+    # The `which` of the rate that the formula models.
+    modelled_rate = "hazard"
+    # The one of cause, process and transition that applies, if any does.
     selector = ""
     # Whether its curves are step functions of time.
     steps = False
 
     @property
     def default_average(self) -> str:
+        """The default `which` of an average."""
         return "survival" if "survival" in self.choices() else self.default
+
+    @property
+    def has_random(self) -> bool:
+        """Whether any hazard has an ``re()`` term."""
+        return any(hazard.design.has_random for hazard in self.hazards.values())
 
     @property
     def noise(self) -> int:
@@ -108,11 +155,11 @@ class Quantities(ABC):
         return 0
 
     def settled(self) -> "Quantities":
-        """The family once it has taken all that it will ever need from the fitted rows."""
+        """The quantities once they have taken all that they will ever need from the fitted rows."""
         return self
 
     def for_saving(self, times: Floats | None) -> "Quantities":
-        """What a file keeps. A step baseline keeps only `times`, or warns; a smooth one is whole."""
+        """What a file keeps. A step baseline keeps only `times`, or warns; others are whole."""
         return self
 
     def without_groups(self) -> Self:
@@ -124,13 +171,13 @@ class Quantities(ABC):
         return replace(self, hazards=hazards)
 
     def evaluator(self, quantity: Quantity, table: Table, raw: Floats) -> HazardEvaluator:
-        hazards = {key: self.hazards[key] for key in (*quantity.hazards, *quantity.also_reads)}
+        """The rows of a table under some raw coefficients, for the formula of this quantity."""
+        hazards = {key: self.hazards[key] for key in quantity.all_hazards}
         return HazardEvaluator(hazards, table, raw, quantity.extras, quantity.random)
 
     def ratio(self, request: Request) -> Quantity:
         """The quantity whose ratios are hazard ratios."""
-        which = next(name for name in ("hazard", "ratio") if name in self.choices())
-        return self.quantity(replace(request, which=which))
+        return self.quantity(replace(request, which=self.modelled_rate))
 
     def states(self) -> list[tuple[str, dict[str, Any]]]:
         """The predictions that add up to one, each with its name, from the bottom of a stack."""
@@ -141,21 +188,22 @@ class Quantities(ABC):
         """The values that `which` may take."""
 
     @abstractmethod
-    def _quantity(self, request: Request) -> Quantity: ...
+    def _quantity(self, request: Request) -> Quantity:
+        """The quantity for a request that has been checked."""
 
     def quantity(self, request: Request) -> Quantity:
+        """The quantity that the user asks for."""
         check_choice("For this model, which", request.which, self.choices())
         self.check(request)
         return self._quantity(request)
 
     def check(self, request: Request) -> None:
+        """Refuse an unknown ``frailty=``, and a selector that belongs to another model."""
         check_choice("frailty", request.frailty, ("zero", "marginal", "group"))
-        for name in ("cause", "process", "transition"):
-            if name != self.selector and getattr(request, name) is not None:
-                other = f" It takes {self.selector}=." if self.selector else ""
-                raise ValueError(
-                    f"{name}={show(getattr(request, name))} does not apply to this model.{other}"
-                )
+        for name, value in request.selectors.items():
+            if name != self.selector and value is not None:
+                advice = f" It takes {self.selector}=." if self.selector else ""
+                raise ValueError(f"{name}={show(value)} does not apply to this model.{advice}")
 
     def distribution(self, cause: Any) -> str:
         """The quantity that quantiles invert: a survival, or the share who have had the event."""
@@ -163,12 +211,21 @@ class Quantities(ABC):
             raise ValueError("This model has no distribution of a time to event, so no quantiles.")
         return "survival"
 
+    def supports(self, keys: Sequence[Hashable]) -> dict[Hashable, tuple[float, float]]:
+        """The range of time of each of these hazards that exists only on one, as M-splines do."""
+        supports = {key: self.hazards[key].design.support for key in keys}
+        return {key: support for key, support in supports.items() if support is not None}
+
     def origin(self, quantity: Quantity) -> float:
-        """The default start: 0, or the time from which M-spline baselines exist."""
-        splines = [self.hazards[key].design.mspline for key in quantity.hazards]
-        return max([0.0, *(float(spline.knots[0]) for spline in splines if spline is not None)])
+        """The default start: 0, or the time from which all the quantity's hazards exist."""
+        beginnings = [float(first) for first, _ in self.supports(quantity.hazards).values()]
+        return max([0.0, *beginnings])
+
+    def span_of(self, keys: Sequence[Hashable]) -> tuple[float, float]:
+        """The range of time over which any of these hazards was observed."""
+        spans = np.array([self.hazards[key].design.span for key in keys])
+        return float(spans[:, 0].min()), float(spans[:, 1].max())
 
     def span(self, quantity: Quantity) -> tuple[float, float]:
-        """The range of time that the data cover."""
-        spans = np.array([self.hazards[key].design.span for key in quantity.hazards])
-        return float(spans[:, 0].min()), float(spans[:, 1].max())
+        """The range of time that the data cover for this quantity."""
+        return self.span_of(quantity.hazards)

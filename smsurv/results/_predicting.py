@@ -1,35 +1,36 @@
 """The prediction methods of a results object."""
 
-from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from smsurv._messages import check_choice, count
-from smsurv._table import as_frame
+from smsurv._messages import check_choice, warn
 from smsurv._types import Floats
-from smsurv.prediction._dual import Dual
+from smsurv.prediction._contrasts import DIFFERENCE, compare_rows, contrasts_of
 from smsurv.prediction._engine import Evaluation, PredictionEngine
 from smsurv.prediction._new_rows import NewRows, check_times
 from smsurv.prediction._quantiles import quantiles
 from smsurv.prediction._quantity import Quantity, Request
 from smsurv.prediction._results import PredictionResults
-from smsurv.results._averages import Population, standardize
+from smsurv.results._averages import fitted_populations, given_populations, standardize
+from smsurv.results._record import FitRecord
 from smsurv.results._rows import RowAccess
 
 
-def _contrasts(choices: Any) -> dict[str, str | None]:
-    """The contrasts of a model, and the quantity that each compares; None for its hazard."""
-    ratios = {f"{name}_ratio": name for name in ("intensity", "mean") if name in choices}
-    return {"hazard_ratio": None, **ratios, **{f"{name}_difference": name for name in choices}}
+class _Unstated(str):
+    """A default that reads and compares as its text, but shows that the user did not choose it."""
+
+
+UNSTATED_FRAILTY: str = _Unstated("zero")
 
 
 class Predicting:
-    """Predictions, for a results class that has a `_engine` and perhaps the fitted `_rows`."""
+    """Predictions, for a results class with an `_engine`, a `_record` and perhaps the `_rows`."""
 
     _engine: PredictionEngine
+    _record: FitRecord
     _rows: RowAccess | None
 
     def _fitted_rows(self, name: str) -> RowAccess:
@@ -40,9 +41,43 @@ class Predicting:
             )
         return self._rows
 
-    def _quantity(self, which: str | None, *others: Any) -> Quantity:
+    def _quantity(
+        self,
+        which: str | None,
+        frailty: str = "zero",
+        cause: Any = None,
+        process: str | None = None,
+        transition: str | None = None,
+    ) -> Quantity:
         quantities = self._engine.quantities
-        return quantities.quantity(Request(quantities.default if which is None else which, *others))
+        if which is None:
+            which = quantities.default
+        return quantities.quantity(Request(which, frailty, cause, process, transition))
+
+    def _with_frailty(self, label: str, frailty: str) -> str:
+        """A label that says whose prediction it is, if the model has frailties or ``re()``."""
+        if self._record.variances is None:
+            return label
+        return f"{label}, frailty='{frailty}'"
+
+    def _warn_of_unstated_frailty(self, frailty: str) -> None:
+        """Warn that an average at the default frailty is not the population's."""
+        variances = self._record.variances
+        if not isinstance(frailty, _Unstated) or variances is None:
+            return
+        # With no variance everyone has a frailty of one, and the two averages are the same.
+        if (variances.table["variance"] == 0).all():
+            return
+        if self._engine.quantities.has_random:
+            advice = "frailty='group' to give each row its group's effect"
+        else:
+            advice = "frailty='marginal' to average over the frailty too"
+        warn(
+            "This average is not the population's curve: by default it gives everyone a frailty "
+            f"of one, and random effects of zero. Pass {advice}, or frailty='zero' to keep this "
+            "curve without the warning.",
+            SpecificationWarning,
+        )
 
     @property
     def _time_label(self) -> str:
@@ -71,14 +106,20 @@ class Predicting:
     ) -> Floats:
         """The estimates of `get_prediction`, without their uncertainty.
 
+        Parameters
+        ----------
+        exog, times, which, start, frailty, cause, process, transition
+            As in `get_prediction`.
+
         Returns
         -------
         ndarray
             Over the rows of `exog` and, within a row, over `times`.
         """
         quantity = self._quantity(which, frailty, cause, process, transition)
-        values = self._engine.values(self._for_rows(quantity, exog, times, start)[1])
-        return np.exp(-values) if quantity.link == "cumhaz" else values
+        _, evaluation = self._for_rows(quantity, exog, times, start)
+        values = self._engine.values(evaluation)
+        return np.exp(-values) if quantity.gives_cumhaz else values
 
     def get_prediction(
         self,
@@ -100,7 +141,7 @@ class Predicting:
         exog : DataFrame or dict
             The covariates, and nothing else need be there. May be left out if there are none.
         times : array_like, optional
-            The times, for every row. Without them, `exog` holds one time a row, in a column
+            The times, for every row. Without them, `exog` holds one time per row, in a column
             named ``t`` or like the response's time.
         which : str, optional
             The quantity: by default ``"hazard"``, or the nearest thing to it that the model has.
@@ -109,8 +150,9 @@ class Predicting:
             Condition on being event-free at this time; integrals run from it. By default 0,
             also after late entry.
         frailty : {"zero", "marginal", "group"}
-            A frailty of one and random effects of zero; the average over the frailty's law; or
-            the predicted effect of the row's group.
+            A frailty of one and random effects of zero; the average over the frailty's
+            distribution; or the predicted effect of the row's group. The label of the result says
+            which.
         cause, process, transition : optional
             Which hazard is meant, in a model that has several.
         n_sim : int, optional
@@ -124,9 +166,16 @@ class Predicting:
         """
         quantity = self._quantity(which, frailty, cause, process, transition)
         rows, evaluation = self._for_rows(quantity, exog, times, start)
-        found = self._engine.estimates(evaluation, quantity.link, quantity, rows.times.shape[1])
+        estimates = self._engine.estimates(evaluation, quantity.link, quantity, rows.times.shape[1])
         return PredictionResults(
-            rows.inputs(), found, quantity.label, rows.time, n_sim, seed, self._time_label
+            rows.inputs(),
+            estimates,
+            self._with_frailty(quantity.label, frailty),
+            rows.time,
+            n_sim,
+            seed,
+            self._time_label,
+            quantity.null_value,
         )
 
     def get_contrast(
@@ -148,8 +197,10 @@ class Predicting:
         Parameters
         ----------
         exog : DataFrame or dict
+            The covariates of the rows to compare.
         reference : DataFrame or dict
-            One row, or one for each row of `exog`.
+            One row, or one for each row of `exog`. Two frames with the same labels are paired by
+            label, and two that share none by position; other indexes are refused.
         which : str
             ``"hazard_ratio"``, or any quantity of the model followed by ``_difference``, such as
             ``"survival_difference"`` and ``"rmst_difference"``. A ratio's interval is built on
@@ -161,50 +212,28 @@ class Predicting:
         -------
         PredictionResults
         """
-        engine = self._engine
-        contrasts = _contrasts(engine.quantities.choices())
+        quantities = self._engine.quantities
+        contrasts = contrasts_of(quantities.choices())
         check_choice("For this model, which", which, contrasts)
-        request = Request(contrasts[which] or "", frailty, cause, process, transition)
-        engine.quantities.check(request)
-        quantity = (
-            engine.quantities.quantity(request)
-            if request.which
-            else engine.quantities.ratio(request)
+        compared, comparison = contrasts[which]
+        if compared is None:
+            request = Request(quantities.modelled_rate, frailty, cause, process, transition)
+            quantities.check(request)
+            quantity = quantities.ratio(request)
+        else:
+            quantity = self._quantity(compared, frailty, cause, process, transition)
+        rows, estimates = compare_rows(
+            self._engine, quantity, comparison, exog, reference, times, start
         )
-        rows = NewRows.read(engine.quantities, quantity, exog, times)
-        origin = check_times(engine.quantities, quantity, rows.table, start, rows.times)
-        other = NewRows.read(engine.quantities, quantity, reference, [0], "reference")
-        if len(other.table) not in (1, len(rows.table)):
-            raise ValueError(
-                f"reference must have one row, or one for each of the {count(len(rows.table))} "
-                f"of exog; it has {len(other.table):,}."
-            )
-        if times is None and rows.time in (given := as_frame(reference)).columns:
-            if np.any(given[rows.time].to_numpy() != rows.times[:, 0]):
-                raise ValueError(f"exog and reference hold different times in {rows.time!r}.")
-        against = other.table.take(np.arange(len(rows.table)) % len(other.table))
-        if quantity.check is not None:
-            quantity.check(against, origin, rows.times)
-        for column in quantity.within:
-            if np.any(np.asarray(rows.table[column]) != np.asarray(against[column])):
-                raise ValueError(
-                    f"The strata of {column!r} have free baselines, so no ratio between them."
-                )
-        ratio = which.endswith("_ratio")
-
-        def evaluation(raw: Floats) -> Iterator[Dual]:
-            sides = (
-                engine.rows(quantity, t, origin, rows.times, raw) for t in (rows.table, against)
-            )
-            for first, second in zip(*sides, strict=True):
-                first, second = quantity.natural(first), quantity.natural(second)
-                yield first / second if ratio else first - second
-
-        link = "log" if ratio else "identity"
-        found = engine.estimates(evaluation, link, quantity, rows.times.shape[1])
-        label = f"{quantity.label} {'ratio' if ratio else 'difference'}"
         return PredictionResults(
-            rows.inputs(), found, label, rows.time, n_sim, seed, self._time_label
+            rows.inputs(),
+            estimates,
+            self._with_frailty(f"{quantity.label} {comparison.name}", frailty),
+            rows.time,
+            n_sim,
+            seed,
+            self._time_label,
+            comparison.null_value,
         )
 
     def get_standardized(
@@ -216,7 +245,7 @@ class Predicting:
         weights: Any = None,
         reference: Any = None,
         start: float | None = None,
-        frailty: str = "zero",
+        frailty: str = UNSTATED_FRAILTY,
         cause: Any = None,
         process: str | None = None,
         transition: str | None = None,
@@ -231,18 +260,29 @@ class Predicting:
         Parameters
         ----------
         exog : DataFrame or dict, optional
-            The population: by default the fitted rows.
+            The population: by default the fitted rows or, where the model knows its subjects, each
+            subject's first row.
         times : array_like
+            The times at which to average.
         which : str, optional
             Any quantity of the model; by default ``"survival"``, where it has one.
         by : str or list of str, optional
             One average for each level of these columns, in sorted order.
         weights : str or array_like, optional
-            One a row, such as `smsurv.icss_weights`; they are scaled within each level of `by`.
-            By default equal, or for the fitted rows the model's own.
+            One per row, such as `smsurv.icss_weights`; they are scaled within each level of `by`.
+            A Series is aligned by label. By default equal, or for the fitted rows the model's own.
+            A subject has the weight and the level of its first row.
         reference : DataFrame or dict, optional
             A second population, whose average is subtracted. `by` and `weights` apply to both.
-        start, frailty, cause, process, transition, n_sim, seed
+            Without `exog`, a copy of the fitted data is also cut to each subject's first row.
+        start : float, optional
+            Each row's prediction is conditional on being event-free then, and keeps its weight.
+            So the rows stand for the population at `start`: the result is not the average survival
+            from 0 divided by its value at `start`.
+        frailty : {"zero", "marginal", "group"}
+            As in `get_prediction`. The population's curve is ``"marginal"``, or ``"group"`` under
+            ``re()``. If the model has such terms and this is left out, it warns.
+        cause, process, transition, n_sim, seed
             As in `get_prediction`.
 
         Returns
@@ -251,25 +291,25 @@ class Predicting:
         """
         if times is None:
             raise ValueError("Say at which times to average: pass times=.")
-        which = self._engine.quantities.default_average if which is None else which
-        if str(which).startswith("log_"):
-            raise ValueError(f"Average which={which[4:]!r}, and take its logarithm afterwards.")
+        if which is None:
+            which = self._engine.quantities.default_average
         quantity = self._quantity(which, frailty, cause, process, transition)
-        quantity = replace(
-            quantity, hazards=list(dict.fromkeys([*quantity.hazards, *quantity.at_risk_hazards]))
-        )
         if exog is None:
-            rows = self._fitted_rows("get_standardized without exog")
-            populations = [Population.fitted(rows, by, weights)]
+            access = self._fitted_rows("get_standardized without exog")
+            populations = fitted_populations(access, reference, by, weights)
         else:
-            populations = [Population.read(as_frame(exog, "exog"), "exog", by, weights)]
+            populations = given_populations(exog, reference, by, weights)
+        inputs, estimates = standardize(self._engine, quantity, populations, times, start)
+        self._warn_of_unstated_frailty(frailty)
+        label = f"standardized {quantity.label}"
+        null_value = quantity.null_value
         if reference is not None:
-            frame = as_frame(reference, "reference")
-            populations.append(
-                Population.read(frame, "reference", by, populations[0].weights_for(frame, weights))
-            )
-        inputs, found, label = standardize(self._engine, quantity, populations, times, start)
-        return PredictionResults(inputs, found, label, "t", n_sim, seed, self._time_label)
+            label = f"{label} {DIFFERENCE.name}"
+            null_value = DIFFERENCE.null_value
+        label = self._with_frailty(label, frailty)
+        return PredictionResults(
+            inputs, estimates, label, "t", n_sim, seed, self._time_label, null_value
+        )
 
     def get_quantile(
         self,
@@ -285,13 +325,17 @@ class Predicting:
     ) -> PredictionResults:
         """The time by which a share `q` has had the event: by default, the median.
 
-        It is a time on the model's own axis, also with `start`. Its interval is built on the log
-        scale. A share that is never reached gives infinity, and a warning. With `cause`, the
-        share is that cause's cumulative incidence.
+        It is a time on the model's own axis, also with `start`. A share that is never reached
+        gives infinity, and a warning. With `cause`, the share is that cause's cumulative incidence.
+
+        Under a smooth baseline the interval is built on the log scale. Under a step baseline it
+        runs between the times at which the curve's two pointwise limits first reach `q`, and a
+        limit that never does gives infinity.
 
         Parameters
         ----------
         exog : DataFrame or dict
+            The covariates.
         q : float or array_like
             Between 0 and 1. The output runs over the rows and, within a row, over `q`.
         start, frailty, cause, process, transition, n_sim, seed
@@ -301,9 +345,8 @@ class Predicting:
         -------
         PredictionResults
         """
-        quantities = self._engine.quantities
-        quantity = self._quantity(
-            quantities.distribution(cause), frailty, cause, process, transition
-        )
-        inputs, found = quantiles(self._engine, quantity, exog, q, start)
-        return PredictionResults(inputs, found, "time to event", None, n_sim, seed)
+        which = self._engine.quantities.distribution(cause)
+        quantity = self._quantity(which, frailty, cause, process, transition)
+        inputs, estimates = quantiles(self._engine, quantity, exog, q, start)
+        label = self._with_frailty("time to event", frailty)
+        return PredictionResults(inputs, estimates, label, None, n_sim, seed)

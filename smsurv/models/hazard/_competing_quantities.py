@@ -18,6 +18,8 @@ from smsurv.prediction._several_hazards import SeveralHazards, find_key, inciden
 @saved("competing_family", "hazards time_names")
 @dataclass(frozen=True, eq=False)
 class CompetingQuantities(SeveralHazards):
+    """One hazard per cause. Without ``cause=``, a quantity is that of an event of any cause."""
+
     selector = "cause"
 
     def choices(self) -> Sequence[str]:
@@ -30,27 +32,36 @@ class CompetingQuantities(SeveralHazards):
         causes = [(f"cause {key}", {"which": "cif", "cause": key}) for key in self.hazards]
         return [*causes, ("event-free", {"which": "survival"})]
 
-    def _quantity(self, request: Request) -> Quantity:
-        keys, which, random = list(self.hazards), request.which, self._random(request)
-        every = total_cumhaz(keys)
-        if request.cause is None and which in ("cumhaz", "survival", "rmst"):
-            label, formula, link, depth = {
-                "cumhaz": ("cumulative hazard of any cause", every, "log", 1),
-                "survival": ("event-free survival", every, "cumhaz", 1),
-                "rmst": (
-                    "restricted mean event-free time",
-                    restricted_mean(every, keys),
-                    "identity",
-                    2,
-                ),
-            }[which]
-            return Quantity(label, formula, link, keys, depth, random=random)
-        key = find_key(keys, request.cause, "cause")
+    def _of_any_cause(self, which: str) -> Quantity | None:
+        """A quantity of the sum of the hazards; None for one that needs a cause."""
+        keys = list(self.hazards)
+        cumhaz = total_cumhaz(keys)
+        match which:
+            case "cumhaz":
+                return Quantity("cumulative hazard of any cause", cumhaz, "log", keys)
+            case "survival":
+                return Quantity("event-free survival", cumhaz, "cumhaz", keys)
+            case "rmst":
+                formula = restricted_mean(cumhaz, keys)
+                return Quantity("restricted mean event-free time", formula, "identity", keys, 2)
+        return None
+
+    def _of_one_cause(self, which: str, cause: Any) -> Quantity:
+        keys = list(self.hazards)
+        key = find_key(keys, cause, "cause")
         if which == "cif":
-            label = f"cumulative incidence of cause {key}"
-            return Quantity(label, incidence(key, keys), "loglog", keys, 2, random=random)
-        own = hazard_quantity(which, Conditional(key), random=random)
-        at_risk = None if own.at_risk is None else every
-        return replace(
-            own, label=f"{own.label} of cause {key}", at_risk=at_risk, at_risk_hazards=keys
-        )
+            quantity = Quantity("cumulative incidence", incidence(key, keys), "loglog", keys, 2)
+        else:
+            quantity = hazard_quantity(which, Conditional(key))
+            # An event of any cause ends the time at risk.
+            at_risk = None if quantity.at_risk is None else total_cumhaz(keys)
+            quantity = replace(quantity, at_risk=at_risk, at_risk_hazards=keys)
+        label = f"{quantity.label} of cause {key}"
+        return replace(quantity, label=label, common_label=quantity.label)
+
+    def _quantity(self, request: Request) -> Quantity:
+        random = self._random(request)
+        quantity = self._of_any_cause(request.which) if request.cause is None else None
+        if quantity is None:
+            quantity = self._of_one_cause(request.which, request.cause)
+        return replace(quantity, random=random)

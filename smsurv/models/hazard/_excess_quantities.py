@@ -1,8 +1,11 @@
 """The quantities of an excess hazard: beside the other causes of death, or as a ratio to them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 from smsurv._saved import saved
 from smsurv._table import Table
@@ -24,53 +27,72 @@ _WITH_OTHER_CAUSES = ("overall_survival", "crude_disease", "crude_other", "years
 
 @dataclass(frozen=True, eq=False)
 class _TwoCauses:
-    """The excess hazard, and the population's as a second, known one."""
+    """The excess hazard h, and the population's hazard p as a second, known one.
+
+    H and P are their integrals from the start. The first four methods are each a `Formula`.
+    """
 
     view: Conditional | Marginal
     population: MatchedLifeTable
 
     def all_causes(self, evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
+        """The cumulative hazard of death from any cause, ``H + P``."""
         expected = self.population._lives(evaluator.table).cumulative(start, times)
         return self.view.cumhaz(evaluator, start, times) + expected
 
-    def _crude(
-        self, evaluator: HazardEvaluator, start: Floats, times: Floats, disease: bool
-    ) -> Dual:
-        lives = self.population._lives(evaluator.table)
-        return evaluator.incidence(
-            lambda at: (
-                self.view.hazard(evaluator, start, at)
-                if disease
-                else evaluator.constant(lives.rate(at))
-            ),
-            lambda at: self.all_causes(evaluator, start, at),
-            [None],
-            start,
-            times,
-            lives.cuts(start[:, 0], times.max(axis=1)),
-        )
-
     def crude_disease(self, evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
-        return self._crude(evaluator, start, times, disease=True)
+        """The probability of death from the disease: the integral of ``h exp(-H - P)``."""
+        return self._crude(evaluator, start, times, partial(self.view.hazard, evaluator, start))
 
     def crude_other(self, evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
-        return self._crude(evaluator, start, times, disease=False)
+        """The probability of death from other causes: the integral of ``p exp(-H - P)``."""
+        lives = self.population._lives(evaluator.table)
+        return self._crude(evaluator, start, times, lambda at: evaluator.constant(lives.rate(at)))
 
     def years_lost(self, evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
+        """The years lost to the disease: the integral of ``(1 - exp(-H)) exp(-P)``."""
         lives = self.population._lives(evaluator.table)
 
         def lost(at: Floats) -> Dual:
-            expected = evaluator.constant(lives.cumulative(start, at)).decay()
-            return (1 - self.view.cumhaz(evaluator, start, at).decay()) * expected.value
+            expected_survival = np.exp(-lives.cumulative(start, at))
+            net_survival = self.view.cumhaz(evaluator, start, at).decay()
+            return (1 - net_survival) * expected_survival
 
+        decay = partial(self.all_causes, evaluator, start)
         cuts = lives.cuts(start[:, 0], times.max(axis=1))
-        total = evaluator.integral(
-            lost, [None], start, times, lambda at: self.all_causes(evaluator, start, at), cuts
-        )
-        return total * lives.unit
+        return evaluator.integral(lost, [None], start, times, decay, cuts) * lives.unit
+
+    def _crude(
+        self,
+        evaluator: HazardEvaluator,
+        start: Floats,
+        times: Floats,
+        rate: Callable[[Floats], Dual],
+    ) -> Dual:
+        """The probability of death from the cause whose hazard is `rate`."""
+        decay = partial(self.all_causes, evaluator, start)
+        # The population's hazard jumps at each birthday and each new year.
+        cuts = self.population._lives(evaluator.table).cuts(start[:, 0], times.max(axis=1))
+        return evaluator.incidence(rate, decay, [None], start, times, cuts)
 
     def check(self, table: Table, start: float, times: Floats) -> None:
+        """Check that the life table reaches as far as these rows are followed."""
         self.population._check_reach(self.population._lives(table), start, times.max(axis=1))
+
+    def quantity(self, which: str) -> Quantity:
+        """One of `_WITH_OTHER_CAUSES`."""
+        match which:
+            case "overall_survival":
+                return Quantity("overall survival", self.all_causes, "cumhaz")
+            case "crude_disease":
+                label = "probability of death from the disease"
+                return Quantity(label, self.crude_disease, "loglog", depth=2)
+            case "crude_other":
+                label = "probability of death from other causes"
+                return Quantity(label, self.crude_other, "loglog", depth=2)
+            case "years_lost":
+                return Quantity("years of life lost", self.years_lost, "log", depth=2)
+        raise KeyError(which)
 
 
 @saved("excess_family", "hazards time_names frailty noun population")
@@ -81,13 +103,17 @@ class ExcessQuantities(HazardQuantities):
     noun: str = "excess "
     population: MatchedLifeTable | None = None
 
+    net = True
+
     def choices(self) -> Sequence[str]:
         return (*super().choices(), *_WITH_OTHER_CAUSES)
 
     def states(self) -> list[tuple[str, dict[str, Any]]]:
-        names = ("dead of the disease", "dead of other causes", "alive")
-        kinds = ("crude_disease", "crude_other", "overall_survival")
-        return [(name, {"which": which}) for name, which in zip(names, kinds, strict=True)]
+        return [
+            ("dead of the disease", {"which": "crude_disease"}),
+            ("dead of other causes", {"which": "crude_other"}),
+            ("alive", {"which": "overall_survival"}),
+        ]
 
     def _quantity(self, request: Request) -> Quantity:
         if request.which not in _WITH_OTHER_CAUSES:
@@ -98,33 +124,10 @@ class ExcessQuantities(HazardQuantities):
                 "column gives it at exit alone. Fit with a life table: expected=table.match(...)."
             )
         view, needs = frailty_view(None, self.hazards[None], self.frailty, request.frailty)
-        causes, base = _TwoCauses(view, self.population), hazard_quantity("survival", view, **needs)
-        label, formula, link, depth = {
-            "overall_survival": ("overall survival", causes.all_causes, "cumhaz", 1),
-            "crude_disease": (
-                "probability of death from the disease",
-                causes.crude_disease,
-                "loglog",
-                2,
-            ),
-            "crude_other": (
-                "probability of death from other causes",
-                causes.crude_other,
-                "loglog",
-                2,
-            ),
-            "years_lost": ("years of life lost", causes.years_lost, "log", 2),
-        }[request.which]
-        columns = [*base.columns, *self.population._columns]
-        return replace(
-            base,
-            label=label,
-            formula=formula,
-            link=link,
-            depth=depth,
-            columns=columns,
-            check=causes.check,
-        )
+        causes = _TwoCauses(view, self.population)
+        quantity = replace(causes.quantity(request.which), **needs)
+        columns = [*quantity.columns, *self.population._columns]
+        return replace(quantity, columns=columns, check=causes.check)
 
 
 @saved("ratio_family", "hazards time_names frailty noun")
@@ -133,18 +136,25 @@ class RatioQuantities(HazardQuantities):
     """A multiplicative model, which has no survival of its own."""
 
     default = "ratio"
+    modelled_rate = "ratio"
 
     def choices(self) -> Sequence[str]:
         return ("ratio", "log_ratio")
 
     def _quantity(self, request: Request) -> Quantity:
         view, needs = frailty_view(None, self.hazards[None], self.frailty, request.frailty)
-        ratio = replace(hazard_quantity("intensity", view, **needs), label="mortality ratio")
+        ratio = hazard_quantity("intensity", view, **needs)
         if request.which == "ratio":
-            return ratio
+            return replace(ratio, label="mortality ratio", null_value=1.0)
+
+        def log_ratio(evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
+            return ratio.formula(evaluator, start, times).log()
+
         return replace(
             ratio,
             label="log mortality ratio",
+            formula=log_ratio,
             link="identity",
-            formula=lambda *at: ratio.formula(*at).log(),
+            log_of="ratio",
+            null_value=0.0,
         )

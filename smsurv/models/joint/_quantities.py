@@ -1,6 +1,6 @@
 """The quantities of the joint frailty models, process by process."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -17,65 +17,86 @@ from smsurv.prediction._one_hazard import (
     Conditional,
     FittedFrailty,
     Marginal,
+    check_frailty_applies,
     hazard_quantity,
 )
 from smsurv.prediction._quantity import Quantity, Request
 from smsurv.prediction._several_hazards import SeveralHazards, find_key
 
+# The integral takes its arguments up to this, so that their products stay finite.
+_LARGEST_ARGUMENT = 1e100
+
 
 def log_integral(
     association: Association, events: Sequence[Any], cumhaz: Sequence[Dual], extras: Sequence[Dual]
 ) -> Dual:
-    """A subject's integral over its frailties, for duals that broadcast to one shape."""
+    """A subject's integral over its frailties: ``log E[prod_j z_j**n_j exp(-z_j H_j)]``.
+
+    Here z_j is the multiplier that the frailties give to process j. All the arrays and duals
+    broadcast to one shape, which is that of the result.
+
+    Parameters
+    ----------
+    association : Association
+    events : sequence of int or ndarray
+        The number of events n_j of each process, recurrences first.
+    cumhaz : sequence of Dual
+        The cumulative hazard H_j of each process, at a frailty of one.
+    extras : sequence of Dual
+        The parameters of the frailties' distribution.
+
+    Returns
+    -------
+    Dual
+    """
     arguments = [*cumhaz, *extras]
-    shape = np.broadcast_shapes(*(own.value.shape for own in arguments))
+    shape = np.broadcast_shapes(*(argument.value.shape for argument in arguments))
 
     def column(values: Any) -> Floats:
-        return np.minimum(np.broadcast_to(values, shape), 1e100).reshape(-1, 1)
+        return np.minimum(np.broadcast_to(values, shape), _LARGEST_ARGUMENT).reshape(-1, 1)
 
-    found = association.integral(
-        [column(own) for own in events],
-        [column(own.value) for own in cumhaz],
-        [column(own.value) for own in extras],
+    integral = association.integral(
+        [column(counts) for counts in events],
+        [column(dual.value) for dual in cumhaz],
+        [column(dual.value) for dual in extras],
         1,
     )
-    slopes = (slope.reshape(shape) for slope in found.gradient.T)
-    return Dual.of(found.value.reshape(shape), *zip(arguments, slopes, strict=True))
+    slopes = [slope.reshape(shape) for slope in integral.gradient.T]
+    return Dual.of(integral.value.reshape(shape), *zip(arguments, slopes, strict=True))
 
 
 @dataclass(frozen=True, eq=False)
 class JointMarginal(Marginal):
-    """One process, number `process`, with the frailties that it carries integrated out."""
+    """One process, number `process`, with the multiplier z that it carries integrated out."""
 
     association: Association
     process: int
 
-    def _log(self, evaluator: HazardEvaluator, times: Floats, events: int) -> Dual:
-        cumhaz, every = (
-            evaluator.cumhaz(self.key, 0 * times[:, :1], times),
-            range(1 + self.association.causes),
-        )
-        extras = [evaluator.extra(self.position + j) for j in range(self.association.extras)]
-        own = [j == self.process for j in every]
-        return log_integral(
-            self.association,
-            [events * flag for flag in own],
-            [cumhaz * flag for flag in own],
-            extras,
-        )
+    def _log_moment(self, evaluator: HazardEvaluator, times: Floats, power: int) -> Dual:
+        """``log E[z**power exp(-z H(t))]``, in which the other processes play no part."""
+        cumhaz = evaluator.cumhaz(self.key, np.zeros((len(times), 1)), times)
+        no_cumhaz = evaluator.constant(np.zeros(times.shape))
+        processes = range(1 + self.association.causes)
+        events = [power if process == self.process else 0 for process in processes]
+        cumhazes = [cumhaz if process == self.process else no_cumhaz for process in processes]
+        positions = range(self.position, self.position + self.association.extras)
+        extras = [evaluator.extra(position) for position in positions]
+        return log_integral(self.association, events, cumhazes, extras)
 
-    def _survivors(self, evaluator: HazardEvaluator, times: Floats) -> Dual:
-        return (self._log(evaluator, times, 1) - self._log(evaluator, times, 0)).exp()
+    def _log_survival(self, evaluator: HazardEvaluator, times: Floats) -> Dual:
+        return self._log_moment(evaluator, times, 0)
 
-    def cumhaz(self, evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
-        log_survival = self._log(evaluator, np.hstack([start, times]), 0)
-        return (log_survival[:, :1] - log_survival[:, 1:]).zero_where(times == start)
+    def _frailty_of_survivors(self, evaluator: HazardEvaluator, times: Floats) -> Dual:
+        return (self._log_moment(evaluator, times, 1) - self._log_survival(evaluator, times)).exp()
 
 
 @saved("joint_family", "hazards time_names association frailties response gap_time")
 @dataclass(frozen=True, eq=False)
 class JointQuantities(SeveralHazards):
-    """`frailties` holds, for each process, the predicted logarithm of its multiplier."""
+    """The recurrences, first among the hazards, and one or two terminal events.
+
+    `frailties` holds, for each process, the predicted logarithm of its multiplier.
+    """
 
     association: Association
     frailties: Sequence[FittedFrailty]
@@ -85,7 +106,18 @@ class JointQuantities(SeveralHazards):
     selector = "process"
 
     @property
+    def deaths(self) -> list[Hashable]:
+        """The keys of the terminal events."""
+        return list(self.hazards)[1:]
+
+    @property
+    def subject_column(self) -> str:
+        """The column that names each row's subject."""
+        return self.frailties[0].group.columns[0]
+
+    @property
     def extras(self) -> list[int]:
+        """The places of the frailties' parameters, which follow the hazards' coefficients."""
         first = list(self.hazards.values())[-1].columns.stop
         return list(range(first, first + self.association.extras))
 
@@ -98,18 +130,19 @@ class JointQuantities(SeveralHazards):
 
     def _quantity(self, request: Request) -> Quantity:
         key = find_key(list(self.hazards), request.process, "process")
-        number = list(self.hazards).index(key)
+        process = list(self.hazards).index(key)
+        # Of two terminal events, the survival from one leaves out the other.
+        net = key in self.deaths and len(self.deaths) > 1
+        check_frailty_applies(request.frailty, has_frailty=True, has_random=self.has_random)
+        view: Conditional | Marginal = Conditional(key)
+        needs: dict[str, Any] = {}
         if request.frailty == "group":
-            frailty = self.frailties[number]
-            own = hazard_quantity(
-                request.which, Conditional(key, frailty), random=True, columns=frailty.group.columns
-            )
-        elif self._random(request) or request.frailty == "zero":
-            own = hazard_quantity(request.which, Conditional(key))
-        else:
-            view = JointMarginal(
-                key, self.association.dist, self.extras[0], self.association, number
-            )
-            own = hazard_quantity(request.which, view, extras=self.extras)
-        net = "net " if number and self.association.causes == 2 and "survival" in own.label else ""
-        return replace(own, label=f"{net}{own.label} ({key})")
+            frailty = self.frailties[process]
+            view = Conditional(key, frailty)
+            needs = {"random": True, "columns": frailty.group.columns}
+        elif request.frailty == "marginal":
+            association = self.association
+            view = JointMarginal(key, association.dist, self.extras[0], association, process)
+            needs = {"extras": self.extras}
+        quantity = hazard_quantity(request.which, view, net=net, **needs)
+        return replace(quantity, label=f"{quantity.label} ({key})")

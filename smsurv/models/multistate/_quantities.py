@@ -18,7 +18,7 @@ from smsurv.likelihood._transition_effects import FrailtyStructure, normal_grid
 from smsurv.models.multistate._occupancy import TRANSITIONS, Occupancy, Scenario
 from smsurv.prediction._dual import Dual
 from smsurv.prediction._evaluator import HazardEvaluator
-from smsurv.prediction._new_rows import check_within_knots, warn_of_extrapolation
+from smsurv.prediction._new_rows import check_within_support, warn_of_extrapolation
 from smsurv.prediction._one_hazard import Conditional, group_effects, hazard_quantity
 from smsurv.prediction._quantity import Formula, Quantity, Request
 from smsurv.prediction._several_hazards import SeveralHazards, find_key, total_cumhaz
@@ -190,12 +190,10 @@ class IllnessDeathQuantities(SeveralHazards):
     def _check(self, keys: Sequence[str], table: Table, start: float, times: Floats) -> None:
         finite = times[np.isfinite(times)]
         for key in keys:
-            spline, shift = (
-                self.hazards[key].design.mspline,
-                start * (self.semi_markov and key == "12"),
-            )
-            if spline is not None:
-                check_within_knots(spline.knots, start - shift, finite.max(initial=start) - shift)
+            support = self.hazards[key].design.support
+            shift = start * (self.semi_markov and key == "12")
+            if support is not None:
+                check_within_support(support, start - shift, finite.max(initial=start) - shift)
         if self.semi_markov and keys == _ILL:
             start, finite = 0, finite - start
         warn_of_extrapolation(self._range(keys), start, finite, True)
