@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from smsurv.estimation._fitted import FittedProblem
 from smsurv.estimation._maximize import maximize
+from smsurv.estimation._misfit import check_smooths_of_time
 from smsurv.estimation._options import FitOptions
 from smsurv.estimation._problem import Problem
 from smsurv.estimation._record_builder import RecordBuilder, first_findings
@@ -48,6 +49,7 @@ def fit(problem: Problem, options: FitOptions) -> Fit:
                 "Under sampling weights, compare models by QIC, not by AIC or a likelihood ratio."
             )
         quantities = problem.quantities(problem, findings)
+        check_smooths_of_time(problem, findings)
         builder = RecordBuilder(problem, findings, uncertainty)
         record = builder.record()
         engine = PredictionEngine(quantities, builder.coefficients())

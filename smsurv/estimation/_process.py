@@ -9,6 +9,7 @@ import numpy as np
 from smsurv._table import Repeats, Table, repeats
 from smsurv._types import Floats, Ints
 from smsurv.design._build import BuiltHazard, build_hazard
+from smsurv.design._factors import Margin
 from smsurv.design._terms import Training
 from smsurv.estimation._population import PopulationRates
 from smsurv.formula._parse import RightSide
@@ -28,7 +29,7 @@ class Process:
     Attributes
     ----------
     survival : Survival
-        The rows at risk and their events, or stand-ins where these are not seen.
+        The rows at risk and their events.
     hazard : BuiltHazard
         The parameters, and the design on each of `blocks`.
     table : Table
@@ -37,6 +38,8 @@ class Process:
         The rows of each block that the likelihood is summed over.
     population : PopulationRates or None
         The known rates of an excess hazard.
+    stand_in : bool
+        Whether `survival` only stands for a follow-up that is not seen, for starts and for checks.
     """
 
     survival: Survival
@@ -44,6 +47,25 @@ class Process:
     table: Table
     blocks: Sequence[Ints]
     population: PopulationRates | None = None
+    stand_in: bool = False
+
+    @property
+    def times_are_unseen(self) -> bool:
+        """Whether events are known only to lie between two times."""
+        return self.stand_in or self.survival.until is not None
+
+    @property
+    def events_are_seen(self) -> bool:
+        """Whether it is known which events are due to this hazard, and when they came."""
+        additive = self.population is not None and self.population.additive
+        return not (self.times_are_unseen or additive)
+
+    @property
+    def time_margins(self) -> list[Margin]:
+        """The margins of its smooths that are functions of time alone."""
+        smooths = self.hazard.design.smooths.values()
+        margins = [margin for smooth in smooths for margin in smooth.margins]
+        return [m for m in margins if m.expression.timed and not m.expression.columns]
 
     def rule(self, nodes: int, from_zero: bool = False) -> Rule:
         """The quadrature over the follow-up; `from_zero` extends it to before the first entry."""

@@ -1,8 +1,6 @@
 """The score test of proportional hazards: add each term times g(t), at a coefficient of zero."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,14 +8,9 @@ from scipy.special import chdtrc
 
 from smsurv._messages import count
 from smsurv._types import Floats
-from smsurv.design._build import BuiltHazard
-from smsurv.design._design import DenseGroup, TimeBasis
-from smsurv.design._factors import Numeric
-from smsurv.design._kinks import Kink
 from smsurv.estimation._problem import Problem
 from smsurv.estimation._solution import Solution
-from smsurv.formula._expression import TIME, Expression
-from smsurv.hazard._rows import FactoredDesign
+from smsurv.estimation._widening import Addition, TimeTransform, insertion_places, widened
 from smsurv.nonparametric._steps import kaplan_meier
 from smsurv.response._survival import Survival
 from smsurv.results._record import is_intercept
@@ -25,14 +18,6 @@ from smsurv.solver._workers import workers
 
 # A direction with less of its variance left is one that the model already spans.
 _SPANNED = 1e-7
-
-
-class TimeTransform(NamedTuple):
-    """g, the times at which it bends, and whether it is infinite at time 0."""
-
-    function: Callable[[Floats], Floats]
-    bends: Floats
-    singular: bool = False
 
 
 def _deciles(times: Floats, weights: Floats) -> Floats:
@@ -141,43 +126,24 @@ def score_tests(
     return table.assign(pvalue=np.where(table["df"] > 0, tails, np.nan))
 
 
-def _widened(hazard: BuiltHazard, columns: Floats, transform: TimeTransform) -> BuiltHazard:
-    """A hazard with further raw columns: g(t), and g(t) times each of `columns`."""
-    time = hazard.design.time
-    g = Numeric(Expression("g(t)", f"g({TIME})", {}, True, {"g": transform.function}))
-    bends = Kink(Expression("t", TIME, {}, True), transform.bends)
-    basis = TimeBasis(
-        [*time.products, (g,)], [*time.kinks, bends], time.singular or transform.singular
-    )
-    added = DenseGroup(len(time.products), [], np.zeros(columns.shape[1] + 1))
-    design = replace(hazard.design, time=basis, parts=[*hazard.design.parts, added])
-    blocks = []
-    for block in hazard.rows:
-        features = np.column_stack([np.ones(len(block)), block.features[0] @ columns])
-        blocks.append(FactoredDesign(design.groups, [*block.features, features], block.covariates))
-    return BuiltHazard(replace(hazard.parametrization, design=design), blocks)
-
-
-def _wider_problem(
+def _additions(
     problem: Problem, solution: Solution, transform: str
-) -> tuple[Problem, list[str | None], list[int]]:
-    """The problem with the added columns, their labels, and the raw column that each precedes."""
-    processes = {}
+) -> tuple[dict[Hashable, Addition], list[str | None]]:
+    """The columns to add to each hazard, and the term that each tests; None for g(t) alone."""
+    additions = {}
     labels: list[str | None] = []
-    places: list[int] = []
     for key, hazard in problem.hazards.items():
         if hazard.design.mspline is not None:
             raise ValueError(
                 "mspline() cannot carry effects that vary in time. Refit with s(t) to test them."
             )
-        process = problem.processes[key]
         time_free = hazard.design.groups[0].columns.stop
         terms, columns = candidate_columns(solution, hazard.columns, time_free)
-        g = time_transform(transform, process.survival.halfway(), problem.rows.weights, exact=False)
-        processes[key] = replace(process, hazard=_widened(process.hazard, columns, g))
+        survival = problem.processes[key].survival.halfway()
+        g = time_transform(transform, survival, problem.rows.weights, exact=False)
+        additions[key] = Addition(g, columns)
         labels += [None, *terms]
-        places += [hazard.columns.stop] * (len(terms) + 1)
-    return replace(problem, processes=processes), labels, places
+    return additions, labels
 
 
 def smooth_model_test(problem: Problem, solution: Solution, transform: str) -> pd.DataFrame:
@@ -187,10 +153,12 @@ def smooth_model_test(problem: Problem, solution: Solution, transform: str) -> p
     ones, the efficient score is ``U_a - I_ab V U_b``. Its variance is ``I_aa - I_ab V I_ba``, or
     under a sandwich its sum of squares over the clusters, plus the smoothing bias.
     """
-    wider, labels, places = _wider_problem(problem, solution, transform)
+    additions, labels = _additions(problem, solution, transform)
+    wider = widened(problem, additions)
+    places = insertion_places(problem, additions)
     raw = np.insert(solution.raw, places, 0)
     to_raw = np.insert(solution.coordinates.to_raw, places, 0, axis=0)
-    added = np.array(places) + np.arange(len(places))
+    added = places + np.arange(len(places))
     with workers(solution.options.n_jobs) as pool:
         likelihood = wider.summed_likelihood(solution.nodes, pool)
         _, score, information = likelihood.total("evaluate", raw)

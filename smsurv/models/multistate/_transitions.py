@@ -139,7 +139,7 @@ def build_transitions(
     processes: dict[Hashable, Process] = {}
     for key, stand_in in zip(TRANSITIONS, visits.stand_ins(), strict=True):
         hazard = learn_hazard(key, right_sides[key], trainings[key])
-        processes[key] = Process(stand_in, hazard, sample.table, blocks)
+        processes[key] = Process(stand_in, hazard, sample.table, blocks, stand_in=True)
     designs = {key: process.hazard.design for key, process in processes.items()}
     _check_baselines(designs, visits, sample, term is not None)
     if term is not None:
