@@ -8,6 +8,7 @@ Its store sends every sum to the workers.
 import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -196,6 +197,8 @@ def _with_all_groups(frailty: SharedFrailty, partitions: Partitions) -> SharedFr
 def _problem_of_witnesses(partitions: Partitions) -> Problem:
     """Learn the design from all the partitions, and put the workers behind the problem."""
     recipe = partitions.recipe
+    screening = partitions.parts.total(attrgetter("sample.screening")) + partitions.screening
+    screening.warn()
     frame = pd.concat(partitions.parts.map(_witness_rows).results())
     with collecting():
         rows = copy.deepcopy(recipe).read(frame, whole_groups=False)

@@ -16,6 +16,7 @@ from smsurv.estimation._one_hazard import HazardRows, Recipe
 from smsurv.estimation._problem import Problem
 from smsurv.estimation._weights import weight_sums
 from smsurv.response._sample import NoRowsError
+from smsurv.response._screening import Screening
 from smsurv.solver._remote import Remote
 
 # To word an error as for a pandas frame, one worker reads up to this many rows together.
@@ -29,6 +30,7 @@ class Attempt:
     value: Any = None
     empty: bool = False
     dropped: Mapping[str, int] = field(default_factory=dict)
+    screening: Screening = field(default_factory=Screening)
     notices: Sequence[Notice] = ()
     error: Exception | None = None
 
@@ -38,7 +40,7 @@ def _attempt(part: Any, step: Callable[..., Any], *arguments: Any) -> Attempt:
         with collecting() as notices:
             return Attempt(step(part, *arguments), notices=notices)
     except NoRowsError as error:
-        return Attempt(empty=True, dropped=error.dropped)
+        return Attempt(empty=True, dropped=error.dropped, screening=error.screening)
     except (ValueError, MissingDataError) as error:
         return Attempt(error=error)
 
@@ -82,6 +84,8 @@ class Partitions:
         For each partition with a row to fit, what the last step made of it.
     dropped : sequence of dict
         For each of the others, the rows left out for each reason.
+    screening : Screening
+        What choosing the rows showed in those others.
     notices : sequence of Notice
         The warnings of all the steps so far.
     """
@@ -91,6 +95,7 @@ class Partitions:
     frames: Remote
     parts: Remote
     dropped: Sequence[Mapping[str, int]] = ()
+    screening: Screening = field(default_factory=Screening)
     notices: Sequence[Notice] = ()
 
     @classmethod
@@ -128,6 +133,7 @@ class Partitions:
             self,
             parts=Remote(remote.client, filled).map(attrgetter("value")),
             dropped=[*self.dropped, *(attempt.dropped for attempt in attempts)],
+            screening=sum((attempt.screening for attempt in attempts), self.screening),
             notices=[*self.notices, *(one for attempt in attempts for one in attempt.notices)],
         )
 

@@ -129,12 +129,14 @@ class Recipe:
     assemble: Callable[[HazardRows, BuiltHazard], Problem]
 
     def read(self, frame: pd.DataFrame, whole_groups: bool = True) -> HazardRows:
-        sample = self.selection.draw(frame)
+        """The rows of one part of a frame, whose `screening` the caller adds up and warns of."""
+        sample = self.selection.draw(frame, warn=False)
         return HazardRows.read(self.formula, sample, self.selection.missing, whole_groups)
 
     def problem(self, frame: pd.DataFrame) -> Problem:
         """The problem of a frame in memory."""
-        rows = self.read(frame)
+        sample = self.selection.draw(frame)
+        rows = HazardRows.read(self.formula, sample, self.selection.missing)
         check_estimable(self.formula.right, rows.survival, rows.sample)
         hazard = rows.learn(rows.training())
         if rows.shared is not None:

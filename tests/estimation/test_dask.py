@@ -174,3 +174,25 @@ def test_what_is_not_supported_is_refused(client, data):
     ):
         with pytest.raises(ValueError, match="rows stay on the workers"):
             ask()
+
+
+def test_dropped_rows_are_judged_over_all_partitions(client, data):
+    holed = data.assign(age=data["age"].where(data["dead"] == 1))
+    messages = []
+    for frame in (spread(holed), holed):
+        with pytest.warns(UserWarning, match="censored") as caught:
+            smsurv.HazardModel.from_formula("Surv(t, dead) ~ age", frame)
+        messages.append([str(warning.message) for warning in caught])
+    assert messages[0] == messages[1]
+
+
+def test_sampling_weights_and_a_missed_peak(client, data):
+    early = data.assign(t=data["t"].where(data["id"] % 10 > 0, data["t"] / 500))
+    fits = []
+    for frame in (spread(early), early):
+        model = smsurv.HazardModel.from_formula(
+            "Surv(t, dead) ~ s(t, k=4) + age", frame, sampling_weights="w"
+        )
+        with pytest.warns(UserWarning, match="misses the data"):
+            fits.append(model.fit())
+    assert_allclose(fits[0].conf_int(), fits[1].conf_int(), atol=1e-5)

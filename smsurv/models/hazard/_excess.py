@@ -6,9 +6,8 @@ from typing import Any, Self
 import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from smsurv._messages import check_choice, count, warn
+from smsurv._messages import check_choice
 from smsurv._saved import saved_model
-from smsurv._table import column_or_array
 from smsurv._types import Floats, Ints
 from smsurv.design._build import BuiltHazard
 from smsurv.estimation._dask import dask_problem, is_dask_frame, without_rows
@@ -109,18 +108,7 @@ class ExcessHazardModel(SurvivalModel):
         parsed, frame = read_formula(formula, without_rows(data), arguments=[*arguments.values()])
         selection = Selection(parsed.responses, [parsed.right], columns, arguments, subset, missing)
         recipe = Recipe(parsed, selection, partial(_assemble, table, scale))
-        if is_dask_frame(data):
-            return cls(dask_problem(recipe, data))
-        problem = recipe.problem(frame)
-        if table is None and problem.processes[None].survival.event.all():
-            if holes := column_or_array(frame, "expected", expected).isna().sum():
-                warn(
-                    f"{problem.rows.sample.labels['expected']} is missing in {count(holes)}, and "
-                    "without them no censored row is left, which overstates the hazard. Give "
-                    "every row a rate.",
-                    SpecificationWarning,
-                )
-        return cls(problem)
+        return cls(dask_problem(recipe, data) if is_dask_frame(data) else recipe.problem(frame))
 
 
 def _population_rates(
