@@ -168,6 +168,7 @@ def assert_optimal(res, dense, criterion):
 
 
 @pytest.mark.parametrize("right", CASES)
+@pytest.mark.filterwarnings("ignore:.*misses the data")
 def test_laml_finds_the_optimum_of_the_dense_fit(right):
     res, dense = fit(right, DATA), CASES[right]()
     assert_same_fit(res, dense)
@@ -198,6 +199,7 @@ def test_an_excess_hazard(criterion):
 
 
 @pytest.mark.parametrize("cov_type", ["frequentist", "corrected", "cluster", "cluster-bayes"])
+@pytest.mark.filterwarnings("ignore:There are only .* clusters")
 def test_covariances_at_fixed_smoothing(cov_type):
     keywords = {"groups": "g"} if "cluster" in cov_type else None
     res = model("te(t, age, k=4)", DATA).fit("laml", [0.3, 7], False, cov_type, keywords)

@@ -104,6 +104,7 @@ def test_an_offset_may_involve_time():
 
 
 @pytest.mark.parametrize("groups", [None, "g"])
+@pytest.mark.filterwarnings("ignore:There are only .* clusters")
 def test_a_constant_hazard_has_the_sandwich_of_a_poisson_regression(groups):
     res = model("age + sex").fit(cov_type="cluster", cov_kwds={"groups": groups})
     columns = np.column_stack([np.ones(len(DATA)), DATA["age"], DATA["sex"] == "male"])

@@ -118,6 +118,7 @@ def test_the_time_column_is_a_synonym_of_t():
         model("s(t)", data.assign(t=1), left)
 
 
+@pytest.mark.filterwarnings("ignore:.*misses the data")
 def test_heavy_ties_lower_a_default_k():
     data = DATA.assign(t=np.ceil(DATA["t"] / 2))
     with pytest.warns(SpecificationWarning, match="5 distinct values, so k is lowered"):

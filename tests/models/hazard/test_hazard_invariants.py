@@ -102,6 +102,7 @@ def test_a_weight_of_zero_is_a_row_left_out():
         ("Interval(seen, until)", "log(t) + sex", {}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*misses the data")
 def test_equal_rows_summed_once(monkeypatch, left, right, kind):
     data = registry(1000).assign(t=lambda d: np.ceil(d["t"]), age=lambda d: d["age"].round(-1))
     data = data.assign(
