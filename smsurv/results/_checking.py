@@ -1,5 +1,6 @@
 """The checks of a results object against the rows that it was fitted to."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -13,37 +14,65 @@ from smsurv._table import as_numbers, column_of, factorized, normalized
 from smsurv._types import Floats
 from smsurv.results._predicting import Predicting
 
+# More points than these are thinned before they are drawn.
 _MOST_POINTS = 4000
+# With at most this many distinct values, each gets its own mean instead of a curve.
+_MOST_LEVELS = 10
+_TREND_KNOTS = 5
+_TREND_POINTS = 101
+# The share of the distance between two levels over which their points are spread to each side.
+_JITTER = 0.15
+# The normal quantile of a 95% band.
+_Z_95 = 1.96
 
 
 def _least_squares(basis: Floats, y: Floats, at: Floats) -> tuple[Floats, Floats]:
     """The fitted values for the rows `at`, and their 95% margins under unequal variances."""
     inverse = np.linalg.pinv(basis)
     coefficients = inverse @ y
-    moves = inverse * (y - basis @ coefficients)
-    return at @ coefficients, 1.96 * np.sqrt(np.abs(np.sum(at @ (moves @ moves.T) * at, axis=1)))
+    influences = inverse * (y - basis @ coefficients)
+    sandwich = influences @ influences.T
+    variances = np.abs(np.sum(at @ sandwich * at, axis=1))
+    return at @ coefficients, _Z_95 * np.sqrt(variances)
+
+
+def _draw_means(ax: Any, x: Floats, y: Floats) -> None:
+    """The mean of `y` at each value of `x`, with its 95% bar."""
+    levels = pd.Series(y).groupby(x).agg(["mean", "sem"])
+    ax.errorbar(
+        levels.index.to_numpy(),
+        levels["mean"].to_numpy(),
+        _Z_95 * levels["sem"].to_numpy(),
+        fmt="o",
+        markersize=4,
+        color=_canvas.style(0)["color"],
+        capsize=4,
+    )
+
+
+def _draw_spline(ax: Any, x: Floats, y: Floats, distinct: Floats) -> None:
+    """The least-squares natural spline of `y` in `x`, with its 95% band."""
+    knots = np.quantile(distinct, np.linspace(0, 1, _TREND_KNOTS))
+    grid = np.linspace(distinct[0], distinct[-1], _TREND_POINTS)
+    spline = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
+    trend, margin = _least_squares(spline(x), y, spline(grid))
+    _canvas.curve(ax, grid, trend, np.column_stack([trend - margin, trend + margin]), number=0)
 
 
 def draw_trend(ax: Any, x: Floats, y: Floats, level: float, discrete: bool = False) -> None:
     """Some points, the trend of their mean with its band, and the line that it should follow."""
     finite = np.isfinite(y) & np.isfinite(x)
-    x, y = x[finite].astype(float), y[finite]
-    shown, distinct = slice(None, None, -(-len(x) // _MOST_POINTS)), np.unique(x)
-    if discrete or len(distinct) <= 10:
-        summary = pd.Series(y).groupby(x).agg(["mean", "sem"]).to_numpy()
-        style = {"color": _canvas.style(0)["color"], "capsize": 4}
-        ax.errorbar(distinct, summary[:, 0], 1.96 * summary[:, 1], fmt="o", markersize=4, **style)
-        width = np.diff(distinct).min() if len(distinct) > 1 else 1
-        x = x + width * np.random.default_rng(0).uniform(-0.15, 0.15, len(x))
+    x = x[finite].astype(float)
+    y = y[finite]
+    distinct = np.unique(x)
+    if discrete or len(distinct) <= _MOST_LEVELS:
+        _draw_means(ax, x, y)
+        spacing = np.diff(distinct).min() if len(distinct) > 1 else 1
+        x = x + spacing * np.random.default_rng(0).uniform(-_JITTER, _JITTER, len(x))
     else:
-        knots, grid = (
-            np.quantile(distinct, np.linspace(0, 1, 5)),
-            np.linspace(distinct[0], distinct[-1], 101),
-        )
-        spline = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
-        trend, margin = _least_squares(spline(x), y, spline(grid))
-        _canvas.curve(ax, grid, trend, np.column_stack([trend - margin, trend + margin]), number=0)
-    ax.scatter(x[shown], y[shown], s=6, color="0.55", alpha=0.5, linewidths=0, zorder=0)
+        _draw_spline(ax, x, y, distinct)
+    stride = math.ceil(len(x) / _MOST_POINTS)
+    ax.scatter(x[::stride], y[::stride], s=6, color="0.55", alpha=0.5, linewidths=0, zorder=0)
     ax.axhline(level, color="black", linewidth=0.8, linestyle="--")
 
 
@@ -56,7 +85,7 @@ class Checking(Predicting):
 
         With a frailty they are expected given its posterior mean. In an additive excess model an
         event counts by its chance of being an excess one. A model of several hazards gives a
-        frame with a column for each, and a joint frailty model has one row a subject.
+        frame with a column for each, and a joint frailty model has one row per subject.
         """
         events, expected = self._fitted_rows("martingale_residuals").events_and_expected()
         return events - expected
@@ -86,7 +115,7 @@ class Checking(Predicting):
         Returns
         -------
         DataFrame
-            With ``statistic``, ``df`` and ``pvalue``, one row a term and then ``"GLOBAL"``.
+            With ``statistic``, ``df`` and ``pvalue``, one row per term and then ``"GLOBAL"``.
         """
         check_choice("transform", transform, ("km", "identity", "log"))
         return self._fitted_rows("test_proportional_hazards").test_proportional_hazards(transform)
@@ -103,6 +132,7 @@ class Checking(Predicting):
         x : str
             A column of the data, or ``"t"`` for the exit time. A subject takes its last row's.
         kind : {"martingale", "deviance"}
+            The residuals to draw.
         ax : matplotlib.axes.Axes, optional
             One for each of the model's hazards.
 
@@ -111,24 +141,27 @@ class Checking(Predicting):
         matplotlib.figure.Figure
         """
         check_choice("kind", kind, ("martingale", "deviance"))
-        access, names = self._fitted_rows("plot_residuals"), self._engine.quantities.time_names
+        access = self._fitted_rows("plot_residuals")
         residuals = self.martingale_residuals if kind == "martingale" else self.deviance_residuals
-        frame, (rows, exits) = pd.DataFrame(residuals), access.residual_rows()
-        values = (
-            exits if x in names else normalized(column_of(access.sample().kept(), x).iloc[rows])
-        )
-        levels = factorized(values) if isinstance(values, pd.Categorical) else None
-        places = (
-            as_numbers(values, repr(x))
-            if levels is None
-            else np.where(levels.codes < 0, np.nan, levels.codes)
-        )
-        for own, name in zip(_canvas.panels(ax, frame.shape[1]), frame, strict=True):
-            draw_trend(own, places, frame[name].to_numpy(), 0, levels is not None)
+        rows, values = access.residual_rows()
+        label = self._time_label
+        if x not in self._engine.quantities.time_names:
+            values = normalized(column_of(access.sample().kept(), x).iloc[rows])
+            label = x
+
+        levels = None
+        if isinstance(values, pd.Categorical):
+            coded = factorized(values)
+            levels = [_canvas.plain(level) for level in coded.categories]
+            places = np.where(coded.codes < 0, np.nan, coded.codes)
+        else:
+            places = as_numbers(values, repr(x))
+
+        frame = pd.DataFrame(residuals)
+        for panel, name in zip(_canvas.panels(ax, frame.shape[1]), frame, strict=True):
+            draw_trend(panel, places, frame[name].to_numpy(), 0, discrete=levels is not None)
             if levels is not None:
-                own.set_xticks(range(len(levels.categories)), map(_canvas.plain, levels.categories))
+                panel.set_xticks(range(len(levels)), levels)
             title = name if residuals.ndim == 2 else None
-            figure = _canvas.finish(
-                own, self._time_label if x in names else x, f"{kind} residual", title
-            )
+            figure = _canvas.finish(panel, label, f"{kind} residual", title)
         return figure

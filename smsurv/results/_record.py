@@ -12,6 +12,9 @@ from smsurv._types import Floats
 from smsurv.formula._parse import Call
 from smsurv.results._wald import TermTest
 
+# Files of format 1 keep the QIC among the statistics, under this key.
+_QIC_OF_FORMAT_1 = "QIC"
+
 
 @saved("term", "label kind columns edf test penalized")
 @dataclass(frozen=True, eq=False)
@@ -24,6 +27,11 @@ class TermRecord:
     edf: float
     test: TermTest
     penalized: bool = False
+
+    @property
+    def size(self) -> int:
+        """The number of its parameters."""
+        return self.columns.stop - self.columns.start
 
 
 def is_intercept(term: Any) -> bool:
@@ -98,6 +106,7 @@ class Description:
     "record",
     "description names params covariance cov_type cov_note design terms llf llf_penalized "
     "edf edf_corrected bic laml lcv criterion smoothing variances failure notes statistics tests",
+    added="qic",
 )
 @dataclass(frozen=True, eq=False)
 class FitRecord:
@@ -115,6 +124,8 @@ class FitRecord:
         Further figures for the summary, each under its heading.
     tests : DataFrame or None
         Tests for the summary, with ``statistic``, ``df`` and ``pvalue``.
+    qic : float or None
+        For a working likelihood, the criterion that stands for the AIC. Otherwise None.
     """
 
     description: Description
@@ -139,3 +150,18 @@ class FitRecord:
     notes: Sequence[str]
     statistics: Mapping[str, float] = field(default_factory=dict)
     tests: pd.DataFrame | None = None
+    qic: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.qic is None:
+            object.__setattr__(self, "qic", self.statistics.get(_QIC_OF_FORMAT_1))
+
+    @property
+    def aic(self) -> float:
+        """``-2 llf + 2 edf``."""
+        return 2 * (self.edf - self.llf)
+
+    @property
+    def aic_corrected(self) -> float:
+        """``-2 llf + 2 edf_corrected``."""
+        return 2 * (self.edf_corrected - self.llf)

@@ -12,8 +12,14 @@ from smsurv.results._checking import Checking
 from smsurv.results._inference import Inference
 from smsurv.results._plotting import Plotting
 from smsurv.results._record import FitRecord, Variances
+from smsurv.results._roles import Role, coefficient_roles
 from smsurv.results._rows import FrailtyTest, RowAccess
-from smsurv.results._saving import load_results, save_results
+from smsurv.results._saving import (
+    load_results,
+    read_kept_times,
+    save_results,
+    warning_of_positional_groups,
+)
 from smsurv.results._summary import summarize
 from smsurv.results._validation import Validating
 
@@ -38,7 +44,7 @@ class SurvivalResults(Validating, Checking, Plotting, Inference):
         The smoothing criteria. Lower is better; LAML compares only models whose unpenalized
         parts are the same.
     smoothing_params : Series
-        One a penalty. They can be given back to ``fit(smoothing=...)``.
+        One per penalty. They can be given back to ``fit(smoothing=...)``.
     converged : bool
     cov_type : str
     nobs : int
@@ -48,12 +54,18 @@ class SurvivalResults(Validating, Checking, Plotting, Inference):
     def __init__(
         self, model: Any, record: FitRecord, engine: PredictionEngine, rows: RowAccess | None
     ) -> None:
-        super().__init__(model, record)
-        self._engine, self._rows = engine, rows
-        self.llf_penalized, self.laml, self.lcv = record.llf_penalized, record.laml, record.lcv
-        self.edf, self.edf_corrected = record.edf, record.edf_corrected
-        self.aic = 2 * (record.edf - record.llf)
-        self.aic_corrected = 2 * (record.edf_corrected - record.llf)
+        self._roles = coefficient_roles(record, engine.quantities.hazards.values())
+        intercepts = list(self._roles.values()).count(Role.INTERCEPT)
+        super().__init__(model, record, intercepts)
+        self._engine = engine
+        self._rows = rows
+        self.llf_penalized = record.llf_penalized
+        self.laml = record.laml
+        self.lcv = record.lcv
+        self.edf = record.edf
+        self.edf_corrected = record.edf_corrected
+        self.aic = record.aic
+        self.aic_corrected = record.aic_corrected
         self.bic = record.bic
         self.smoothing_params = record.smoothing.copy()
         self.converged = record.failure is None
@@ -71,8 +83,8 @@ class SurvivalResults(Validating, Checking, Plotting, Inference):
     @cached_property
     def qic(self) -> float:
         """``-2 llf + 2 trace(information @ sandwich)``: an AIC for dependent rows (Pan 2001)."""
-        if "QIC" in self._record.statistics:
-            return self._record.statistics["QIC"]
+        if self._record.qic is not None:
+            return self._record.qic
         return self._fitted_rows("qic").qic()
 
     def _variances(self, name: str) -> Variances:
@@ -113,9 +125,9 @@ class SurvivalResults(Validating, Checking, Plotting, Inference):
     def test_frailty(self, reduced: "SurvivalResults | None" = None) -> FrailtyTest:
         """Test that a frailty's variance is zero, by a likelihood ratio.
 
-        Zero is on the boundary, so the p-value is from a mixture of chi-square laws: half the
-        usual one, for a single variance. With penalties, the smoothing parameters are held and
-        the penalized log-likelihoods are compared.
+        Zero is on the boundary, so the p-value is from a mixture of chi-square distributions:
+        half the usual one, for a single variance. With penalties, the smoothing parameters are
+        held and the penalized log-likelihoods are compared.
 
         Parameters
         ----------
@@ -130,32 +142,25 @@ class SurvivalResults(Validating, Checking, Plotting, Inference):
         other = None if reduced is None else reduced._record
         return self._fitted_rows("test_frailty").test_frailty(self._record, other)
 
-    def _criteria(self) -> dict[str, float]:
-        criteria = {"Log-likelihood": self.llf, "Effective df": self.edf}
-        smoothed = len(self.smoothing_params) > 0
-        if "QIC" not in self._record.statistics:
-            corrected = {"AIC, corrected": self.aic_corrected} if smoothed else {}
-            criteria |= {"AIC": self.aic, **corrected, "BIC": self.bic}
-        if smoothed:
-            name = "LCV" if self._record.criterion == "LCV" else "LAML"
-            criteria[name] = self.lcv if name == "LCV" else self.laml
-        return criteria
-
     def summary(self, alpha: float = 0.05, title: str | None = None) -> Summary:
         """The data's counts, the effects, the smooths, the variances and the criteria.
+
+        An intercept, a term of time and a covariate whose effect varies with time have no ratio
+        beside their coefficients: `get_contrast` gives ratios at chosen times.
 
         Parameters
         ----------
         alpha : float
             One minus the level of the intervals.
         title : str, optional
+            A title instead of the model's name.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
-            Print it, or call its ``as_text``, ``as_html`` or ``as_latex``.
+            Print it, or call its ``as_text``, ``as_csv``, ``as_html`` or ``as_latex``.
         """
-        return summarize(self._settled(), self._criteria(), alpha, title)
+        return summarize(self._settled(), self._roles, alpha, title)
 
     def remove_data(self) -> None:
         """Drop the fitted rows, from these results and from their model.
@@ -163,28 +168,58 @@ class SurvivalResults(Validating, Checking, Plotting, Inference):
         The estimates, tests, summary and predictions for new rows remain.
         """
         self._settled()
-        self._engine, self._rows = self._engine.settled(), None
+        self._engine = self._engine.settled()
+        self._rows = None
         self.model._remove_data()
 
-    def save(self, path: Any, include_groups: bool = False) -> None:
+    @warning_of_positional_groups
+    def save(
+        self,
+        path: Any,
+        include_groups: bool = False,
+        *,
+        times: Any = None,
+        remove_data: bool = False,
+    ) -> None:
         """Write a file from which `smsurv.load` predicts, with intervals, in any later release.
 
-        It holds no pickle and no rows of the data, and is written whole or not at all. Its
-        formula may use only the functions of an allowlist.
+        It holds no pickle and no table of rows, and is written whole or not at all. Its formula
+        may use only the functions of an allowlist. The step baseline of a Cox, Fine-Gray or
+        Ghosh-Lin model can give back single patients, so saving it whole warns: pass `times`.
 
         Parameters
         ----------
         path : str or Path
+            The file to write.
         include_groups : bool
             Keep the labels of the groups of ``frailty()`` and ``re()``, which may identify
-            patients. ``random_effects`` and ``frailty="group"`` need them.
+            patients. ``random_effects`` and ``frailty="group"`` need them. Pass it by name: in
+            statsmodels the second argument is `remove_data`, so a positional one warns.
+        times : array_like, optional
+            Keep a step baseline at these times only. A smooth baseline is always kept whole.
+        remove_data : bool
+            As in statsmodels, also call `remove_data` on these results. The file is the same.
         """
+        kept_times = read_kept_times(times)
         record = self._settled()
-        save_results(path, self.model, record, self._engine.settled(), bool(include_groups))
+        engine = self._engine.settled()
+        save_results(path, self.model, record, engine, bool(include_groups), kept_times)
+        if remove_data:
+            self.remove_data()
 
     @classmethod
     def load(cls, path: Any) -> "SurvivalResults":
-        """The same as `smsurv.load`."""
+        """Read a model written by `save`, as `smsurv.load` does.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file to read.
+
+        Returns
+        -------
+        SurvivalResults
+        """
         return load_results(path)
 
 

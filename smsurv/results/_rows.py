@@ -27,7 +27,10 @@ class Observed(NamedTuple):
 
 
 class RowAccess(Protocol):
-    def sample(self) -> Sample: ...
+    """The questions that results put to the rows of their fit."""
+
+    def sample(self) -> Sample:
+        """The rows that were fitted."""
 
     def subjects(self) -> Ints | None:
         """Each row's subject, if the model knows of several rows a subject."""
@@ -35,7 +38,8 @@ class RowAccess(Protocol):
     def first_rows(self) -> Ints | None:
         """Each subject's first row in time, if some of them have several."""
 
-    def observed(self, rows: Ints) -> Sequence[Observed]: ...
+    def observed(self, rows: Ints) -> Sequence[Observed]:
+        """The nonparametric curves of some rows of the sample."""
 
     def events_and_expected(self) -> tuple[Any, Any]:
         """The two parts of the martingale residuals, labelled."""
@@ -43,12 +47,17 @@ class RowAccess(Protocol):
     def residual_rows(self) -> tuple[Ints, Floats]:
         """The row of the sample that each residual ends on, and the time at which it does."""
 
-    def schoenfeld(self, scaled: bool) -> pd.DataFrame: ...
+    def schoenfeld(self, scaled: bool) -> pd.DataFrame:
+        """The Schoenfeld residuals, one row per event."""
 
-    def test_proportional_hazards(self, transform: str) -> pd.DataFrame: ...
+    def test_proportional_hazards(self, transform: str) -> pd.DataFrame:
+        """The score test of each term times a function of time."""
 
-    def qic(self) -> float: ...
+    def qic(self) -> float:
+        """The AIC for dependent rows."""
 
-    def test_frailty(self, record: FitRecord, reduced: FitRecord | None) -> FrailtyTest: ...
+    def test_frailty(self, record: FitRecord, reduced: FitRecord | None) -> FrailtyTest:
+        """The test of the fit against `reduced`, or against the fit with no frailty."""
 
-    def test_variance(self, number: int) -> FrailtyTest: ...
+    def test_variance(self, number: int) -> FrailtyTest:
+        """The test of one of several variances."""

@@ -1,18 +1,56 @@
 """What a saved model holds, and how results are made from it again."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import wraps
+from typing import Any, ParamSpec
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import ValueWarning
 
+from smsurv._messages import listing, warn
 from smsurv._saved import MODELS
+from smsurv._table import read_times
+from smsurv._types import Floats
 from smsurv.prediction._engine import PredictionEngine
+from smsurv.results._anonymity import without_groups
 from smsurv.results._record import FitRecord
 from smsurv.storage import _container
 from smsurv.storage._codec import Decoder, Encoder
 
 # What a document can raise that is well formed, but is no model.
 _INVALID = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError)
+
+Arguments = ParamSpec("Arguments")
+
+
+def warning_of_positional_groups(save: Callable[Arguments, None]) -> Callable[Arguments, None]:
+    """Make the method `save` warn of a second positional argument, which it could not see."""
+
+    @wraps(save)
+    def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> None:
+        # The first two are the results and the path.
+        if len(args) > 2:
+            warn(
+                "The second argument of save is include_groups, which writes the labels of the "
+                "groups to the file, and not remove_data as in statsmodels. Name the one that you "
+                "mean: include_groups= or remove_data=.",
+                ValueWarning,
+            )
+        save(*args, **kwargs)
+
+    return checked
+
+
+def read_kept_times(times: Any) -> Floats | None:
+    """The argument ``times`` of ``save``, sorted and without repeats."""
+    if times is None:
+        return None
+    grid = read_times(times)
+    wrong = ~(np.isfinite(grid) & (grid >= 0))
+    if wrong.any():
+        raise ValueError(f"times must be finite and not negative, but hold {listing(grid[wrong])}.")
+    return np.unique(grid)
 
 
 def _model_tag(model: Any) -> str:
@@ -25,28 +63,23 @@ def _model_tag(model: Any) -> str:
     )
 
 
-def _record_without_groups(record: FitRecord) -> FitRecord:
-    """The coefficients of ``re()`` stay, as the covariance involves them, but are numbered."""
-    names = list(record.names)
-    for term in record.terms:
-        if term.kind == "random":
-            names[term.columns] = [f"{term.label}[#{j}]" for j in range(len(names[term.columns]))]
-    variances = record.variances and replace(record.variances, effects=None)
-    return replace(record, names=names, variances=variances)
-
-
 def save_results(
-    path: Any, model: Any, record: FitRecord, engine: PredictionEngine, include_groups: bool
+    path: Any,
+    model: Any,
+    record: FitRecord,
+    engine: PredictionEngine,
+    include_groups: bool,
+    times: Floats | None,
 ) -> None:
-    """Write the parts of some results that hold no rows."""
-    quantities = engine.quantities
+    """Write the parts of some results that hold no rows. The engine must be settled."""
+    tag = _model_tag(model)
+    engine = replace(engine, quantities=engine.quantities.for_saving(times))
     if not include_groups:
-        record = _record_without_groups(record)
-        quantities = quantities.without_groups()
+        record, engine = without_groups(record, engine)
     parts = {
-        "model": _model_tag(model),
+        "model": tag,
         "record": record,
-        "family": quantities,
+        "family": engine.quantities,
         "coefficients": engine.coefficients,
     }
     encode = Encoder()

@@ -6,131 +6,214 @@ from itertools import zip_longest
 import numpy as np
 from scipy.special import ndtr
 
+from smsurv._messages import listing
+from smsurv._types import Floats
 from smsurv.prediction._results import normal_quantile
 from smsurv.results._record import FitRecord
+from smsurv.results._roles import Role
 from smsurv.results._tables import TextSummary, TextTable
 
+_DECIMALS = 4
+# Outside this range, those decimals would show too few digits or too many.
+_SMALLEST_PLAIN = 1e-3
+_LARGEST_PLAIN = 1e6
+_SMALLEST_P_VALUE = 1e-4
+# Above this, one decimal is enough for a total such as the time at risk.
+_LARGE_TOTAL = 100
+_NO_VALUE = "-"
 
-def number(value: float, digits: int = 4) -> str:
-    """A figure with `digits` decimals, or in scientific form where they would not do."""
+
+def _number(value: float) -> str:
+    """A figure with four decimals, or in scientific form where they would not do."""
     if np.isnan(value):
-        return "-"
-    if value == 0 or 10.0 ** (1 - digits) <= abs(value) < 1e6:
-        return f"{value:.{digits}f}"
-    return f"{value:.{max(digits - 2, 2)}e}"
+        return _NO_VALUE
+    if value == 0 or _SMALLEST_PLAIN <= abs(value) < _LARGEST_PLAIN:
+        return f"{value:.{_DECIMALS}f}"
+    return f"{value:.2e}"
 
 
-def p_value(value: float) -> str:
-    return "-" if np.isnan(value) else "<0.0001" if value < 1e-4 else f"{value:.4f}"
+def _formatted(value: float, form: str = ".2f") -> str:
+    return _NO_VALUE if np.isnan(value) else format(value, form)
 
 
-def _count(value: float) -> str:
-    return (
-        f"{int(value):,}"
-        if value == int(value)
-        else f"{value:,.1f}"
-        if value > 100
-        else number(value)
-    )
+def _p_value(value: float) -> str:
+    if value < _SMALLEST_P_VALUE:
+        return f"<{_SMALLEST_P_VALUE:.4f}"
+    return _formatted(value, ".4f")
 
 
-def _overview(record: FitRecord, criteria: Mapping[str, float]) -> TextTable:
+def _total(value: float) -> str:
+    if value == int(value):
+        return f"{int(value):,}"
+    if value > _LARGE_TOTAL:
+        return f"{value:,.1f}"
+    return _number(value)
+
+
+def _limit_headings(alpha: float) -> list[str]:
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
+def _criteria(record: FitRecord) -> dict[str, float]:
+    """The figures that judge the fit, each under its heading."""
+    criteria = {"Log-likelihood": record.llf, "Effective df": record.edf}
+    smoothed = len(record.smoothing) > 0
+    if record.qic is None:
+        criteria["AIC"] = record.aic
+        if smoothed:
+            criteria["AIC, corrected"] = record.aic_corrected
+        criteria["BIC"] = record.bic
+    if smoothed and record.criterion == "LCV":
+        criteria["LCV"] = record.lcv
+    elif smoothed:
+        criteria["LAML"] = record.laml
+    if record.qic is not None:
+        criteria["QIC"] = record.qic
+    return {**criteria, **record.statistics}
+
+
+def _overview(record: FitRecord) -> TextTable:
     description = record.description
-    left = [("Rows", f"{description.nobs:,}")]
-    left += [(name, _count(value)) for name, value in description.counts.items()]
+    left = [("Rows:", f"{description.nobs:,}")]
+    left += [(f"{name}:", _total(value)) for name, value in description.counts.items()]
     left += [
-        ("Smoothing", record.criterion),
-        ("Covariance", record.cov_type),
-        ("Converged", "yes" if record.failure is None else "NO"),
+        ("Smoothing:", record.criterion),
+        ("Covariance:", record.cov_type),
+        ("Converged:", "yes" if record.failure is None else "NO"),
     ]
-    figures = {**criteria, **record.statistics}
-    right = [(name, f"{value:.3f}") for name, value in figures.items() if not np.isnan(value)]
-    rows = [
-        (f"{a}:" if a else "", b, f"  {c}:" if c else "", d)
-        for (a, b), (c, d) in zip_longest(left, right, fillvalue=("", ""))
-    ]
-    return TextTable(rows, "lrlr")
+    right = []
+    for name, value in _criteria(record).items():
+        if not np.isnan(value):
+            right.append((f"  {name}:", f"{value:.3f}"))
+    pairs = zip_longest(left, right, fillvalue=("", ""))
+    return TextTable([left_cells + right_cells for left_cells, right_cells in pairs], "lrlr")
 
 
-def _coefficients(record: FitRecord, alpha: float) -> Iterator[TextTable]:
-    z, errors = normal_quantile(alpha), np.sqrt(record.covariance.diagonal())
-    limits = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    for kind, scale in (("parametric", record.description.ratio), ("extra", "estimate")):
-        rows = []
-        for term in (term for term in record.terms if term.kind == kind):
-            for j in range(term.columns.start, term.columns.stop):
-                value, error = record.params[j], errors[j] or np.nan
-                with np.errstate(all="ignore"):
-                    shown, wald = value + z * error * np.array([0, -1, 1]), value / error
-                    shown = np.exp(shown) if kind == "parametric" else shown
-                # The exponential of an intercept is a hazard, not a ratio.
-                level = term.label.endswith("Intercept")
-                test = ["-" if np.isnan(wald) else f"{wald:.2f}", p_value(2 * ndtr(-abs(wald)))]
-                ratios = ["" if level else number(figure) for figure in shown]
-                rows.append([record.names[j], number(value), number(error), *test, *ratios])
+def _test_cells(name: str, estimate: float, error: float) -> list[str]:
+    """A parameter's name, estimate, standard error, z and p-value."""
+    z = estimate / error
+    return [name, _number(estimate), _number(error), _formatted(z), _p_value(2 * ndtr(-abs(z)))]
+
+
+def _with_limits(estimate: float, error: float, alpha: float) -> Floats:
+    margin = normal_quantile(alpha) * error
+    return np.array([estimate, estimate - margin, estimate + margin])
+
+
+def _coefficients(record: FitRecord, roles: Mapping[int, Role], alpha: float) -> list[TextTable]:
+    """The parametric coefficients with their ratios, then parameters such as a frailty's power."""
+    errors = np.sqrt(record.covariance.diagonal())
+    errors = np.where(errors == 0, np.nan, errors)
+
+    parametric = []
+    for place, role in roles.items():
+        ratios = ["", "", ""]
+        if role is Role.RATIO:
+            log_ratios = _with_limits(record.params[place], errors[place], alpha)
+            ratios = [_number(ratio) for ratio in np.exp(log_ratios)]
+        cells = _test_cells(record.names[place], record.params[place], errors[place])
+        parametric.append(cells + ratios)
+
+    extra = []
+    for term in record.terms:
+        if term.kind == "extra":
+            for place in range(term.columns.start, term.columns.stop):
+                limits = _with_limits(record.params[place], errors[place], alpha)
+                cells = _test_cells(record.names[place], record.params[place], errors[place])
+                extra.append(cells + [_number(limit) for limit in limits])
+
+    tables = []
+    for rows, scale in ((parametric, record.description.ratio), (extra, "estimate")):
         if rows:
-            yield TextTable(rows, "lrrrrrrr", ["", "coef", "std err", "z", "P>|z|", scale, *limits])
+            header = ["", "coef", "std err", "z", "P>|z|", scale, *_limit_headings(alpha)]
+            tables.append(TextTable(rows, "lrrrrrrr", header))
+    return tables
+
+
+def _ratio_notes(record: FitRecord, roles: Mapping[int, Role]) -> Iterator[str]:
+    """Why some coefficients have no ratio, and what to use instead."""
+    ratio = record.description.ratio
+    varying = [record.names[place] for place, role in roles.items() if role is Role.VARYING]
+    if varying:
+        yield (
+            f"No {ratio} is shown for {listing(varying)}, whose effect varies with time: the "
+            "coefficient is only a part of it. Use get_contrast(exog, reference, times)."
+        )
+    if Role.OF_TIME in roles.values():
+        yield (
+            f"The terms of time have no single {ratio}. Use get_prediction for the curve, or "
+            "get_contrast at chosen times."
+        )
 
 
 def _smooths(record: FitRecord) -> Iterator[TextTable]:
-    rows = [
-        [
-            term.label,
-            str(term.columns.stop - term.columns.start),
-            *(
-                "-" if np.isnan(x) else f"{x:.2f}"
-                for x in (term.edf, term.test.df_constraint, term.test.statistic)
-            ),
-            p_value(term.test.pvalue),
-        ]
-        for term in record.terms
-        if term.kind in ("smooth", "mspline", "random")
-    ]
+    rows = []
+    for term in record.terms:
+        if term.kind in ("smooth", "mspline", "random"):
+            rows.append(
+                [
+                    term.label,
+                    str(term.size),
+                    _formatted(term.edf),
+                    _formatted(term.test.df_constraint),
+                    _formatted(term.test.statistic),
+                    _p_value(term.test.pvalue),
+                ]
+            )
     if rows:
-        yield TextTable(
-            rows, "lrrrrr", ["Smooth terms", "columns", "edf", "test df", "chi2", "P>chi2"]
-        )
+        header = ["Smooth terms", "columns", "edf", "test df", "chi2", "P>chi2"]
+        yield TextTable(rows, "lrrrrr", header)
 
 
 def _variances(record: FitRecord, alpha: float) -> Iterator[TextTable]:
     if record.variances is None:
         return
-    z, rows = normal_quantile(alpha), []
-    for label, variance, error, law in record.variances.table.itertuples():
-        with np.errstate(all="ignore"):
-            limits = variance * np.exp(z * np.float64(error) / variance * np.array([-1, 1]))
-        rows.append([label, law, *map(number, (variance, error, *limits))])
-    header = ["Variances", "law", "variance", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    rows = []
+    for label, variance, error, distribution in record.variances.table.itertuples():
+        # The interval is built on the log scale.
+        _, lower, upper = variance * np.exp(_with_limits(0, np.divide(error, variance), alpha))
+        figures = [_number(figure) for figure in (variance, error, lower, upper)]
+        rows.append([label, distribution, *figures])
+    header = ["Variances", "distribution", "variance", "std err", *_limit_headings(alpha)]
     yield TextTable(rows, "lrrrrr", header)
+
     covariance = record.variances.covariance
     if covariance is not None:
-        cells = [[label, *map(number, row)] for label, *row in covariance.itertuples()]
+        cells = [[label, *row] for label, row in covariance.map(_number).iterrows()]
         yield TextTable(cells, "l" + "r" * len(cells), ["Covariances", *covariance.columns])
 
 
 def _tests(record: FitRecord) -> Iterator[TextTable]:
-    held = [] if record.tests is None else list(record.tests.dropna(subset="pvalue").itertuples())
-    if held:
-        rows = [
-            [name, f"{x:.2f}", "-" if np.isnan(df) else f"{df:.4g}", p_value(p)]
-            for name, x, df, p in held
-        ]
+    if record.tests is None:
+        return
+    rows = []
+    for name, statistic, df, pvalue in record.tests.dropna(subset="pvalue").itertuples():
+        rows.append([name, f"{statistic:.2f}", _formatted(df, ".4g"), _p_value(pvalue)])
+    if rows:
         yield TextTable(rows, "lrrr", ["Tests", "statistic", "df", "p-value"])
 
 
 def summarize(
-    record: FitRecord, criteria: Mapping[str, float], alpha: float, title: str | None
+    record: FitRecord, roles: Mapping[int, Role], alpha: float, title: str | None
 ) -> TextSummary:
+    """The summary of a fit; `roles` say which parametric coefficients have a ratio."""
     description = record.description
     preamble = [f"{heading}: {text}" for heading, text in description.formulas.items()]
     if record.failure is not None:
         preamble.append(f"WARNING: the fit did not converge: {record.failure}. Do not rely on it.")
-    tables = [
-        _overview(record, criteria),
-        *_coefficients(record, alpha),
-        *_smooths(record),
-        *_variances(record, alpha),
-        *_tests(record),
+    # An estimate that runs to infinity overflows, and a variance on its boundary gives 0 / 0.
+    with np.errstate(all="ignore"):
+        tables = [
+            _overview(record),
+            *_coefficients(record, roles, alpha),
+            *_smooths(record),
+            *_variances(record, alpha),
+            *_tests(record),
+        ]
+    notes = [
+        f"Covariance: {record.cov_note}.",
+        *description.notes,
+        *_ratio_notes(record, roles),
+        *record.notes,
     ]
-    notes = [f"Covariance: {record.cov_note}.", *description.notes, *record.notes]
     return TextSummary(title or description.title, preamble, tables, notes)

@@ -1,109 +1,160 @@
 """The checks of a results object against new data."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from smsurv import _canvas
-from smsurv._table import as_frame, read_times
-from smsurv._types import Bools, Floats
-from smsurv.prediction._new_rows import read_table
+from smsurv._table import factorized, read_times
+from smsurv._types import Floats, Ints
+from smsurv.prediction._new_rows import read_covariates
 from smsurv.prediction._results import normal_quantile
-from smsurv.response._causes import read_causes
-from smsurv.response._selection import Selection
-from smsurv.response._survival import read_survival
 from smsurv.results._predicting import Predicting
 from smsurv.results._record import FitRecord
-from smsurv.results._scores import censoring_weights, concordance
+from smsurv.results._roles import varying_columns
+from smsurv.results._scored_data import AS_FITTED, ScoredData, ScoreReader
+from smsurv.results._scores import (
+    Outcomes,
+    censoring_weights,
+    count_pairs,
+    observed_incidence,
+    risk_ranks,
+)
+
+# Risks are rounded to this many decimals, so that equal covariates fall in one class.
+_RISK_DECIMALS = 12
+_CALIBRATION_INCHES = (4.8, 4.6)
+# The diagonal runs this far beyond the highest point or bar.
+_HEADROOM = 1.05
 
 
-@dataclass(frozen=True, eq=False)
-class _Outcomes:
-    """New subjects: their exits, the event of interest, and any event that ends follow-up."""
+def _read_horizons(times: Any, name: str) -> Floats:
+    horizons = read_times(times, name)
+    if not (np.isfinite(horizons) & (horizons >= 0)).all():
+        raise ValueError(f"{name} must be finite and not negative, not {times!r}.")
+    return horizons
 
-    frame: pd.DataFrame
-    times: Floats
-    event: Bools
-    ended: Bools
 
-    def incidence(self, rows: np.ndarray, horizon: float) -> tuple[float, float]:
-        """The Kaplan-Meier or Aalen-Johansen risk of some rows, and its standard error."""
-        times, places = np.unique(self.times[rows], return_inverse=True)
-        ended, event = (
-            np.bincount(places, own[rows]) * (times <= horizon) for own in (self.ended, self.event)
-        )
-        at_risk = np.cumsum(np.bincount(places)[::-1])[::-1]
-        free = np.append(1, np.cumprod(1 - ended / at_risk))[:-1]
-        risk = np.cumsum(free * event / at_risk)
-        to_come, greenwood = risk[-1] - risk, ended / (at_risk * np.maximum(at_risk - ended, 1))
-        variance = to_come**2 * greenwood + free * event / at_risk**2 * (
-            free * (1 - event / at_risk) - 2 * to_come
-        )
-        return float(risk[-1]), float(np.sqrt(max(variance.sum(), 0)))
+def _read_horizon(time: Any) -> float:
+    horizons = _read_horizons(time, "time")
+    if len(horizons) > 1:
+        raise ValueError(f"time must be one number, not {len(horizons):,}.")
+    return float(horizons[0])
+
+
+def _median_event_time(outcomes: Outcomes) -> float:
+    """The weighted median of the times of the events; midway between two times if both are one."""
+    order = np.argsort(outcomes.exit[outcomes.event])
+    times = outcomes.exit[outcomes.event][order]
+    running = np.cumsum(outcomes.weights[outcomes.event][order])
+    lower = np.searchsorted(running, running[-1] / 2, side="left")
+    upper = np.searchsorted(running, running[-1] / 2, side="right")
+    return float(times[lower] + times[upper]) / 2
+
+
+def _rows_by_code(codes: Ints) -> list[Ints]:
+    order = np.argsort(codes, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
 
 
 class Validating(Predicting):
-    """For models of the time to a first event, and new data with one row a subject from time 0."""
+    """Scores on new data, for models of the time to a first event."""
 
     _record: FitRecord
 
-    def _which_risk(self) -> str:
+    def _scored_data(
+        self,
+        data: Any,
+        cause: Any,
+        censored: Any,
+        frailty: str | None,
+        arguments: Mapping[str, Any],
+    ) -> ScoredData:
+        reader = ScoreReader.of(self._record.description, self._engine.quantities)
+        return reader.read(data, cause, censored, frailty, arguments)
+
+    def _predict_scored(self, scored: ScoredData, times: Any, **changes: Any) -> Floats:
+        """A prediction of shape (rows, times), by default that on which the rows are scored."""
+        request = replace(scored.request, **changes)
+        first_entry = float(scored.outcomes.entry.min())
+        cumulative = request.which != "log_hazard"
+        start = first_entry if cumulative and first_entry > 0 else None
+        values = self.predict(
+            scored.frame, times, request.which, start, request.frailty, request.cause
+        )
+        return values.reshape(len(scored.frame), -1)
+
+    def _risks(self, scored: ScoredData, times: Any) -> Floats:
+        """The chance of the event by each time, of shape (rows, times)."""
+        values = self._predict_scored(scored, times)
+        return values if scored.request.which == "cif" else 1 - values
+
+    def _linear_predictor(self, scored: ScoredData) -> Floats:
+        """The part of the log hazard that is free of time, in a model of one hazard."""
         quantities = self._engine.quantities
-        choices, call = quantities.choices(), self._record.description.outcome
-        which = next(
-            (name for name in ("cif", "overall_survival", "survival") if name in choices), None
-        )
-        if which is None or call is None or call.name != "Surv" or quantities.selector == "process":
-            raise ValueError(
-                "This check needs a model of the time to a first event, with a response Surv(time, "
-                "event). For this one, use plot_fit."
-            )
-        return which
+        quantity = quantities.quantity(scored.request)
+        table = read_covariates(quantities, quantity, scored.frame, "data")
+        hazard = quantities.hazards[None]
+        rows = hazard.design.rows(table, quantity.random)
+        # The first time function is the constant.
+        return rows.local(self._engine.coefficients.raw[hazard.columns])[:, 0]
 
-    def _outcomes(self, data: Any, cause: Any, censored: Any) -> _Outcomes:
-        competing, frame, call = (
-            self._which_risk() == "cif",
-            as_frame(data),
-            self._record.description.outcome,
-        )
-        assert call is not None
-        read_table(frame, call.columns, "data")
-        sample = Selection([call]).draw(frame)
-        if competing:
-            survival, causes, sample = read_causes(call, sample, censored)
-            event = next(
-                (rows for key, rows in causes.items() if key == cause or str(key) == str(cause)),
-                None,
-            )
-            if event is None:
-                raise ValueError(
-                    f"Pass cause= with the cause of interest: the data hold {list(causes)}."
-                )
-        else:
-            survival, sample = read_survival(call, sample)
-            event = survival.event
-        if survival.start.any():
-            raise ValueError(
-                "This check needs one row a subject, followed from 0, but "
-                f"{sample.rows(survival.start > 0)} start later."
-            )
-        return _Outcomes(frame.iloc[sample.positions], survival.stop, event, survival.event)
+    def _shares_one_baseline(self, scored: ScoredData) -> bool:
+        """Whether the linear predictor alone orders the risks, and so at every horizon alike."""
+        quantities = self._engine.quantities
+        quantity = quantities.quantity(scored.request)
+        # Further columns are those of strata, of a life table or of a frailty's groups.
+        if quantities.selector or quantity.columns or quantity.random:
+            return False
+        own_risk = scored.request.which != "overall_survival"
+        return own_risk and not varying_columns(quantities.hazards[None].design)
 
-    def _risks(self, frame: pd.DataFrame, times: Floats, cause: Any, frailty: str | None) -> Floats:
-        quantities, which = self._engine.quantities, self._which_risk()
-        if frailty is None:
-            frailty = (
-                "zero"
-                if any(own.design.has_random for own in quantities.hazards.values())
-                else "marginal"
-            )
-        cause = None if which == "cif" and not quantities.selector else cause
-        values = self.predict(frame, times, which, frailty=frailty, cause=cause).reshape(
-            len(frame), -1
-        )
-        return values if which == "cif" else 1 - values
+    def _log_risk(self, scored: ScoredData, horizon: float) -> Floats:
+        """An increasing function of the risk, which keeps its digits near 0 and near 1."""
+        quantities = self._engine.quantities
+        request = scored.request
+        if request.which == "survival":
+            return np.log(self._predict_scored(scored, [horizon], which="cumhaz")[:, 0])
+        predicted = self._predict_scored(scored, [horizon])[:, 0]
+        if request.which == "overall_survival":
+            return np.log(-np.log(predicted))
+        if quantities.selector != "cause":
+            return np.log(-np.log1p(-predicted))
+        # These are the log odds, with the complement of the risk summed from its parts.
+        complement = self._predict_scored(scored, [horizon], which="survival", cause=None)[:, 0]
+        for cause in quantities.hazards:
+            if cause != request.cause:
+                complement = complement + self._predict_scored(scored, [horizon], cause=cause)[:, 0]
+        return np.log(predicted) - np.log(complement)
+
+    def _risk_ranks(self, scored: ScoredData, horizon: float) -> Ints:
+        """Rank the rows by their risks; where these are all 0 or all 1, by their hazards."""
+        if self._shares_one_baseline(scored):
+            return risk_ranks([self._linear_predictor(scored)])
+        first_entry = scored.outcomes.entry.min()
+        if horizon <= first_entry:
+            # Nobody has any risk yet, so the order is that at the first exit.
+            exits = scored.outcomes.exit
+            horizon = float(exits[exits > first_entry].min(initial=exits.max()))
+        with np.errstate(divide="ignore"):
+            log_risk = self._log_risk(scored, horizon)
+        if self._engine.quantities.steps:
+            return risk_ranks([log_risk, self._linear_predictor(scored)])
+        if np.isfinite(log_risk).all():
+            return risk_ranks([log_risk])
+        log_hazard = self._predict_scored(scored, [horizon], which="log_hazard")[:, 0]
+        return risk_ranks([log_risk, log_hazard])
+
+    def _check_entries(self, scored: ScoredData) -> None:
+        """Late entry is allowed for one kind of event, unless the rows continue one another."""
+        if not scored.outcomes.entry.any():
+            return
+        several_rows = self._rows is not None and self._rows.first_rows() is not None
+        if several_rows or scored.request.which == "cif":
+            scored.require_from_zero()
 
     def concordance(
         self,
@@ -111,33 +162,60 @@ class Validating(Predicting):
         time: float | None = None,
         *,
         cause: Any = None,
-        censored: Any = 0,
+        censored: Any = AS_FITTED,
         frailty: str | None = None,
+        weights: Any = None,
+        strata: Any = None,
     ) -> float:
         """Harrell's concordance of the predicted risks with the order of the events in new data.
 
         Parameters
         ----------
         data : DataFrame
-            The response and the covariates, one row a subject, with no missing value.
+            The response and the covariates, one row per subject. Rows with missing values are
+            left out, with a warning. After late entry, which competing risks may not have, an
+            event is compared with those at risk at its time.
         time : float, optional
             The horizon of the risks, which matters only if the hazards are not proportional. By
             default the median time of the events.
-        cause, censored : optional
-            For competing risks, the cause of interest and the value that means no event.
+        cause : optional
+            For competing risks, the cause of interest. A Fine-Gray model knows its own, and
+            refuses another.
+        censored : optional
+            For competing risks, the value that means no event. If it is not passed, that of the
+            fit.
         frailty : str, optional
             As in `get_prediction`; by default integrated out, or zero for ``re()``.
+        weights : str or array_like, optional
+            A column of `data`, or one weight per row. By default the rows count alike, even if
+            the model was fitted with weights.
+        strata : str or array_like, optional
+            Compare only the rows that agree in this column. By default all the rows are compared,
+            and a stratified model gives each the risk of its own stratum.
 
         Returns
         -------
         float
             0.5 for predictions no better than chance, and 1 for a perfect order.
         """
-        own = self._outcomes(data, cause, censored)
-        if time is None:
-            time = float(np.median(own.times[own.event] if own.event.any() else own.times))
-        risk = self._risks(own.frame, read_times([time], "time"), cause, frailty)[:, 0]
-        return concordance(own.times, own.event, own.ended & ~own.event, risk)
+        arguments = {"weights": weights, "strata": strata}
+        scored = self._scored_data(data, cause, censored, frailty, arguments)
+        self._check_entries(scored)
+        outcomes = scored.outcomes
+        no_pairs = "No pair of rows can be ordered: the concordance needs events, and longer times."
+        if not outcomes.event.any():
+            raise ValueError(no_pairs)
+        horizon = _median_event_time(outcomes) if time is None else _read_horizon(time)
+        ranks = self._risk_ranks(scored, horizon)
+
+        members = [np.arange(len(ranks))]
+        if strata is not None:
+            members = _rows_by_code(factorized(scored.sample.arguments["strata"]).codes)
+        pairs = [count_pairs(outcomes.take(rows), ranks[rows]) for rows in members]
+        comparable = sum(stratum.comparable for stratum in pairs)
+        if comparable <= 0:
+            raise ValueError(no_pairs)
+        return sum(stratum.concordant for stratum in pairs) / comparable
 
     def brier_score(
         self,
@@ -145,8 +223,9 @@ class Validating(Predicting):
         times: Any,
         *,
         cause: Any = None,
-        censored: Any = 0,
+        censored: Any = AS_FITTED,
         frailty: str | None = None,
+        weights: Any = None,
     ) -> pd.Series:
         """The mean squared error of the predicted risks in new data, weighted for censoring.
 
@@ -155,22 +234,31 @@ class Validating(Predicting):
 
         Parameters
         ----------
-        data, cause, censored, frailty
-            As in `concordance`.
+        data : DataFrame
+            As in `concordance`, but every subject is followed from time 0.
         times : array_like
+            The horizons, up to and including the closing date, on which all who are left are
+            censored.
+        cause, censored, frailty : optional
+            As in `concordance`.
+        weights : str or array_like, optional
+            A column of `data`, or one weight per row. By default the rows count alike, even if
+            the model was fitted with weights.
 
         Returns
         -------
         Series
             By time; lower is better.
         """
-        own, grid = self._outcomes(data, cause, censored), read_times(times)
-        weights = np.column_stack([censoring_weights(own.times, own.ended, time) for time in grid])
-        happened = own.event[:, None] & (own.times[:, None] <= grid)
-        errors = (happened - self._risks(own.frame, grid, cause, frailty)) ** 2
-        return pd.Series(
-            np.mean(weights * errors, axis=0), pd.Index(grid, name="t"), name="brier_score"
-        )
+        scored = self._scored_data(data, cause, censored, frailty, {"weights": weights})
+        scored.require_from_zero()
+        outcomes = scored.outcomes
+        horizons = _read_horizons(times, "times")
+        known = np.column_stack([censoring_weights(outcomes, horizon) for horizon in horizons])
+        happened = outcomes.event[:, None] & (outcomes.exit[:, None] <= horizons)
+        errors = (happened - self._risks(scored, horizons)) ** 2
+        scores = np.average(known * errors, axis=0, weights=outcomes.weights)
+        return pd.Series(scores, pd.Index(horizons, name="t"), name="brier_score")
 
     def plot_calibration(
         self,
@@ -179,24 +267,30 @@ class Validating(Predicting):
         bins: int = 10,
         *,
         cause: Any = None,
-        censored: Any = 0,
+        censored: Any = AS_FITTED,
         frailty: str | None = None,
         ax: Any = None,
         alpha: float = 0.05,
+        weights: Any = None,
     ) -> Any:
         """Draw the observed risk against the predicted one, in classes of the latter.
 
         Parameters
         ----------
-        data, cause, censored, frailty
-            As in `concordance`.
+        data : DataFrame
+            As in `brier_score`.
         time : float
             The horizon.
         bins : int
-            The number of classes, of equal size as far as ties allow.
+            The number of classes, which have equally many rows as far as ties allow.
+        cause, censored, frailty : optional
+            As in `concordance`.
         ax : matplotlib.axes.Axes, optional
+            The axes to draw on.
         alpha : float
             One minus the level of the bars.
+        weights : str or array_like, optional
+            As in `brier_score`. The bars take them as counts of repeated rows.
 
         Returns
         -------
@@ -204,16 +298,24 @@ class Validating(Predicting):
         """
         if not (isinstance(bins, int | np.integer) and bins > 0):
             raise ValueError(f"bins must be a whole number of at least 1, not {bins!r}.")
-        own = self._outcomes(data, cause, censored)
-        censoring_weights(own.times, own.ended, time)
-        risk = self._risks(own.frame, read_times([time], "time"), cause, frailty)[:, 0].round(12)
-        classes = np.searchsorted(np.quantile(risk, np.arange(1, bins) / bins), risk)
-        members = [np.flatnonzero(classes == value) for value in np.unique(classes)]
-        observed, errors = np.array([own.incidence(rows, time) for rows in members]).T
-        predicted, ax = [risk[rows].mean() for rows in members], _canvas.axes(ax, (4.8, 4.6))
-        margins = normal_quantile(alpha) * errors
-        bars = np.minimum(margins, observed), np.minimum(margins, 1 - observed)
-        ax.errorbar(predicted, observed, np.abs(bars), fmt="o", color=_canvas.style(0)["color"])
-        top = min(1.05 * max(*predicted, *(observed + margins)), 1)
+        scored = self._scored_data(data, cause, censored, frailty, {"weights": weights})
+        scored.require_from_zero()
+        outcomes = scored.outcomes
+        horizon = _read_horizon(time)
+        # This refuses a horizon after the closing date.
+        censoring_weights(outcomes, horizon)
+
+        risks = self._risks(scored, [horizon])[:, 0].round(_RISK_DECIMALS)
+        edges = np.quantile(risks, np.arange(1, bins) / bins)
+        classes = _rows_by_code(np.searchsorted(edges, risks))
+        predicted = [np.average(risks[rows], weights=outcomes.weights[rows]) for rows in classes]
+        incidences = [observed_incidence(outcomes.take(rows), horizon) for rows in classes]
+        observed = np.array([incidence.risk for incidence in incidences])
+        margins = normal_quantile(alpha) * np.array([incidence.se for incidence in incidences])
+
+        ax = _canvas.axes(ax, _CALIBRATION_INCHES)
+        bars = np.abs([np.minimum(margins, observed), np.minimum(margins, 1 - observed)])
+        ax.errorbar(predicted, observed, bars, fmt="o", color=_canvas.style(0)["color"])
+        top = min(_HEADROOM * max(np.max(predicted), np.max(observed + margins)), 1)
         ax.plot([0, top], [0, top], color="0.4", linestyle="--", linewidth=0.9)
-        return _canvas.finish(ax, f"predicted risk by {time:g}", "observed risk")
+        return _canvas.finish(ax, f"predicted risk by {horizon:g}", "observed risk")

@@ -11,6 +11,8 @@ from smsurv._types import Floats
 
 @saved("term_test", "statistic pvalue df_constraint")
 class TermTest(NamedTuple):
+    """A test that all the coefficients of a term are zero."""
+
     statistic: float
     pvalue: float
     df_constraint: float
@@ -18,57 +20,122 @@ class TermTest(NamedTuple):
 
 NO_TEST = TermTest(np.nan, np.nan, np.nan)
 
+# A direction with a smaller share of the largest variance is rounding error.
+_NEGLIGIBLE_VARIANCE = 1e-14
+# Degrees of freedom this near to a whole number are that number.
+_WHOLE_TOLERANCE = 1e-9
+# The nodes of the midpoint rule over a quarter of a circle.
+_ANGLES = 256
+
 
 def parametric_test(params: Floats, covariance: Floats) -> TermTest:
-    scale = np.sqrt(np.diag(covariance))
-    if not (np.isfinite(covariance).all() and scale.all()):
+    """The Wald test ``b' V^- b``, against a chi-square distribution on the rank of V.
+
+    Parameters
+    ----------
+    params : ndarray of shape (k,)
+        The estimates b.
+    covariance : ndarray of shape (k, k)
+        Their covariance V.
+
+    Returns
+    -------
+    TermTest
+    """
+    errors = np.sqrt(np.diag(covariance))
+    if not (np.isfinite(covariance).all() and errors.all()):
         return TermTest(np.nan, np.nan, len(params))
-    z = params / scale
-    solution, _, rank, _ = np.linalg.lstsq(covariance / np.outer(scale, scale), z, rcond=1e-14)
-    return TermTest(float(z @ solution), float(chdtrc(rank, z @ solution)), float(rank))
+    standardized = params / errors
+    correlation = covariance / np.outer(errors, errors)
+    solution, _, rank, _ = np.linalg.lstsq(correlation, standardized, rcond=_NEGLIGIBLE_VARIANCE)
+    statistic = float(standardized @ solution)
+    return TermTest(statistic, float(chdtrc(rank, statistic)), float(rank))
 
 
 def mixture_tail(x: float, df: int, first: float, second: float) -> float:
     """``P(chi2(df) + first * chi2(1) + second * chi2(1) > x)``.
 
-    In polar form the last two terms are a chi2(2) whose scale depends on a uniform angle. Given
-    the angle the tail has a closed form, and the mean over angles is of a periodic function, so
-    the midpoint rule keeps its relative accuracy far into the tail.
+    In polar form the last two terms are a chi2(2) whose scale s depends on a uniform angle. Given
+    the angle, with ``a = df / 2`` and ``z = x (1 - 1 / s) / 2``, the tail is::
+
+        P(chi2(df) > x) + (x / 2)**a exp(-x / 2) M(1, a + 1, z) / Gamma(a + 1)
+
+    where M is Kummer's function. The mean over angles is of a periodic function, so the midpoint
+    rule keeps its relative accuracy far into the tail.
+
+    Parameters
+    ----------
+    x : float
+        The statistic.
+    df : int
+        The degrees of freedom of the first term, which may be 0.
+    first, second : float
+        The weights of the other two terms.
+
+    Returns
+    -------
+    float
     """
     if x <= 0:
         return 1.0
-    angles = (np.arange(256) + 0.5) * np.pi / 512
+    angles = (np.arange(_ANGLES) + 0.5) * np.pi / (2 * _ANGLES)
     scale = first * np.cos(angles) ** 2 + second * np.sin(angles) ** 2
     if df == 0:
         return float(np.exp(-x / (2 * scale)).mean())
-    a, z = df / 2, x / 2 * (1 - 1 / scale)
+    a = df / 2
+    z = x / 2 * (1 - 1 / scale)
+    # For a large z Kummer's function overflows, and is written as an incomplete gamma function.
     large = z > 1
     series = np.exp(a * np.log(x / 2) - x / 2 - gammaln(a + 1)) * hyp1f1(1, a + 1, z[~large])
     closed = np.exp(a * np.log(x / 2 / z[large]) - x / (2 * scale[large])) * gammainc(a, z[large])
-    return float(min(1, chdtrc(df, x) + (series.sum() + closed.sum()) / len(z)))
+    return float(min(1, chdtrc(df, x) + (series.sum() + closed.sum()) / _ANGLES))
 
 
 def smooth_test(params: Floats, covariance: Floats, root: Floats, edf1: float) -> TermTest:
-    """Test that a smooth is zero (Wood 2013); ``root.T @ root`` is its columns' cross-product."""
+    """Test that a smooth is zero (Wood 2013).
+
+    Let z hold the standardized principal components of the smooth's values, the largest variance
+    first, and let the rank be ``k + v``, with k whole and ``0 <= v < 1``. The statistic is
+    ``z[0]**2 + ... + z[k - 1]**2 + v z[k]**2``. Its p-value allows for a cross term
+    ``sqrt(2 v (1 - v)) z[k - 1] z[k]``, which gives it the variance of a chi-square on that rank.
+
+    Parameters
+    ----------
+    params : ndarray of shape (p,)
+        The smooth's coefficients.
+    covariance : ndarray of shape (p, p)
+        Their covariance.
+    root : ndarray of shape (r, p)
+        ``root.T @ root`` is the cross-product of the smooth's columns.
+    edf1 : float
+        The rank of the test: the smooth's degrees of freedom, corrected for its bias.
+
+    Returns
+    -------
+    TermTest
+    """
     if not (np.isfinite(covariance).all() and np.isfinite(edf1)):
         return NO_TEST
     root = np.linalg.qr(root).R
-    values, vectors = np.linalg.eigh(root @ covariance @ root.T)
-    kept = np.flatnonzero(values > 1e-14 * values[-1])[::-1]
+    variances, axes = np.linalg.eigh(root @ covariance @ root.T)
+    kept = np.flatnonzero(variances > _NEGLIGIBLE_VARIANCE * variances[-1])[::-1]
     if not len(kept):
         return NO_TEST
-    z = vectors[:, kept].T @ root @ params / np.sqrt(values[kept])
+    z = axes[:, kept].T @ root @ params / np.sqrt(variances[kept])
+
     rank = float(np.clip(edf1, 0, len(z)))
-    whole = int(rank + 1e-9)
-    part = rank - whole
-    if whole == 0 or part < 1e-9:
-        statistic = float(z[: max(whole, 1)] @ z[: max(whole, 1)])
-        return TermTest(statistic, float(chdtrc(max(whole, 1), statistic)), rank)
-    statistic = float(z[:whole] @ z[:whole] + part * z[whole] ** 2)
-    cross = np.sqrt(2 * part * (1 - part)) * z[whole - 1] * z[whole]
-    first = (1 + part + np.sqrt(1 - part**2)) / 2
+    whole = int(rank + _WHOLE_TOLERANCE)
+    fraction = rank - whole
+    if whole == 0 or fraction < _WHOLE_TOLERANCE:
+        df = max(whole, 1)
+        statistic = float(z[:df] @ z[:df])
+        return TermTest(statistic, float(chdtrc(df, statistic)), rank)
+
+    statistic = float(z[:whole] @ z[:whole] + fraction * z[whole] ** 2)
+    cross = np.sqrt(2 * fraction * (1 - fraction)) * z[whole - 1] * z[whole]
+    first = (1 + fraction + np.sqrt(1 - fraction**2)) / 2
+    second = 1 + fraction - first
     # An eigenvector's sign is arbitrary, so both signs of the cross term count alike.
-    tails = [
-        mixture_tail(statistic + s * cross, whole - 1, first, 1 + part - first) for s in (1, -1)
-    ]
-    return TermTest(statistic, float(np.mean(tails)), rank)
+    with_plus = mixture_tail(statistic + cross, whole - 1, first, second)
+    with_minus = mixture_tail(statistic - cross, whole - 1, first, second)
+    return TermTest(statistic, (with_plus + with_minus) / 2, rank)

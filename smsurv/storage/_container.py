@@ -12,6 +12,8 @@ VERSION = 1
 MAX_BYTES = 2**30
 # Parsed JSON takes tens of times its size in memory.
 MAX_DOCUMENT = 2**26
+# A header takes under 200 bytes.
+_LONGEST_HEADER = 1000
 
 
 def _digest(document: bytes, arrays: bytes) -> str:
@@ -41,6 +43,7 @@ def write(path: Any, document: Any, arrays: bytes) -> None:
 
 
 def _header(line: bytes, name: str) -> dict[str, Any]:
+    """The header of the file `name`, checked."""
     try:
         header = json.loads(line)
         version = header["version"]
@@ -59,7 +62,8 @@ def _header(line: bytes, name: str) -> dict[str, Any]:
 
 def read(path: Any) -> tuple[Any, bytes]:
     """The document and the arrays' bytes, once they are known to be those that were written."""
-    name, size = repr(str(path)), Path(path).stat().st_size
+    name = repr(str(path))
+    size = Path(path).stat().st_size
     if size > MAX_BYTES:
         raise ValueError(
             f"{name} is too large for a saved model: {size:,} bytes, over {MAX_BYTES:,}."
@@ -69,7 +73,7 @@ def read(path: Any) -> tuple[Any, bytes]:
             raise ValueError(
                 f"{name} is not a model saved by smsurv, or its start has been altered."
             )
-        header = _header(file.readline(1000), name)
+        header = _header(file.readline(_LONGEST_HEADER), name)
         expected = file.tell() + header["document"] + header["arrays"]
         if header["document"] > MAX_DOCUMENT:
             raise ValueError(f"{name} is too large for a saved model, or has been altered.")
@@ -78,7 +82,8 @@ def read(path: Any) -> tuple[Any, bytes]:
             raise ValueError(
                 f"{name} {fault}: it has {size:,} bytes of {expected:,}. Save or copy it again."
             )
-        text, arrays = file.read(header["document"]), file.read(header["arrays"])
+        text = file.read(header["document"])
+        arrays = file.read(header["arrays"])
     if _digest(text, arrays) != header.get("sha256"):
         raise ValueError(f"{name} has been altered: its checksum differs. Save or copy it again.")
     try:

@@ -52,8 +52,11 @@ def test_competing_risks_by_brute_force(kind):
     assert_allclose(
         res.brier_score(data, [5], cause=1), np.mean((((t <= 5) & (cause == 1)) - risk) ** 2)
     )
-    with pytest.raises(ValueError, match="Pass cause="):
-        res.concordance(data)
+    if kind == "FineGrayModel":
+        assert res.concordance(data, 5) == res.concordance(data, 5, cause=1)
+    else:
+        with pytest.raises(ValueError, match="Pass cause="):
+            res.concordance(data)
 
 
 def drawn(figure):
@@ -101,6 +104,6 @@ def test_what_cannot_be_scored(res):
     with pytest.raises(ValueError, match="life table"):
         fitted("ExcessHazardModel").brier_score(EXAMPLES["ExcessHazardModel"].data, [1])
     with pytest.raises(ValueError, match="Everyone left is censored by 10"):
-        res.brier_score(CANCER, [10])
+        res.brier_score(CANCER, [10.5])
     with pytest.raises(ValueError, match="lacks the column 'dead'"):
         res.concordance(CANCER.drop(columns="dead"))

@@ -1,0 +1,139 @@
+"""A fit without the labels of its groups, and without any trace of their order.
+
+The coefficients of ``re()`` must stay, because the errors of the others involve them. They are
+sorted by size instead of by label, in every array that has an entry for each.
+"""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from smsurv._matrices import LowRank, Matrix
+from smsurv._saved import RECORDS
+from smsurv._types import Floats, Ints
+from smsurv.prediction._engine import Coefficients, PredictionEngine
+from smsurv.results._record import FitRecord
+
+# By their tags in a file, the parts of the quantities that hold arrays over the raw coefficients,
+# and those arrays. The coefficients run along the last axis.
+_OVER_RAW_COEFFICIENTS = {
+    "step_baseline": ("raw",),
+    "baseline": ("centre", "slopes"),
+}
+# How a message lists the first of some rows, after their count.
+_ROW_LABELS = re.compile(r"(?<=\brow) \(index .*?\)|(?<=\brows) \(index .*?\)")
+
+
+def _parameter_order(record: FitRecord) -> Ints:
+    """The places of the parameters, with those of each ``re()`` sorted by their estimates."""
+    order = np.arange(len(record.params))
+    variances = record.covariance.diagonal()
+    for term in record.terms:
+        if term.kind == "random":
+            by_size = np.lexsort([variances[term.columns], record.params[term.columns]])
+            order[term.columns] = term.columns.start + by_size
+    return order
+
+
+def _raw_order(record: FitRecord, order: Ints) -> Ints:
+    """The same order for the raw coefficients.
+
+    Each effect is one raw coefficient, so `record.design` is the same in both orders.
+    """
+    raw_order = np.arange(record.design.shape[0])
+    # For a column of the design that holds a single 1, this is the row of that 1.
+    raw_places = raw_order.astype(float) @ record.design
+    moved = np.flatnonzero(order != np.arange(len(order)))
+    raw_order[raw_places[moved].astype(int)] = raw_places[order[moved]].astype(int)
+    return raw_order
+
+
+def _reordered_covariance(covariance: Matrix, order: Ints) -> Matrix:
+    if isinstance(covariance, LowRank):
+        return LowRank(covariance.spine[order], covariance.left[order], covariance.right[order])
+    return covariance[np.ix_(order, order)]
+
+
+def _principal_root(root: Floats) -> Floats:
+    """The root of ``root @ root.T`` along its principal axes.
+
+    A triangular root would show in its zeros the order that the rows had.
+    """
+    if not root.size or not np.isfinite(root).all():
+        return root * np.nan
+    _, _, axes = np.linalg.svd(root, full_matrices=False)
+    rotated = root @ axes.T
+    largest = np.abs(rotated).argmax(axis=0)
+    return rotated * np.sign(rotated[largest, np.arange(len(largest))])
+
+
+def _reordered_coefficients(coefficients: Coefficients, raw_order: Ints) -> Coefficients:
+    first_apart = len(raw_order) - len(coefficients.apart)
+    return replace(
+        coefficients,
+        raw=coefficients.raw[raw_order],
+        root=_principal_root(coefficients.root[raw_order]),
+        apart=coefficients.apart[raw_order[first_apart:] - first_apart],
+    )
+
+
+def _reordered_part(part: Any, raw_order: Ints) -> Any:
+    """The quantities, or a saved part of them, with the raw coefficients in another order."""
+    for tag, form in RECORDS.items():
+        if type(part) is form.kind:
+            values = {}
+            for field, attribute in form.attributes.items():
+                value = getattr(part, attribute)
+                if field in _OVER_RAW_COEFFICIENTS.get(tag, ()) and value is not None:
+                    values[attribute] = value[..., raw_order]
+                else:
+                    values[attribute] = _reordered_part(value, raw_order)
+            return form.kind(**values)
+    return part
+
+
+def _numbered_names(record: FitRecord) -> list[str]:
+    names = list(record.names)
+    for term in record.terms:
+        if term.kind == "random":
+            names[term.columns] = [f"{term.label}[#{number}]" for number in range(term.size)]
+    return names
+
+
+def _without_labels(text: str, record: FitRecord) -> str:
+    """A note that names no group of a ``re()``, and no row."""
+    for term in record.terms:
+        if term.kind == "random":
+            for name in record.names[term.columns]:
+                # Messages quote a name as Python does, which may escape some of its characters.
+                text = text.replace(repr(name), f"a group of {term.label}")
+                text = text.replace(name, f"a group of {term.label}")
+    return _ROW_LABELS.sub("", text)
+
+
+def without_groups(
+    record: FitRecord, engine: PredictionEngine
+) -> tuple[FitRecord, PredictionEngine]:
+    """The parts of a fit, from which no effect can be matched to its group."""
+    order = _parameter_order(record)
+    quantities = engine.quantities.without_groups()
+    coefficients = engine.coefficients
+    if any(term.kind == "random" for term in record.terms):
+        raw_order = _raw_order(record, order)
+        quantities = _reordered_part(quantities, raw_order)
+        coefficients = _reordered_coefficients(coefficients, raw_order)
+
+    data_notes = [_without_labels(note, record) for note in record.description.notes]
+    anonymous = replace(
+        record,
+        description=replace(record.description, notes=data_notes),
+        names=_numbered_names(record),
+        params=record.params[order],
+        covariance=_reordered_covariance(record.covariance, order),
+        variances=record.variances and replace(record.variances, effects=None),
+        failure=record.failure and _without_labels(record.failure, record),
+        notes=[_without_labels(note, record) for note in record.notes],
+    )
+    return anonymous, replace(engine, quantities=quantities, coefficients=coefficients)

@@ -1,0 +1,88 @@
+"""What each parametric coefficient stands for, as the designs show it."""
+
+from collections.abc import Iterable, Iterator
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from smsurv._types import Bools
+from smsurv.design._design import DenseGroup, Design
+from smsurv.design._factors import Factor, product_width
+from smsurv.prediction._evaluator import FittedHazard
+from smsurv.results._record import FitRecord, is_intercept
+
+
+class Role(Enum):
+    """Whether the exponential of a coefficient is a ratio that holds at all times, or why not."""
+
+    RATIO = auto()
+    INTERCEPT = auto()
+    OF_TIME = auto()
+    VARYING = auto()
+
+
+class _Block(NamedTuple):
+    """The raw columns of one product: their places, the data that they read, and if they read t."""
+
+    places: np.ndarray
+    columns: frozenset[str]
+    timed: bool
+
+
+def _columns_read(factors: Iterable[Factor]) -> frozenset[str]:
+    return frozenset(name for factor in factors for name in factor.expression.columns)
+
+
+def _blocks(design: Design) -> Iterator[_Block]:
+    """Each product of time functions and features, apart from the random effects."""
+    for part, group in zip(design.parts, design.groups, strict=True):
+        # An M-spline baseline has no product among the time functions, and no covariate.
+        if not isinstance(part, DenseGroup) or part.time >= len(design.time.products):
+            continue
+        time_factors = design.time.products[part.time]
+        places = np.arange(group.columns.start, group.columns.stop).reshape(-1, part.width)
+        first = 0
+        for product in part.products:
+            last = first + product_width(product)
+            columns = _columns_read([*time_factors, *product])
+            yield _Block(places[:, first:last].ravel(), columns, len(time_factors) > 0)
+            first = last
+
+
+def varying_columns(design: Design) -> frozenset[str]:
+    """The columns of the data whose effect on the log hazard changes with time."""
+    return frozenset(name for block in _blocks(design) if block.timed for name in block.columns)
+
+
+def _role(blocks: list[_Block], used: Bools, varying: frozenset[str]) -> Role:
+    """The role of a coefficient that multiplies the raw columns `used` of one hazard."""
+    touched = [block for block in blocks if used[block.places].any()]
+    if any(block.timed for block in touched):
+        return Role.OF_TIME
+    columns = {name for block in touched for name in block.columns}
+    if not columns:
+        return Role.INTERCEPT
+    return Role.VARYING if columns & varying else Role.RATIO
+
+
+def coefficient_roles(record: FitRecord, hazards: Iterable[FittedHazard]) -> dict[int, Role]:
+    """The role of each parametric coefficient, by its place among the parameters."""
+    roles = {}
+    for term in record.terms:
+        if term.kind == "parametric":
+            # This stands for a model that keeps no design, which has no term of time either.
+            role = Role.INTERCEPT if is_intercept(term) else Role.RATIO
+            roles.update(dict.fromkeys(range(term.columns.start, term.columns.stop), role))
+    places = list(roles)
+    selector = np.zeros((len(record.names), len(places)))
+    selector[places, np.arange(len(places))] = 1
+    # A product reads the columns alike from a dense design and from a sparse one.
+    raw_used = (record.design @ selector) != 0
+    for hazard in hazards:
+        blocks = list(_blocks(hazard.design))
+        varying = varying_columns(hazard.design)
+        for place, used in zip(places, raw_used[hazard.columns].T, strict=True):
+            if used.any():
+                roles[place] = _role(blocks, used, varying)
+    return roles
