@@ -1,6 +1,6 @@
 """New rows and times for a prediction, checked."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +9,11 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import DomainWarning
 
 from smsurv._messages import count, listing, show, warn
-from smsurv._table import Table, as_frame, as_numbers, column_of, normalized, read_times
+from smsurv._table import Table, as_frame, as_numbers, column_of, is_missing, normalized, read_times
 from smsurv._types import Floats
+from smsurv.design._design import DenseGroup, Design
+from smsurv.formula._expression import Expression
+from smsurv.formula._missing import columns_that_may_be_missing, incomplete_rows, missing_rows
 from smsurv.prediction._quantity import Quantities, Quantity
 
 # A time may lie outside the follow-up by these shares of its length with no warning: the last time
@@ -19,8 +22,10 @@ _SLACK_AFTER = 1e-3
 _SLACK_BEFORE = 1e-2
 
 
-def read_table(frame: pd.DataFrame, columns: Sequence[str], name: str) -> Table:
-    """The columns that a prediction reads. It drops no rows, so none may be incomplete."""
+def read_table(
+    frame: pd.DataFrame, columns: Sequence[str], name: str, may_be_missing: Collection[str] = ()
+) -> Table:
+    """The columns that a prediction reads. It drops no rows, so it refuses missing values."""
     absent = [column for column in columns if column not in frame.columns]
     if absent:
         noun = "column" if len(absent) == 1 else "columns"
@@ -32,7 +37,7 @@ def read_table(frame: pd.DataFrame, columns: Sequence[str], name: str) -> Table:
     table = {}
     for column in columns:
         values = column_of(frame, column, name)
-        if values.hasnans:
+        if values.hasnans and column not in may_be_missing:
             raise ValueError(
                 f"In {name}, {column!r} is missing in {count(values.isna().sum())}. Fill them in "
                 "or drop them."
@@ -49,11 +54,53 @@ def needed_columns(quantities: Quantities, quantity: Quantity) -> list[str]:
     return list(dict.fromkeys([*columns, *quantity.columns]))
 
 
+def _expressions(design: Design, random: bool) -> list[Expression]:
+    """The expressions that a design evaluates on new rows; those of ``re()`` only if `random`."""
+    products = list(design.time.products)
+    groups = []
+    for part in design.parts:
+        if isinstance(part, DenseGroup):
+            products += part.products
+        elif random:
+            products.append(part.slope)
+            groups.append(part.group)
+    return [factor.expression for product in products for factor in product] + groups
+
+
+def _refuse_unfilled(expression: Expression, table: Table, name: str) -> None:
+    """Refuse the rows in which an expression does not fill the missing values that it reads."""
+    incomplete = table.take(np.flatnonzero(incomplete_rows(expression, table)))
+    if not len(incomplete):
+        return
+    if expression.timed:
+        unfilled = missing_rows(expression, incomplete)
+    else:
+        # A transform keeps what it learned in the fit, which these few rows could not teach it.
+        unfilled = is_missing(expression.evaluate(incomplete))
+    if unfilled.any():
+        raise ValueError(
+            f"In {name}, {expression.text} is missing in {count(unfilled.sum())}, for want of "
+            f"{listing(expression.columns)}. Fill them in or drop them."
+        )
+
+
 def read_covariates(
     quantities: Quantities, quantity: Quantity, frame: pd.DataFrame, name: str
 ) -> Table:
-    """The columns of `frame` that this quantity reads; `name` introduces it in errors."""
-    return read_table(frame, needed_columns(quantities, quantity), name)
+    """The columns of `frame` that this quantity reads; `name` introduces it in errors.
+
+    A value may be missing only where the formula fills it, as ``x.fillna(0)`` does.
+    """
+    columns = needed_columns(quantities, quantity)
+    expressions = []
+    for key in quantity.all_hazards:
+        expressions += _expressions(quantities.hazards[key].design, quantity.random)
+    may_be_missing = columns_that_may_be_missing(expressions) - set(quantity.columns)
+    table = read_table(frame, columns, name, may_be_missing)
+    for expression in expressions:
+        if may_be_missing.intersection(expression.columns):
+            _refuse_unfilled(expression, table, name)
+    return table
 
 
 def read_start(quantities: Quantities, quantity: Quantity, start: Any) -> float:

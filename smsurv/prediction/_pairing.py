@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from smsurv._messages import count
+from smsurv._table import aligned
 from smsurv._types import Ints
 
 
@@ -44,7 +45,8 @@ def paired_rows(labels: pd.Index | None, reference_labels: pd.Index | None, size
     if not shared.any():
         return np.arange(size)
     if shared.all() and labels.is_unique and reference_labels.is_unique:
-        return reference_labels.get_indexer(labels)
+        places = pd.Series(np.arange(size), reference_labels)
+        return aligned(places, labels, "reference").to_numpy()
     if shared.all():
         reason = "their indexes differ, and repeat labels"
     else:

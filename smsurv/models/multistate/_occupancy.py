@@ -1,8 +1,14 @@
-"""Transition probabilities and life expectancies of the illness-death model."""
+"""Transition probabilities and life expectancies of the illness-death model.
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+The states are 0 (healthy), 1 (ill) and 2 (dead). In the formulas, ``a_jk`` is the intensity of the
+transition from j to k, ``A_jk(s, t)`` is its integral over (s, t], and s is the start. Under the
+semi-Markov clock, ``A_12(u, t)`` runs over the durations from 0 to ``t - u``.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,225 +17,358 @@ from smsurv.hazard._panels import panel_nodes
 from smsurv.prediction._dual import Dual
 from smsurv.prediction._evaluator import OUTER_NODES, HazardEvaluator
 
-TRANSITIONS = ("01", "02", "12")
+ONSET = "01"
+DIRECT_DEATH = "02"
+DEATH_AFTER_ILLNESS = "12"
+FROM_HEALTHY = (ONSET, DIRECT_DEATH)
+FROM_ILL = (DEATH_AFTER_ILLNESS,)
+TRANSITIONS = (*FROM_HEALTHY, *FROM_ILL)
+
 # exp(-30) of those at the start are left at a horizon that stands for infinity.
 _NEGLIGIBLE = 30
+# Each try at such a horizon reaches this many times as far as the last.
+_HORIZON_GROWTH = 1.5
+# Onsets whose cumulative intensity of death exceeds this leave no survivors, so need no more nodes.
+_NO_SURVIVORS = 40
+# Within a gap between onsets, life is integrated until the cumulative intensity reaches this.
+_GAP_REACH = 16
+# Shares of the interval at which panels crowd towards a singularity at a duration of 0.
+_GRADED_SHARES = 0.2 ** np.arange(1, 13)
+
+# The multiplier of each transition's intensity: a number, or a dual or array of shape (size, 1).
+Scales = Mapping[str, Any]
+# From times to a cumulative intensity, by which panels are refined.
+Level = Callable[[Floats], Floats]
+
+
+def unit_scales() -> dict[str, Any]:
+    """The multipliers that leave every intensity as it is."""
+    return dict.fromkeys(TRANSITIONS, 1)
 
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    """Multipliers of the three intensities, and their weight in an average.
+    """One value of the frailties: the multipliers that it gives, and its weight in an average."""
 
-    Each is a number, or a dual or an array of shape (size, 1).
-    """
-
-    scales: Sequence[Any] = (1, 1, 1)
+    scales: Scales = field(default_factory=unit_scales)
     weight: Any = 1
+
+
+class _OnsetRule(NamedTuple):
+    """A quadrature rule over the time of onset. Each array has the shape (size, T, nodes)."""
+
+    onsets: Floats
+    weights: Floats
+    horizons: Floats
+
+
+def _by_row(values: Floats) -> Floats:
+    """An array with all its axes after the first made one."""
+    return values.reshape(len(values), -1)
 
 
 def _backward_sums(terms: Dual, carries: Dual) -> Dual:
     """Solve ``x[i] = terms[i] + carries[i] * x[i + 1]`` along the second axis, by doubling."""
     step = 1
     while step < terms.value.shape[1]:
-        terms = Dual.concatenate(
-            [terms[:, :-step] + carries[:, :-step] * terms[:, step:], terms[:, -step:]], 1
-        )
-        carries = Dual.concatenate([carries[:, :-step] * carries[:, step:], carries[:, -step:]], 1)
+        summed = terms[:, :-step] + carries[:, :-step] * terms[:, step:]
+        carried = carries[:, :-step] * carries[:, step:]
+        terms = Dual.concatenate([summed, terms[:, -step:]], 1)
+        carries = Dual.concatenate([carried, carries[:, -step:]], 1)
         step *= 2
     return terms
 
 
+@dataclass(frozen=True, eq=False)
 class Occupancy:
-    """A cohort's chances from `start`, averaged over scenarios.
+    """The chances of some rows from a start, averaged over scenarios.
 
-    The scenarios' multipliers mostly lie within a factor `spread` of one.
+    The public methods take times of shape (size, T), and give duals of that shape.
+
+    Attributes
+    ----------
+    evaluator : HazardEvaluator
+    start : ndarray of shape (size, 1)
+    semi_markov : bool
+        Whether the intensity of 12 runs on the time since onset.
+    scenarios : sequence of Scenario
+    spread : float
+        The scenarios' multipliers mostly lie within this factor of one.
     """
 
-    def __init__(
-        self,
-        evaluator: HazardEvaluator,
-        start: Floats,
-        semi_markov: bool,
-        scenarios: Sequence[Scenario],
-        spread: float = 1,
-    ) -> None:
-        self.evaluator, self.start, self.semi_markov = evaluator, start, semi_markov
-        self.scenarios, self.spread = scenarios, spread
+    evaluator: HazardEvaluator
+    start: Floats
+    semi_markov: bool
+    scenarios: Sequence[Scenario]
+    spread: float = 1
 
-    def mean(self, quantity: Callable[[Sequence[Any]], Dual]) -> Dual:
-        first, *others = (quantity(own.scales) * own.weight for own in self.scenarios)
-        return sum(others, first)
-
-    def _leaving(self, times: Floats) -> list[Dual]:
-        return [self.evaluator.cumhaz(key, self.start, times) for key in TRANSITIONS[:2]]
-
-    def dying(self, onsets: Floats, times: Floats) -> Dual:
-        """The cumulative intensity of 12 up to `times`, after an onset at `onsets`."""
-        if self.semi_markov:
-            return self.evaluator.between("12", 0 * onsets, np.maximum(times - onsets, 0))
-        return self.evaluator.between("12", onsets, times)
-
-    def _health(self, times: Floats, then: str | None = None) -> Callable[[Sequence[Any]], Dual]:
-        """Being healthy at `times`, times the intensity of the transition `then`."""
-        (ill, dead), rate = (
-            self._leaving(times),
-            None if then is None else self.evaluator.hazard(then, times),
+    def mean(self, quantity: Callable[[Scales], Dual]) -> Dual:
+        """The weighted sum over the scenarios of a function of their multipliers."""
+        return Dual.add_all(
+            quantity(scenario.scales) * scenario.weight for scenario in self.scenarios
         )
 
-        def quantity(scales: Sequence[Any]) -> Dual:
-            healthy = (ill * scales[0] + dead * scales[1]).decay()
-            if rate is None:
-                return healthy
-            return (healthy * rate * scales[TRANSITIONS.index(then)]).zero_where(healthy.value == 0)
+    def healthy(self, times: Floats) -> Dual:
+        """``p00(t) = exp(-A_01(s, t) - A_02(s, t))``."""
+        return self.mean(self._health(times))
 
-        return quantity
+    def time_healthy(self, times: Floats) -> Dual:
+        """The time lived healthy: the integral of ``p00``."""
+        return self._while_healthy(times, None)
 
-    def _scaled(self, level: Callable[[Floats], Floats]) -> list[Callable[[Floats], Floats]]:
-        scales = {1, self.spread, 1 / self.spread}
-        return [lambda at, scale=scale: scale * level(at) for scale in sorted(scales)]  # type: ignore[misc]
+    def ever_ill(self, times: Floats) -> Dual:
+        """The chance of having fallen ill: the integral of ``p00 a_01``."""
+        return self._while_healthy(times, ONSET)
+
+    def dead_without_illness(self, times: Floats) -> Dual:
+        """The chance of having died healthy: the integral of ``p00 a_02``."""
+        return self._while_healthy(times, DIRECT_DEATH)
+
+    def ill(self, times: Floats) -> Dual:
+        """``p01(t)``: the integral over onsets u of ``p00(u) a_01(u) exp(-A_12(u, t))``."""
+        rule = self._onset_rule(times)
+        cumhaz = self._dying(_by_row(rule.onsets), _by_row(rule.horizons))
+        return self._after_onset(rule, lambda scale: (cumhaz * scale).decay())
+
+    def dead_after_illness(self, times: Floats) -> Dual:
+        """The integral over onsets u of ``p00(u) a_01(u) (1 - exp(-A_12(u, t)))``."""
+        rule = self._onset_rule(times)
+        cumhaz = self._dying(_by_row(rule.onsets), _by_row(rule.horizons))
+        return self._after_onset(rule, lambda scale: 1 - (cumhaz * scale).decay())
+
+    def dead(self, times: Floats) -> Dual:
+        """``p02(t)``: the chance of having died, by either path."""
+        return self.dead_without_illness(times) + self.dead_after_illness(times)
+
+    def time_alive(self, times: Floats) -> Dual:
+        """The time lived: the integral of ``p00 + p01``."""
+        return self.time_healthy(times) + self.time_ill(times)
+
+    def staying_ill(self, times: Floats) -> Dual:
+        """``p11(t) = exp(-A_12(s, t))``, for people who are ill at the start."""
+        cumhaz = self._dying(self.start, times)
+        return self.mean(lambda scales: (cumhaz * scales[DEATH_AFTER_ILLNESS]).decay())
+
+    def dead_from_ill(self, times: Floats) -> Dual:
+        """``p12(t) = 1 - p11(t)``."""
+        return 1 - self.staying_ill(times)
+
+    def time_from_ill(self, times: Floats) -> Dual:
+        """The time lived by people who are ill at the start: the integral of ``p11``."""
+        start = self.start
+        if self.semi_markov:
+            times = times - start
+            start = np.zeros(start.shape)
+        on_own_clock = Occupancy(self.evaluator, start, False, self.scenarios)
+        levels = self._at_extreme_scales(partial(on_own_clock._dying_level, start))
+        cuts = self._refined(start, times, self.evaluator.cuts(FROM_ILL, start, times), levels)
+        return self.evaluator.integral(on_own_clock.staying_ill, FROM_ILL, start, times, None, cuts)
+
+    def time_ill(self, times: Floats) -> Dual:
+        """The time lived ill: the integral over onsets u of ``p00(u) a_01(u) L(u)``.
+
+        ``L(u)`` is the time that someone who falls ill at u lives before t. The onsets cut time
+        into gaps, and each gap is integrated only once: ``L_i = l_i + c_i L_(i+1)``, where l is
+        the time lived within gap i and c is the chance of surviving it. Under the semi-Markov
+        clock the gaps are durations, l includes the survival up to the gap, and c is one.
+        """
+        evaluator = self.evaluator
+        rule = self._onset_rule(times)
+        lower, upper = self._gaps(rule)
+        over_gaps = evaluator.between(DEATH_AFTER_ILLNESS, lower, upper)
+        # Where the intensity is huge, nobody lives beyond the first part of a gap.
+        share_lived = np.minimum(1, _GAP_REACH * self.spread / over_gaps.value)
+        reach = np.minimum(lower + (upper - lower) * share_lived, upper)
+        nodes, weights = panel_nodes(lower, reach, OUTER_NODES)
+        up_to_nodes = evaluator.between(
+            DEATH_AFTER_ILLNESS,
+            np.repeat(lower, OUTER_NODES, axis=1),
+            _by_row(np.minimum(nodes, upper[..., None])),
+        )
+        up_to_gaps = None
+        if self.semi_markov:
+            up_to_gaps = evaluator.between(DEATH_AFTER_ILLNESS, np.zeros(lower.shape), lower)
+        gap_count = rule.onsets.shape[2]
+
+        def left_to_live(scale: Any) -> Dual:
+            lived = ((up_to_nodes * scale).decay().reshape(*nodes.shape) * weights).sum(2)
+            if up_to_gaps is None:
+                carries = (over_gaps * scale).decay()
+            else:
+                lived = lived * (up_to_gaps * scale).decay()
+                carries = evaluator.constant(np.ones(lower.shape))
+            sums = _backward_sums(lived.reshape(-1, gap_count), carries.reshape(-1, gap_count))
+            return sums.reshape(len(times), -1)
+
+        return self._after_onset(rule, left_to_live)
+
+    def selection(self, times: Floats, ill: bool) -> list[Dual]:
+        """Each scenario's weight times its chance of being healthy, or `ill`, at one time a row."""
+        if not ill:
+            healthy = self._health(times)
+            return [healthy(scenario.scales) * scenario.weight for scenario in self.scenarios]
+        onsets, weights, horizons = map(_by_row, self._onset_rule(times))
+        density = self._health(onsets, ONSET)
+        cumhaz = self._dying(onsets, horizons)
+        chances = []
+        for scenario in self.scenarios:
+            survival = (cumhaz * scenario.scales[DEATH_AFTER_ILLNESS]).decay()
+            terms = density(scenario.scales) * survival * (weights * scenario.weight)
+            chances.append(terms.zero_where(weights == 0).sum(1).reshape(-1, 1))
+        return chances
+
+    def horizon(self, keys: Sequence[str], step: float, limit: float) -> tuple[Floats, bool]:
+        """A time that stands for infinity: by then the states that `keys` leave have emptied.
+
+        Parameters
+        ----------
+        keys : sequence of str
+            The transitions that the quantity reads.
+        step : float
+            How far ahead to look first.
+        limit : float
+            The latest time allowed.
+
+        Returns
+        -------
+        horizon : ndarray of shape (size, 1)
+        emptied : bool
+            Whether the states of all the rows have emptied by `limit`.
+        """
+        horizon = self.start
+        health_emptied = True
+        illness_emptied = True
+        if ONSET in keys:
+            horizon, health_emptied = self._emptied(self._leaving_level, horizon, step, limit)
+        if DEATH_AFTER_ILLNESS in keys:
+            # The last to fall ill must have time to die.
+            dying = partial(self._dying_level, horizon)
+            horizon, illness_emptied = self._emptied(dying, horizon, step, limit)
+        return horizon, health_emptied and illness_emptied
+
+    def _emptied(
+        self, level: Level, since: Floats, step: float, limit: float
+    ) -> tuple[Floats, bool]:
+        """Each row's time by which a state has emptied, and whether all have by `limit`."""
+        end = since
+        occupied = np.ones(since.shape, dtype=bool)
+        while (occupied & (end < limit)).any():
+            end = np.where(occupied, np.minimum(since + step, limit), end)
+            step *= _HORIZON_GROWTH
+            occupied &= level(end) < _NEGLIGIBLE * self.spread
+        return end, not occupied.any()
+
+    def _leaving(self, times: Floats) -> dict[str, Dual]:
+        """``A_01(s, t)`` and ``A_02(s, t)``."""
+        return {key: self.evaluator.cumhaz(key, self.start, times) for key in FROM_HEALTHY}
+
+    def _leaving_level(self, times: Floats) -> Floats:
+        return np.sum([cumhaz.value for cumhaz in self._leaving(times).values()], axis=0)
+
+    def _dying(self, onsets: Floats, times: Floats) -> Dual:
+        """``A_12(u, t)``, after an onset at u."""
+        if self.semi_markov:
+            durations = np.maximum(times - onsets, 0)
+            return self.evaluator.between(DEATH_AFTER_ILLNESS, np.zeros(onsets.shape), durations)
+        return self.evaluator.between(DEATH_AFTER_ILLNESS, onsets, times)
+
+    def _dying_level(self, onsets: Floats, times: Floats) -> Floats:
+        return self._dying(onsets, times).value
+
+    def _health(self, times: Floats, then: str | None = None) -> Callable[[Scales], Dual]:
+        """``p00(t)``, times the intensity of any transition `then`, as a function of the scales."""
+        leaving = self._leaving(times)
+
+        def healthy(scales: Scales) -> Dual:
+            return Dual.add_all(cumhaz * scales[key] for key, cumhaz in leaving.items()).decay()
+
+        if then is None:
+            return healthy
+        intensity = self.evaluator.hazard(then, times)
+
+        def density(scales: Scales) -> Dual:
+            at_risk = healthy(scales)
+            return (at_risk * intensity * scales[then]).zero_where(at_risk.value == 0)
+
+        return density
+
+    def _at_extreme_scales(self, level: Level) -> list[Level]:
+        """A cumulative intensity under a small, a typical and a large multiplier."""
+
+        def scaled(scale: float, times: Floats) -> Floats:
+            return scale * level(times)
+
+        return [partial(scaled, scale) for scale in sorted({1, self.spread, 1 / self.spread})]
 
     def _refined(
-        self,
-        start: Floats,
-        times: Floats,
-        cuts: Floats,
-        levels: Sequence[Callable[[Floats], Floats]],
+        self, start: Floats, times: Floats, cuts: Floats, levels: Sequence[Level]
     ) -> Floats:
+        """Edges of panels that are short enough for ``exp(-level)``, for each of the levels."""
         for level in levels:
             cuts = self.evaluator.edges(start, times, cuts, level)
         return cuts
 
-    def _left(self, times: Floats) -> Floats:
-        return sum(own.value for own in self._leaving(times))  # type: ignore[return-value]
+    def _while_healthy(self, times: Floats, then: str | None) -> Dual:
+        """The integral of ``p00``, times the intensity of any transition `then`."""
+        cuts = self.evaluator.cuts(FROM_HEALTHY, self.start, times)
+        cuts = self._refined(self.start, times, cuts, self._at_extreme_scales(self._leaving_level))
 
-    def healthy(self, times: Floats) -> Dual:
-        return self.mean(self._health(times))
+        def integrand(at: Floats) -> Dual:
+            return self.mean(self._health(at, then))
 
-    def while_healthy(self, times: Floats, then: str | None) -> Dual:
-        """The time lived healthy, or the chance of leaving health by the transition `then`."""
-        keys, start = TRANSITIONS[:2], self.start
-        cuts = self._refined(
-            start, times, self.evaluator.cuts(keys, start, times), self._scaled(self._left)
-        )
-        return self.evaluator.integral(
-            lambda at: self.mean(self._health(at, then)), keys, start, times, None, cuts
-        )
+        return self.evaluator.integral(integrand, FROM_HEALTHY, self.start, times, None, cuts)
 
-    def staying_ill(self, times: Floats) -> Dual:
-        cumhaz = self.dying(self.start, times)
-        return self.mean(lambda scales: (cumhaz * scales[2]).decay())
+    def _onset_rule(self, times: Floats) -> _OnsetRule:
+        """A rule over the onsets between the start and each time.
 
-    def time_from_ill(self, times: Floats) -> Dual:
-        start, times = (
-            (0 * self.start, times - self.start) if self.semi_markov else (self.start, times)
-        )
-        own = Occupancy(self.evaluator, start, False, self.scenarios)
-        levels = self._scaled(lambda at: own.dying(start, at).value)
-        cuts = self._refined(start, times, self.evaluator.cuts(["12"], start, times), levels)
-        return self.evaluator.integral(own.staying_ill, ["12"], start, times, None, cuts)
-
-    def _onsets(self, times: Floats) -> tuple[Floats, Floats, Floats]:
-        """Nodes, weights and the horizon, of shape (size, T, nodes), to integrate over onsets."""
-        evaluator, (size, count) = self.evaluator, times.shape
-        keys = TRANSITIONS[:2] if self.semi_markov else TRANSITIONS
-        start, ends = np.repeat(self.start, count, axis=0), times.reshape(-1, 1)
-        cuts = [np.repeat(evaluator.cuts(keys, self.start, times), count, axis=0)]
+        The integrand depends on the time, so each pair of a row and a time has its own panels.
+        """
+        evaluator = self.evaluator
+        size, time_count = times.shape
+        keys = FROM_HEALTHY if self.semi_markov else TRANSITIONS
+        starts = np.repeat(self.start, time_count, axis=0)
+        ends = times.reshape(-1, 1)
+        cuts = [np.repeat(evaluator.cuts(keys, self.start, times), time_count, axis=0)]
         if self.semi_markov:
-            durations = evaluator.cuts(["12"], 0 * self.start, times - self.start, graded=False)
-            cuts.append(ends - np.repeat(durations, count, axis=0))
-            cuts += (
-                [ends - (ends - start) * 0.2 ** np.arange(1, 13)]
-                if evaluator.singular(["12"])
-                else []
-            )
+            # A knot at the duration d is a kink at the onset t - d.
+            zero = np.zeros(self.start.shape)
+            durations = evaluator.cuts(FROM_ILL, zero, times - self.start, graded=False)
+            cuts.append(ends - np.repeat(durations, time_count, axis=0))
+            if evaluator.singular(FROM_ILL):
+                cuts.append(ends - (ends - starts) * _GRADED_SHARES)
 
-        def leaving(at: Floats) -> Floats:
-            return self._left(at.reshape(size, -1)).reshape(at.shape)
+        def leaving(onsets: Floats) -> Floats:
+            return self._leaving_level(onsets.reshape(size, -1)).reshape(onsets.shape)
 
-        def surviving(at: Floats) -> Floats:
-            horizons = np.broadcast_to(ends, at.shape).reshape(size, -1)
-            return -np.minimum(
-                self.spread * self.dying(at.reshape(size, -1), horizons).value, 40
-            ).reshape(at.shape)
+        def surviving(onsets: Floats) -> Floats:
+            # The later the onset, the likelier the survival: the sign makes this level rise.
+            horizons = np.broadcast_to(ends, onsets.shape).reshape(size, -1)
+            cumhaz = self.spread * self._dying_level(onsets.reshape(size, -1), horizons)
+            return -np.minimum(cumhaz, _NO_SURVIVORS).reshape(onsets.shape)
 
-        edges = self._refined(start, ends, np.hstack(cuts), [*self._scaled(leaving), surviving])
-        nodes, weights = panel_nodes(
-            edges[:, :-1], edges[:, 1:], OUTER_NODES, evaluator.singular(keys)
-        )
-        nodes = np.clip(nodes, edges[:, :-1, None], edges[:, 1:, None]).reshape(size, count, -1)
-        return nodes, weights.reshape(nodes.shape), np.broadcast_to(times[..., None], nodes.shape)
+        levels = [*self._at_extreme_scales(leaving), surviving]
+        edges = self._refined(starts, ends, np.hstack(cuts), levels)
+        lower = edges[:, :-1]
+        upper = edges[:, 1:]
+        nodes, weights = panel_nodes(lower, upper, OUTER_NODES, evaluator.singular(keys))
+        onsets = np.clip(nodes, lower[..., None], upper[..., None]).reshape(size, time_count, -1)
+        horizons = np.broadcast_to(times[..., None], onsets.shape)
+        return _OnsetRule(onsets, weights.reshape(onsets.shape), horizons)
 
-    def _after_onset(self, nodes: Floats, weights: Floats, outcome: Callable[[Any], Dual]) -> Dual:
+    def _gaps(self, rule: _OnsetRule) -> tuple[Floats, Floats]:
+        """The ends of the gap after each onset, on the clock of 12, of shape (size, T * nodes)."""
+        following = np.concatenate([rule.onsets[..., 1:], rule.horizons[..., :1]], axis=2)
+        if self.semi_markov:
+            lower = rule.horizons - following
+            upper = rule.horizons - rule.onsets
+        else:
+            lower = rule.onsets
+            upper = following
+        return _by_row(lower), _by_row(np.maximum(lower, upper))
+
+    def _after_onset(self, rule: _OnsetRule, outcome: Callable[[Any], Dual]) -> Dual:
         """The integral of the density of onset times an outcome, given the multiplier of 12."""
-        density = self._health(nodes.reshape(len(nodes), -1), "01")
-        terms = self.mean(lambda scales: density(scales) * outcome(scales[2])).reshape(*nodes.shape)
-        return (terms * weights).zero_where(weights == 0).sum(2)
-
-    def ill(self, times: Floats, alive: bool) -> Dual:
-        """The chance of having fallen ill and of being alive at `times`, or dead."""
-        nodes, weights, ends = self._onsets(times)
-        cumhaz = self.dying(nodes.reshape(len(nodes), -1), ends.reshape(len(nodes), -1))
-        return self._after_onset(
-            nodes, weights, lambda z: (cumhaz * z).decay() if alive else 1 - (cumhaz * z).decay()
-        )
-
-    def selection(self, times: Floats, ill: bool) -> list[Dual]:
-        """Each scenario's weight times its chance of being healthy, or ill, at `times`."""
-        if not ill:
-            healthy = self._health(times)
-            return [healthy(own.scales) * own.weight for own in self.scenarios]
-        nodes, weights, ends = (own[:, 0] for own in self._onsets(times))
-        density, cumhaz = self._health(nodes, "01"), self.dying(nodes, ends)
-        terms = (
-            density(own.scales) * (cumhaz * own.scales[2]).decay() * (weights * own.weight)
-            for own in self.scenarios
-        )
-        return [own.zero_where(weights == 0).sum(1).reshape(-1, 1) for own in terms]
-
-    def time_ill(self, times: Floats) -> Dual:
-        """The time lived ill. What each onset has left to live is summed from gap to gap."""
-        (nodes, weights, ends), evaluator, size = self._onsets(times), self.evaluator, len(times)
-        lower, upper = nodes, np.concatenate([nodes[..., 1:], ends[..., :1]], axis=2)
-        if self.semi_markov:
-            lower, upper = ends - upper, ends - lower
-        lower, upper = lower.reshape(size, -1), np.maximum(lower, upper).reshape(size, -1)
-        gaps = evaluator.between("12", lower, upper)
-        # Where the intensity is huge, nobody lives beyond the first part of a gap.
-        reach = lower + (upper - lower) * np.minimum(1, 16 * self.spread / gaps.value)
-        inner, inner_weights = panel_nodes(lower, np.minimum(reach, upper), OUTER_NODES)
-        within = evaluator.between(
-            "12",
-            np.repeat(lower, OUTER_NODES, axis=1),
-            np.minimum(inner, upper[..., None]).reshape(size, -1),
-        )
-        before = evaluator.between("12", 0 * lower, lower) if self.semi_markov else None
-
-        def left_to_live(scale: Any) -> Dual:
-            lived = ((within * scale).decay().reshape(*inner.shape) * inner_weights).sum(2)
-            carries = (gaps * scale).decay()
-            if before is not None:
-                lived, carries = (
-                    lived * (before * scale).decay(),
-                    evaluator.constant(np.ones(lower.shape)),
-                )
-            count = nodes.shape[2]
-            return _backward_sums(lived.reshape(-1, count), carries.reshape(-1, count)).reshape(
-                size, -1
-            )
-
-        return self._after_onset(nodes, weights, left_to_live)
-
-    def horizon(self, healthy: bool, ill: bool, step: float, limit: float) -> tuple[Floats, bool]:
-        """Each row's time by which those states have emptied, and whether all do so by `limit`."""
-        end, reached = self.start, True
-        for needed, level in (
-            (healthy, lambda _, at: self._left(at)),
-            (ill, lambda since, at: self.dying(since, at).value),
-        ):
-            since, width = end, step
-            short = np.full(end.shape, needed)
-            while (short & (end < limit)).any():
-                end, width = np.where(short, np.minimum(since + width, limit), end), 1.5 * width
-                short &= level(since, end) < _NEGLIGIBLE * self.spread
-            reached &= not short.any()
-        return end, reached
+        density = self._health(_by_row(rule.onsets), ONSET)
+        integrand = self.mean(lambda scales: density(scales) * outcome(scales[DEATH_AFTER_ILLNESS]))
+        terms = integrand.reshape(*rule.onsets.shape) * rule.weights
+        return terms.zero_where(rule.weights == 0).sum(2)
