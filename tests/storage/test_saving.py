@@ -22,6 +22,8 @@ from smsurv.storage import _container
 
 HERE = Path(__file__).parent
 KEPT = sorted(HERE.glob("format*/*.smsurv"))
+# The warning of a whole step baseline has a test of its own.
+pytestmark = pytest.mark.filterwarnings("ignore:.*can disclose patients")
 
 
 def assert_answers(found, expected):
@@ -74,10 +76,8 @@ def test_the_kept_files_hold_every_record_and_the_records_every_field():
 
 
 def test_a_dynamic_prediction_after_loading(tmp_path):
-    res, history = (
-        fitted("JointFrailtyModel"),
-        EXAMPLES["JointFrailtyModel"].data.query("event == 1 and stop < 1"),
-    )
+    res = fitted("JointFrailtyModel")
+    history = EXAMPLES["JointFrailtyModel"].data.query("event == 1 and stop < 1")
     res.save(tmp_path / "model")
     frames = [
         own.get_dynamic_prediction(history, [2]).summary_frame()
