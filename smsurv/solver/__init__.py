@@ -7,6 +7,8 @@ From the data upwards:
   likelihood in them.
 - `_newton` maximizes the penalized log-likelihood at fixed smoothing parameters.
 - `_criteria` judges smoothing parameters, `_surrogate` approximates that judgement without
-  reading the data, and `_smoothing` searches for the best ones.
-- `_estimate` runs one whole fit, and `_covariance` gives its covariances.
+  reading the data, and `_smoothing` searches for the best ones. `_barrier` keeps a second search
+  from the poles that a criterion has where the log-likelihood is not concave.
+- `_estimate` runs one whole fit, `_freedom` counts its degrees of freedom, and `_covariance`
+  gives its covariances.
 """

@@ -4,15 +4,17 @@ In the shapes below, p is the number of parameters and K the number of penalties
 """
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from smsurv._matrices import LowRank, Matrix, congruent, diagonal_of_product
+from smsurv._matrices import LowRank, Matrix, congruent
 from smsurv._types import Bools, Floats
+from smsurv.solver._barrier import GUARDED_CRITERIA
 from smsurv.solver._coordinates import Coordinates
 from smsurv.solver._criteria import CRITERIA, Laml, Lcv
+from smsurv.solver._freedom import DegreesOfFreedom
 from smsurv.solver._newton import Mode, maximize
 from smsurv.solver._objective import Objective
 from smsurv.solver._passes import Likelihood
@@ -52,6 +54,7 @@ class Estimate:
         The inverse penalized information of the `free` parameters, and zero elsewhere.
     edf, edf1 : ndarray of shape (p,)
         The diagonals of F and of ``2F - FF``, where F is that inverse times the information.
+        No term's sum of `edf` is negative: see `_freedom`. A failed fit may have NaN instead.
     laml, lcv : float
         The two criteria, or NaN where they are undefined.
     unbounded : ndarray of bool, of shape (p,)
@@ -60,6 +63,8 @@ class Estimate:
         Why the fit did not converge.
     search : Surrogate or None
         The final state of the search for the smoothing parameters, if LAML chose them.
+    guarded : bool
+        Whether the criterion alone had no minimum in reach, so that a barrier was added to it.
     """
 
     params: Floats
@@ -77,6 +82,7 @@ class Estimate:
     unbounded: Bools
     failure: str | None
     search: Surrogate | None
+    guarded: bool = False
 
 
 class _Undetermined(NamedTuple):
@@ -188,20 +194,20 @@ def _summarize(
 
     if np.isfinite(lcv.value):
         covariance = lcv.covariance
-        shrinkage = lcv.total_shrinkage
-        edf = lcv.counted - shrinkage.diagonal()
-        edf1 = lcv.counted - diagonal_of_product(shrinkage, shrinkage)
+        freedom = DegreesOfFreedom.at(lcv)
+        lcv_value = lcv.edf - llf
         undetermined = _undetermined(objective, covariance)
     else:
         covariance = _undefined_covariance(coordinates, mode.step.free)
-        edf = np.full(len(params), np.nan)
-        edf1 = np.full(len(params), np.nan)
+        freedom = DegreesOfFreedom.undefined(len(params))
+        lcv_value = np.nan
         undetermined = _Undetermined(np.zeros(len(params), dtype=bool), flat=True)
 
     if undetermined.flat:
         failure = "the log-likelihood is flat or not concave where the iterations ended"
-    elif edf.sum() < 0:
+    elif freedom.edf.sum() < 0:
         failure = "the smoothing is too light for a log-likelihood that is not concave"
+    freedom = freedom.never_negative(coordinates.terms, converged=failure is None)
 
     laml_defined = np.isfinite(laml.value)
     return Estimate(
@@ -213,14 +219,50 @@ def _summarize(
         score=point.score - point.information @ (params - point.params),
         information=point.information,
         covariance=covariance,
-        edf=edf,
-        edf1=edf1,
+        edf=freedom.edf,
+        edf1=freedom.edf1,
         laml=laml.value if laml_defined else np.nan,
-        lcv=float(edf.sum() - llf),
+        lcv=float(lcv_value),
         unbounded=undetermined.unbounded,
         failure=failure,
         search=search if laml_defined else None,
     )
+
+
+def _inner_failure(mode: Mode, maxiter: int) -> str | None:
+    """Why an inner fit did not converge, or None if it did."""
+    if mode.converged:
+        return None
+    return f"Newton's method found no maximum within maxiter={maxiter} steps"
+
+
+def _run_search(search: Search, criterion: str) -> Estimate:
+    """Run a search for the smoothing parameters, and describe where it ends."""
+    failure = None
+    if not search.run():
+        failure = f"the search for the smoothing parameters stopped after {search.steps} steps"
+    mode = search.current.mode
+    failure = _inner_failure(mode, search.maxiter) or failure
+    laml_surrogate = search.current if criterion == "laml" else None
+    return _summarize(search.objective, mode, failure, laml_surrogate)
+
+
+def _with_chosen_smoothing(
+    objective: Objective, criterion: str, maxiter: int, smoothing_start: Floats | None
+) -> Estimate:
+    """Minimize the criterion or, if that fails, the criterion plus a barrier before its poles."""
+    search = Search(objective, CRITERIA[criterion], maxiter, smoothing_start)
+    fit = _run_search(search, criterion)
+    if fit.failure is None or search.steps == maxiter:
+        return fit
+    if objective.coordinates.wide:
+        # The barrier needs eigenvectors, which a large random effect puts out of reach.
+        return fit
+
+    # The poles lie towards light smoothing, so this search starts from heavier smoothing.
+    search = Search(objective, GUARDED_CRITERIA[criterion], maxiter, np.exp(search.balance))
+    guarded_fit = _run_search(search, criterion)
+    return fit if guarded_fit.failure else replace(guarded_fit, guarded=True)
 
 
 def _thinned_estimate(
@@ -289,22 +331,12 @@ def estimate(
             smoothing_start = rough.smoothing
 
     objective = _objective(likelihood, coordinates, start)
-    failure = None
-    laml_surrogate = None
     if smoothing is None and len(coordinates.penalties):
-        search = Search(objective, CRITERIA[criterion], maxiter, smoothing_start)
-        if not search.run():
-            failure = f"the search for the smoothing parameters stopped after {search.steps} steps"
-        mode = search.current.mode
-        if criterion == "laml":
-            laml_surrogate = search.current
+        fit = _with_chosen_smoothing(objective, criterion, maxiter, smoothing_start)
     else:
         smoothing = np.zeros(0) if smoothing is None else smoothing
         mode = maximize(objective, smoothing, objective.first, maxiter)
-    if not mode.converged:
-        failure = f"Newton's method found no maximum within maxiter={maxiter} steps"
-
-    fit = _summarize(objective, mode, failure, laml_surrogate)
+        fit = _summarize(objective, mode, _inner_failure(mode, maxiter), None)
     status = "stopped" if fit.failure else "converged"
     likelihood.workers.report(f"{status}: log-likelihood {fit.llf:.6f}")
     return fit

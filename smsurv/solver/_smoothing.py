@@ -80,6 +80,10 @@ _NO_GAIN = 1e-11
 _STEEP_GRADIENT = 1e-3
 # Quadrature and differencing can leave a gradient of this size at a true minimum.
 _GRADIENT_NOISE = 1e-2
+# A step may rise by the noise of the criterion, so on the floor of a flat valley the search can go
+# in circles. It has stalled if so many steps in a row have not gained this much between them.
+_IDLE_STEPS = 12
+_IDLE_GAIN = 1e-5
 
 # Step 6. Another valley must be lower by more than the noise, or the search could go in circles.
 _VALLEY_GAIN = 1e-4
@@ -105,11 +109,17 @@ class _Pace:
         How far rho may fall in the next step.
     slow_steps : int
         The number of successive steps after which the gradient had hardly fallen.
+    record : float
+        The criterion after the last step that made progress.
+    idle_steps : int
+        The number of steps since then.
     """
 
     previous_slope: float = np.inf
     reach: float = _WIDEST_REACH
     slow_steps: int = 0
+    record: float = np.inf
+    idle_steps: int = 0
 
     @property
     def slow(self) -> bool:
@@ -122,6 +132,14 @@ class _Pace:
             self.slow_steps += 1
         else:
             self.slow_steps = 0
+
+    def note_value(self, value: float) -> None:
+        """Count the last step as idle or not, from the criterion that it reached."""
+        if value < self.record - _IDLE_GAIN:
+            self.record = value
+            self.idle_steps = 0
+        else:
+            self.idle_steps += 1
 
     def note_step(self, slope: float, length: float, halvings: int) -> None:
         """Shrink the box to a step that had to be halved, and widen it after one that did not."""
@@ -260,6 +278,9 @@ class Search:
         if gain > _NO_GAIN or slope < _STEEP_GRADIENT:
             halvings = self._advance(target, gain)
         if halvings is None or (gain < _CRITERION_NOISE and pace.slow):
+            return self._judge_stall(slope)
+        pace.note_value(self.current.here.value)
+        if pace.idle_steps >= _IDLE_STEPS:
             return self._judge_stall(slope)
 
         length = np.abs(self.current.rho - origin.rho).max()

@@ -2,7 +2,7 @@
 
 import pytest
 from multistate import VISITS, cohort
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from numpy.testing import assert_allclose
 
 import smsurv
 
@@ -23,11 +23,16 @@ def test_nor_do_they_lead_laml_there():
     assert res.converged and 3 < res.edf < len(res.params)
 
 
-def test_a_search_that_is_drawn_there_says_so():
+def test_a_search_that_is_drawn_there_ends_at_the_barrier():
     few = smsurv.datasets.load("cancer")[420:480]
     model = smsurv.ExcessHazardModel.from_formula(
         "Surv(t, dead) ~ te(t, age)", few, expected="rate"
     )
-    with pytest.warns(ConvergenceWarning, match="did not converge"):
-        assert not model.fit("lcv").converged
+    res = model.fit("lcv")
+    assert res.converged and 3 < res.edf < len(res.params)
     assert model.fit().converged
+
+    # It is still the penalized maximum at the smoothing that it reports.
+    fixed = model.fit(smoothing=res.smoothing_params)
+    assert_allclose(res.params, fixed.params, atol=1e-4)
+    assert_allclose(res.lcv, fixed.lcv, atol=1e-4)
