@@ -130,16 +130,6 @@ class _Inversion:
         band = LINKS[self.quantity.link].delta(value, z * error)
         return Limits(band.lower.reshape(times.shape), band.upper.reshape(times.shape))
 
-    def _first_crossing(self, curve: Curve, edges: Floats, scanned: Floats) -> Floats:
-        """The first time at which a curve that may fall back reaches each target, flattened.
-
-        `scanned`, of shape (rows, stretches), holds its values at ``edges[1:]``.
-        """
-        reached = scanned[:, None, :] >= self.targets[:, :, None]
-        stretch = reached.argmax(axis=2)
-        crossing = _bisect(curve, self.targets, edges[stretch], edges[stretch + 1])
-        return np.where(reached.any(axis=2), crossing, np.inf).ravel()
-
     def limits_from_band(self, z: float) -> Limits:
         """The interval that inverts the curve's pointwise limits (Brookmeyer and Crowley 1982).
 
@@ -159,10 +149,21 @@ class _Inversion:
         """
         edges = np.linspace(self.start, max(self.start, self.horizon), _SCANNED_STRETCHES + 1)
         scanned = self._band(z, np.tile(edges[1:], (len(self.table), 1)))
-        return Limits(
-            self._first_crossing(lambda times: self._band(z, times).upper, edges, scanned.upper),
-            self._first_crossing(lambda times: self._band(z, times).lower, edges, scanned.lower),
-        )
+        # One search serves both limits: the upper one's targets come first, then the lower one's.
+        upper_reached = scanned.upper[:, None, :] >= self.targets[:, :, None]
+        lower_reached = scanned.lower[:, None, :] >= self.targets[:, :, None]
+        reached = np.concatenate([upper_reached, lower_reached], axis=1)
+        share_count = self.targets.shape[1]
+
+        def both_limits(times: Floats) -> Floats:
+            band = self._band(z, times)
+            return np.hstack([band.upper[:, :share_count], band.lower[:, share_count:]])
+
+        stretch = reached.argmax(axis=2)
+        targets = np.tile(self.targets, 2)
+        crossings = _bisect(both_limits, targets, edges[stretch], edges[stretch + 1])
+        earliest, latest = np.hsplit(np.where(reached.any(axis=2), crossings, np.inf), 2)
+        return Limits(earliest.ravel(), latest.ravel())
 
 
 def _inversion(

@@ -203,7 +203,7 @@ class Occupancy:
         return self._after_onset(rule, left_to_live)
 
     def selection(self, times: Floats, ill: bool) -> list[Dual]:
-        """Each scenario's weight times its chance of being healthy, or `ill`, at one time a row."""
+        """Each scenario's weight times its chance of being healthy, or `ill`, at `times`."""
         if not ill:
             healthy = self._health(times)
             return [healthy(scenario.scales) * scenario.weight for scenario in self.scenarios]
