@@ -81,7 +81,7 @@ class MarginRequest:
     expression, values
         The margin's variable, and its values on the training rows.
     k, knots
-        The margin's share of these arguments, as yet unchecked; None if they are not given.
+        The margin's share of these arguments, or None if they are not given.
     """
 
     call: Call
@@ -91,9 +91,17 @@ class MarginRequest:
     knots: Any
     training: Training
 
+    def __post_init__(self) -> None:
+        if isinstance(self.knots, str):
+            check_choice(f"In {self.label}, knots that are not a list", self.knots, ["events"])
+
     @property
     def label(self) -> str:
         return self.call.label
+
+    @property
+    def in_tensor(self) -> bool:
+        return self.call.name != "s"
 
     def option(self, name: str, default: object = None) -> object:
         return self.training.option(self.call.arguments.get(name), default)
@@ -119,12 +127,11 @@ class MarginRequest:
             return checked_size(self.k, self.label, at_least)
         if default is not None:
             return default
-        return _SMOOTH_SIZE if self.call.name == "s" else _TENSOR_MARGIN_SIZE
+        return _TENSOR_MARGIN_SIZE if self.in_tensor else _SMOOTH_SIZE
 
     def distinct_values(self, events_only: bool = False) -> SortedValues:
         expression = self.expression
         if isinstance(self.knots, str):
-            check_choice(f"In {self.label}, knots that are not a list", self.knots, ["events"])
             events_only = True
         values = self.values
         knot_times = self.training.knot_times
@@ -133,6 +140,9 @@ class MarginRequest:
             values = np.asarray(expression.evaluate(None, knot_times), dtype=float)
             values = values[np.isfinite(values)]
         return self.training.distinct(expression, values, events=events_only)
+
+    def event_times(self) -> SortedValues:
+        return self.training.event_times()
 
     def size_within(self, distinct: int, at_least: int) -> int:
         size = self.size(at_least)

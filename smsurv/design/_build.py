@@ -198,7 +198,8 @@ def _learn_terms(right: RightSide, training: Training, intercept: bool, wide: bo
     absorbed = baseline is not None or not intercept
     parametric = learn_parametric(_with_intercept(right) if absorbed else right, training)
     # A term that is written twice counts once.
-    smooths = {call.label: learn_smooth(call, training) for call in right.named("s", "te", "ti")}
+    smooth_calls = right.named("s", "te", "ti")
+    smooths = {call.label: learn_smooth(call, training, right.adaptive) for call in smooth_calls}
     effects = {call.label: learn_random(call, training) for call in right.named("re")}
     random = list(effects.values())
     if wide and baseline is None:

@@ -13,7 +13,7 @@ from smsurv._saved import saved
 from smsurv._table import Column, Table, as_numbers, codes_in, is_missing
 from smsurv._types import Floats, Ints
 from smsurv.formula._expression import Expression
-from smsurv.smooth._splines import NaturalSpline, PSpline
+from smsurv.smooth._basis import Basis
 
 
 def finite_numbers(
@@ -117,7 +117,7 @@ class Margin:
     """A spline basis of a numeric expression."""
 
     expression: Expression
-    spline: NaturalSpline | PSpline
+    spline: Basis
 
     @property
     def width(self) -> int:
@@ -125,7 +125,7 @@ class Margin:
 
     @property
     def key(self) -> Hashable:
-        return self.expression.key, self.spline.size, self.spline.knots.tobytes()
+        return self.expression.key, self.spline.key
 
     def evaluate(self, table: Table | None, times: Floats | None) -> Floats:
         values = self.expression.evaluate(table, times)

@@ -144,6 +144,10 @@ class RemoteTraining(Training):
         merged = self.parts.map(_distinct_values, expression, events).merged(_merge_distinct)
         return _RemoteValues(merged, merged.total(len))
 
+    def event_times(self) -> Any:
+        merged = self.parts.map(Training.event_times).merged(_merge_distinct)
+        return _RemoteValues(merged, merged.total(len))
+
     def rows_after(self, time: float) -> int:
         return self.parts.total(Training.rows_after, time)
 

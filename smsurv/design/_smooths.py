@@ -1,5 +1,6 @@
 """Learning our own terms from the data: s, te, ti, re and mspline."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from smsurv._messages import check_choice, count, show, warn
+from smsurv._messages import check_choice, count, listing, show, warn
 from smsurv._table import Column, factorized
 from smsurv._types import Floats
 from smsurv.design._arguments import (
@@ -24,6 +25,7 @@ from smsurv.design._terms import RandomEffect, Smooth, Training
 from smsurv.formula._expression import Expression
 from smsurv.formula._namespace import increasing
 from smsurv.formula._parse import Call, RightSide
+from smsurv.smooth._adaptive import AdaptiveSpline
 from smsurv.smooth._registry import BASES, DEFAULT_BASIS
 from smsurv.smooth._splines import MSpline
 from smsurv.smooth._tensor import SmoothSpace
@@ -47,18 +49,43 @@ def learn_numeric(expression: Expression, label: str, training: Training) -> Num
     return Numeric(expression)
 
 
-def _learn_margins(call: Call, training: Training) -> list[Margin]:
-    """Let the basis that ``bs`` names learn from each of the smooth's variables."""
+def _is_adaptive(
+    call: Call, variables: Sequence[Expression], basis_name: str, switch: bool, training: Training
+) -> bool:
+    """Whether a smooth's margin of time is adaptive: as the term says, or else the `switch`."""
+    has_time = any(variable.is_time for variable in variables)
+    if "adaptive" not in call.arguments:
+        names_basis = "bs" in call.arguments
+        return switch and has_time and not names_basis and not read_flag(call, "fx", training)
+    if not read_flag(call, "adaptive", training):
+        return False
+    if not has_time:
+        raise ValueError(
+            f"In {call.label}, adaptive=True needs a margin that is time itself, t, but the smooth "
+            f"is of {listing(variable.text for variable in variables)}. Remove adaptive=True."
+        )
+    if basis_name != DEFAULT_BASIS:
+        raise ValueError(
+            f"In {call.label}, adaptive=True cannot be used with bs={basis_name!r}: an adaptive "
+            "smooth is a natural cubic spline. Remove one of the two."
+        )
+    return True
+
+
+def _learn_margins(call: Call, training: Training, switch: bool) -> list[Margin]:
+    """Let the basis that ``bs`` or ``adaptive`` names learn from each of the smooth's variables."""
     variables = call.margins or [call.arguments["x"]]
     basis_name: Any = training.option(call.arguments.get("bs"), DEFAULT_BASIS)
     check_choice(f"In {call.label}, bs", basis_name, tuple(BASES))
+    adaptive = _is_adaptive(call, variables, basis_name, switch, training)
     sizes = read_per_margin(call, "k", len(variables), training)
     knot_lists = read_per_margin(call, "knots", len(variables), training)
     margins = []
     for variable, k, knots in zip(variables, sizes, knot_lists, strict=True):
         expression, values = learn_numbers(variable, call.label, training)
         request = MarginRequest(call, expression, values, k, knots, training)
-        margins.append(Margin(expression, BASES[basis_name].learn(request)))
+        basis = AdaptiveSpline if adaptive and variable.is_time else BASES[basis_name]
+        margins.append(Margin(expression, basis.learn(request)))
     return margins
 
 
@@ -112,9 +139,9 @@ def _centred_space(call: Call, margins: list[Margin], by: _By, training: Trainin
     return space.constrained(_column_sums(margins, training)[:, None])
 
 
-def learn_smooth(call: Call, training: Training) -> Smooth:
-    """The term of a call to ``s``, ``te`` or ``ti``."""
-    margins = _learn_margins(call, training)
+def learn_smooth(call: Call, training: Training, adaptive: bool) -> Smooth:
+    """The term of a call to ``s``, ``te`` or ``ti``. `adaptive` is the formula's switch."""
+    margins = _learn_margins(call, training, adaptive)
     by = _learn_by(call, training)
     copies = 1 if by.factor is None else by.factor.width
     check_width(call.label, product_width(margins) * copies)

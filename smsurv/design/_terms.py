@@ -90,6 +90,16 @@ class Training:
         """The sorted distinct values of an expression, as something with a length and ``take``."""
         return distinct(values[self.events] if events else values)
 
+    def event_times(self) -> Any:
+        """The sorted distinct times of the events, as something with a length and ``take``.
+
+        An event that is only known to lie in an interval gives both its ends, which are the times
+        at which the data tell of the cumulative hazard.
+        """
+        if self.event_bounds is None:
+            return distinct(self.times[self.events])
+        return distinct(np.clip(np.concatenate(self.event_bounds), *self.span))
+
     def rows_after(self, time: float) -> int:
         """The number of rows that end after a time."""
         return int(np.count_nonzero(self.times > time))

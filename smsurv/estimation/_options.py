@@ -10,7 +10,7 @@ import pandas as pd
 from smsurv._messages import check_choice, listing
 from smsurv._types import Floats
 from smsurv.solver._coordinates import Coordinates
-from smsurv.solver._covariance import COVARIANCES
+from smsurv.solver._covariance import AT_FIXED_SMOOTHING, COVARIANCES
 from smsurv.solver._criteria import CRITERIA
 
 
@@ -60,6 +60,11 @@ class FitOptions:
     def robust(self) -> bool:
         """Whether the covariance holds even if the likelihood's own variance is wrong."""
         return self.cov_type.startswith("cluster") or self.cov_type == "bootstrap"
+
+    @property
+    def integrated(self) -> bool:
+        """Whether the covariance is an average over the smoothing parameters."""
+        return self.cov_type in AT_FIXED_SMOOTHING
 
 
 def read_smoothing(given: Any, coordinates: Coordinates) -> Floats | None:

@@ -102,7 +102,8 @@ class RecordBuilder:
         solution = self.findings.solution
         estimate = solution.estimate
         # The test of a smooth is derived for the Bayesian covariance, or one that stands for it.
-        working = self.findings.covariance if solution.options.robust else estimate.covariance
+        stands_for_bayes = solution.options.robust or solution.options.integrated
+        working = self.findings.covariance if stands_for_bayes else estimate.covariance
         for term in solution.coordinates.terms:
             columns = term.columns
             test = NO_TEST

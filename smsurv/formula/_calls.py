@@ -22,9 +22,9 @@ class Signature(NamedTuple):
     margins: bool = False
 
 
-_TENSOR = Signature(("k", "knots", "by", "fx", "shared", "diff"), margins=True)
+_TENSOR = Signature(("k", "knots", "by", "fx", "shared", "diff", "adaptive"), margins=True)
 SIGNATURES = {
-    "s": Signature(("x", "k", "knots", "by", "bs", "fx", "shared", "diff"), 1),
+    "s": Signature(("x", "k", "knots", "by", "bs", "fx", "shared", "diff", "adaptive"), 1),
     "te": _TENSOR,
     "ti": _TENSOR,
     "mspline": Signature(("x", "k", "knots"), 1),

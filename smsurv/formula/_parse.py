@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
@@ -29,12 +30,16 @@ _HIGHLIGHTS = r"\x1b\[[0-9;]*m|[⧛⧚]"
 
 @dataclass(frozen=True, eq=False)
 class RightSide:
-    """Formulaic's own terms, their factors by text, and our own terms in the order written."""
+    """Formulaic's own terms, their factors by text, and our own terms in the order written.
+
+    With `adaptive`, its smooths of time are adaptive unless they say otherwise.
+    """
 
     text: str
     parametric: Sequence[Term]
     factors: Mapping[str, Expression]
     calls: Sequence[Call]
+    adaptive: bool = False
 
     def expressions(self) -> Iterator[Expression]:
         yield from self.factors.values()
@@ -128,7 +133,9 @@ def _check_time_name(tree: ast.expr, scope: Scope) -> None:
         )
 
 
-def parse_right(text: str, scope: Scope, reserved: Collection[str] = ()) -> RightSide:
+def parse_right(
+    text: str, scope: Scope, reserved: Collection[str] = (), adaptive: bool = False
+) -> RightSide:
     """Read a right side. The columns `reserved` by the model are not among those of ``.``."""
     if not isinstance(text, str):
         raise TypeError(f"The right side of a formula must be a string, not {text!r}.")
@@ -154,7 +161,7 @@ def parse_right(text: str, scope: Scope, reserved: Collection[str] = ()) -> Righ
                 factors[label] = Expression.read(tree, scope, label)
         if all(label in factors for label in trees):
             parametric.append(term)
-    return RightSide(text, parametric, factors, calls)
+    return RightSide(text, parametric, factors, calls, adaptive)
 
 
 def _response(term: Term, scope: Scope, forms: str) -> Call:
@@ -209,9 +216,14 @@ class ParsedFormula:
         left = [name for call in self.responses for name in call.columns]
         return list(dict.fromkeys([*left, *self.right.columns]))
 
+    @property
+    def adaptive(self) -> bool:
+        """Whether smooths of time are adaptive by default, in this right side and the others."""
+        return self.right.adaptive
+
     def other_side(self, text: str) -> RightSide:
         """Read a further right side, such as that of a terminal event."""
-        return parse_right(text, self.scope, self.reserved)
+        return parse_right(text, self.scope, self.reserved, self.adaptive)
 
 
 _FORMS = {
@@ -227,11 +239,15 @@ def parse(
     context: Mapping[str, Any],
     accepted: Sequence[tuple[str, ...]] = (("Surv",),),
     arguments: Collection[Any] = (),
+    adaptive: bool = False,
 ) -> ParsedFormula:
     """Read a formula whose left side is one of the `accepted` sums of responses.
 
     `arguments` are the model's other arguments: the columns that they name are not covariates.
+    `adaptive` is the model's argument of that name.
     """
+    if not isinstance(adaptive, bool | np.bool_):
+        raise ValueError(f"adaptive must be True or False, not {adaptive!r}.")
     if not isinstance(text, str):
         raise TypeError(f"The formula must be a string, not {type(text).__name__}.")
     forms = " or ".join(_FORMS[form] for form in accepted)
@@ -245,7 +261,8 @@ def parse(
     scope = _with_time_axis(scope, responses[-1])
     reserved = {name for call in responses for name in call.columns}
     reserved |= {argument for argument in arguments if isinstance(argument, str)}
-    return ParsedFormula(text, responses, parse_right(right_text, scope, reserved), scope, reserved)
+    right = parse_right(right_text, scope, reserved, bool(adaptive))
+    return ParsedFormula(text, responses, right, scope, reserved)
 
 
 def read_formula(
@@ -253,8 +270,9 @@ def read_formula(
     data: Any,
     accepted: Sequence[tuple[str, ...]] = (("Surv",),),
     arguments: Sequence[Any] = (),
+    adaptive: bool = False,
 ) -> tuple[ParsedFormula, pd.DataFrame]:
     """Parse a formula with the variables of whoever called the function that calls this."""
     frame = as_frame(data)
     context = caller_names(sys._getframe(2))
-    return parse(formula, frame.columns, context, accepted, arguments), frame
+    return parse(formula, frame.columns, context, accepted, arguments, adaptive), frame

@@ -36,6 +36,10 @@ class BasisRequest(Protocol):
     def label(self) -> str:
         """The term as the user wrote it."""
 
+    @property
+    def in_tensor(self) -> bool:
+        """Whether the term is a tensor product, ``te`` or ``ti``."""
+
     def option(self, name: str, default: object = None) -> object:
         """The value of any other argument of the term."""
 
@@ -50,6 +54,9 @@ class BasisRequest(Protocol):
 
     def distinct_values(self, events_only: bool = False) -> SortedValues:
         """The values to place knots on. With ``knots="events"``, always those of the events."""
+
+    def event_times(self) -> SortedValues:
+        """The distinct times of the events; of one that is known to an interval, both its ends."""
 
     def size_within(self, distinct: int, at_least: int) -> int:
         """As `size`, but at most `distinct`: a default is lowered, and a larger ``k`` refused."""

@@ -20,7 +20,7 @@ from smsurv.smooth._penalties import DiagonalPenalties
 
 _DEGREE = 3
 # A natural spline needs an inner knot to bend at, and a cubic needs four B-splines.
-_MIN_NATURAL_SIZE = 3
+MIN_NATURAL_SIZE = 3
 _MIN_P_SPLINE_SIZE = 4
 # Gaps between knots count as equal within this share of their range, to allow for rounding.
 _EQUIDISTANT = 1e-8
@@ -78,12 +78,12 @@ class NaturalSpline(Basis):
     @classmethod
     def learn(cls, request: BasisRequest) -> "NaturalSpline":
         """Take the listed knots, or else evenly spaced quantiles of the distinct values."""
-        knots = request.listed_knots(at_least=_MIN_NATURAL_SIZE)
+        knots = request.listed_knots(at_least=MIN_NATURAL_SIZE)
         if knots is not None:
             request.warn_of_linear_tail(knots[-1])
             return cls(knots)
         values = request.distinct_values()
-        size = request.size_within(len(values), at_least=_MIN_NATURAL_SIZE)
+        size = request.size_within(len(values), at_least=MIN_NATURAL_SIZE)
         return cls(values_at(values, np.linspace(0, len(values) - 1, size)))
 
     @property

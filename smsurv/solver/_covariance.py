@@ -19,12 +19,16 @@ from smsurv.solver._surrogate import Surrogate
 COVARIANCES = (
     "bayes",
     "corrected",
+    "integrated",
     "frequentist",
     "cluster",
     "cluster-bayes",
     "cluster-corrected",
+    "cluster-integrated",
     "bootstrap",
 )
+# What each average over the smoothing parameters comes to if they are not chosen from the data.
+AT_FIXED_SMOOTHING = {"integrated": "bayes", "cluster-integrated": "cluster-bayes"}
 
 # The precision of a weak prior on rho, which keeps a parameter on a plateau from dominating.
 _RHO_PRIOR_PRECISION = 0.1
@@ -159,7 +163,7 @@ def covariance(
     uncertainty: SmoothingUncertainty,
     robust: Callable[[], Floats],
 ) -> Matrix:
-    """One of the covariances that need no resampling.
+    """One of the covariances that need neither resampling nor an average over rho.
 
     ::
 
