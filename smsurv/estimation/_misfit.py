@@ -18,6 +18,7 @@ from smsurv.estimation._bands import NODES, Bands, BandSums, band_sums, choose_b
 from smsurv.estimation._problem import Problem
 from smsurv.estimation._solution import Findings, Solution
 from smsurv.estimation._widening import Addition, TimeTransform, insertion_places, widened
+from smsurv.smooth._adaptive import AdaptiveSpline
 
 # A miss is clear beyond this many standard errors. About ten of the ranges of time vary freely,
 # so about one well-specified fit in 200 goes that far.
@@ -139,7 +140,7 @@ def _message(problem: Problem, key: Hashable, bands: Bands, miss: Miss) -> str:
             f"{finding} The times are rounded to steps of {bands.step:.4g}, but are taken as "
             "exact. Give each event the interval that it lies in, with Interval(left, right)."
         )
-    if any(getattr(margin.spline, "adaptive", False) for margin in process.time_margins):
+    if any(isinstance(margin.spline, AdaptiveSpline) for margin in process.time_margins):
         return f"{finding} Give it more knots there, or add a step with pwc(t, breaks=[...])."
     return f"{finding} Refit with adaptive=True, in the smooth or in from_formula."
 

@@ -260,6 +260,9 @@ class Problem:
         """The covariance that ``fit`` is asked for, or else the default for this problem."""
         if asked is not None:
             return asked
+        if self.description.formula.adaptive:
+            sandwich = self.rows.sampled or self.default_cov_type != "bayes"
+            return "cluster-integrated" if sandwich else "integrated"
         if self.rows.sampled and self.default_cov_type == "bayes":
             return "cluster-bayes" if len(self.coordinates().penalties) else "cluster"
         return self.default_cov_type

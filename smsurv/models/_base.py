@@ -85,9 +85,11 @@ class SurvivalModel(LikelihoodModel):
             to nothing (Marra and Wood 2011).
         cov_type : str, optional
             ``"bayes"``, the inverse penalized information, is the usual default.
-            ``"corrected"`` adds the uncertainty of the smoothing parameters. ``"frequentist"``
+            ``"corrected"`` adds the uncertainty of the smoothing parameters, and ``"integrated"``
+            averages over them; it is the default after ``adaptive=True``. ``"frequentist"``
             leaves out the smoothing bias. ``"cluster"`` is a sandwich, with no small-sample
-            factor; ``"cluster-bayes"`` adds the bias to it, and ``"cluster-corrected"`` both.
+            factor; ``"cluster-bayes"`` adds the bias to it, and ``"cluster-corrected"`` and
+            ``"cluster-integrated"`` also allow for the choice of smoothing.
             ``"bootstrap"`` refits on resampled clusters, choosing the smoothing each time.
         cov_kwds : dict, optional
             ``groups``, a column's name or an array, gives the clusters: by default the model's

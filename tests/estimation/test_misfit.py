@@ -86,3 +86,21 @@ def test_a_true_model_is_left_in_peace():
             smsurv.HazardModel.from_formula(formula, days).fit()
             smsurv.HazardModel.from_formula(formula, data, sampling_weights="w").fit()
     assert [str(warning.message) for warning in caught] == []
+
+
+def test_the_switch_follows_the_peak_and_is_the_fit_written_out():
+    data = cohort(3000, 0)
+    switched = smsurv.HazardModel.from_formula("Surv(t, dead) ~ s(t) + age", data, adaptive=True)
+    written = smsurv.HazardModel.from_formula("Surv(t, dead) ~ s(t, adaptive=True) + age", data)
+    res = switched.fit()
+    assert res.cov_type == "integrated"
+    np.testing.assert_allclose(res.bse, written.fit(cov_type="integrated").bse)
+    share_dead = (data["t"] < 0.02).mean()
+    assert 1 - res.get_standardized(times=[0.02]).predicted[0] == pytest.approx(share_dead, rel=0.1)
+
+
+def test_the_switch_keeps_a_sandwich():
+    data = cohort(300, 0, peak=0).assign(w=lambda d: np.exp(d["age"]))
+    formula = "Surv(t, dead) ~ s(t, k=5)"
+    model = smsurv.HazardModel.from_formula(formula, data, sampling_weights="w", adaptive=True)
+    assert model.fit().cov_type == "cluster-integrated"

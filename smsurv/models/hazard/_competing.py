@@ -67,6 +67,7 @@ class CompetingRisksModel(SurvivalModel):
         formulas: Mapping[Any, str] | None = None,
         weights: Any = None,
         sampling_weights: Any = None,
+        adaptive: bool = False,
     ) -> Self:
         """Build the model.
 
@@ -81,6 +82,8 @@ class CompetingRisksModel(SurvivalModel):
             The value of `cause` that means no event, or None if no row is censored.
         formulas : dict, optional
             ``{cause: "right side"}``, for the causes that have their own.
+        adaptive : bool
+            As for `HazardModel.from_formula`.
 
         Returns
         -------
@@ -91,7 +94,9 @@ class CompetingRisksModel(SurvivalModel):
                 f"formulas must be a dict from a cause to its right side, not {formulas!r}."
             )
         arguments = weight_arguments(weights, sampling_weights)
-        parsed, frame = read_formula(formula, data, arguments=[*arguments.values()])
+        parsed, frame = read_formula(
+            formula, data, arguments=[*arguments.values()], adaptive=adaptive
+        )
         overrides = {key: parsed.other_side(text) for key, text in (formulas or {}).items()}
         right_sides = [parsed.right, *overrides.values()]
         selection = Selection(parsed.responses, right_sides, (), arguments, subset, missing)

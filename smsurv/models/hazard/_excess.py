@@ -78,6 +78,7 @@ class ExcessHazardModel(SurvivalModel):
         scale: str = "additive",
         weights: Any = None,
         sampling_weights: Any = None,
+        adaptive: bool = False,
     ) -> Self:
         """Build the model.
 
@@ -91,6 +92,8 @@ class ExcessHazardModel(SurvivalModel):
             a multiplicative one as constant over the row.
         scale : {"additive", "multiplicative"}
             Whether the model's hazard is added to the population's, or multiplies it.
+        adaptive : bool
+            As for `HazardModel.from_formula`.
 
         Returns
         -------
@@ -105,7 +108,9 @@ class ExcessHazardModel(SurvivalModel):
         columns = [] if table is None else table._columns
         arguments = {"expected": expected if table is None else None}
         arguments |= weight_arguments(weights, sampling_weights)
-        parsed, frame = read_formula(formula, without_rows(data), arguments=[*arguments.values()])
+        parsed, frame = read_formula(
+            formula, without_rows(data), arguments=[*arguments.values()], adaptive=adaptive
+        )
         selection = Selection(parsed.responses, [parsed.right], columns, arguments, subset, missing)
         recipe = Recipe(parsed, selection, partial(_assemble, table, scale))
         return cls(dask_problem(recipe, data) if is_dask_frame(data) else recipe.problem(frame))

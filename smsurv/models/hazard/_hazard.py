@@ -44,6 +44,7 @@ class HazardModel(SurvivalModel):
         *,
         weights: Any = None,
         sampling_weights: Any = None,
+        adaptive: bool = False,
     ) -> Self:
         """Build the model.
 
@@ -63,6 +64,10 @@ class HazardModel(SurvivalModel):
         sampling_weights : str or array_like, optional
             In place of `weights`: the inverse chances of being sampled, or of being treated. The
             covariance is then a sandwich, and no result depends on a constant factor in them.
+        adaptive : bool
+            Make every smooth of time adaptive unless it says otherwise, so that it can follow a
+            sharp early peak; and make the default covariance ``"integrated"``, or
+            ``"cluster-integrated"`` in place of a sandwich. Use it for a curve to publish.
 
         Returns
         -------
@@ -70,7 +75,9 @@ class HazardModel(SurvivalModel):
         """
         responses = [("Surv",), ("Interval",)]
         arguments = weight_arguments(weights, sampling_weights)
-        parsed, frame = read_formula(formula, without_rows(data), responses, [*arguments.values()])
+        parsed, frame = read_formula(
+            formula, without_rows(data), responses, [*arguments.values()], adaptive=adaptive
+        )
         selection = Selection(parsed.responses, [parsed.right], (), arguments, subset, missing)
         recipe = Recipe(parsed, selection, _assemble)
         return cls(dask_problem(recipe, data) if is_dask_frame(data) else recipe.problem(frame))

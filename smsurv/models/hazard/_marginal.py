@@ -63,6 +63,7 @@ class MarginalIntensityModel(SurvivalModel):
         *,
         groups: Any,
         terminal: str | Mapping[str, str] | None = None,
+        adaptive: bool = False,
     ) -> Self:
         """Build the model.
 
@@ -78,12 +79,16 @@ class MarginalIntensityModel(SurvivalModel):
         terminal : str or dict, optional
             The column that flags death, whose hazard then has the same right side; or
             ``{column: "right side"}``.
+        adaptive : bool
+            As for `HazardModel.from_formula`.
 
         Returns
         -------
         MarginalIntensityModel
         """
-        parsed, frame = read_formula(formula, data, arguments=[groups, *terminal_names(terminal)])
+        parsed, frame = read_formula(
+            formula, data, arguments=[groups, *terminal_names(terminal)], adaptive=adaptive
+        )
         terminal_sides = read_terminal(terminal, parsed, 1)
         sample = draw_histories(frame, parsed, groups, terminal_sides, subset, missing)
         return cls(_problem(parsed, sample, terminal_sides))

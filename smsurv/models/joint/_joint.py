@@ -81,6 +81,7 @@ class JointFrailtyModel(SurvivalModel):
         dist: str = "gamma",
         alpha: float | None = None,
         timescale: str = "calendar",
+        adaptive: bool = False,
     ) -> Self:
         """Build the model.
 
@@ -102,6 +103,8 @@ class JointFrailtyModel(SurvivalModel):
             terminal events need ``alpha=1`` and gamma frailties.
         timescale : {"calendar", "gap"}
             Under ``"gap"``, ``t`` in the formula of the recurrences is the time since the last.
+        adaptive : bool
+            As for `HazardModel.from_formula`.
 
         Returns
         -------
@@ -109,7 +112,9 @@ class JointFrailtyModel(SurvivalModel):
         """
         check_choice("dist", dist, LAWS)
         check_choice("timescale", timescale, ("calendar", "gap"))
-        parsed, frame = read_formula(formula, data, arguments=[groups, *terminal_names(terminal)])
+        parsed, frame = read_formula(
+            formula, data, arguments=[groups, *terminal_names(terminal)], adaptive=adaptive
+        )
         terminal_sides = read_terminal(terminal or {}, parsed, 2)
         association = _association(dist, len(terminal_sides), alpha)
         sample = draw_histories(frame, parsed, groups, terminal_sides, subset, missing)

@@ -84,6 +84,7 @@ class IllnessDeathModel(SurvivalModel):
         formulas: Mapping[str, str] | None = None,
         clock: str = "markov",
         correlated: bool = False,
+        adaptive: bool = False,
     ) -> Self:
         """Build the model.
 
@@ -102,13 +103,15 @@ class IllnessDeathModel(SurvivalModel):
             Under the second, ``t`` in the formula of 12 is the time since onset.
         correlated : bool
             Whether the log-normal ``frailty(g)`` terms of the transitions are correlated.
+        adaptive : bool
+            As for `HazardModel.from_formula`.
 
         Returns
         -------
         IllnessDeathModel
         """
         check_choice("clock", clock, ("markov", "semi-markov"))
-        parsed, frame = read_formula(formula, data, [("Interval", "Surv")])
+        parsed, frame = read_formula(formula, data, [("Interval", "Surv")], adaptive=adaptive)
         if not isinstance(formulas, Mapping | None):
             raise ValueError(
                 f"formulas must be a dict from a transition to its right side, not {formulas!r}."
