@@ -114,21 +114,61 @@ def censoring_scores(ends, censored, q):
     return out
 
 
+def strata_of(data, strata):
+    """For each stratum, whether each row is in it."""
+    codes = data[strata].to_numpy() if strata else np.zeros(len(data))
+    return [codes == code for code in np.unique(codes)]
+
+
+def afterlife_weights(data, strata, ends, last, censored, times):
+    """G(t-) / G(end-) for each row and time, G being that of the row's own stratum."""
+    ratios = np.zeros((len(ends), len(times)))
+    for inside in strata_of(data, strata):
+        before = uncensored_before(ends[inside & last], censored[inside & last])
+        ratios[inside] = before(times) / before(ends[inside])[:, None]
+    return ratios
+
+
 def fine_gray(data, columns, strata=None):
     """The fit for cause 1, its event times, and each row's corrected score."""
     ends, cause = data["time"].to_numpy(), data["cause"].to_numpy()
     times, same = grid(data, cause == 1, strata, "time")
-    before = uncensored_before(ends, cause == 0)
-    later = (cause == 2)[:, None] * before(times) / before(ends)[:, None]
+    last = np.ones(len(data), dtype=bool)
+    later = (cause == 2)[:, None] * afterlife_weights(data, strata, ends, last, cause == 0, times)
     weights = same * np.where(ends[:, None] >= times, 1, later)
     counts = same * (ends[:, None] == times) * (cause == 1)[:, None]
     fit = DenseFit(data[columns].to_numpy(float), weights, counts)
+    scores = fit.scores.copy()
+    for inside in strata_of(data, strata):
 
-    def q(u):
-        pairs = np.outer((cause == 2) & (ends < u), times >= u)
-        return np.einsum("ik,ikp->p", pairs * fit.expected, fit.centred)
+        def q(u, inside=inside):
+            pairs = np.outer(inside & (cause == 2) & (ends < u), times >= u)
+            return np.einsum("ik,ikp->p", pairs * fit.expected, fit.centred)
 
-    return fit, times, fit.scores + censoring_scores(ends, cause == 0, q)
+        scores[inside] += censoring_scores(ends[inside], cause[inside] == 0, q)
+    return fit, times, scores
+
+
+def geskus_weights(data, weights, strata, times):
+    """Each row's weight at each time: 1 while observed, and b(t) / b(T) after a death at T."""
+    start, stop = data["start"].to_numpy(), data["stop"].to_numpy()
+    dead = data["death"].to_numpy() == 1
+    starts = set(zip(data["id"], start, strict=True))
+    carried_on = np.array([pair in starts for pair in zip(data["id"], stop, strict=True)])
+    out = _at_risk(data, times) * 1.0
+    for inside in strata_of(data, strata):
+        w = weights * inside
+        deaths = np.unique(stop[dead & inside])
+        ending = stop[:, None] == deaths
+        exposed = w @ _at_risk(data, deaths) - (w * (~dead & ~carried_on)) @ ending
+        surviving = np.append(1, np.cumprod(1 - (w * dead) @ ending / exposed))
+        died = np.flatnonzero(dead & inside)
+        b_times, b_deaths = (
+            w @ _at_risk(data, at) / np.maximum(surviving[np.searchsorted(deaths, at)], 1e-300)
+            for at in (times, stop[died])
+        )
+        out[died] += (times > stop[died, None]) * b_times / b_deaths[:, None]
+    return out * weights[:, None]
 
 
 def _at_risk(data, times):
@@ -164,18 +204,17 @@ def ghosh_lin(data, columns, strata=None, weighting="ipcw", model=None, terminal
         )
         weights = followed + after * np.exp(np.diag(at_ends)[:, None] - at_times)
     else:
-        before = uncensored_before(stop[last], ~dead[last])
-        weights = followed + after * before(times) / before(stop)[:, None]
+        weights = followed + after * afterlife_weights(data, strata, stop, last, ~dead, times)
     counts = same * weights * (stop[:, None] == times) * sizes[:, None]
     fit = DenseFit(data[columns].to_numpy(float), same * weights, counts)
     scores = fit.scores.copy()
+    for inside in [] if model else strata_of(data, strata):
 
-    def q(s):
-        pairs = np.outer(dead & (stop <= s), times > s)
-        return np.einsum("ik,ikp->p", pairs * fit.expected, fit.centred)
+        def q(s, inside=inside):
+            pairs = np.outer(inside & dead & (stop <= s), times > s)
+            return np.einsum("ik,ikp->p", pairs * fit.expected, fit.centred)
 
-    if not model:
-        scores[last] += censoring_scores(stop[last], ~dead[last], q)
+        scores[inside & last] += censoring_scores(stop[inside & last], ~dead[inside & last], q)
     return (
         fit,
         times,

@@ -1,4 +1,8 @@
-"""The weighted partial likelihood of every risk-set model."""
+"""The weighted partial likelihood of every risk-set model.
+
+In the shapes below, K is the number of event times and p that of the raw columns. The first column
+is the constant, so the first column of a weighted sum of rows is the sum of the weights.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,6 +15,7 @@ from smsurv._saved import saved
 from smsurv._types import Floats, Ints
 from smsurv.hazard._features import group_sums, triple_product
 from smsurv.likelihood._block import Block, Sums
+from smsurv.likelihood._jump_influence import JumpInfluence
 from smsurv.likelihood._risk_sets import EventTimes, RiskSets
 
 
@@ -24,8 +29,15 @@ def weighted_square(values: Floats, weights: Floats) -> Floats:
 class Baseline:
     """A baseline cumulative hazard, as running sums over the event times of each stratum.
 
-    It is that of a row whose raw columns are `centre`. `slopes` are its derivatives in the raw
-    coefficients, and `variance` is what is left of its variance given these.
+    Attributes
+    ----------
+    centre : ndarray of shape (p,)
+        The raw columns of the row whose cumulative hazard it is.
+    cumhaz : ndarray of shape (K,)
+    slopes : ndarray of shape (K, raw)
+        Its regression on the raw coefficients.
+    variance : ndarray of shape (K,)
+        What is left of its variance given these.
     """
 
     grid: EventTimes
@@ -38,17 +50,40 @@ class Baseline:
 class PartialFit:
     """The partial likelihood at a linear predictor, and all that follows from it.
 
-    Each event has a denominator. Under Efron's rule the k-th of m tied events leaves the share
-    ``k / m`` of their risk out of its own.
+    Let S0 and S1 sum ``w exp(eta)`` and ``w exp(eta) x`` over a risk set, and E0 and E1 over its m
+    tied events, whose mean weight is wbar. The j-th of them, from 0, has the share ``f = j / m``
+    under Efron's rule and 0 under Breslow's. Then::
+
+        denominator = S0 - f E0      mean = (S1 - f E1) / denominator      jump = wbar / denominator
+        llf = sum over the events of (w eta - wbar log(denominator))
+
+    Parameters
+    ----------
+    block : PartialBlock
+    eta : ndarray of shape (nobs,)
+
+    Attributes
+    ----------
+    denominators, jumps : ndarray of shape (events,)
+    means : ndarray of shape (events, p)
     """
 
     def __init__(self, block: "PartialBlock", eta: Floats) -> None:
-        sets = self.sets = block.sets
-        self.x, self.event_x, self.mean_sizes = block.x, block.event_x, block.mean_sizes
-        self.tied, self.shares, self.centre = block.tied, block.shares, block.centre
-        self.risk, own = np.exp(eta), eta[sets.events]
-        self._event_risk = sets.sizes * np.exp(own)
-        self.means, self.denominators = np.empty_like(self.event_x), np.empty(len(own))
+        sets = block.sets
+        # The block keeps its last fit, so a reference back to it would delay freeing both.
+        self.sets = sets
+        self.x = block.x
+        self.centre = block.centre
+        self.event_x = block.event_x
+        self.mean_sizes = block.mean_sizes
+        self.tied = block.tied
+        self.shares = block.shares
+
+        event_eta = eta[sets.events]
+        self.risk = np.exp(eta)
+        self._event_risk = sets.sizes * np.exp(event_eta)
+        self.means = np.empty_like(self.event_x)
+        self.denominators = np.empty(len(event_eta))
         event_means(
             self.means,
             self.denominators,
@@ -59,7 +94,7 @@ class PartialFit:
             bool(len(self.tied)),
         )
         self.jumps = self.mean_sizes / self.denominators
-        self.llf = float(sets.sizes @ own - self.mean_sizes @ np.log(self.denominators))
+        self.llf = float(sets.sizes @ event_eta - self.mean_sizes @ np.log(self.denominators))
 
     def by_time(self, values: Floats, weights: Floats) -> Floats:
         """The sums of ``weights * values`` over the events at each time."""
@@ -70,53 +105,134 @@ class PartialFit:
         codes = np.cumsum(self.shares == 0) - 1
         return group_sums(values, codes, codes[-1] + 1)[codes]
 
+    def _spared(self, values: Floats) -> Floats:
+        """What Efron's rule takes off the `expected` values of each of the `tied` events."""
+        tied = self.tied
+        spared_jumps = self.jumps[tied] * self.shares
+        return self._event_risk[tied, None] * self._over_ties(spared_jumps[:, None] * values[tied])
+
     def expected(self, values: Floats) -> Floats:
-        """Each row's sum, over the events it is at risk for, of its chance times `values`."""
-        out, tied = self.sets.time_sums(self.by_time(values, self.jumps)), self.tied
-        out *= self.risk[:, None]
-        if len(tied):
-            spared = self._over_ties((self.jumps[tied] * self.shares)[:, None] * values[tied])
-            out[self.sets.events[tied]] -= self._event_risk[tied, None] * spared
-        return out
+        """Each row's sum of ``w exp(eta) jump values`` over the events that it is at risk for.
+
+        Parameters
+        ----------
+        values : ndarray of shape (events, c)
+
+        Returns
+        -------
+        ndarray of shape (nobs, c)
+        """
+        expected = self.sets.time_sums(self.by_time(values, self.jumps))
+        expected *= self.risk[:, None]
+        if len(self.tied):
+            expected[self.sets.events[self.tied]] -= self._spared(values)
+        return expected
 
     def sums(self, by_event: Floats | None = None) -> tuple[Floats, Floats]:
-        """The score and the information, each event time's part multiplied by `by_event`."""
-        by_event = np.ones(len(self.jumps)) if by_event is None else by_event
-        spread = self.mean_sizes * by_event
-        score = (self.sets.sizes * by_event) @ self.event_x - spread @ self.means
-        rows = self.expected(by_event[:, None])[:, 0]
-        information = weighted_square(self.x, rows) - weighted_square(self.means, spread)
-        # The first column is the constant, of which the likelihood says nothing.
-        score[0] = information[0] = information[:, 0] = 0
+        """The score and the information, with each event's part multiplied by a number g.
+
+        ::
+
+            score = sum of g (w x - wbar mean)
+            information = sum of g wbar (the covariance of x over the risk set)
+
+        Parameters
+        ----------
+        by_event : ndarray of shape (events,), optional
+            g, which tied events share. By default 1.
+
+        Returns
+        -------
+        score : ndarray of shape (p,)
+        information : ndarray of shape (p, p)
+        """
+        g = np.ones(len(self.jumps)) if by_event is None else by_event
+        event_weights = self.mean_sizes * g
+        row_weights = self.expected(g[:, None])[:, 0]
+        score = (self.sets.sizes * g) @ self.event_x - event_weights @ self.means
+        information = weighted_square(self.x, row_weights)
+        information -= weighted_square(self.means, event_weights)
+        forget_constant(score, information)
         return score, information
 
     def schoenfeld(self) -> Floats:
         """Each event's columns, less their mean over its risk set."""
-        residuals, tied = self.event_x - self.means, self.tied
-        if len(tied):
-            sums = self._over_ties(self.means[tied])
-            residuals[tied] = self.event_x[tied] - sums / sums[:, :1]
+        residuals = self.event_x - self.means
+        if len(self.tied):
+            sums = self._over_ties(self.means[self.tied])
+            residuals[self.tied] = self.event_x[self.tied] - sums / sums[:, :1]
         return residuals
 
-    def row_scores(self) -> Floats:
-        scores = self.expected(self.means)
+    def row_scores(self, by_event: Floats | None = None) -> Floats:
+        """Each row's part of the score: the sum of ``g (x - mean) w (dN - exp(eta) jump)``.
+
+        Parameters
+        ----------
+        by_event : ndarray of shape (events,), optional
+            g, as in `sums`.
+
+        Returns
+        -------
+        ndarray of shape (nobs, p)
+        """
+        means = self.means
+        sizes = self.sets.sizes
+        if by_event is not None:
+            means = means * by_event[:, None]
+            sizes = sizes * by_event
+        scores = self.expected(means)
         scores -= scores[:, :1] * self.x
-        scores += group_sums(self.schoenfeld(), self.sets.events, len(scores), self.sets.sizes)
+        scores += group_sums(self.schoenfeld(), self.sets.events, len(scores), sizes)
         return scores
 
+    def _jump_variances(self) -> Floats:
+        return np.bincount(self.sets.places, self.jumps / self.denominators)
+
     def baseline(self) -> Baseline:
-        grid, places = self.sets.grid, self.sets.places
+        """The running sums of ``jump``, of ``-jump mean`` and of ``jump / denominator``."""
+        grid = self.sets.grid
         slopes = grid.running(self.by_time(self.means, -self.jumps))
-        variance = grid.running(np.bincount(places, self.jumps / self.denominators))
-        cumhaz, slopes[:, 0] = -slopes[:, 0], 0
-        return Baseline(grid, self.centre, cumhaz, slopes, variance)
+        cumhaz = -slopes[:, 0]
+        slopes[:, 0] = 0
+        return Baseline(grid, self.centre, cumhaz, slopes, grid.running(self._jump_variances()))
+
+    def jump_influence(self) -> JumpInfluence:
+        """How the rows move the jumps. An event adds its share, by weight, of its time's jump."""
+        sets = self.sets
+        per_weight = np.bincount(sets.places, self.jumps) / sets.totals
+        at_event = sets.sizes * per_weight[sets.places]
+        if len(self.tied):
+            at_event[self.tied] += self._spared(1 / self.denominators[:, None])[:, 0]
+        return JumpInfluence(sets, self.risk, at_event, self._jump_variances())
+
+
+def forget_constant(score: Floats, information: Floats) -> None:
+    """Clear, in place, the entries of the constant, of which a partial likelihood says nothing."""
+    score[0] = 0
+    information[0] = 0
+    information[:, 0] = 0
 
 
 class PartialBlock(Block):
     """All the rows of a risk-set model.
 
-    `x` holds their raw columns less `centre`; the first is the constant, and stays 1.
-    `correction` gives what estimating the weights adds to the rows' scores.
+    Parameters
+    ----------
+    sets : RiskSets
+    x : ndarray of shape (nobs, p)
+        The raw columns less `centre`. The first is the constant, and stays 1.
+    centre : ndarray of shape (p,)
+    efron : bool
+        Whether tied events follow Efron's rule, and not Breslow's.
+    correction : callable, optional
+        Given a fit, what estimating the weights adds to the rows' scores.
+
+    Attributes
+    ----------
+    tied : ndarray
+        The events that Efron's rule applies to; `shares` are their f, as in `PartialFit`.
+    mean_sizes : ndarray of shape (events,)
+        Each event's wbar.
     """
 
     def __init__(
@@ -127,13 +243,20 @@ class PartialBlock(Block):
         efron: bool = False,
         correction: Callable[[PartialFit], Floats] | None = None,
     ) -> None:
-        self.sets, self.x, self.centre, self.correction = sets, x, centre, correction
-        self.event_x, self.mean_sizes = x.take(sets.events, axis=0), sets.sizes.copy()
-        counts = np.bincount(sets.places)[sets.places]
-        # The events that Efron's rule applies to, and the share of their risk that each spares.
-        tied = self.tied = np.flatnonzero((counts > 1) & efron)
-        self.shares = (tied - np.searchsorted(sets.places, sets.places[tied])) / counts[tied]
-        self.mean_sizes[tied] = sets.totals[sets.places[tied]] / counts[tied]
+        self.sets = sets
+        self.x = x
+        self.centre = centre
+        self.correction = correction
+        self.event_x = x.take(sets.events, axis=0)
+
+        events_at_time = np.bincount(sets.places)[sets.places]
+        self.tied = np.flatnonzero((events_at_time > 1) & efron)
+        tied_places = sets.places[self.tied]
+        tie_sizes = events_at_time[self.tied]
+        self.shares = (self.tied - np.searchsorted(sets.places, tied_places)) / tie_sizes
+        self.mean_sizes = sets.sizes.copy()
+        self.mean_sizes[self.tied] = sets.totals[tied_places] / tie_sizes
+
         # A fit asks again for its first point, in the global tests, and for its last.
         self._first: tuple[Floats, Sums] | None = None
         self._last: tuple[Floats, PartialFit] | None = None
@@ -142,29 +265,44 @@ class PartialBlock(Block):
         return {**self.__dict__, "_last": None}
 
     def linear(self, raw: Floats) -> Floats:
+        """The linear predictor, without the constant."""
         return self.x @ np.append(0, raw[1:])
 
     def at(self, raw: Floats) -> PartialFit:
+        """The fit at some raw coefficients."""
         last = self._last
         if last is None or not np.array_equal(last[0], raw):
-            self._last = last = raw.copy(), PartialFit(self, self.linear(raw))
+            last = (raw.copy(), PartialFit(self, self.linear(raw)))
+            self._last = last
         return last[1]
 
     def loglike(self, raw: Floats) -> float:
+        """The log partial likelihood."""
         return self.at(raw).llf
 
     def evaluate(self, raw: Floats) -> Sums:
+        """The log partial likelihood, its score and its information."""
         if self._first is not None and np.array_equal(self._first[0], raw):
             return self._first[1]
         fit = self.at(raw)
-        sums = Sums(fit.llf, *fit.sums())
-        self._first = self._first or (raw.copy(), sums)
+        score, information = fit.sums()
+        sums = Sums(fit.llf, score, information)
+        if self._first is None:
+            self._first = (raw.copy(), sums)
         return sums
 
     def scores(self, raw: Floats) -> tuple[Ints, Floats]:
+        """The rows' positions and their scores, with any correction."""
         fit = self.at(raw)
         scores = fit.row_scores()
-        return np.arange(len(scores)), scores + self.correction(fit) if self.correction else scores
+        if self.correction is not None:
+            scores += self.correction(fit)
+        return np.arange(len(scores)), scores
 
     def baseline(self, raw: Floats) -> Baseline:
+        """The baseline, with the variance that independent rows give it."""
         return self.at(raw).baseline()
+
+    def jump_influence(self, raw: Floats) -> JumpInfluence:
+        """How the rows move the baseline's jumps."""
+        return self.at(raw).jump_influence()

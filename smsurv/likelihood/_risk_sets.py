@@ -1,8 +1,12 @@
-"""Who is at risk at each event time, and with what weight."""
+"""Who is at risk at each event time, and with what weight.
+
+In the shapes below, K is the number of event times, over all the strata.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -11,66 +15,112 @@ from smsurv._saved import saved
 from smsurv._types import Floats, Ints
 from smsurv.hazard._features import contiguous
 
+# From this many values on, a search in sorted order repays the sort by staying in the cache.
+_LONG_SEARCH = 10_000
+
 
 def sweep_order(stop: Floats, strata: Ints) -> Ints:
     """The rows by stratum, then by exit."""
     order = np.argsort(stop)
-    return order[np.argsort(strata[order], kind="stable")] if strata.any() else order
+    if not strata.any():
+        return order
+    return order[np.argsort(strata[order], kind="stable")]
 
 
 def places_in(edges: Floats, values: Floats, inclusive: bool) -> Ints:
-    """How many sorted `edges` are at or below, or below, each value."""
-    side = "right" if inclusive else "left"
-    if values.size < 10_000:
-        return np.searchsorted(edges, values, side)  # type: ignore[call-overload]
-    # Searching in order stays in the cache, which repays the sort several times.
-    order, out = np.argsort(values, axis=None), np.empty(values.size, dtype=np.intp)
-    out[order] = np.searchsorted(edges, values.take(order), side)  # type: ignore[call-overload]
-    return out.reshape(values.shape)
+    """How many sorted `edges` are below each value or, if `inclusive`, at or below it."""
+    side: Literal["left", "right"] = "right" if inclusive else "left"
+    if values.size < _LONG_SEARCH:
+        return np.searchsorted(edges, values, side)
+    order = np.argsort(values, axis=None)
+    places = np.empty(values.size, dtype=np.intp)
+    places[order] = np.searchsorted(edges, values.take(order), side)
+    return places.reshape(values.shape)
+
+
+def before_entry(start: Floats) -> Floats:
+    """The last time at which a row is not yet at risk. One that starts at 0 is at risk at 0."""
+    return np.where(start > 0, start, -1)
 
 
 @saved("event_times", "times strata")
 @dataclass(frozen=True, eq=False)
 class EventTimes:
-    """The distinct event times of each stratum, one stratum after the other."""
+    """The distinct event times of each stratum, one stratum after the other.
+
+    Attributes
+    ----------
+    times, strata : ndarray of shape (K,)
+    """
 
     times: Floats
     strata: Ints
+
+    @classmethod
+    def distinct(cls, times: Floats, strata: Ints, order: Ints) -> tuple["EventTimes", Ints]:
+        """The distinct ones of some times, and the place of each time in their `sweep_order`."""
+        times = times[order]
+        strata = strata[order]
+        is_new = np.append(True, (times[1:] != times[:-1]) | (strata[1:] != strata[:-1]))
+        return cls(times[is_new], strata[is_new]), np.cumsum(is_new) - 1
 
     def __len__(self) -> int:
         return len(self.times)
 
     @cached_property
     def _keys(self) -> tuple[Floats, Ints]:
-        distinct, ranks = np.unique(self.times, return_inverse=True)
-        return distinct, self.strata * (len(distinct) + 1) + ranks
+        """The times of all the strata pooled, and integers that sort by stratum, then by time."""
+        pooled, ranks = np.unique(self.times, return_inverse=True)
+        return pooled, self.strata * (len(pooled) + 1) + ranks
+
+    def bounds(self, n_strata: int) -> Ints:
+        """The first place of each stratum, and then the end of the last."""
+        return np.searchsorted(self.strata, np.arange(n_strata + 1))
 
     def up_to(self, times: Floats, strata: Ints, inclusive: bool = True) -> Ints:
         """The place after a stratum's last event time that is at or before, or before, `times`."""
         if not (self.strata[-1] or strata.any()):
             return places_in(self.times, times, inclusive)
-        distinct, keys = self._keys
-        return np.searchsorted(
-            keys, strata * (len(distinct) + 1) + places_in(distinct, times, inclusive)
-        )
+        pooled, keys = self._keys
+        ranks = places_in(pooled, times, inclusive)
+        return np.searchsorted(keys, strata * (len(pooled) + 1) + ranks)
+
+    def _by_stratum(self, values: Floats) -> list[Floats]:
+        return np.split(values, np.flatnonzero(np.diff(self.strata)) + 1)
 
     def running(self, values: Floats) -> Floats:
-        """The running sums of one value, or one row of values, a time, within each stratum."""
-        parts = np.split(values, np.flatnonzero(np.diff(self.strata)) + 1)
-        return np.concatenate([np.cumsum(part, axis=0) for part in parts])
+        """The running sums within each stratum of values of shape (K,) or (K, c)."""
+        return np.concatenate([np.cumsum(part, axis=0) for part in self._by_stratum(values)])
+
+    def remaining(self, values: Floats) -> Floats:
+        """The sums of such values from each time to the end of its stratum."""
+        parts = self._by_stratum(values)
+        return np.concatenate([np.cumsum(part[::-1], axis=0)[::-1] for part in parts])
 
     def read(self, running: Floats, times: Floats, strata: Ints, inclusive: bool = True) -> Floats:
         """Running sums as step functions: zero before a stratum's first event time."""
         places = self.up_to(times, strata, inclusive) - 1
         begun = (places >= 0) & (self.strata[places] == strata)
-        return running[places] * begun.reshape(*begun.shape, *[1] * (running.ndim - 1))
+        values = running[places]
+        values[~begun] = 0
+        return values
 
 
 @dataclass(frozen=True, eq=False)
 class Members:
-    """Rows at risk at the event times ``first:last``, sorted by `last`, with ``first < last``.
+    """Rows at risk, whose weights are sums of r products of a row's part and a time's.
 
-    The j-th has the weight ``scale[j] @ factor[steps[k]]`` at the k-th event time.
+    The j-th member has the weight ``scale[j] @ factor[steps[k]]`` at the k-th event time.
+
+    Attributes
+    ----------
+    rows : ndarray of shape (members,)
+    scale : ndarray of shape (members, r)
+    first, last : ndarray of shape (members,)
+        Each is at risk at the event times ``first:last``, which are never none. The members are
+        sorted by `last`.
+    factor : ndarray of shape (steps, r)
+    steps : ndarray of shape (K,)
     """
 
     rows: Ints
@@ -84,12 +134,12 @@ class Members:
     def of(cls, rows: Ints, weights: Floats, first: Ints, last: Ints, times: int) -> "Members":
         """Any rows, with weights that are the same at each of the event `times`."""
         steps = np.zeros(times, dtype=np.intp)
-        every = cls(rows, contiguous(weights[:, None]), first, last, np.ones((1, 1)), steps)
+        unsorted = cls(rows, contiguous(weights[:, None]), first, last, np.ones((1, 1)), steps)
         kept = np.flatnonzero((first < last) & (weights != 0))
-        return every.take(kept[np.argsort(last[kept], kind="stable")])
+        return unsorted.take(kept[np.argsort(last[kept], kind="stable")])
 
     def take(self, kept: Ints) -> "Members":
-        """Some of the members, at the rising places `kept`."""
+        """The members at the places `kept`."""
         return replace(
             self,
             rows=self.rows[kept],
@@ -100,10 +150,10 @@ class Members:
 
     @cached_property
     def arguments(self) -> tuple[Ints, Floats, Ints, Ints, Floats, Ints, Ints]:
-        """What the kernels take."""
+        """What the kernels take: the fields, and the order that sorts the members by `first`."""
         in_order = np.all(self.first[1:] >= self.first[:-1])
-        leaving = np.arange(len(self.first)) if in_order else np.argsort(self.first)
-        return self.rows, self.scale, self.first, self.last, self.factor, self.steps, leaving
+        by_first = np.arange(len(self.first)) if in_order else np.argsort(self.first)
+        return self.rows, self.scale, self.first, self.last, self.factor, self.steps, by_first
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +162,9 @@ class RiskSets:
 
     Attributes
     ----------
-    events : ndarray
+    size : int
+        The number of rows.
+    events : ndarray of shape (events,)
         The rows with an event, by time; `places` are their event times and `sizes` their weights.
     """
 
@@ -127,22 +179,36 @@ class RiskSets:
     def of(
         cls, start: Floats, stop: Floats, strata: Ints, order: Ints, weights: Floats, sizes: Floats
     ) -> "RiskSets":
-        """Rows at risk on (start, stop], or [0, stop], that end in events of `sizes`.
+        """The risk sets of rows that are at risk on (start, stop], or from 0 on [0, stop].
 
-        `order` is their `sweep_order`.
+        Parameters
+        ----------
+        start, stop, strata : ndarray of shape (nobs,)
+        order : ndarray of shape (nobs,)
+            The rows' `sweep_order`.
+        weights : ndarray of shape (nobs,)
+            Each row's weight in the risk sets.
+        sizes : ndarray of shape (nobs,)
+            The weight of the event that ends each row, or 0.
+
+        Returns
+        -------
+        RiskSets
         """
-        exits, codes, flagged = stop[order], strata[order], (sizes > 0)[order]
-        fresh = np.append(True, (exits[1:] != exits[:-1]) | (codes[1:] != codes[:-1]))
-        runs, heads = np.cumsum(fresh) - 1, np.flatnonzero(fresh)
-        eventful = np.zeros(len(heads), dtype=bool)
-        eventful[runs[flagged]] = True
-        grid = EventTimes(exits[heads[eventful]], codes[heads[eventful]])
-        last, events = np.cumsum(eventful)[runs], order[flagged]
-        first = np.searchsorted(grid.strata, np.arange(codes[-1] + 1))[codes]
+        exits, exit_places = EventTimes.distinct(stop, strata, order)
+        has_event = (sizes > 0)[order]
+        is_event_time = np.zeros(len(exits), dtype=bool)
+        is_event_time[exit_places[has_event]] = True
+        grid = EventTimes(exits.times[is_event_time], exits.strata[is_event_time])
+
+        sorted_strata = strata[order]
+        first = grid.bounds(sorted_strata[-1] + 1)[sorted_strata]
         late = np.flatnonzero((start > 0)[order])
-        first[late] = grid.up_to(start[order[late]], codes[late])
+        first[late] = grid.up_to(start[order[late]], sorted_strata[late])
+        last = np.cumsum(is_event_time)[exit_places]
         followed = Members.of(order, weights[order], first, last, len(grid))
-        return cls(len(stop), grid, [followed], events, last[flagged] - 1, sizes[events])
+        events = order[has_event]
+        return cls(len(stop), grid, [followed], events, last[has_event] - 1, sizes[events])
 
     @cached_property
     def totals(self) -> Floats:
@@ -150,15 +216,36 @@ class RiskSets:
         return np.bincount(self.places, self.sizes, len(self.grid))
 
     def risk_sums(self, risk: Floats, values: Floats) -> Floats:
-        """At each event time, the sum of ``weight * risk * values`` over the rows."""
-        out, values = np.zeros((len(self.grid), values.shape[1])), contiguous(values)
-        for own in self.members:
-            add_risk_sums(out, values, risk, *own.arguments)
-        return out
+        """At each event time, the sum of ``weight * risk * values`` over the rows.
+
+        Parameters
+        ----------
+        risk : ndarray of shape (nobs,)
+        values : ndarray of shape (nobs, c)
+
+        Returns
+        -------
+        ndarray of shape (K, c)
+        """
+        values = contiguous(values)
+        sums = np.zeros((len(self.grid), values.shape[1]))
+        for members in self.members:
+            add_risk_sums(sums, values, risk, *members.arguments)
+        return sums
 
     def time_sums(self, values: Floats) -> Floats:
-        """For each row, the sum of ``weight * values`` over the event times."""
-        out, values = np.zeros((self.size, values.shape[1])), contiguous(values)
-        for own in self.members:
-            add_time_sums(out, values, *own.arguments)
-        return out
+        """For each row, the sum of ``weight * values`` over the event times.
+
+        Parameters
+        ----------
+        values : ndarray of shape (K, c)
+
+        Returns
+        -------
+        ndarray of shape (nobs, c)
+        """
+        values = contiguous(values)
+        sums = np.zeros((self.size, values.shape[1]))
+        for members in self.members:
+            add_time_sums(sums, values, *members.arguments)
+        return sums

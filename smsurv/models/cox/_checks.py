@@ -7,9 +7,12 @@ from scipy.special import chdtrc
 from smsurv.estimation._problem import Problem
 from smsurv.estimation._proportional import candidate_columns, score_tests, time_transform
 from smsurv.estimation._solution import Findings, Solution
+from smsurv.hazard._features import group_sums
 from smsurv.likelihood._partial import PartialBlock, PartialFit
 from smsurv.likelihood._partial_frailty import FrailtyPartialBlock
+from smsurv.likelihood._risk_sets import before_entry
 from smsurv.models.cox._risk_set import RiskDesign
+from smsurv.models.cox._robust_baseline import cluster_of_rows
 from smsurv.results._wald import parametric_test
 from smsurv.solver._workers import serial_blas
 
@@ -61,7 +64,7 @@ def residuals(
     if not weighted.all():
         # A row of no weight is in no risk set, so it is read off the baseline.
         baseline = fit.baseline()
-        start = np.where(survival.start > 0, survival.start, -1)
+        start = before_entry(survival.start)
         at_start = baseline.grid.read(baseline.cumhaz, start, design.codes)
         at_stop = baseline.grid.read(baseline.cumhaz, survival.stop, design.codes)
         expected = np.where(weighted, expected, fit.risk * (at_stop - at_start))
@@ -97,7 +100,22 @@ def schoenfeld_test(
     """The score test for adding each term times g(t) (Grambsch and Therneau 1994).
 
     With I(f) the information with each event time weighted by f, the score of the added terms has
-    the variance ``I(g**2) - I(g) inv(I(1) + S) I(g)``, S being the penalty.
+    the variance ``I(g**2) - I(g) inv(I(1) + S) I(g)``, S being the penalty. Under a
+    sandwich or a bootstrap, it is the sum over the clusters of the squares of their efficient
+    scores, ``U(g) - I(g) inv(I(1) + S) U(1)``, plus the smoothing bias.
+
+    Parameters
+    ----------
+    design : RiskDesign
+    problem : Problem
+    solution : Solution
+    transform : {"km", "identity", "log"}
+        The name of g.
+
+    Returns
+    -------
+    DataFrame
+        One row per term, and then one for all of them.
     """
     fit = _partial_fit(problem, solution)
     coordinates = solution.coordinates
@@ -107,15 +125,25 @@ def schoenfeld_test(
     g = function(survival.stop[fit.sets.events])
     g = g - np.average(g, weights=fit.sets.sizes)
     labels, candidates = candidate_columns(solution, slice(0, columns), columns)
-    regression = coordinates.regression
-    to_raw = coordinates.to_raw[:columns, regression]
-    penalty = coordinates.penalties.matrix(solution.estimate.smoothing)
+    in_model = coordinates.regression
+    to_raw = coordinates.to_raw[:columns, in_model]
+    penalty = coordinates.penalties.matrix(solution.estimate.smoothing)[np.ix_(in_model, in_model)]
     with serial_blas:
         _, plain_information = fit.sums(np.ones_like(g))
         score, mixed_information = fit.sums(g)
-        _, added_information = fit.sums(g**2)
-        curvature = to_raw.T @ plain_information @ to_raw + penalty[np.ix_(regression, regression)]
+        curvature = to_raw.T @ plain_information @ to_raw + penalty
         mixed = candidates.T @ mixed_information @ to_raw
-        added = candidates.T @ added_information @ candidates
-        explained = mixed @ np.linalg.pinv(curvature, 0, hermitian=True) @ mixed.T
-    return score_tests(labels, score @ candidates, added - explained, np.diag(added))
+        regression = mixed @ np.linalg.pinv(curvature, 0, hermitian=True)
+        if solution.options.robust:
+            clusters = cluster_of_rows(problem, solution)
+            added = group_sums(fit.row_scores(g), clusters, clusters.max() + 1) @ candidates
+            fitted = group_sums(fit.row_scores(), clusters, clusters.max() + 1) @ to_raw
+            efficient = added - fitted @ regression.T
+            variance = efficient.T @ efficient + regression @ penalty @ regression.T
+            scale = np.sum(added**2, axis=0)
+        else:
+            _, added_information = fit.sums(g**2)
+            unadjusted = candidates.T @ added_information @ candidates
+            variance = unadjusted - regression @ mixed.T
+            scale = np.diag(unadjusted)
+    return score_tests(labels, score @ candidates, variance, scale)

@@ -15,6 +15,7 @@ from smsurv.estimation._observed import one_event_curves
 from smsurv.estimation._problem import Diagnostics, ModelDescription, Problem
 from smsurv.estimation._rows import ModelRows, cluster_codes
 from smsurv.estimation._solution import Findings
+from smsurv.estimation._weights import weight_arguments, with_effective_weights
 from smsurv.formula._parse import ParsedFormula, read_formula
 from smsurv.likelihood._block import Block
 from smsurv.likelihood._groups import Groups
@@ -24,7 +25,7 @@ from smsurv.likelihood._partial_frailty import FrailtyPartialBlock
 from smsurv.models._base import SurvivalModel
 from smsurv.models.cox._baseline import step_quantities
 from smsurv.models.cox._checks import global_tests, residuals, schoenfeld_residuals, schoenfeld_test
-from smsurv.models.cox._quantities import StepQuantities
+from smsurv.models.cox._quantities import COX, StepQuantities
 from smsurv.models.cox._results import CoxResults
 from smsurv.models.cox._risk_set import PartialLikelihood, RiskDesign, partial_builder
 from smsurv.response._frailty import FrailtyTerm
@@ -64,19 +65,19 @@ class CoxModel(SurvivalModel):
         groups: Any = None,
         weights: Any = None,
         ties: str | None = None,
+        sampling_weights: Any = None,
     ) -> Self:
         """Build the model.
 
         Parameters
         ----------
-        formula, data, subset, missing, weights
+        formula, data, subset, missing, weights, sampling_weights
             As for `HazardModel.from_formula`. Times within 1e-10 of each other, relatively,
             count as tied.
         groups : str or array_like, optional
             Clusters, such as the subjects of recurrent events. The covariance is then a
-            sandwich by default. The rows of a cluster may overlap. The baseline's own error
-            still takes the rows as independent, so predicted curves can have intervals that are
-            too narrow; under ``cov_type="bootstrap"`` it does not.
+            sandwich by default. So are the errors of the baseline and of every curve, and the
+            test of proportional hazards. The rows of a cluster may overlap.
         ties : {"efron", "breslow"}, optional
             By default Efron's rule; with ``frailty()``, Breslow's.
 
@@ -85,8 +86,8 @@ class CoxModel(SurvivalModel):
         CoxModel
         """
         check_choice("ties", "efron" if ties is None else ties, ("efron", "breslow"))
-        parsed, frame = read_formula(formula, data, arguments=[groups, weights])
-        arguments = {"groups": groups, "weights": weights}
+        arguments = {"groups": groups, **weight_arguments(weights, sampling_weights)}
+        parsed, frame = read_formula(formula, data, arguments=list(arguments.values()))
         selection = Selection(parsed.responses, [parsed.right], (), arguments, subset, missing)
         return cls(_problem(parsed, selection.draw(frame), ties))
 
@@ -106,6 +107,7 @@ def _shared_frailty(
 
 def _problem(formula: ParsedFormula, sample: Sample, ties: str | None) -> Problem:
     survival, sample = read_survival(formula.responses[0], sample)
+    sample = with_effective_weights(sample)
     term = FrailtyTerm.find(formula.right, sample)
     design = RiskDesign.build(formula.right, sample, survival, "HazardModel")
     efron = ties == "efron" or (ties is None and term is None)
@@ -168,4 +170,4 @@ def _blocks(
 
 def _quantities(design: RiskDesign, problem: Problem, findings: Findings) -> StepQuantities:
     findings.tests = global_tests(problem, findings)
-    return step_quantities(design, "survival", problem, findings)
+    return step_quantities(design, COX, problem, findings)

@@ -13,10 +13,11 @@ from smsurv.estimation._observed import population_request
 from smsurv.estimation._problem import Diagnostics, ModelDescription, Problem
 from smsurv.estimation._rows import ModelRows
 from smsurv.formula._parse import ParsedFormula, read_formula
-from smsurv.likelihood._inverse_weights import Endings, KaplanMeierWeights
+from smsurv.likelihood._inverse_weights import KaplanMeierWeights, ObservedSpells
 from smsurv.likelihood._partial import PartialBlock
 from smsurv.models._base import SurvivalModel
 from smsurv.models.cox._baseline import step_quantities
+from smsurv.models.cox._quantities import FINE_GRAY
 from smsurv.models.cox._risk_set import PartialLikelihood, RiskDesign, partial_builder
 from smsurv.nonparametric._steps import incidence
 from smsurv.response._causes import read_causes
@@ -59,7 +60,8 @@ class FineGrayModel(SurvivalModel):
         Parameters
         ----------
         formula : str
-            ``Surv(time, cause)`` and terms free of time; ``strata()`` is allowed.
+            ``Surv(time, cause)`` and terms free of time; ``strata()`` is allowed, and gives each
+            stratum its own baseline and its own curve of censoring.
         data, subset, missing
             As for `HazardModel.from_formula`.
         cause : object
@@ -99,7 +101,8 @@ def _problem(formula: ParsedFormula, sample: Sample, cause: Any, censored: Any) 
     outcome = any_cause.to_frame().assign(event=event + 2 * competing)
     counts = {**design.counts(), "Competing events": int(competing.sum())}
     rows = ModelRows(sample, outcome, counts, identity=design.identity())
-    weighted = PartialLikelihood.of(design, partial(_block, design, competing), rows.weights)
+    build = partial(_block, design, _spells(design, competing))
+    weighted = PartialLikelihood.of(design, build, rows.weights)
     meaning = f"The ratios are of subdistribution hazards of cause {matches[0]}."
     return Problem(
         description=ModelDescription(
@@ -114,7 +117,7 @@ def _problem(formula: ParsedFormula, sample: Sample, cause: Any, censored: Any) 
         rows=rows,
         processes={None: design.process(sample)},
         likelihood=partial_builder(weighted.blocks, working=True),
-        quantities=partial(step_quantities, design, "cif"),
+        quantities=partial(step_quantities, design, FINE_GRAY),
         diagnostics=Diagnostics(
             observed=partial(_aalen_johansen, competing),
             why_not="its weighted risk sets make no martingale. Check it with plot_fit",
@@ -123,19 +126,26 @@ def _problem(formula: ParsedFormula, sample: Sample, cause: Any, censored: Any) 
     )
 
 
-def _block(design: RiskDesign, competing: Bools, weights: Floats) -> PartialBlock:
-    """After a competing event a subject stays at risk, weighted by its chance of follow-up."""
+def _spells(design: RiskDesign, competing: Bools) -> ObservedSpells:
+    """Each row is the one spell of a subject."""
     survival = design.survival
-    endings = Endings(
-        rows=np.arange(len(weights)),
-        times=survival.stop,
+    any_cause = survival.event | competing
+    return ObservedSpells(
+        rows=np.arange(len(competing)),
+        start=survival.start,
+        stop=survival.stop,
         strata=design.codes,
-        weights=weights,
-        censored=~survival.event & ~competing,
+        entering=survival.start > 0,
+        censored=~any_cause,
+        exiting=any_cause,
         lingering=competing,
     )
-    sets = design.sets(weights, weights * survival.event)
-    inverse = KaplanMeierWeights(sets, endings, ties_first=True)
+
+
+def _block(design: RiskDesign, spells: ObservedSpells, weights: Floats) -> PartialBlock:
+    """After a competing event a subject stays at risk, weighted by its chance of follow-up."""
+    sets = design.sets(weights, weights * design.survival.event)
+    inverse = KaplanMeierWeights(sets, spells, weights, ties_first=True)
     return design.block(inverse.sets, correction=inverse.correction)
 
 

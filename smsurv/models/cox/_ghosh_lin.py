@@ -1,23 +1,24 @@
 """The Ghosh-Lin model."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from smsurv._messages import check_choice
 from smsurv._saved import saved_model
-from smsurv._types import Floats, Ints
+from smsurv._types import Bools, Floats, Ints
 from smsurv.estimation._observed import mean_curve
 from smsurv.estimation._problem import Diagnostics, ModelDescription, Problem
 from smsurv.estimation._rows import ModelRows
 from smsurv.estimation._solution import Findings
 from smsurv.formula._parse import ParsedFormula, RightSide, read_formula
-from smsurv.likelihood._inverse_weights import Endings, KaplanMeierWeights
+from smsurv.likelihood._inverse_weights import KaplanMeierWeights, ObservedSpells
 from smsurv.likelihood._partial import PartialBlock
 from smsurv.models._base import SurvivalModel
 from smsurv.models.cox._baseline import step_quantities
-from smsurv.models.cox._quantities import StepQuantities
+from smsurv.models.cox._quantities import GHOSH_LIN, StepQuantities
 from smsurv.models.cox._risk_set import PartialLikelihood, RiskDesign, partial_builder
 from smsurv.models.cox._survivor_weights import WeightModel
 from smsurv.response._histories import Histories, draw_histories
@@ -63,7 +64,8 @@ class GhoshLinModel(SurvivalModel):
         Parameters
         ----------
         formula : str
-            ``Surv(start, stop, event)`` and terms free of time. Everyone starts at 0.
+            ``Surv(start, stop, event)`` and terms free of time. Everyone starts at 0. A subject is
+            not observed in a gap between its rows.
         data, subset, missing
             As for `HazardModel.from_formula`.
         groups : str or array_like
@@ -76,8 +78,9 @@ class GhoshLinModel(SurvivalModel):
             their survival, and the ratios compare rates among survivors.
         weight_formula : str, optional
             The right side of a Cox model of censoring, or of death, for the weights. By default
-            Kaplan-Meier for ``"ipcw"``, and the model's own right side for ``"ipsw"``. The
-            sandwich takes such weights as known; ``cov_type="bootstrap"`` does not.
+            Kaplan-Meier within each stratum for ``"ipcw"``, and the model's own right side for
+            ``"ipsw"``. The sandwich takes such weights as known; ``cov_type="bootstrap"`` does
+            not. A model of censoring takes no gaps, and has only the strata that it names.
         terminal_weight : float
             Count a death as this many events too (Mao and Lin 2016).
 
@@ -102,6 +105,12 @@ class GhoshLinModel(SurvivalModel):
         return cls(_problem(parsed, sample, terminal, weighting, weight_side, float(size)))
 
 
+def _follows_on(histories: Histories) -> Bools:
+    """Whether each row starts where the subject's row before it stops."""
+    survival = histories.survival
+    return (histories.previous >= 0) & (survival.start == survival.stop[histories.previous])
+
+
 @dataclass(frozen=True, eq=False)
 class _WeightedRates:
     """The rows of a Ghosh-Lin model, and how they are weighted.
@@ -122,15 +131,30 @@ class _WeightedRates:
     among_survivors: bool
     weight_design: RiskDesign | None
 
-    def _endings(self, weights: Floats) -> Endings:
-        last = self.histories.last
-        dead = self.histories.dead[last]
-        return Endings(
-            rows=last,
-            times=self.design.survival.stop[last],
-            strata=self.design.codes[last],
-            weights=weights[last],
-            censored=~dead,
+    @cached_property
+    def spells(self) -> ObservedSpells:
+        """Each subject's rows, joined for as long as there is no gap and no change of stratum."""
+        histories = self.histories
+        survival = self.design.survival
+        strata = self.design.codes
+        order = histories.order
+        # These run over the rows by subject, then time.
+        resumes = _follows_on(histories)[order]
+        continues = resumes & (strata[order] == strata[histories.previous[order]])
+        firsts = np.flatnonzero(~continues)
+        lasts = np.append(firsts[1:], len(order)) - 1
+        moves_on = np.append(resumes[1:], False)[lasts]
+        rows = order[lasts]
+        start = survival.start[order[firsts]]
+        dead = histories.dead[rows]
+        return ObservedSpells(
+            rows=rows,
+            start=start,
+            stop=survival.stop[rows],
+            strata=strata[rows],
+            entering=(start > 0) & ~resumes[firsts],
+            censored=~dead & ~moves_on,
+            exiting=dead,
             lingering=dead,
         )
 
@@ -138,19 +162,20 @@ class _WeightedRates:
         design = self.design
         sets = design.sets(weights, weights * self.sizes)
         if self.weight_design is None or not weights[self.weight_design.survival.event].any():
-            inverse = KaplanMeierWeights(sets, self._endings(weights), ties_first=False)
+            inverse = KaplanMeierWeights(sets, self.spells, weights, ties_first=False)
             return design.block(inverse.sets, correction=inverse.correction)
         model = WeightModel.fit(self.weight_design, weights)
         if self.among_survivors:
             return design.block(model.inflating_survivors(sets, self.histories))
-        return design.block(model.keeping_the_dead(sets, self._endings(weights)))
+        dead = self.spells.afterlife(sets.grid, weights)
+        return design.block(model.keeping_the_dead(sets, dead))
 
     def quantities(self, problem: Problem, findings: Findings) -> StepQuantities:
         if self.weight_design is not None and findings.solution.options.cov_type != "bootstrap":
             findings.notes.append(
                 "The weights are taken as known; cov_type='bootstrap' allows for their estimation."
             )
-        return step_quantities(self.design, "mean", problem, findings)
+        return step_quantities(self.design, GHOSH_LIN, problem, findings)
 
     def observed(self, problem: Problem, rows: Ints) -> list[Observed]:
         dead = self.histories.dead
@@ -165,6 +190,13 @@ def _weight_design(
     """The Cox model of death, or of censoring; None where Kaplan-Meier will do."""
     ending = histories.dead
     if not among_survivors:
+        if right.columns and histories.dead.any():
+            histories.refuse(
+                (histories.previous >= 0) & ~_follows_on(histories),
+                "gaps between rows",
+                "A Cox model of censoring does not know of gaps, so the dead would weigh too much. "
+                "Leave out weight_formula, and use strata() where censoring differs.",
+            )
         ending = np.isin(np.arange(len(sample)), histories.last) & ~histories.dead
     if not ending.any() or not (among_survivors or right.columns):
         return None

@@ -7,7 +7,7 @@ from typing import Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
+from statsmodels.tools.sm_exceptions import PerfectSeparationWarning, SpecificationWarning
 
 from smsurv._messages import check_choice, listing, warn
 from smsurv._saved import saved_model
@@ -24,6 +24,7 @@ from smsurv.estimation._problem import (
 from smsurv.estimation._rows import ModelRows
 from smsurv.formula._parse import ParsedFormula, RightSide, read_formula
 from smsurv.models._base import SurvivalModel
+from smsurv.models.cox._dominance import dominance_caution
 from smsurv.models.cox._moment_equations import MomentEquations, MomentEstimate
 from smsurv.models.cox._resampled import ResampledResults
 from smsurv.models.cox._risk_set import RiskDesign
@@ -40,7 +41,7 @@ _UNBOUNDED_VARIANCE = 1e8
 
 @saved_model("HuangWangModel")
 class HuangWangModel(SurvivalModel):
-    """Recurrences and death that share a frailty of any law (Huang and Wang 2004).
+    """Recurrences and death that share a frailty of any distribution (Huang and Wang 2004).
 
     Build it with `from_formula`. The frailty is estimated from each subject's count, so the
     association is positive and is not itself estimated. Labels are prefixed by ``"recurrent:"``
@@ -138,6 +139,10 @@ class HuangWangModel(SurvivalModel):
 
         fitted = self._equations.solve(problem.rows.weights, maxiter)
         record = _record(problem, fitted)
+        dominance = dominance_caution(self._equations, problem, fitted, maxiter)
+        if dominance is not None:
+            warn(dominance, SpecificationWarning)
+            record = replace(record, notes=[*record.notes, dominance])
         replicate = partial(_replicate, self._equations, fitted.unbounded, maxiter)
         complete = partial(_with_covariance, record, bootstrap, replicate, fitted.unbounded)
         return ResampledResults._pending(self, record, complete)

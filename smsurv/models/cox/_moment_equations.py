@@ -6,17 +6,22 @@ by the end of follow-up y_i has ``E[m_i / F(y_i)] = exp(x_i b)``. That gives b, 
 ``u_i = m_i / (F(y_i) exp(x_i b))``, which weight a Cox model of death.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from smsurv._messages import count
 from smsurv._types import Bools, Floats
+from smsurv.hazard._features import group_sums
+from smsurv.likelihood._partial import PartialBlock
 from smsurv.likelihood._poisson import PoissonBlock
 from smsurv.models.cox._risk_set import RiskDesign
 from smsurv.nonparametric._steps import weight_from
 from smsurv.response._histories import Histories
+from smsurv.solver._coordinates import Coordinates
 from smsurv.solver._estimate import Estimate, estimate
 from smsurv.solver._passes import Likelihood
 from smsurv.solver._workers import workers
@@ -26,11 +31,30 @@ _MOST_LOG_SCALE = 20
 
 
 class MomentEstimate(NamedTuple):
-    """The reported parameters, those of them that run to infinity, and any failure."""
+    """The solution of the equations.
+
+    Attributes
+    ----------
+    params, unbounded : ndarray of shape (p,)
+        The reported parameters, and whether each runs to infinity.
+    failure : str or None
+    scaled : ndarray of shape (subjects,)
+        The scaled counts.
+    influences : callable
+        Gives how far each subject moves each parameter, (subjects, p), to first order and with the
+        others' scaled counts and frailties held.
+    """
 
     params: Floats
     unbounded: Bools
     failure: str | None
+    scaled: Floats
+    influences: Callable[[], Floats]
+
+
+def _reported_moves(coordinates: Coordinates, fitted: Estimate, scores: Floats) -> Floats:
+    """The moves of the reported parameters that some raw scores, one per row, bring about."""
+    return scores @ (coordinates.to_raw @ fitted.covariance @ coordinates.to_reported.T)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +101,16 @@ class MomentEquations:
             likelihood = Likelihood([PoissonBlock(x, scaled, weights)], pool)
             return estimate(likelihood, coordinates, start, maxiter=maxiter)
 
+    def _influences(
+        self, rate_scores: Floats, rates: Estimate, block: PartialBlock, deaths: Estimate
+    ) -> Floats:
+        """Each subject's moves of the parameters of the rates, and then of those of death."""
+        of_deaths = self.terminal.coordinates
+        _, row_scores = block.scores(of_deaths.raw(deaths.params))
+        death_scores = group_sums(row_scores, self.histories.subjects, len(self.histories))
+        rate_moves = _reported_moves(self.recurrent.coordinates, rates, rate_scores)
+        return np.hstack([rate_moves, _reported_moves(of_deaths, deaths, death_scores)])
+
     def solve(self, weights: Floats, maxiter: int) -> MomentEstimate:
         """The estimates, for these weights of the rows."""
         histories = self.histories
@@ -86,15 +120,21 @@ class MomentEquations:
         x = self.recurrent.x[last] + self.recurrent.centre
         rates = self._rates(x, scaled, weights[last], maxiter)
 
-        frailties = scaled * np.exp(-x @ self.recurrent.coordinates.raw(rates.params))
+        log_means = x @ self.recurrent.coordinates.raw(rates.params)
+        frailties = scaled * np.exp(-log_means)
         # A death says nothing if nobody at risk of it has had a recurrence.
         informative = histories.dead & (stop <= stop[last][weights[last] * scaled > 0].max())
         sets = self.terminal.sets(weights * frailties[histories.subjects], weights * informative)
-        deaths = self.terminal.solve(self.terminal.block(sets), maxiter)
+        block = self.terminal.block(sets)
+        deaths = self.terminal.solve(block, maxiter)
 
         params = np.append(
             self.recurrent.coordinates.to_reported @ rates.params,
             self.terminal.coordinates.to_reported @ deaths.params,
         )
         unbounded = np.append(rates.unbounded, deaths.unbounded)
-        return MomentEstimate(params, unbounded, rates.failure or deaths.failure)
+        rate_scores = x * (weights[last] * (scaled - np.exp(log_means)))[:, None]
+        influences = partial(self._influences, rate_scores, rates, block, deaths)
+        return MomentEstimate(
+            params, unbounded, rates.failure or deaths.failure, scaled, influences
+        )

@@ -1,242 +1,310 @@
 """Predictions of the risk-set models, whose baseline is a step function."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
+from smsurv._messages import listing, warn
 from smsurv._saved import saved
 from smsurv._table import Table
-from smsurv._types import Floats, Ints
-from smsurv.design._strata import Strata
-from smsurv.likelihood._partial import Baseline
+from smsurv._types import Floats
+from smsurv.models.cox._baseline_error import Bins, correlated_noise
+from smsurv.models.cox._disclosure import Census
+from smsurv.models.cox._ranges import StrataRanges, strata_in_words
+from smsurv.models.cox._steps import StepBaseline, StepEvaluator
 from smsurv.prediction._dual import Dual
-from smsurv.prediction._evaluator import FittedHazard, HazardEvaluator
+from smsurv.prediction._evaluator import HazardEvaluator
 from smsurv.prediction._one_hazard import FittedFrailty, frailty_view, hazard_quantity
 from smsurv.prediction._quantity import Quantities, Quantity, Request
 
+# With G clusters, a sandwich misses about 1 / G of a baseline's variance; with one, all of it.
+_FEWEST_CLUSTERS = 5
 
-@saved("step_baseline", "baseline raw strata")
-@dataclass(frozen=True, eq=False)
-class StepBaseline:
-    """A baseline fitted at the coefficients `raw`.
+# From a model's quantities and a request to what is requested.
+_Builder = Callable[["StepQuantities", Request], Quantity]
 
-    Its own error, given those, has independent increments. It is carried by standard normal
-    coefficients after the raw ones, one for each bin of a stratum's event times. A value's
-    loading on a bin is the root of the variance that it takes from the bin, so the variance of
-    every cumulative hazard is exact; only covariances within one bin are rounded.
+
+def _of_hazard(quantities: "StepQuantities", request: Request) -> Quantity:
+    """A quantity that is defined as for any hazard."""
+    view, needs = frailty_view(None, quantities.hazards[None], quantities.frailty, request.frailty)
+    return hazard_quantity(request.which, view, **needs)
+
+
+def _restricted_mean(quantities: "StepQuantities", request: Request) -> Quantity:
+    quantities.require_whole_curve("A restricted mean")
+    return replace(_of_hazard(quantities, request), nodes=len(quantities.baseline.baseline.grid))
+
+
+def _incidence(quantities: "StepQuantities", request: Request) -> Quantity:
+    """``1 - exp(-cumhaz)``, of a subdistribution hazard."""
+    cumhaz = _of_hazard(quantities, replace(request, which="cumhaz"))
+
+    def incidence(evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
+        if start.any():
+            raise ValueError(
+                "A Fine-Gray model cannot condition on start: use CompetingRisksModel."
+            )
+        return 1 - cumhaz.formula(evaluator, start, times).decay()
+
+    return replace(cumhaz, label="cumulative incidence", formula=incidence, link="loglog")
+
+
+class _Kind(NamedTuple):
+    """What one of the models predicts.
+
+    `rate` names what its ratios compare. `distribution` is the quantity that its quantiles invert.
     """
 
-    baseline: Baseline
-    raw: Floats
-    strata: Strata
-
-    @cached_property
-    def bins(self) -> int:
-        most = min(128, int(np.bincount(self.baseline.grid.strata).max()))
-        return min(max(4096 // len(self.strata), 1), most)
-
-    @property
-    def noise(self) -> int:
-        return self.bins * len(self.strata)
-
-    @cached_property
-    def variance(self) -> Floats:
-        own = self.baseline
-        return pd.Series(own.variance).groupby(own.grid.strata).cummax().to_numpy()
-
-    @cached_property
-    def bin_edges(self) -> Floats:
-        """The variance at the edges of each stratum's bins."""
-        bounds = np.searchsorted(self.baseline.grid.strata, np.arange(len(self.strata) + 1))
-        taken = np.diff(bounds)[:, None] * np.arange(self.bins + 1) // self.bins
-        return np.where(taken > 0, self.variance[bounds[:-1, None] + taken - 1], 0)
+    rate: str
+    builders: Mapping[str, _Builder]
+    distribution: str | None
 
 
-class StepEvaluator(HazardEvaluator):
-    """Gradients are kept in the raw coefficients, then in the bins of each row's own stratum."""
-
-    def __init__(
-        self, steps: StepBaseline, hazard: FittedHazard, table: Table, raw: Floats, random: bool
-    ) -> None:
-        size = len(steps.raw)
-        super().__init__({}, table, raw, range(size), random)
-        self._steps, draws = steps, len(self._draws)
-        self.width = size + steps.bins if self._derivatives else 0
-        x = (
-            hazard.design.rows(table, random).expand(np.ones((len(table), 1)))
-            - steps.baseline.centre
-        )
-        x[:, 0] = 0
-        self._strata = np.tile(steps.strata.of_rows(table), draws)
-        self._risk = self.constant(np.exp(self._draws[:, hazard.columns] @ x.T).reshape(-1, 1))
-        if self._derivatives:
-            self._risk.gradient[:, 0, hazard.columns] = self._risk.value * x
-        self._bins = size + self._strata[:, None] * steps.bins + np.arange(steps.bins)
-
-    def cumhaz(self, key: Hashable, start: Floats, times: Floats) -> Dual:
-        # From time 0, the events at 0 count.
-        steps, own, start = self._steps, self._steps.baseline, np.where(start > 0, start, -1)
-        strata = self._strata
-        if self._derivatives and all((x == x[:1]).all() for x in (strata, start, times)):
-            # As in an average: one reading of the baseline serves every row.
-            strata, start, times = strata[:1], start[:1], times[:1]
-
-        def read(running: Floats, at: Floats) -> Floats:
-            return own.grid.read(running, at, np.broadcast_to(strata[:, None], at.shape))
-
-        value, slopes = (read(sums, times) - read(sums, start) for sums in (own.cumhaz, own.slopes))
-        edges = steps.bin_edges[strata][:, None]
-        upper, lower = (read(steps.variance, at)[..., None] for at in (times, start))
-        taken = np.minimum(upper, edges[..., 1:]) - np.maximum(lower, edges[..., :-1])
-        gradient = np.concatenate([slopes, np.sqrt(np.maximum(taken, 0))], axis=2)
-        if self._derivatives:
-            # The risk does not move with the bins, which are most of the gradient.
-            size, gradient = len(steps.raw), gradient * self._risk.value[..., None]
-            gradient[..., :size] += self._risk.gradient[..., :size] * value[..., None]
-            return Dual(value * self._risk.value, gradient)
-        # For other coefficients the baseline moves on the log scale, and so stays positive.
-        draw = np.repeat(np.arange(len(self._draws)), self._each)
-        moves = np.hstack(
-            [
-                self._draws[draw, : len(steps.raw)] - steps.raw,
-                self._draws[draw[:, None], self._bins],
-            ]
-        )
-        change = np.einsum("itc,ic->it", gradient, moves) / np.where(value > 0, value, np.inf)
-        return self.constant(value * np.exp(change)) * self._risk
-
-    def integral(
-        self,
-        integrand: Callable[[Floats], Dual],
-        keys: Sequence[Hashable],
-        start: Floats,
-        times: Floats,
-        decay: Callable[[Floats], Dual] | None = None,
-        cuts: Floats | None = None,
-    ) -> Dual:
-        """The exact integral of a function that steps at the event times."""
-        grid = self._steps.baseline.grid
-        jumps = grid.times[np.isin(grid.strata, self._strata)]
-        edges = self.edges(start, times, np.broadcast_to(jumps, (self.size, len(jumps))), None)
-        running = (integrand(edges[:, :-1]) * np.diff(edges)).running()
-        return running.pick((edges[:, None, :] < times[:, :, None]).sum(axis=2))
-
-    def _spread(self, gradient: Floats, bins: Ints) -> Floats:
-        size = len(self._steps.raw)
-        out = np.zeros((*gradient.shape[:2], self._draws.shape[1]))
-        out[..., :size] = gradient[..., :size]
-        np.put_along_axis(out, bins[:, None], gradient[..., size:], axis=2)
-        return out
-
-    def jacobian(self, dual: Dual) -> Dual:
-        if not self._derivatives:
-            return dual.reshape(-1)
-        return Dual(dual.value, self._spread(dual.gradient, self._bins)).reshape(-1)
-
-    def total(self, dual: Dual, weights: Floats) -> Dual:
-        if not self._derivatives:
-            return super().total(dual, weights)
-        strata, first = np.unique(self._strata, return_index=True)
-        sums = np.tensordot((self._strata == strata[:, None]) * weights, dual.gradient, 1)
-        return Dual(weights @ dual.value, self._spread(sums, self._bins[first]).sum(axis=0))
+# Each kind of model goes by its default quantity, which is what a file holds.
+COX = "survival"
+FINE_GRAY = "cif"
+GHOSH_LIN = "mean"
+_KINDS = {
+    COX: _Kind(
+        "hazard",
+        {
+            "survival": _of_hazard,
+            "cumhaz": _of_hazard,
+            "rmst": _restricted_mean,
+            "mean": _of_hazard,
+        },
+        "survival",
+    ),
+    FINE_GRAY: _Kind("subdistribution hazard", {"cif": _incidence}, "cif"),
+    GHOSH_LIN: _Kind("rate", {"mean": _of_hazard}, None),
+}
 
 
-@saved("step_family", "hazards time_names baseline first frailty resampled")
+@saved(
+    "step_family",
+    "hazards time_names baseline first frailty resampled",
+    added="ranges census kept_times",
+    renamed={"first": "kind", "resampled": "robust_baseline"},
+)
 @dataclass(frozen=True, eq=False)
 class StepQuantities(Quantities):
-    """A Cox, Fine-Gray or Ghosh-Lin model, whose default `which` is `first`.
+    """What a Cox, Fine-Gray or Ghosh-Lin model predicts.
 
-    `baseline` is the fitted one. Where its errors need a bootstrap, `resampled` runs it.
+    Attributes
+    ----------
+    kind : str
+        `COX`, `FINE_GRAY` or `GHOSH_LIN`.
+    robust_baseline : callable or None
+        Gives the baseline with its errors from a sandwich or a bootstrap, until they are settled.
+    ranges : StrataRanges or None
+        None in files of format 1.
+    census : Census or None
+        The people behind the baseline. Until it is settled, `take_census` gives it.
+    kept_times : ndarray or None
+        The only times at which a model saved with ``times=`` predicts.
     """
 
     baseline: StepBaseline
-    first: str
+    kind: str
     frailty: FittedFrailty | None = None
-    resampled: Callable[[], StepBaseline] | None = None
+    robust_baseline: Callable[[], StepBaseline] | None = None
+    ranges: StrataRanges | None = None
+    census: Census | None = None
+    kept_times: Floats | None = None
+    take_census: Callable[[], Census] | None = None
 
     steps = True
 
     @property
     def default(self) -> str:  # type: ignore[override]
-        return self.first
+        """The default `which`."""
+        return self.kind
 
     @property
     def default_average(self) -> str:
-        return self.first
+        """The default `which` of an average."""
+        return self.kind
 
-    @property
+    @cached_property
     def noise(self) -> int:
-        return self.baseline.noise
+        """The standard normal coefficients that carry the baseline's error."""
+        if self.robust_baseline is None:
+            return self.baseline.error.noise
+        bins = Bins.of(self.baseline.baseline.grid, len(self.baseline.strata))
+        return correlated_noise(bins.n_strata, bins.count)
 
     @cached_property
     def with_errors(self) -> StepBaseline:
-        return self.baseline if self.resampled is None else self.resampled()
+        """The baseline with the errors that the fit's covariance calls for."""
+        return self.baseline if self.robust_baseline is None else self.robust_baseline()
 
     def settled(self) -> "StepQuantities":
-        return replace(self, baseline=self.with_errors, resampled=None)
+        """The same, once it needs the fitted rows no more."""
+        return replace(
+            self,
+            baseline=self.with_errors,
+            robust_baseline=None,
+            census=self.census if self.take_census is None else self.take_census(),
+            take_census=None,
+        )
 
     def without_groups(self) -> Self:
+        """The same without the labels and the predicted effects of any groups."""
         frailty = self.frailty and replace(self.frailty, effects=None)
         return replace(super().without_groups(), frailty=frailty)
 
-    def choices(self) -> Sequence[str]:
-        return ("survival", "cumhaz", "rmst", "mean") if self.first == "survival" else (self.first,)
+    def for_saving(self, times: Floats | None) -> "StepQuantities":
+        """What a file keeps of the settled quantities.
 
-    def ratio(self, request: Request) -> Quantity:
-        view, needs = frailty_view(None, self.hazards[None], self.frailty, request.frailty)
-        if request.frailty == "marginal" and self.frailty is not None:
-            raise ValueError("A marginal hazard ratio needs a hazard, which HazardModel has.")
-        label = {"survival": "hazard", "cif": "subdistribution hazard", "mean": "rate"}[self.first]
+        Parameters
+        ----------
+        times : ndarray or None
+            The only times at which to keep the baseline. Without them it is kept whole, with a
+            warning.
 
-        def relative(evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
-            assert isinstance(evaluator, StepEvaluator)
-            effect = (
-                self.frailty.of_rows(evaluator)
-                if self.frailty and request.frailty == "group"
-                else 0
+        Returns
+        -------
+        StepQuantities
+        """
+        if times is None:
+            if self.kept_times is None:
+                warn(
+                    "The file holds the baseline at every event time, which can disclose patients' "
+                    "covariates and the times of their events. Guard it as you do the data, or "
+                    "keep only some times, as in save(path, times=[1, 5, 10]).",
+                    UserWarning,
+                )
+            return self
+        times = np.unique(np.asarray(times, dtype=float))
+        if not (np.all(np.isfinite(times) & (times >= 0)) and np.any(times > 0)):
+            raise ValueError(
+                f"times must be finite, none below 0 and one above, but hold [{listing(times)}]."
             )
-            return evaluator._risk * np.exp(effect + 0 * times)
+        return self._kept_at(times)
 
-        base = self._with_strata(hazard_quantity("hazard", view, **needs))
+    def _kept_at(self, times: Floats) -> "StepQuantities":
+        grid = self.baseline.baseline.grid
+        step_ends = times
+        if grid.times.min() > 0:
+            # With no event at 0, that time gives nothing away and needs no step.
+            step_ends = times[times > 0]
+            times = np.append(0, step_ends)
+        if self.kept_times is not None:
+            # Its steps were checked when it was first saved, and joining them only adds people.
+            self._refuse_other_times(times)
+        elif self.census is not None:
+            self.census.check(grid, self.baseline.strata, step_ends)
+        if self.ranges is None:
+            raise ValueError(
+                "This model comes from a file of an earlier release, which does not say how many "
+                "people each step holds. Fit it again to save it with times=."
+            )
+        ranges = self.ranges.at_times(times)
+        hazard = self.hazards[None]
+        # The design's own range ends at one patient's exit.
+        design = replace(hazard.design, span=(float(ranges.first.min()), float(ranges.last.max())))
         return replace(
-            base, label=label, formula=relative, constant=True, within=self.baseline.strata.columns
+            self,
+            hazards={None: replace(hazard, design=design)},
+            baseline=self.baseline.at_times(step_ends),
+            ranges=ranges,
+            census=None,
+            kept_times=times,
         )
 
-    def distribution(self, cause: object) -> str:
-        return "cif" if self.first == "cif" else super().distribution(cause)
+    def _refuse_other_times(self, times: Floats) -> None:
+        assert self.kept_times is not None
+        absent = np.setdiff1d(times, self.kept_times)
+        if len(absent):
+            raise ValueError(
+                f"This model was saved with its baseline at the times "
+                f"{listing(self.kept_times, 20)} only, and not at {listing(absent, 4)}. Ask for "
+                "those, or save the fit again with other times."
+            )
+
+    def require_whole_curve(self, need: str) -> None:
+        """Raise if the baseline was saved at some times only."""
+        if self.kept_times is not None:
+            raise ValueError(
+                f"{need} needs the whole curve, but this model was saved with its baseline at the "
+                f"times {listing(self.kept_times, 20)} only. Compute it before saving."
+            )
+
+    def choices(self) -> Sequence[str]:
+        """The values that `which` may take."""
+        return tuple(_KINDS[self.kind].builders)
+
+    def distribution(self, cause: Any) -> str:
+        """The quantity that quantiles invert."""
+        which = _KINDS[self.kind].distribution or super().distribution(cause)
+        self.require_whole_curve("A quantile")
+        return which
 
     def _with_strata(self, quantity: Quantity) -> Quantity:
         return replace(quantity, columns=[*quantity.columns, *self.baseline.strata.columns])
 
-    def _quantity(self, request: Request) -> Quantity:
+    def ratio(self, request: Request) -> Quantity:
+        """The relative risk, whose ratios hold within a stratum, at any time."""
         view, needs = frailty_view(None, self.hazards[None], self.frailty, request.frailty)
-        which = "survival" if request.which == "cif" else request.which
-        quantity = self._with_strata(hazard_quantity(which, view, **needs))
-        if request.which == "cif":
+        if request.frailty == "marginal" and self.frailty is not None:
+            raise ValueError("A marginal hazard ratio needs a hazard, which HazardModel has.")
+        group_frailty = self.frailty if request.frailty == "group" else None
 
-            def incidence(evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
-                if start.any():
-                    raise ValueError(
-                        "A Fine-Gray model cannot condition on start: use CompetingRisksModel."
-                    )
-                return 1 - view.cumhaz(evaluator, start, times).decay()
+        def relative_risk(evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
+            assert isinstance(evaluator, StepEvaluator)
+            log_frailty = np.zeros(times.shape)
+            if group_frailty is not None:
+                log_frailty += group_frailty.of_rows(evaluator)
+            return evaluator.risk * np.exp(log_frailty)
 
-            return replace(quantity, label="cumulative incidence", formula=incidence, link="loglog")
-        return (
-            replace(quantity, nodes=len(self.baseline.baseline.grid))
-            if which == "rmst"
-            else quantity
+        return replace(
+            self._with_strata(hazard_quantity("hazard", view, **needs)),
+            label=_KINDS[self.kind].rate,
+            formula=relative_risk,
+            constant=True,
+            within=self.baseline.strata.columns,
         )
+
+    def _check_times(self, table: Table, start: float, times: Floats) -> None:
+        """Refuse the times that were not saved, and warn of those outside a stratum's range."""
+        assert self.ranges is not None
+        if self.kept_times is not None:
+            self._refuse_other_times(np.append(times, start) if start > 0 else times)
+        strata = self.baseline.strata
+        self.ranges.warn_of_extrapolation(strata, strata.of_rows(table), start, times)
+
+    def _quantity(self, request: Request) -> Quantity:
+        quantity = self._with_strata(_KINDS[self.kind].builders[request.which](self, request))
+        if self.ranges is None:
+            return quantity
+        return replace(quantity, check=self._check_times, own_range=True)
+
+    def _warn_of_few_clusters(self, table: Table) -> None:
+        steps = self.with_errors
+        if steps.correlated is None or len(steps.strata) == 1:
+            return
+        too_few = np.flatnonzero(steps.correlated.clusters < _FEWEST_CLUSTERS)
+        doubtful = np.intersect1d(too_few, steps.baseline.grid.strata)
+        if len(doubtful) and np.isin(steps.strata.of_rows(table), doubtful).any():
+            warn(
+                f"There are fewer than {_FEWEST_CLUSTERS} clusters"
+                f"{strata_in_words(steps.strata, doubtful)}, so the error of the baseline there, "
+                "and the intervals of its curves, are too small. Use smaller clusters or larger "
+                "strata.",
+                SpecificationWarning,
+            )
 
     def evaluator(self, quantity: Quantity, table: Table, raw: Floats) -> HazardEvaluator:
-        estimates = (
-            raw.ndim == 2
-            and len(raw) == 1
-            and np.array_equal(raw[0, : -self.noise], self.baseline.raw)
-        )
-        steps = self.baseline if estimates or quantity.constant else self.with_errors
-        return StepEvaluator(steps, self.hazards[None], table, raw, quantity.random)
+        """The rows of a table under some coefficients. Estimates alone need no robust errors."""
+        hazard = self.hazards[None]
+        fitted = np.append(self.baseline.raw, np.zeros(self.noise))
+        if quantity.constant or np.array_equal(raw, fitted[None]):
+            return StepEvaluator(self.baseline, None, hazard, table, raw, quantity.random)
+        if raw.ndim == 1:
+            self._warn_of_few_clusters(table)
+        steps = self.with_errors
+        return StepEvaluator(steps, steps.error, hazard, table, raw, quantity.random)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import numpy as np
 
@@ -21,6 +21,8 @@ _REASON = (
 @saved("no_predictions", "hazards time_names")
 @dataclass(frozen=True, eq=False)
 class NoPredictions(Quantities):
+    """The quantities of a model that has no baseline."""
+
     def choices(self) -> Sequence[str]:
         raise ValueError(f"There is nothing to predict. {_REASON}.")
 
@@ -47,8 +49,37 @@ class ResampledResults(SurvivalResults):
         if self._complete is not None:
             self._record = self._complete()
             self._complete = None
-            self.normalized_cov_params = self._record.covariance
         return self._record
+
+    def plot_hazards(
+        self, exog: Any = None, times: Any = None, ax: Any = None, alpha: float = 0.05
+    ) -> NoReturn:
+        """Not available: the model estimates no hazard.
+
+        Parameters
+        ----------
+        exog, times, ax, alpha
+            As for the other models.
+
+        Raises
+        ------
+        ValueError
+        """
+        raise ValueError(f"plot_hazards is not available. {_REASON}.")
+
+    def plot_terms(self, ax: Any = None, alpha: float = 0.05) -> NoReturn:
+        """Not available: the results keep no design to draw a term from.
+
+        Parameters
+        ----------
+        ax, alpha
+            As for the other models.
+
+        Raises
+        ------
+        ValueError
+        """
+        raise ValueError(f"plot_terms is not available. {_REASON}.")
 
     def _fitted_rows(self, name: str) -> RowAccess:
         raise ValueError(f"{name} is not available. {_REASON}.")

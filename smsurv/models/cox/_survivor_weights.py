@@ -7,9 +7,9 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from smsurv._messages import warn
 from smsurv._types import Floats, Ints
-from smsurv.likelihood._inverse_weights import Endings, exponential_members
+from smsurv.likelihood._inverse_weights import exponential_members
 from smsurv.likelihood._partial import Baseline
-from smsurv.likelihood._risk_sets import Members, RiskSets
+from smsurv.likelihood._risk_sets import Members, RiskSets, before_entry
 from smsurv.models.cox._risk_set import RiskDesign
 from smsurv.response._histories import Histories
 
@@ -49,20 +49,26 @@ class WeightModel:
             reweighted += exponential_members(part, rates[part.rows], origins[part.rows], levels)
         return reweighted
 
-    def keeping_the_dead(self, sets: RiskSets, endings: Endings) -> RiskSets:
+    def keeping_the_dead(self, sets: RiskSets, dead: Members) -> RiskSets:
         """For a model of censoring: the dead stay, with the weight ``G(t-) / G(death-)``."""
         at_death = self._level(self.design.survival.stop, self.design.codes, False)
-        dead = self._reweighted(endings.afterlife(sets.grid), sets, -self.risks, at_death)
-        return replace(sets, members=[*sets.members, *dead])
+        fading = self._reweighted(dead, sets, -self.risks, at_death)
+        return replace(sets, members=[*sets.members, *fading])
 
     def inflating_survivors(self, sets: RiskSets, histories: Histories) -> RiskSets:
-        """For a model of death: the living, and their events, have the weight ``1 / S(t-)``."""
+        """For a model of death: the living, and their events, have the weight ``1 / S(t-)``.
+
+        Through a gap, the hazard of death runs on under the covariates of the row before it.
+        """
         survival = self.design.survival
         strata = self.design.codes
-        at_start = self._level(np.where(survival.start > 0, survival.start, -1), strata, True)
-        at_stop = self._level(survival.stop, strata, True)
+        at_start = self._level(before_entry(survival.start), strata, True)
         before_stop = self._level(survival.stop, strata, False)
-        earlier_rows = histories.sums_before(self.risks * (at_stop - at_start))
+        until = survival.stop.copy()
+        later = histories.previous >= 0
+        until[histories.previous[later]] = survival.start[later]
+        at_next_row = self._level(until, strata, True)
+        earlier_rows = histories.sums_before(self.risks * (at_next_row - at_start))
         (members,) = sets.members
         members = replace(members, scale=members.scale * np.exp(earlier_rows[members.rows, None]))
         before_event = (earlier_rows + self.risks * (before_stop - at_start))[sets.events]

@@ -47,9 +47,12 @@ def test_estimates_and_global_tests_equal_r(case):
 
 
 def test_curves_equal_r(case):
-    res, peer, _ = case
+    res, peer, keywords = case
     frame = res.get_prediction(NEW, TIMES).summary_frame().rename(columns={"predicted": "survival"})
-    for name in ("survival", "se", "ci_lower", "ci_upper"):
+    # With clusters, R still takes the baseline's own error from independent rows.
+    for name in (
+        ["survival"] if "groups" in keywords else ["survival", "se", "ci_lower", "ci_upper"]
+    ):
         assert_allclose(frame[name], peer[name], rtol=2e-5)
     assert_allclose(res.predict(NEW, [12], "rmst"), peer["rmst"], rtol=1e-6)
 
@@ -65,6 +68,8 @@ def test_residuals_equal_r(case):
 
 def test_schoenfeld_test_equals_r(case):
     res, peer, keywords = case
+    # R's test ignores any clusters.
+    res = res.model.fit(cov_type="bayes")
     # R's Kaplan-Meier transform ignores the weights, which here are repeated rows.
     for transform in ("identity", "log") if "weights" in keywords else ("identity", "log", "km"):
         table = res.test_proportional_hazards(transform)
@@ -105,7 +110,13 @@ def test_a_null_model_is_nelson_aalen(data, right, groups):
     events = np.array([own["event"][own["stop"] == t].sum() for t in times])
     found = res.get_prediction({"g": ["q"]}, [9], "cumhaz").summary_frame()
     assert_allclose(found["predicted"], np.sum(events / at_risk))
-    assert_allclose(found["se"], np.sqrt(np.sum(events / at_risk**2)))
+    variance = np.sum(events / at_risk**2)
+    if groups:
+        start, stop = own[["start"]].to_numpy(), own[["stop"]].to_numpy()
+        seen = (stop == times) * own[["event"]].to_numpy()
+        expected = (start < times) * (times <= stop) * events / at_risk
+        variance = np.sum(np.bincount(own["id"], (seen - expected) @ (1 / at_risk)) ** 2)
+    assert_allclose(found["se"], np.sqrt(variance))
     assert res.converged
     assert res.params.empty
     assert "Cox model" in res.summary().as_text()

@@ -1,11 +1,16 @@
 """The Huang-Wang estimator against its three steps written out."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from risk_set_oracles import ROWS, DenseFit, histories, resample, split
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
+from statsmodels.tools.sm_exceptions import (
+    ConvergenceWarning,
+    PerfectSeparationWarning,
+    SpecificationWarning,
+)
 
 from smsurv import HuangWangModel
 
@@ -108,3 +113,32 @@ def test_a_level_with_no_events_is_named():
 def test_follow_up_that_ends_at_the_first_event_is_refused():
     with pytest.raises(ValueError, match="followed beyond a recurrence.*CompetingRisksModel"):
         model("x", histories(digits=6).query("start == 0")).fit()
+
+
+def patient(label, stops, x=0.0):
+    """A subject with a recurrence at each stop but the last, at which it dies."""
+    rows = pd.DataFrame({"id": label, "start": [0, *stops[:-1]], "stop": stops, "x": x, "z": 1})
+    return rows.assign(event=(rows.index < len(stops) - 1) * 1, death=lambda d: 1 - d["event"])
+
+
+@pytest.mark.parametrize(
+    ("added", "named"),
+    [
+        ([patient(999, [1e-5, 2e-5])], "1 subject: 999"),
+        ([patient(999, np.linspace(0.01, 4, 300))], "1 subject: 999"),
+        ([patient(999, [1e-5, 2e-5], x=6)], "1 subject: 999"),
+        ([patient(998, [1e-5, 4e-5]), patient(999, [2e-5, 3e-5])], "2 subjects: 998, 999"),
+    ],
+)
+def test_the_subjects_who_decide_the_fit_are_named(added, named):
+    with pytest.warns(SpecificationWarning, match=f"decided by {named}"):
+        res = model("x + z", pd.concat([histories(200, digits=6), *added])).fit(cov_kwds=FEW)
+    assert named in " ".join(res.summary().as_text().split())
+
+
+def test_the_results_work_or_say_why_not():
+    res = model("x + z", histories(120)).fit(cov_kwds=FEW)
+    assert_allclose(res.normalized_cov_params, res.cov_params())
+    for method in (res.plot_hazards, res.plot_terms, res.plot_fit, res.get_quantile):
+        with pytest.raises(ValueError, match="JointFrailtyModel"):
+            method()
