@@ -131,3 +131,13 @@ def test_missing_values_are_left_out_with_a_warning():
     holed = data.assign(x=data["x"].mask(data.index < 7))
     with pytest.warns(ValueWarning, match="leaves out 7 rows of 300.*'x'"):
         assert_allclose(res.concordance(holed), by_pairs(data[7:]))
+
+
+def test_filled_values_are_scored():
+    data = cohort()
+    holed = data.assign(x=data["x"].mask(data.index < 7))
+    filled = holed.fillna(0)
+    res = fit("CoxModel", "Surv(time, dead) ~ x.fillna(0)", holed)
+    plain = fit("CoxModel", "Surv(time, dead) ~ x", filled)
+    assert_allclose(res.concordance(holed), plain.concordance(filled))
+    assert_allclose(res.brier_score(holed, [1]), plain.brier_score(filled, [1]))

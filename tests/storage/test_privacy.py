@@ -1,5 +1,6 @@
 """What a file keeps of the groups, and the arguments of save that decide it."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -100,3 +101,14 @@ def test_the_arguments_of_save(tmp_path):
     assert not hasattr(smsurv.load(path), "random_effects")
     with pytest.raises(ValueError, match="remove_data"):
         _ = res.martingale_residuals
+
+
+def test_a_whole_step_baseline_warns_and_a_few_times_do_not(tmp_path):
+    res = smsurv.CoxModel.from_formula("Surv(t, dead) ~ x", centres(12)).fit(n_jobs=1)
+    path = tmp_path / "model"
+    with pytest.warns(UserWarning, match="can disclose patients"):
+        res.save(path)
+    with warnings.catch_warnings(action="error"):
+        res.save(path, times=[1, 0.3, 1])
+    ask = {"exog": {"x": [0, 1]}, "times": [0.3, 1]}
+    assert_allclose(smsurv.load(path).predict(**ask), res.predict(**ask))
