@@ -1,9 +1,28 @@
-"""One small example of each model class, for the tests that run over them all."""
+"""One entry for each model class, for the tests that run over them all.
 
-from dataclasses import dataclass, field
-from functools import cache
+An entry holds one small example, which the contract's tests read, and the variants that the
+generator in ``crossed`` crosses with every feature and output.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
 
 import pandas as pd
+from crossed import cohorts, estimators
+from crossed.checks import ROW_CHECKS
+from crossed.features import FRAILTIES, RISK_SETS, SANDWICHES, SMOOTH_HAZARD
+from crossed.saturated import BASELINE_PER_STRATUM, RATE_PER_PIECE
+from crossed.variants import (
+    Saturated,
+    Variant,
+    amount,
+    duration,
+    hazard_quantities,
+    logarithm,
+    probability,
+    rate,
+    survival_quantities,
+)
 
 import smsurv
 
@@ -36,6 +55,7 @@ class Example:
     request: dict | None = field(default_factory=dict)
     at: tuple = (0.5, 2)
     prefix: str = ""
+    variants: tuple[Variant, ...] = ()
 
     @property
     def data(self):
@@ -71,81 +91,385 @@ def _smooth(*knots):
     return f"s(t, knots=np.array({list(knots)}) * unit) + x + g"
 
 
-CANCER, TRIAL, STAYS = ("cancer", 500), ("adverse_events", 300), ("admissions", 450)
-ROWS, SPELLS = "Surv(start, stop, event)", ("start", "stop")
-SUBJECTS, SURVIVAL = {"groups": "id", "terminal": "death"}, {"which": "survival"}
-EXAMPLES = {
-    own.kind: own
-    for own in [
-        Example(
-            "HazardModel", CANCER, "Surv(t, dead)", ("t",), _smooth(0, 1, 3, 10), request=SURVIVAL
+def _variants(first, *changes):
+    """A variant, and others that each differ from it by a dict of fields."""
+    return (first, *(replace(first, **change) for change in changes))
+
+
+CANCER = ("cancer", 500)
+TRIAL = ("adverse_events", 300)
+STAYS = ("admissions", 450)
+ROWS = "Surv(start, stop, event)"
+SPELLS = ("start", "stop")
+SUBJECTS = {"groups": "id", "terminal": "death"}
+SURVIVAL = {"which": "survival"}
+
+HAZARD_FEATURES = SMOOTH_HAZARD | FRAILTIES | {"late entry"}
+RECURRENT_RATES = (amount("mean"), rate("intensity"))
+CRUDE_STATES = tuple(map(probability, ["overall_survival", "crude_disease", "crude_other"]))
+# In years, whatever the unit of follow-up.
+YEARS_LOST = amount("years_lost")
+MORTALITY_RATIOS = (amount("ratio"), logarithm("log_ratio", 0))
+CAUSE_STATES = (probability("cif", cause=1), probability("cif", cause=2), probability("survival"))
+ILLNESS_STATES = tuple(map(probability, ["p00", "p01", "p02"]))
+JOINT_QUANTITIES = (*hazard_quantities(process="death"), *hazard_quantities(process="recurrent"))
+
+_ENTRIES = [
+    Example(
+        "HazardModel",
+        CANCER,
+        "Surv(t, dead)",
+        ("t",),
+        _smooth(0, 1, 3, 10),
+        request=SURVIVAL,
+        variants=(
+            Variant(
+                "one event",
+                cohorts.ONE_EVENT,
+                features=HAZARD_FEATURES | {"truncated frailty"},
+                checks=ROW_CHECKS | {"hazard ratios", "scores", "bootstrap"},
+                quantities=hazard_quantities(),
+                distribution=probability("survival"),
+                saturated=Saturated(
+                    RATE_PER_PIECE,
+                    (
+                        (rate("hazard"), estimators.occurrence_rate),
+                        (probability("survival"), estimators.piecewise_survival),
+                    ),
+                ),
+                share=2,
+            ),
+            Variant(
+                "recurrences",
+                cohorts.RECURRENCES,
+                features=HAZARD_FEATURES | {"gaps"},
+                checks=ROW_CHECKS | {"bootstrap"},
+                quantities=RECURRENT_RATES,
+                saturated=Saturated(
+                    RATE_PER_PIECE, ((amount("mean"), estimators.piecewise_cumhaz),)
+                ),
+            ),
+            Variant(
+                "intervals",
+                cohorts.VISITED,
+                features=HAZARD_FEATURES,
+                checks={"residuals", "bootstrap"},
+                quantities=hazard_quantities(),
+                distribution=probability("survival"),
+            ),
         ),
-        Example(
-            "ExcessHazardModel",
-            CANCER,
-            "Surv(t, dead)",
-            ("t",),
-            _smooth(0, 1, 3, 10),
-            {"expected": "rate"},
-            SURVIVAL,
+    ),
+    Example(
+        "ExcessHazardModel",
+        CANCER,
+        "Surv(t, dead)",
+        ("t",),
+        _smooth(0, 1, 3, 10),
+        {"expected": "rate"},
+        SURVIVAL,
+        variants=_variants(
+            Variant(
+                "additive, column",
+                cohorts.REGISTRY,
+                features=HAZARD_FEATURES,
+                checks=ROW_CHECKS | {"bootstrap"},
+                quantities=hazard_quantities(),
+                options={"expected": "rate"},
+                distribution=probability("survival"),
+                saturated=Saturated(RATE_PER_PIECE, ((rate("hazard"), estimators.excess_rate),)),
+                exempt={"plot of the fit": "It needs a life table, and no late entry."},
+                share=0.7,
+            ),
+            {
+                "name": "additive, life table",
+                "options": {"expected": cohorts.matched_life_table},
+                "quantities": (*hazard_quantities(), *CRUDE_STATES, YEARS_LOST),
+                "states": CRUDE_STATES,
+                "saturated": None,
+            },
+            {
+                "name": "multiplicative, column",
+                "options": {"expected": "rate", "scale": "multiplicative"},
+                "quantities": MORTALITY_RATIOS,
+                "distribution": None,
+                "saturated": Saturated(
+                    RATE_PER_PIECE, ((amount("ratio"), estimators.mortality_ratio),)
+                ),
+            },
+            {
+                "name": "multiplicative, life table",
+                "options": {"expected": cohorts.matched_life_table, "scale": "multiplicative"},
+                "quantities": MORTALITY_RATIOS,
+                "distribution": None,
+                "saturated": None,
+            },
         ),
-        Example(
-            "CompetingRisksModel",
-            TRIAL,
-            "Surv(months, cause)",
-            ("months",),
-            _smooth(0, 2, 6, 18),
-            {},
-            {"which": "cif", "cause": 1},
-            prefix="1:",
+    ),
+    Example(
+        "CompetingRisksModel",
+        TRIAL,
+        "Surv(months, cause)",
+        ("months",),
+        _smooth(0, 2, 6, 18),
+        request={"which": "cif", "cause": 1},
+        prefix="1:",
+        variants=(
+            Variant(
+                "two causes",
+                cohorts.TWO_CAUSES,
+                features=SMOOTH_HAZARD | {"late entry"},
+                checks=ROW_CHECKS | {"scores", "bootstrap"},
+                quantities=(*CAUSE_STATES, duration("rmst"), *hazard_quantities(cause=2)),
+                states=CAUSE_STATES,
+                distribution=probability("cif", cause=1),
+                saturated=Saturated(
+                    RATE_PER_PIECE, ((probability("cif", cause=1), estimators.piecewise_incidence),)
+                ),
+                share=1.5,
+            ),
         ),
-        Example(
-            "MarginalIntensityModel",
-            STAYS,
-            ROWS,
-            SPELLS,
-            _smooth(0, 0.5, 2, 4),
-            SUBJECTS,
-            {"which": "mean"},
-            prefix="recurrent:",
+    ),
+    Example(
+        "MarginalIntensityModel",
+        STAYS,
+        ROWS,
+        SPELLS,
+        _smooth(0, 0.5, 2, 4),
+        SUBJECTS,
+        {"which": "mean"},
+        prefix="recurrent:",
+        variants=_variants(
+            Variant(
+                "no terminal event",
+                cohorts.RECURRENCES,
+                features=SMOOTH_HAZARD | {"late entry", "gaps"},
+                checks=ROW_CHECKS | {"bootstrap"},
+                quantities=RECURRENT_RATES,
+                options={"groups": "id"},
+                saturated=Saturated(
+                    RATE_PER_PIECE, ((amount("mean"), estimators.piecewise_cumhaz),)
+                ),
+            ),
+            {
+                "name": "terminal event",
+                "cohort": cohorts.RECURRENCES_AND_DEATH,
+                "options": SUBJECTS,
+                "quantities": (*RECURRENT_RATES, *hazard_quantities(process="death")),
+                "saturated": Saturated(
+                    RATE_PER_PIECE,
+                    ((amount("mean"), partial(estimators.piecewise_incidence, ended_by="death")),),
+                ),
+            },
         ),
-        Example("CoxModel", STAYS, ROWS, SPELLS, "s(x, k=4) + g", {"groups": "id"}, SURVIVAL),
-        Example(
-            "FineGrayModel",
-            TRIAL,
-            "Surv(months, cause)",
-            ("months",),
-            "x + g",
-            {"cause": 1},
-            {"which": "cif"},
+    ),
+    Example(
+        "CoxModel",
+        STAYS,
+        ROWS,
+        SPELLS,
+        "s(x, k=4) + g",
+        {"groups": "id"},
+        SURVIVAL,
+        variants=_variants(
+            Variant(
+                "default ties",
+                cohorts.ONE_EVENT,
+                features=RISK_SETS | FRAILTIES | {"late entry"},
+                checks=ROW_CHECKS | {"hazard ratios", "scores", "bootstrap"},
+                quantities=survival_quantities(),
+                distribution=probability("survival"),
+                saturated=Saturated(
+                    BASELINE_PER_STRATUM,
+                    ((amount("cumhaz"), estimators.nelson_aalen),),
+                    {"ties": "breslow"},
+                ),
+                step_baseline=True,
+                exempt={"repeated rows": "Efron's rule takes the copies of a row as ties."},
+            ),
+            {"name": "Breslow", "options": {"ties": "breslow"}, "exempt": {}},
+            {
+                "name": "recurrences",
+                "cohort": cohorts.RECURRENCES,
+                "features": RISK_SETS | {"late entry", "gaps"},
+                "checks": ROW_CHECKS | {"bootstrap"},
+                "options": {"groups": "id"},
+                "quantities": (amount("mean"), amount("cumhaz")),
+                "distribution": None,
+            },
         ),
-        Example("GhoshLinModel", STAYS, ROWS, SPELLS, "x + g", SUBJECTS, {"which": "mean"}),
-        Example(
-            "HuangWangModel", STAYS, ROWS, SPELLS, "x + g", SUBJECTS, None, prefix="recurrent:"
+    ),
+    Example(
+        "FineGrayModel",
+        TRIAL,
+        "Surv(months, cause)",
+        ("months",),
+        "x + g",
+        {"cause": 1},
+        {"which": "cif"},
+        variants=(
+            Variant(
+                "cause 1",
+                cohorts.TWO_CAUSES,
+                features=RISK_SETS,
+                checks={"hazard ratios", "scores", "bootstrap"},
+                quantities=(probability("cif"),),
+                options={"cause": 1},
+                distribution=probability("cif"),
+                saturated=Saturated(
+                    BASELINE_PER_STRATUM,
+                    ((probability("cif"), estimators.subdistribution_incidence),),
+                ),
+                step_baseline=True,
+                resampled_curves=True,
+            ),
         ),
-        Example(
-            "JointFrailtyModel",
-            STAYS,
-            ROWS,
-            SPELLS,
-            _smooth(0, 0.5, 2, 4),
-            SUBJECTS,
-            {"which": "survival", "process": "death", "frailty": "marginal"},
-            prefix="recurrent:",
+    ),
+    Example(
+        "GhoshLinModel",
+        STAYS,
+        ROWS,
+        SPELLS,
+        "x + g",
+        SUBJECTS,
+        {"which": "mean"},
+        variants=_variants(
+            Variant(
+                "censoring weights",
+                cohorts.RECURRENCES_AND_DEATH,
+                features=RISK_SETS | {"gaps"},
+                checks={"hazard ratios", "split rows", "bootstrap"},
+                quantities=(amount("mean"),),
+                options=SUBJECTS,
+                saturated=Saturated(
+                    BASELINE_PER_STRATUM, ((amount("mean"), estimators.mean_count),)
+                ),
+                step_baseline=True,
+                resampled_curves=True,
+                share=0.4,
+            ),
+            {
+                "name": "deaths counted",
+                "options": {**SUBJECTS, "terminal_weight": 2},
+                "saturated": Saturated(
+                    BASELINE_PER_STRATUM,
+                    ((amount("mean"), partial(estimators.mean_count, terminal_weight=2)),),
+                ),
+            },
+            {
+                "name": "modelled censoring",
+                "options": {**SUBJECTS, "weight_formula": "g"},
+                "saturated": None,
+                "share": 0.2,
+            },
+            {
+                "name": "survival weights",
+                "options": {**SUBJECTS, "weighting": "ipsw"},
+                "saturated": Saturated(
+                    BASELINE_PER_STRATUM, ((amount("mean"), estimators.nelson_aalen),)
+                ),
+                "share": 0.2,
+            },
         ),
-        Example(
-            "IllnessDeathModel",
-            ("dementia", 200),
-            "Interval(left, right, entry=entry) + Surv(time, dead)",
-            ("entry", "left", "right", "time"),
-            _smooth(65, 85, 105),
-            {},
-            {"which": "p01", "start": 70},
-            (75, 90),
-            "01:",
+    ),
+    Example(
+        "HuangWangModel",
+        STAYS,
+        ROWS,
+        SPELLS,
+        "x + g",
+        SUBJECTS,
+        request=None,
+        prefix="recurrent:",
+        variants=(
+            Variant(
+                "one terminal event",
+                cohorts.RECURRENCES_AND_DEATH,
+                checks={"split rows"},
+                options=SUBJECTS,
+                fit_options={"cov_kwds": {"n_boot": 12}},
+                share=0.6,
+            ),
         ),
-    ]
-}
+    ),
+    Example(
+        "JointFrailtyModel",
+        STAYS,
+        ROWS,
+        SPELLS,
+        _smooth(0, 0.5, 2, 4),
+        SUBJECTS,
+        {"which": "survival", "process": "death", "frailty": "marginal"},
+        prefix="recurrent:",
+        variants=_variants(
+            Variant(
+                "gamma",
+                cohorts.RECURRENCES_AND_DEATH,
+                features=SMOOTH_HAZARD | {"gaps"},
+                checks=ROW_CHECKS | {"frailty test", "dynamic predictions"},
+                quantities=JOINT_QUANTITIES,
+                options=SUBJECTS,
+                frailties=("zero", "marginal", "group"),
+                distribution=probability("survival", process="death"),
+                share=0.3,
+            ),
+            {"name": "log-normal", "options": {**SUBJECTS, "dist": "lognormal", "alpha": 1}},
+            {
+                "name": "gap time",
+                "features": SMOOTH_HAZARD,
+                "options": {**SUBJECTS, "timescale": "gap"},
+            },
+            {
+                "name": "two terminal events",
+                "cohort": cohorts.RECURRENCES_AND_TWO_ENDS,
+                "options": {
+                    "groups": "id",
+                    "terminal": {"death": "z + g", "transplant": "z"},
+                    "alpha": 1,
+                },
+            },
+        ),
+    ),
+    Example(
+        "IllnessDeathModel",
+        ("dementia", 200),
+        "Interval(left, right, entry=entry) + Surv(time, dead)",
+        ("entry", "left", "right", "time"),
+        _smooth(65, 85, 105),
+        request={"which": "p01", "start": 70},
+        at=(75, 90),
+        prefix="01:",
+        variants=_variants(
+            Variant(
+                "Markov",
+                cohorts.ILLNESS_AND_DEATH,
+                features=SMOOTH_HAZARD | {"late entry"},
+                checks={"proportional hazards"},
+                quantities=(
+                    *ILLNESS_STATES,
+                    *map(probability, ["p02_direct", "p02_ill", "p11", "p12", "F01", "F02"]),
+                    *map(duration, ["le_healthy", "le_ill", "le_total", "le_from_ill"]),
+                    rate("hazard", transition="01"),
+                    amount("cumhaz", transition="12"),
+                ),
+                states=ILLNESS_STATES,
+                distribution=probability("p02"),
+                share=0.5,
+            ),
+            {"name": "semi-Markov", "options": {"clock": "semi-markov"}, "share": 0.3},
+            {
+                "name": "frailty in the onset",
+                "features": SANDWICHES | {"Weibull baseline", "offset"},
+                "options": {"formulas": {"01": "z + g + frailty(family)"}},
+                "frailties": ("zero", "marginal", "group"),
+                "share": 0.15,
+            },
+        ),
+    ),
+]
+EXAMPLES = {example.kind: example for example in _ENTRIES}
+CROSSED = [
+    replace(variant, model=example.kind) for example in _ENTRIES for variant in example.variants
+]
 
 
 @cache

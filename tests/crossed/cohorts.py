@@ -1,0 +1,192 @@
+"""Small simulated cohorts, which owe nothing to the package's own simulators.
+
+Every cohort has rows at risk on (``start``, ``stop``], in years, with the columns of
+`draw_subjects`. Features and checks know only the columns named here, so they work on any cohort
+that keeps to them.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+
+import numpy as np
+import pandas as pd
+
+import smsurv
+
+# The columns that hold times, and those that say how a row ends: 0 for no event.
+TIME_COLUMNS = ("start", "stop", "left", "right")
+TERMINAL_COLUMNS = ("death", "transplant")
+OUTCOME_COLUMNS = ("event", *TERMINAL_COLUMNS)
+
+LAST_TIME = 4.0
+FAMILY_SIZE = 3
+# Few enough that each centre has the events that re() asks for.
+CENTRES = 6
+# Near 1, so that a constant hazard is not far wrong.
+WEIBULL_SHAPE = 1.15
+TIME_UNITS = {1.0: "years", 12.0: "months", 365.25: "days"}
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """A simulator, with the left side that reads its rows.
+
+    `follow` takes the subjects and a generator, and returns their rows. `left` serves while every
+    row starts at 0, and `left_with_start` otherwise.
+    """
+
+    follow: Callable[[pd.DataFrame, np.random.Generator], pd.DataFrame]
+    left: str
+    left_with_start: str
+    subjects: int = 270
+
+
+def columns_among(names, rows):
+    return [name for name in names if name in rows]
+
+
+def draw_subjects(size, rng):
+    """One row per subject, before follow-up.
+
+    Subjects lie within families, and families within centres. The factors ``g`` and ``stratum``
+    belong to the family, and the numbers ``x`` and ``z`` to the subject. ``log_risk`` acts on
+    every hazard, and ``closing`` is the time of censoring, which comes sooner in one stratum.
+    """
+    family = np.arange(size) // FAMILY_SIZE
+    treated = family % 2 == 1
+    in_north = family // 2 % 2 == 0
+    x = rng.uniform(-1, 1, size)
+    z = rng.normal(size=size)
+    closing = np.minimum(rng.uniform(1, 5.5, size), LAST_TIME)
+    return pd.DataFrame(
+        {
+            "id": np.arange(size),
+            "family": family,
+            "centre": family // 4 % CENTRES,
+            "g": np.where(treated, "yes", "no"),
+            "stratum": np.where(in_north, "north", "south"),
+            "x": x,
+            "z": z,
+            "log_risk": 0.3 * np.sin(2.5 * x) + 0.25 * z - 0.3 * treated,
+            "closing": np.where(in_north, closing, 0.7 * closing),
+        }
+    )
+
+
+def _event_times(subjects, rate, rng, frailty=1.0):
+    """Weibull times, whose cumulative hazard at 1 is `rate` times the relative risk."""
+    risk = rate * frailty * np.exp(subjects["log_risk"].to_numpy())
+    return (rng.exponential(size=len(subjects)) / risk) ** (1 / WEIBULL_SHAPE)
+
+
+def _first_of(subjects, times_by_cause):
+    """One row per subject, which ends at censoring, as ``event`` 0, or at cause 1, 2 and so on."""
+    times = np.column_stack([subjects["closing"], *times_by_cause])
+    return subjects.assign(start=0.0, stop=times.min(axis=1), event=times.argmin(axis=1))
+
+
+def _one_event(subjects, rng):
+    return _first_of(subjects, [_event_times(subjects, 0.4, rng)])
+
+
+def _two_causes(subjects, rng):
+    return _first_of(subjects, [_event_times(subjects, rate, rng) for rate in (0.3, 0.22)])
+
+
+def _registry(subjects, rng):
+    """Deaths of any cause. ``rate`` is constant in a stratum, and the rest match a life table.
+
+    The expected rates vary little, so that a multiplicative model is not far wrong either.
+    """
+    size = len(subjects)
+    subjects = subjects.assign(
+        rate=np.where(subjects["stratum"] == "north", 0.02, 0.024),
+        age=rng.uniform(62, 68, size),
+        year=rng.uniform(2000, 2015, size),
+        sex=rng.choice(["female", "male"], size),
+    )
+    other_death = rng.exponential(1 / subjects["rate"])
+    return _first_of(subjects, [np.minimum(_event_times(subjects, 0.4, rng), other_death)])
+
+
+def _between_visits(onset, end, rng):
+    """The last visit before `onset`, and the first after it, or NaN if that is past `end`."""
+    spacing = rng.uniform(0.3, 0.7, len(onset))
+    left = spacing * np.floor(np.minimum(onset, end) / spacing)
+    right = left + spacing
+    return left, np.where(right <= end, right, np.nan)
+
+
+def _visited(subjects, rng):
+    """An event that is seen between two visits or, for one in five, exactly."""
+    onset = _event_times(subjects, 0.4, rng)
+    closing = subjects["closing"].to_numpy()
+    left, right = _between_visits(onset, closing, rng)
+    exact = (rng.random(len(subjects)) < 0.2) & (onset < closing)
+    return subjects.assign(
+        start=0.0,
+        stop=closing,
+        left=np.where(exact, onset, left),
+        right=np.where(exact, onset, right),
+    )
+
+
+def _illness_and_death(subjects, rng):
+    onset = _event_times(subjects, 0.35, rng)
+    healthy_death = _event_times(subjects, 0.2, rng)
+    falls_ill = onset < healthy_death
+    death = np.where(falls_ill, onset + _event_times(subjects, 0.5, rng), healthy_death)
+    rows = _first_of(subjects, [death])
+    left, right = _between_visits(np.where(falls_ill, onset, np.inf), rows["stop"].to_numpy(), rng)
+    return rows.assign(left=left, right=right)
+
+
+def _recurrences(terminals, subjects, rng):
+    """Poisson recurrences, which share a gamma frailty with each of the terminal events."""
+    frailties = rng.gamma(2.0, 1 / 2.0, (max(len(terminals), 1), len(subjects)))
+    last_rows = _first_of(subjects, [_event_times(subjects, 0.2, rng, u) for u in frailties])
+    for cause, name in enumerate(terminals, start=1):
+        last_rows[name] = (last_rows["event"] == cause).astype(int)
+
+    intensity = 0.9 * frailties.prod(axis=0) * np.exp(last_rows["log_risk"])
+    counts = rng.poisson(intensity * last_rows["stop"])
+    event_rows = last_rows.loc[last_rows.index.repeat(counts)]
+    event_rows = event_rows.assign(
+        stop=event_rows["stop"] * rng.random(len(event_rows)),
+        event=1,
+        **dict.fromkeys(terminals, 0),
+    )
+    rows = pd.concat([event_rows, last_rows.assign(event=0)])
+    rows = rows.sort_values(["id", "stop"], ignore_index=True)
+    return rows.assign(start=rows.groupby("id")["stop"].shift(fill_value=0.0))
+
+
+@cache
+def _life_table():
+    frame = smsurv.datasets.load("life_table")
+    return smsurv.LifeTable.from_frame(frame, age="age", year="year", rate="rate", by=["sex"])
+
+
+def matched_life_table(unit):
+    """The ``expected=`` of `REGISTRY`, with `unit` units of follow-up per year."""
+    return _life_table().match(
+        age="age", year="year", by={"sex": "sex"}, time_unit=TIME_UNITS[unit]
+    )
+
+
+_SURV = "Surv(stop, event)"
+_SPELLS = "Surv(start, stop, event)"
+
+ONE_EVENT = Cohort(_one_event, _SURV, _SPELLS)
+TWO_CAUSES = Cohort(_two_causes, _SURV, _SPELLS, subjects=360)
+REGISTRY = Cohort(_registry, _SURV, _SPELLS)
+VISITED = Cohort(_visited, "Interval(left, right)", "Interval(left, right, entry=start)")
+ILLNESS_AND_DEATH = Cohort(
+    _illness_and_death,
+    "Interval(left, right) + Surv(stop, event)",
+    "Interval(left, right, entry=start) + Surv(stop, event)",
+)
+RECURRENCES = Cohort(partial(_recurrences, ()), _SPELLS, _SPELLS, subjects=210)
+RECURRENCES_AND_DEATH = Cohort(partial(_recurrences, ("death",)), _SPELLS, _SPELLS)
+RECURRENCES_AND_TWO_ENDS = Cohort(partial(_recurrences, ("death", "transplant")), _SPELLS, _SPELLS)
