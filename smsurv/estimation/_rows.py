@@ -10,7 +10,7 @@ import pandas as pd
 
 from smsurv._table import factorized
 from smsurv._types import Floats, Ints
-from smsurv.estimation._weights import is_sampled
+from smsurv.estimation._weights import is_sampled, with_subject_weights
 from smsurv.response._histories import Histories
 from smsurv.response._sample import Sample
 
@@ -52,11 +52,15 @@ class ModelRows:
     def of_subjects(
         cls, sample: Sample, histories: Histories, identity: Sequence[Floats] = ()
     ) -> "ModelRows":
-        """Rows that are the histories of subjects, who are then the independent units."""
+        """Rows that are the histories of subjects, who are then the independent units.
+
+        Their `sample` has sampling weights on the scale of the subjects: build the model from it.
+        """
         if len(histories) < 2:
             raise ValueError(
                 f"{sample.labels['groups']} holds a single subject: check that column."
             )
+        sample = with_subject_weights(sample, histories)
         outcome = histories.to_frame()
         return cls(sample, outcome, histories.counts(), histories.subjects, histories, identity)
 

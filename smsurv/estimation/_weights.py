@@ -7,6 +7,7 @@ import numpy as np
 
 from smsurv._table import Table
 from smsurv._types import Floats
+from smsurv.response._histories import Histories
 from smsurv.response._sample import Sample
 
 
@@ -51,3 +52,22 @@ def with_effective_weights(sample: Sample, sums: Floats | None = None) -> Sample
     arguments = Table({**sample.arguments.columns, "weights": effective}, len(sample))
     labels = {**sample.labels, "weights": sample.labels["sampling_weights"]}
     return replace(sample, arguments=arguments, labels=labels)
+
+
+def with_subject_weights(sample: Sample, histories: Histories) -> Sample:
+    """A sample whose ``weights()`` are those of whole subjects. Raises if one varies.
+
+    Sampling weights add up, over the subjects, to Kish's effective number of subjects. So their
+    scale does not depend on how the follow-up is cut into rows.
+    """
+    argument = "sampling_weights" if is_sampled(sample) else "weights"
+    weights = sample.non_negative(argument)
+    if weights is None:
+        return sample
+    by_subject = weights[histories.first]
+    histories.refuse(
+        weights != by_subject[histories.subjects],
+        f"a weight ({sample.labels[argument]}) that varies between rows",
+        "A weight stands for a whole subject: it must be constant within each.",
+    )
+    return with_effective_weights(sample, np.array([by_subject.sum(), by_subject @ by_subject]))

@@ -32,10 +32,11 @@ def draw_histories(
     terminal: Mapping[str, RightSide],
     subset: Any,
     missing: str,
+    weights: Mapping[str, Any] | None = None,
 ) -> Sample:
-    """The rows that are complete for every process."""
+    """The rows that are complete for every process. `weights` are the `weight_arguments`."""
     right_sides = [formula.right, *terminal.values()]
-    arguments = {"groups": groups}
+    arguments = {"groups": groups, **(weights or {})}
     selection = Selection(
         formula.responses, right_sides, list(terminal), arguments, subset, missing
     )

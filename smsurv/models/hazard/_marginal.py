@@ -23,6 +23,7 @@ from smsurv.estimation._process import build_processes
 from smsurv.estimation._proportional import smooth_model_test
 from smsurv.estimation._rows import ModelRows
 from smsurv.estimation._solution import Findings
+from smsurv.estimation._weights import weight_arguments
 from smsurv.formula._parse import ParsedFormula, RightSide, read_formula
 from smsurv.models._base import SurvivalModel
 from smsurv.models.hazard._marginal_quantities import IntensityQuantities
@@ -64,6 +65,8 @@ class MarginalIntensityModel(SurvivalModel):
         groups: Any,
         terminal: str | Mapping[str, str] | None = None,
         adaptive: bool = False,
+        weights: Any = None,
+        sampling_weights: Any = None,
     ) -> Self:
         """Build the model.
 
@@ -81,16 +84,21 @@ class MarginalIntensityModel(SurvivalModel):
             ``{column: "right side"}``.
         adaptive : bool
             As for `HazardModel.from_formula`.
+        weights : str or array_like, optional
+            How many times each subject is repeated; constant within a subject. The sandwich
+            takes a weighted subject as one unit.
+        sampling_weights : str or array_like, optional
+            As for `HazardModel.from_formula`, and constant within a subject.
 
         Returns
         -------
         MarginalIntensityModel
         """
-        parsed, frame = read_formula(
-            formula, data, arguments=[groups, *terminal_names(terminal)], adaptive=adaptive
-        )
+        weighting = weight_arguments(weights, sampling_weights)
+        arguments = [groups, *terminal_names(terminal), *weighting.values()]
+        parsed, frame = read_formula(formula, data, arguments=arguments, adaptive=adaptive)
         terminal_sides = read_terminal(terminal, parsed, 1)
-        sample = draw_histories(frame, parsed, groups, terminal_sides, subset, missing)
+        sample = draw_histories(frame, parsed, groups, terminal_sides, subset, missing, weighting)
         return cls(_problem(parsed, sample, terminal_sides))
 
 
@@ -112,7 +120,7 @@ def _problem(formula: ParsedFormula, sample: Sample, terminal: Mapping[str, Righ
             other_formulas=differing_formulas(formula, terminal),
         ),
         rows=rows,
-        processes=build_processes(right_sides, responses, sample, partition(len(sample))),
+        processes=build_processes(right_sides, responses, rows.sample, partition(len(sample))),
         likelihood=LikelihoodBuilder(
             independent_blocks, constant_hazards, factor_per_process, working=True
         ),
