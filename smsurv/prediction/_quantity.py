@@ -26,6 +26,7 @@ class Request:
     cause: Any = None
     process: Any = None
     transition: Any = None
+    onset: Any = None
 
     @property
     def selectors(self) -> dict[str, Any]:
@@ -138,6 +139,8 @@ class Quantities(ABC):
     selector = ""
     # Whether its curves are step functions of time.
     steps = False
+    # Whether it reads ``onset=``, the time at which an illness began.
+    takes_onset = False
 
     @property
     def default_average(self) -> str:
@@ -198,12 +201,17 @@ class Quantities(ABC):
         return self._quantity(request)
 
     def check(self, request: Request) -> None:
-        """Refuse an unknown ``frailty=``, and a selector that belongs to another model."""
+        """Refuse an unknown ``frailty=``, and an argument that belongs to another model."""
         check_choice("frailty", request.frailty, ("zero", "marginal", "group"))
         for name, value in request.selectors.items():
             if name != self.selector and value is not None:
                 advice = f" It takes {self.selector}=." if self.selector else ""
                 raise ValueError(f"{name}={show(value)} does not apply to this model.{advice}")
+        if request.onset is not None and not self.takes_onset:
+            raise ValueError(
+                "onset= does not apply to this model: it is the time at which the illness began, "
+                "in an illness-death model. To condition on being event-free, pass start=."
+            )
 
     def distribution(self, cause: Any) -> str:
         """The quantity that quantiles invert: a survival, or the share who have had the event."""

@@ -48,11 +48,12 @@ class Predicting:
         cause: Any = None,
         process: str | None = None,
         transition: str | None = None,
+        onset: Any = None,
     ) -> Quantity:
         quantities = self._engine.quantities
         if which is None:
             which = quantities.default
-        return quantities.quantity(Request(which, frailty, cause, process, transition))
+        return quantities.quantity(Request(which, frailty, cause, process, transition, onset))
 
     def _with_frailty(self, label: str, frailty: str) -> str:
         """A label that says whose prediction it is, if the model has frailties or ``re()``."""
@@ -103,12 +104,13 @@ class Predicting:
         cause: Any = None,
         process: str | None = None,
         transition: str | None = None,
+        onset: Any = None,
     ) -> Floats:
         """The estimates of `get_prediction`, without their uncertainty.
 
         Parameters
         ----------
-        exog, times, which, start, frailty, cause, process, transition
+        exog, times, which, start, frailty, cause, process, transition, onset
             As in `get_prediction`.
 
         Returns
@@ -116,7 +118,7 @@ class Predicting:
         ndarray
             Over the rows of `exog` and, within a row, over `times`.
         """
-        quantity = self._quantity(which, frailty, cause, process, transition)
+        quantity = self._quantity(which, frailty, cause, process, transition, onset)
         _, evaluation = self._for_rows(quantity, exog, times, start)
         values = self._engine.values(evaluation)
         return np.exp(-values) if quantity.gives_cumhaz else values
@@ -133,6 +135,7 @@ class Predicting:
         transition: str | None = None,
         n_sim: int | None = None,
         seed: Any = None,
+        onset: Any = None,
     ) -> PredictionResults:
         """Predict for new rows, with intervals.
 
@@ -159,12 +162,14 @@ class Predicting:
             Take the limits from this many draws of the coefficients, not the delta method.
         seed : int or Generator, optional
             For those draws.
+        onset : float, optional
+            In an illness-death model, the time at which the illness began.
 
         Returns
         -------
         PredictionResults
         """
-        quantity = self._quantity(which, frailty, cause, process, transition)
+        quantity = self._quantity(which, frailty, cause, process, transition, onset)
         rows, evaluation = self._for_rows(quantity, exog, times, start)
         estimates = self._engine.estimates(evaluation, quantity.link, quantity, rows.times.shape[1])
         return PredictionResults(
@@ -191,6 +196,7 @@ class Predicting:
         transition: str | None = None,
         n_sim: int | None = None,
         seed: Any = None,
+        onset: Any = None,
     ) -> PredictionResults:
         """Compare the rows of `exog` with those of `reference`.
 
@@ -205,7 +211,7 @@ class Predicting:
             ``"hazard_ratio"``, or any quantity of the model followed by ``_difference``, such as
             ``"survival_difference"`` and ``"rmst_difference"``. A ratio's interval is built on
             the log scale, and a difference's is symmetric.
-        times, start, frailty, cause, process, transition, n_sim, seed
+        times, start, frailty, cause, process, transition, n_sim, seed, onset
             As in `get_prediction`.
 
         Returns
@@ -217,11 +223,11 @@ class Predicting:
         check_choice("For this model, which", which, contrasts)
         compared, comparison = contrasts[which]
         if compared is None:
-            request = Request(quantities.modelled_rate, frailty, cause, process, transition)
+            request = Request(quantities.modelled_rate, frailty, cause, process, transition, onset)
             quantities.check(request)
             quantity = quantities.ratio(request)
         else:
-            quantity = self._quantity(compared, frailty, cause, process, transition)
+            quantity = self._quantity(compared, frailty, cause, process, transition, onset)
         rows, estimates = compare_rows(
             self._engine, quantity, comparison, exog, reference, times, start
         )
@@ -251,6 +257,7 @@ class Predicting:
         transition: str | None = None,
         n_sim: int | None = None,
         seed: Any = None,
+        onset: Any = None,
     ) -> PredictionResults:
         """Average a prediction over a population.
 
@@ -282,7 +289,7 @@ class Predicting:
         frailty : {"zero", "marginal", "group"}
             As in `get_prediction`. The population's curve is ``"marginal"``, or ``"group"`` under
             ``re()``. If the model has such terms and this is left out, it warns.
-        cause, process, transition, n_sim, seed
+        cause, process, transition, n_sim, seed, onset
             As in `get_prediction`.
 
         Returns
@@ -293,7 +300,7 @@ class Predicting:
             raise ValueError("Say at which times to average: pass times=.")
         if which is None:
             which = self._engine.quantities.default_average
-        quantity = self._quantity(which, frailty, cause, process, transition)
+        quantity = self._quantity(which, frailty, cause, process, transition, onset)
         if exog is None:
             access = self._fitted_rows("get_standardized without exog")
             populations = fitted_populations(access, reference, by, weights)
@@ -322,6 +329,7 @@ class Predicting:
         transition: str | None = None,
         n_sim: int | None = None,
         seed: Any = None,
+        onset: Any = None,
     ) -> PredictionResults:
         """The time by which a share `q` has had the event: by default, the median.
 
@@ -338,7 +346,7 @@ class Predicting:
             The covariates.
         q : float or array_like
             Between 0 and 1. The output runs over the rows and, within a row, over `q`.
-        start, frailty, cause, process, transition, n_sim, seed
+        start, frailty, cause, process, transition, n_sim, seed, onset
             As in `get_prediction`.
 
         Returns
@@ -346,7 +354,7 @@ class Predicting:
         PredictionResults
         """
         which = self._engine.quantities.distribution(cause)
-        quantity = self._quantity(which, frailty, cause, process, transition)
+        quantity = self._quantity(which, frailty, cause, process, transition, onset)
         inputs, estimates = quantiles(self._engine, quantity, exog, q, start)
         label = self._with_frailty("time to event", frailty)
         return PredictionResults(inputs, estimates, label, None, n_sim, seed)

@@ -173,3 +173,16 @@ def test_an_average_over_repeated_rows_is_that_of_their_predictions(res):
     each = res.predict(rows, [1, 3], "survival").reshape(200, 2)
     found = res.get_standardized(rows, [1, 3], weights=weights)
     assert_allclose(found.predicted, np.average(each, 0, weights), rtol=1e-9)
+
+
+def test_a_model_without_an_illness_refuses_an_onset(res):
+    calls = [
+        lambda: res.predict(ONE, 1, onset=0.5),
+        lambda: res.get_prediction(ONE, 1, onset=0.5),
+        lambda: res.get_contrast(ONE, ONE, 1, onset=0.5),
+        lambda: res.get_standardized(ONE, 1, onset=0.5),
+        lambda: res.get_quantile(ONE, onset=0.5),
+    ]
+    for call in calls:
+        with pytest.raises(ValueError, match="onset= does not apply"):
+            call()
