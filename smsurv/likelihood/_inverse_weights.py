@@ -101,10 +101,14 @@ class _Observed(NamedTuple):
     after: Floats
 
     @classmethod
-    def count(cls, spells: ObservedSpells, weights: Floats) -> "_Observed":
+    def _summed(cls, spells: ObservedSpells, weights: Floats) -> "_Observed":
         times, stops, late, starts = spells.timeline
         stopping = np.bincount(stops, weights, len(times))
         censored = np.bincount(stops, weights * spells.censored, len(times))
+        if not len(late):
+            before = times.remaining(stopping)
+            after = before - stopping
+            return cls(before, before - censored, after, after)
         starting = np.bincount(starts, weights[late], len(times))
         entering = np.bincount(starts, weights[late] * spells.entering[late], len(times))
         before = times.remaining(stopping - starting)
@@ -113,11 +117,11 @@ class _Observed(NamedTuple):
 
     @classmethod
     def weigh(cls, spells: ObservedSpells, weights: Floats) -> "_Observed":
-        """As `count`, but exactly 0 where there is nobody, whatever the rounding error."""
-        totals = cls.count(spells, weights)
+        """The weights, which are exactly 0 where there is nobody, whatever the rounding error."""
+        totals = cls._summed(spells, weights)
         if np.array_equal(weights, np.rint(weights)):
             return totals
-        for total, people in zip(totals, cls.count(spells, np.sign(weights)), strict=True):
+        for total, people in zip(totals, cls._summed(spells, np.sign(weights)), strict=True):
             total[people == 0] = 0
         return totals
 
