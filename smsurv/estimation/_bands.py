@@ -181,7 +181,7 @@ def band_sums(
     counted = np.flatnonzero((events > 0) & (times >= edges[0]) & (times <= edges[-1]))
     places = np.maximum(np.searchsorted(edges, times[counted]) - 1, 0)
     observed = np.bincount(places, events[counted], len(edges) - 1)
-    squares = np.zeros(len(bands.ranges))
+    squares: Floats = np.zeros(len(bands.ranges))
     if robust and clusters is None:
         squares = np.bincount(places, events[counted] ** 2, len(edges) - 1) @ bands.members
     elif robust and clusters is not None:

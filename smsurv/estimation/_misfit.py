@@ -56,8 +56,12 @@ def _misses(bands: Bands, sums: BandSums) -> list[Miss]:
     share = _LARGE_SHARE if bands.step is None else _LARGE_SHARE_IF_ROUNDED
     large = np.maximum(observed, expected) > _LARGE_RATIO * np.minimum(observed, expected)
     large &= np.abs(observed - expected) > share * sums.events
-    missed = [j for j in np.argsort(-clearness) if large[j] and clearness[j] > _CLEAR]
-    return [Miss(*bands.ranges[j], observed[j], expected[j]) for j in missed]
+    misses = []
+    for place in np.argsort(-clearness).tolist():
+        if large[place] and clearness[place] > _CLEAR:
+            start, stop = bands.ranges[place]
+            misses.append(Miss(start, stop, observed[place], expected[place]))
+    return misses
 
 
 def _sums(
