@@ -15,7 +15,7 @@ from smsurv.estimation._solution import Solution
 from smsurv.estimation._uncertainty import Uncertainty
 from smsurv.response._sample import Sample
 from smsurv.results._record import FitRecord
-from smsurv.results._rows import FrailtyTest, Observed
+from smsurv.results._rows import FrailtyTest, Observed, ObservedHazard
 from smsurv.solver._workers import workers
 
 Check = TypeVar("Check")
@@ -85,6 +85,11 @@ class FittedProblem:
     def observed(self, rows: Ints) -> Sequence[Observed]:
         curves = self._offered(self.problem.diagnostics.observed, "nonparametric curve")
         return curves(self.problem, rows)
+
+    def observed_hazards(self, rows: Ints) -> Sequence[ObservedHazard]:
+        diagnostics = self.problem.diagnostics
+        hazards = self._offered(diagnostics.observed_hazards, "piecewise-constant hazard")
+        return hazards(self.problem, rows)
 
     def events_and_expected(self) -> tuple[Any, Any]:
         residuals = self._offered(self.problem.diagnostics.residuals, "residuals")

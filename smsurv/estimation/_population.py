@@ -28,6 +28,11 @@ class PopulationRates:
     lives: Lives | None
     additive: bool
 
+    def take(self, rows: Ints) -> "PopulationRates":
+        """The rates of some rows."""
+        lives = None if self.lives is None else self.lives.take(rows)
+        return PopulationRates(self.at_exit[rows], lives, self.additive)
+
     def exposure(self, rows: Ints, start: Floats, stop: Floats) -> Exposure:
         """The follow-up of some rows, in pieces on which the hazard is constant."""
         if self.lives is None:

@@ -26,7 +26,7 @@ from smsurv.prediction._evaluator import FittedHazard
 from smsurv.prediction._quantity import Quantities
 from smsurv.response._histories import Histories, tied
 from smsurv.results._record import CauseCoding, Description, FitRecord
-from smsurv.results._rows import Observed
+from smsurv.results._rows import Observed, ObservedHazard
 from smsurv.solver._coordinates import Coordinates
 from smsurv.solver._passes import Likelihood, add_up
 from smsurv.solver._workers import Workers
@@ -131,6 +131,8 @@ class Diagnostics:
     ----------
     observed : callable
         Given some rows, their nonparametric curves, to draw the model beside.
+    observed_hazards : callable
+        Given some rows, the piecewise-constant hazard of each process.
     residuals : callable
         Given a solution, the events seen and those expected, labelled.
     residual_rows : ndarray
@@ -144,6 +146,7 @@ class Diagnostics:
     """
 
     observed: Callable[["Problem", Ints], Sequence[Observed]] | None = None
+    observed_hazards: Callable[["Problem", Ints], Sequence[ObservedHazard]] | None = None
     residuals: Callable[["Problem", Solution], tuple[Any, Any]] | None = None
     residual_rows: Ints | None = None
     proportional_hazards: Callable[["Problem", Solution, str], pd.DataFrame] | None = None

@@ -26,6 +26,20 @@ class Observed(NamedTuple):
     request: Mapping[str, Any]
 
 
+class ObservedHazard(NamedTuple):
+    """A rate that is constant in bands, and the arguments of the prediction that should follow it.
+
+    Band j is ``(edges[j], edges[j + 1]]``. Its value and standard error are NaN if nobody is at
+    risk in it. An excess hazard may be negative.
+    """
+
+    name: str
+    edges: Floats
+    values: Floats
+    errors: Floats
+    request: Mapping[str, Any]
+
+
 class RowAccess(Protocol):
     """The questions that results put to the rows of their fit."""
 
@@ -40,6 +54,9 @@ class RowAccess(Protocol):
 
     def observed(self, rows: Ints) -> Sequence[Observed]:
         """The nonparametric curves of some rows of the sample."""
+
+    def observed_hazards(self, rows: Ints) -> Sequence[ObservedHazard]:
+        """The piecewise-constant hazards of some rows of the sample, one per process."""
 
     def events_and_expected(self) -> tuple[Any, Any]:
         """The two parts of the martingale residuals, labelled."""

@@ -16,6 +16,7 @@ from smsurv.estimation._independent import (
     independent_residuals,
 )
 from smsurv.estimation._observed import population_request
+from smsurv.estimation._observed_hazards import piecewise_hazards
 from smsurv.estimation._problem import Diagnostics, LikelihoodBuilder, ModelDescription, Problem
 from smsurv.estimation._process import build_processes
 from smsurv.estimation._proportional import smooth_model_test
@@ -155,6 +156,7 @@ def _problem(
         quantities=_quantities,
         diagnostics=Diagnostics(
             observed=partial(_aalen_johansen, any_cause),
+            observed_hazards=piecewise_hazards,
             residuals=independent_residuals,
             proportional_hazards=smooth_model_test,
         ),

@@ -12,6 +12,7 @@ from smsurv._types import Floats, Ints
 from smsurv.design._build import BuiltHazard
 from smsurv.estimation._dask import dask_problem, is_dask_frame, without_rows
 from smsurv.estimation._observed import population_request
+from smsurv.estimation._observed_hazards import piecewise_hazards
 from smsurv.estimation._one_hazard import ONE_HAZARD, HazardRows, Recipe, one_hazard_residuals
 from smsurv.estimation._population import PopulationRates
 from smsurv.estimation._problem import Diagnostics, ModelDescription, Problem
@@ -157,6 +158,7 @@ def _assemble(
         quantities=partial(_excess_quantities, table) if additive else _ratio_quantities,
         diagnostics=Diagnostics(
             observed=_pohar_perme,
+            observed_hazards=piecewise_hazards,
             residuals=one_hazard_residuals,
             proportional_hazards=smooth_model_test,
         ),

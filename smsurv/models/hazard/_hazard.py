@@ -6,6 +6,7 @@ from smsurv._saved import saved_model
 from smsurv.design._build import BuiltHazard
 from smsurv.estimation._dask import dask_problem, is_dask_frame, without_rows
 from smsurv.estimation._observed import one_event_curves
+from smsurv.estimation._observed_hazards import piecewise_hazards
 from smsurv.estimation._one_hazard import ONE_HAZARD, HazardRows, Recipe, one_hazard_residuals
 from smsurv.estimation._problem import Diagnostics, ModelDescription, Problem
 from smsurv.estimation._proportional import smooth_model_test
@@ -99,6 +100,7 @@ def _assemble(rows: HazardRows, hazard: BuiltHazard) -> Problem:
         quantities=_quantities,
         diagnostics=Diagnostics(
             observed=one_event_curves,
+            observed_hazards=piecewise_hazards,
             residuals=one_hazard_residuals,
             proportional_hazards=smooth_model_test,
         ),
