@@ -9,6 +9,7 @@ import random
 import traceback
 import warnings
 import zlib
+from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -26,6 +27,8 @@ from crossed.variants import Variant
 PACKAGE = Path(smsurv.__file__).parent
 # Far more cases than it takes to draw the rarest feature.
 MOST_CASES_SEARCHED = 2000
+# This keeps the quick sample under half a minute.
+MOST_RUNS_IN_SAMPLE = 3
 
 
 def _uniform(number, name):
@@ -174,24 +177,28 @@ def draw_case(number, variants):
     return Case(number, variant, features, checks)
 
 
+def _is_due(check, variant, runs):
+    """Whether the quick sample still has room for a check that it has run `runs` times."""
+    most_runs = 1 if check.is_slow_for(variant) else MOST_RUNS_IN_SAMPLE
+    return check.chance == 1 or runs < most_runs
+
+
 def covering_sample(variants):
     """The cases that are the first to have some variant, feature or check.
 
-    To keep the sample quick, a slow check runs only in the first case that has it.
+    To keep the sample quick, a case leaves out the checks that earlier cases have run enough.
     """
     uncovered = {("variant", variant.label) for variant in variants}
     uncovered |= {("check", check.name) for check in CHECKS}
     uncovered |= {("feature", feature.name) for feature in FEATURES}
+    runs = Counter()
     sample = []
     for number in range(MOST_CASES_SEARCHED):
         case = draw_case(number, variants)
         if case.coverage & uncovered:
-            checks = tuple(
-                check
-                for check in case.checks
-                if ("check", check.name) in uncovered or not check.is_slow_for(case.variant)
-            )
-            sample.append(replace(case, checks=checks))
+            checks = [check for check in case.checks if _is_due(check, case.variant, runs[check])]
+            sample.append(replace(case, checks=tuple(checks)))
+            runs.update(checks)
             uncovered -= case.coverage
         if not uncovered:
             break

@@ -97,7 +97,7 @@ def _enter_late(study, rng):
     entry = GRID * _per_group(rows, "id", partial(rng.integers, -7, 9)).clip(min=0)
     seen = rows["stop"] > entry
     if "left" in rows:
-        seen &= rows["left"] >= entry
+        seen &= (rows["left"] >= entry) & (rows["right"].fillna(np.inf) > entry)
     return replace(study, rows=rows.assign(start=np.maximum(rows["start"], entry))[seen])
 
 
@@ -144,6 +144,10 @@ def term(name, text, frailties=None, **details):
 
 def baseline(name, text, chance=0.25, spoils=()):
     return term(name, text, chance=chance, slots=("baseline",), spoils=spoils)
+
+
+def _adapt(study, rng):
+    return replace(study, terms=(*study.terms, "s(t)")).with_options(adaptive=True)
 
 
 def frailty(name, arguments, spoils=()):
@@ -269,6 +273,14 @@ FEATURES = (
     baseline("smooth baseline", "s(t, knots={breaks})", spoils=("bootstrap",)),
     # Default knots lie at quantiles of the times, which splitting the rows adds to.
     baseline("default knots", "s(t, k=5)", chance=0.1, spoils=("bootstrap", "split rows")),
+    Feature(
+        "adaptive baseline",
+        _adapt,
+        chance=0.1,
+        slots=("baseline", "criterion"),
+        keyword="adaptive",
+        spoils=("bootstrap", "split rows"),
+    ),
     term("effect in time", "t:x", chance=0.1, slots=("x",)),
     smooth("tensor with time", "te(t, x, knots=[{breaks}, [-1, 0, 1]])", 0.06),
     smooth("smooth", "s(x, k=5)", 0.15),
@@ -301,6 +313,13 @@ FEATURES = (
     sandwich("cluster"),
     sandwich("cluster-bayes"),
     sandwich("cluster-corrected"),
+    fitting(
+        "cluster-integrated",
+        {"cov_type": "cluster-integrated"},
+        chance=0.04,
+        slots=("covariance", "criterion"),
+    ),
+    model_based("integrated"),
     model_based("bayes"),
     model_based("corrected"),
     model_based("frequentist"),
@@ -339,7 +358,8 @@ TIME_TERMS = {
 }
 COVARIATE_TERMS = {"smooth", "P-spline", "smooth by a factor", "offset", "random effect", "LCV"}
 FRAILTIES = {"gamma frailty", "log-normal frailty"}
-SANDWICHES = {"clusters", "cluster", "cluster-bayes", "cluster-corrected"}
-COVARIANCES = SANDWICHES | {"bayes", "corrected", "frequentist", "bootstrap covariance"}
+SANDWICHES = {"clusters", "cluster", "cluster-bayes", "cluster-corrected", "cluster-integrated"}
+MODEL_BASED = {"bayes", "corrected", "integrated", "frequentist"}
+COVARIANCES = SANDWICHES | MODEL_BASED | {"bootstrap covariance"}
 SMOOTH_HAZARD = TIME_TERMS | COVARIATE_TERMS | COVARIANCES
 RISK_SETS = COVARIATE_TERMS | COVARIANCES | {"strata"}
