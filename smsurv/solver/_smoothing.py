@@ -57,6 +57,8 @@ _EXACT_REACH = 2
 # chance; two in a row show that the surrogate's curvature is wrong.
 _SLOW_SHARE = 0.3
 _SLOW_STEPS = 2
+# A search that slows again after the exact Hessian has helped it keeps that Hessian for good.
+_SLOW_SPELLS = 2
 
 # Step 4. One more twentyfold fall takes a gradient of this size to about the tolerance.
 _LAST_GRADIENT = 3e-4
@@ -109,6 +111,8 @@ class _Pace:
         How far rho may fall in the next step.
     slow_steps : int
         The number of successive steps after which the gradient had hardly fallen.
+    slow_spells : int
+        The number of times that the search has turned slow.
     record : float
         The criterion after the last step that made progress.
     idle_steps : int
@@ -118,13 +122,14 @@ class _Pace:
     previous_slope: float = np.inf
     reach: float = _WIDEST_REACH
     slow_steps: int = 0
+    slow_spells: int = 0
     record: float = np.inf
     idle_steps: int = 0
 
     @property
     def slow(self) -> bool:
         """Whether the surrogate needs the exact Hessian."""
-        return self.slow_steps >= _SLOW_STEPS
+        return self.slow_steps >= _SLOW_STEPS or self.slow_spells >= _SLOW_SPELLS
 
     def note_slope(self, slope: float) -> None:
         """Count the last step as slow or not, from the gradient that it left."""
@@ -132,6 +137,8 @@ class _Pace:
             self.slow_steps += 1
         else:
             self.slow_steps = 0
+        if self.slow_steps == _SLOW_STEPS:
+            self.slow_spells += 1
 
     def note_value(self, value: float) -> None:
         """Count the last step as idle or not, from the criterion that it reached."""
