@@ -52,11 +52,11 @@ _SHARP_CURVATURE = 4.0
 # proposal as this many, so that a few heavy points cannot make them collapse.
 _WIDENING = 1.15
 _PRIOR_POINTS = 3
-_ROUND_POINTS = 128
-_MOST_ROUNDS = 6
-# The least effective size of a rule: 60 points give most standard errors to about 2%. Where
+# The number of points after each round.
+_ROUND_ENDS = (64, 128, 192, 256, 512, 768)
+# The least effective size of a rule: 40 points give most standard errors to about 3%. Where
 # points are cheap, more are taken: this budget over the number of coefficients, up to a limit.
-_FEWEST_POINTS = 60
+_FEWEST_POINTS = 40
 _POINT_BUDGET = 8000
 _MOST_POINTS = 300
 
@@ -190,7 +190,7 @@ class _LogisticProposal:
         mean = rule.importance @ rule.points
         centred = rule.points - mean
         weighted = (centred.T * rule.importance) @ centred
-        unweighted = np.diag(rule.points[:_ROUND_POINTS].var(axis=0))
+        unweighted = np.diag(rule.points[: _ROUND_ENDS[0]].var(axis=0))
         trust = rule.effective_size / (rule.effective_size + _PRIOR_POINTS)
         covariance = trust * weighted + (1 - trust) * unweighted
         logistic_deviation = np.pi / np.sqrt(3)
@@ -261,18 +261,21 @@ def _sample(model: QuadraticModel, mode: Floats) -> tuple[Rule, Floats]:
 
     Each point is weighted against the mixture of all the proposals (Cornuet and others 2012).
     """
-    uniforms = _sobol(_MOST_ROUNDS * _ROUND_POINTS, len(mode))
+    uniforms = _sobol(_ROUND_ENDS[-1], len(mode))
     proposals: list[_ProfileProposal | _LogisticProposal] = [_ProfileProposal.around(model, mode)]
     points = np.zeros((0, len(mode)))
     criterion = np.zeros(0)
     variances = np.zeros((0, len(model.linear)))
-    for round_uniforms in np.split(uniforms, _MOST_ROUNDS):
+    counts = []
+    for round_uniforms in np.split(uniforms, _ROUND_ENDS[:-1]):
+        counts.append(len(round_uniforms))
         new_points = proposals[-1].draw(round_uniforms)
         points = np.vstack([points, new_points])
         new_criterion, new_variances = model.criterion_and_variances(new_points)
         criterion = np.append(criterion, new_criterion)
         variances = np.vstack([variances, new_variances])
-        mixture = np.mean([proposal.density(points) for proposal in proposals], axis=0)
+        densities = [proposal.density(points) for proposal in proposals]
+        mixture = np.average(densities, axis=0, weights=counts)
         rule = _weighted(points, -criterion - np.log(mixture), variances)
         if _is_precise(rule, model):
             break
@@ -294,9 +297,9 @@ def _combined(
     log_weights = np.zeros(count)
     uniforms = _sobol(count, len(groups))
     for group, (rule, criterion), shares in zip(groups, samples, uniforms.T, strict=True):
-        chosen = _resampled(rule.points, rule.importance, shares)
+        chosen = _resampled(rule.points, rule.weights, shares)
         points[:, group] = rule.points[chosen]
-        log_weights += criterion[chosen] - np.log(rule.inflation[chosen])
+        log_weights += criterion[chosen]
     joint_criterion, variances = model.criterion_and_variances(points)
     return _weighted(points, log_weights - joint_criterion, variances)
 

@@ -25,7 +25,9 @@ from smsurv._types import Bools, Floats, Ints
 from smsurv.solver._linalg import Factor, factorize
 
 # A batch of matrices holds about this many numbers, so that it stays in the processor's cache.
-_BATCH_CELLS = 100_000
+_BATCH_CELLS = 400_000
+# Beyond this order, matrix products on the halves of a matrix are faster than LAPACK's routines.
+_LARGEST_UNSPLIT = 40
 # Degrees of freedom within this of zero are rounding error.
 _EDF_ROUNDING = 1e-11
 
@@ -48,20 +50,37 @@ def inverse_roots(information: Floats, penalties: Floats) -> Floats:
     Returns
     -------
     ndarray of shape (n, p, p)
-        NaN where the sum is not positive definite.
+        With NaN where the sum is not positive definite.
     """
     count, size = penalties.shape
     roots = np.empty((count, size, size))
     roots[:] = information
     roots.reshape(count, -1)[:, :: size + 1] += penalties
-    for root in roots:
-        # The transpose has the order that LAPACK wants, so both routines work in place.
-        _, failed = dpotrf(root.T, clean=True, overwrite_a=True)
-        if failed:
-            root[:] = np.nan
-        else:
-            dtrtri(root.T, overwrite_c=True)
+    _invert_in_place(roots)
     return roots
+
+
+def _invert_in_place(matrices: Floats) -> None:
+    """Replace each of some symmetric matrices with the inverse of its lower Cholesky factor.
+
+    A large ``[[A, B'], [B, D]]`` is split in halves. With W_A the result for A, ``L = B W_A'``,
+    and W_D the result for ``D - L L'``, its own result is ``[[W_A, 0], [-W_D L W_A, W_D]]``.
+    """
+    size = matrices.shape[1]
+    if size <= _LARGEST_UNSPLIT:
+        for matrix in matrices:
+            upper, failed = dpotrf(matrix.T, clean=True, overwrite_a=True)
+            matrix[:] = np.nan if failed else dtrtri(upper, overwrite_c=True)[0].T
+        return
+    half = size // 2
+    first = matrices[:, :half, :half]
+    second = matrices[:, half:, half:]
+    _invert_in_place(first)
+    lower = matrices[:, half:, :half] @ first.transpose(0, 2, 1)
+    second -= lower @ lower.transpose(0, 2, 1)
+    _invert_in_place(second)
+    matrices[:, half:, :half] = second @ (-lower @ first)
+    matrices[:, :half, half:] = 0
 
 
 def _pairwise_traces(covariance: Matrix, penalties: Floats) -> Floats:
