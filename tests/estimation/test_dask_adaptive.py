@@ -11,7 +11,7 @@ def test_knots_and_covariance_come_from_all_the_partitions():
     # Sorted, so that the first partition has no event.
     data = smsurv.datasets.load("cancer").iloc[:900].sort_values("dead", ignore_index=True)
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
-    cluster = LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **options)
+    cluster = LocalCluster(n_workers=1, threads_per_worker=1, **options)
     predictions = []
     with cluster, Client(cluster):
         for frame in (dd.from_pandas(data, npartitions=5), data):
