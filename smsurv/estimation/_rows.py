@@ -61,8 +61,11 @@ class ModelRows:
                 f"{sample.labels['groups']} holds a single subject: check that column."
             )
         sample = with_subject_weights(sample, histories)
-        outcome = histories.to_frame()
-        return cls(sample, outcome, histories.counts(), histories.subjects, histories, identity)
+        counts = histories.counts()
+        if "weights" in sample.labels:
+            heading = "Effective subjects" if is_sampled(sample) else "Weighted subjects"
+            counts[heading] = sample.weights()[histories.first].sum()
+        return cls(sample, histories.to_frame(), counts, histories.subjects, histories, identity)
 
     def __len__(self) -> int:
         return len(self.sample)

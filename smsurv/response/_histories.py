@@ -33,18 +33,22 @@ def draw_histories(
     subset: Any,
     missing: str,
     weights: Mapping[str, Any] | None = None,
+    columns: Sequence[str] = (),
 ) -> Sample:
-    """The rows that are complete for every process. `weights` are the `weight_arguments`."""
+    """The rows that are complete for every process, and in any further `columns`.
+
+    `weights` are the `weight_arguments`.
+    """
     right_sides = [formula.right, *terminal.values()]
     arguments = {"groups": groups, **(weights or {})}
     selection = Selection(
-        formula.responses, right_sides, list(terminal), arguments, subset, missing
+        formula.responses, right_sides, [*terminal, *columns], arguments, subset, missing
     )
     return selection.draw(frame)
 
 
-def read_terminal(terminal: Any, formula: ParsedFormula, most: int) -> dict[str, RightSide]:
-    """The right side of each terminal event, by the column that flags it."""
+def read_terminal(terminal: Any, formula: ParsedFormula, most: float) -> dict[str, RightSide]:
+    """The right side of each terminal event, by the column that flags it. `most` may be inf."""
     if terminal is None:
         return {}
     given = terminal
@@ -54,7 +58,7 @@ def read_terminal(terminal: Any, formula: ParsedFormula, most: int) -> dict[str,
         given = dict.fromkeys(terminal)
     is_by_name = isinstance(given, Mapping) and all(isinstance(name, str) for name in given)
     if not is_by_name or not 0 < len(given) <= most:
-        keys = "that name" if most == 1 else "one or two such names"
+        keys = "that name" if most == 1 else "such names"
         raise ValueError(
             "terminal must name the column that flags the terminal event, or be a dict from "
             f"{keys} to a right side."
@@ -74,6 +78,14 @@ def _terminal_flags(sample: Sample, names: Sequence[str]) -> dict[str, Bools]:
         introduction = f"The terminal event {name!r} must be 0/1, but"
         flags[name] = read_flags(sample.table[name], introduction, advice)
     return flags
+
+
+def _with_dropped(advice: str, sample: Sample) -> str:
+    """Advice on a hole in a history, which rows that were dropped may have left."""
+    if "missing values" not in sample.dropped:
+        return advice
+    dropped = count(sample.dropped["missing values"])
+    return f"{advice} If this comes of the {dropped} dropped for missing values, fill them in."
 
 
 @dataclass(frozen=True, eq=False)
@@ -200,18 +212,25 @@ class Histories:
             "A subject's rows must be disjoint, as in Surv(start, stop, event) on one time scale.",
         )
 
+    @property
+    def enters_late(self) -> Bools:
+        """Whether each row is its subject's first, and starts after 0."""
+        return (self.previous < 0) & (self.survival.start > 0)
+
+    def refuse_late_entry(self, advice: str, sample: Sample) -> None:
+        """Raise if a subject's first row starts after 0."""
+        self.refuse(
+            self.enters_late, "a first start above 0 (late entry)", _with_dropped(advice, sample)
+        )
+
     def require_unbroken(self, model: str, sample: Sample, gaps: bool = False) -> None:
         """Refuse late entry and, unless `gaps` are allowed, those too."""
-        start = self.survival.start
-        previous = self.previous
         advice = f"{model} follows everyone from time 0: use MarginalIntensityModel or CoxModel."
-        if "missing values" in sample.dropped:
-            dropped = count(sample.dropped["missing values"])
-            advice += f" If this comes of the {dropped} dropped for missing values, fill them in."
-        self.refuse((previous < 0) & (start > 0), "a first start above 0 (late entry)", advice)
+        self.refuse_late_entry(advice, sample)
         if not gaps:
-            after_gap = (previous >= 0) & (start > self.survival.stop[previous])
-            self.refuse(after_gap, "gaps between rows", advice)
+            previous = self.previous
+            after_gap = (previous >= 0) & (self.survival.start > self.survival.stop[previous])
+            self.refuse(after_gap, "gaps between rows", _with_dropped(advice, sample))
 
     def at_risk(self) -> Survival:
         """The response for risk sets, in which only a subject's first row is at risk at 0."""

@@ -1,15 +1,17 @@
-"""Dynamic predictions: the risk of a terminal event, given a subject's history."""
+"""Dynamic predictions: the events that lie ahead of a subject, given its history."""
 
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from smsurv._messages import count, listing
 from smsurv._table import Table
-from smsurv._types import Floats
+from smsurv._types import Bools, Floats
 from smsurv.hazard._features import group_sums
+from smsurv.models.joint._entry import truncated_rows, truncation_columns
 from smsurv.models.joint._quantities import JointQuantities, log_integral
 from smsurv.prediction._dual import Dual
 from smsurv.prediction._engine import PredictionEngine
@@ -28,6 +30,21 @@ _BATCH_PANELS = 3000
 _EXTRA_PANELS = 20
 
 
+class Target(NamedTuple):
+    """What is predicted.
+
+    Attributes
+    ----------
+    process : hashable or None
+        The key of the process whose events count, or None for any terminal event.
+    first_only : bool
+        Whether only the next event counts, which gives a risk, or all, which gives a mean.
+    """
+
+    process: Hashable
+    first_only: bool = True
+
+
 def _clock_zero(quantities: JointQuantities, histories: Histories, key: Hashable) -> Floats | float:
     """The time from which the clock of a process runs, on each row."""
     if quantities.gap_time and key not in quantities.deaths:
@@ -35,12 +52,21 @@ def _clock_zero(quantities: JointQuantities, histories: Histories, key: Hashable
     return 0.0
 
 
+def _next_clock_zero(quantities: JointQuantities, histories: Histories, key: Hashable) -> Floats:
+    """The time from which the clock of a process runs once each subject's history has ended."""
+    if not quantities.gap_time or key != quantities.recurrent:
+        return np.zeros(len(histories))
+    survival = histories.survival
+    return np.where(survival.event, survival.stop, histories.last_event_time())[histories.last]
+
+
 class _Outlook:
     """Subjects who are alive at the end s of their histories, under some raw coefficients.
 
     ``I(t)`` is a subject's integral over its frailties, with the recurrences seen by s, and with
-    the terminal hazards accumulated up to t. All duals here have gradients in the raw coefficients,
-    because the past and the future are evaluated on different rows.
+    the terminal hazards accumulated up to t: from time 0 if its first row is `truncated`. All duals
+    here have gradients in the raw coefficients, because the past and the future are evaluated on
+    different rows.
     """
 
     def __init__(
@@ -49,10 +75,12 @@ class _Outlook:
         quantity: Quantity,
         table: Table,
         histories: Histories,
+        truncated: Bools,
         raw: Floats,
     ) -> None:
         self.quantities = quantities
         self.histories = histories
+        self.truncated = truncated
         self.draws = len(np.atleast_2d(raw))
         self.future = quantities.evaluator(quantity, table.take(histories.last), raw)
         past = quantities.evaluator(quantity, table, raw)
@@ -61,7 +89,7 @@ class _Outlook:
         self.recurrences = self._for_each_draw(np.bincount(histories.subjects, survival.event))
         self.past_cumhaz = {key: self._accumulated(past, key) for key in quantities.hazards}
         self.extras = [self._in_raw(self.future.extra(place)) for place in quantities.extras]
-        self.log_integral_now = self._log_integral(self.start)
+        self.log_integral_now = self._log_integral(self.past_cumhaz)
 
     def _for_each_draw(self, values: Floats) -> Floats:
         """Values as a column, repeated for each draw of the coefficients."""
@@ -74,7 +102,10 @@ class _Outlook:
         """Each subject's cumulative hazard of a process over its rows, of shape (size, 1)."""
         histories = self.histories
         zero = _clock_zero(self.quantities, histories, key)
-        starts = self._for_each_draw(histories.survival.start - zero)
+        row_starts = histories.survival.start
+        if key in self.quantities.deaths:
+            row_starts = np.where(self.truncated, 0, row_starts)
+        starts = self._for_each_draw(row_starts - zero)
         stops = self._for_each_draw(histories.survival.stop - zero)
         by_row = past.jacobian(past.between(key, starts, stops))
         first_of_draw = np.arange(self.draws)[:, None] * len(histories)
@@ -83,54 +114,91 @@ class _Outlook:
         sums = group_sums(stacked, subjects, self.future.size)
         return Dual(sums[:, :1], sums[:, None, 1:])
 
-    def _log_integral(self, times: Floats, cause: Hashable = None) -> Dual:
-        """``log I(t)``; with `cause`, the integrand also holds that process's multiplier."""
+    def _cumhaz_by(self, times: Floats) -> dict[Hashable, Dual]:
+        """The cumulative hazard of each process, with the terminal ones carried on to `times`."""
         cumhaz = dict(self.past_cumhaz)
-        events: list[Floats | int] = [self.recurrences]
         for key in self.quantities.deaths:
             cumhaz[key] = cumhaz[key] + self._in_raw(self.future.cumhaz(key, self.start, times))
-            events.append(1 if key == cause else 0)
-        return log_integral(self.quantities.association, events, list(cumhaz.values()), self.extras)
+        return cumhaz
 
-    def risk(self, times: Floats, cause: Hashable) -> Dual:
-        """The risk of a terminal event between s and each time.
+    def _log_integral(self, cumhaz: dict[Hashable, Dual], process: Hashable = None) -> Dual:
+        """``log I``; with `process`, the integrand holds that process's multiplier once more."""
+        events: dict[Hashable, Floats | int] = dict.fromkeys(cumhaz, 0)
+        events[self.quantities.recurrent] = self.recurrences
+        if process is not None:
+            events[process] = events[process] + 1
+        association = self.quantities.association
+        return log_integral(association, list(events.values()), list(cumhaz.values()), self.extras)
 
-        That of any cause is ``1 - I(t) / I(s)``. That of the cause k is the integral of
-        ``h_k(u) I_k(u) / I(s)``, where ``I_k`` also holds the multiplier of k.
+    def _terminal_risk(self, times: Floats) -> Dual:
+        """The risk of any terminal event, ``1 - I(t) / I(s)``."""
+        cumhaz = self.log_integral_now - self._log_integral(self._cumhaz_by(times))
+        return (1 - cumhaz.decay()).zero_where(times == self.start)
+
+    def _expected_events(self, times: Floats, target: Target) -> Dual:
+        """The integral of ``h_j(v) I_j(v) / I(s)``, taken on the clock of the target's process."""
+        quantities = self.quantities
+        key = target.process
+        zero = self._for_each_draw(_next_clock_zero(quantities, self.histories, key))
+        start = self.start - zero
+
+        def cumhaz_by(at: Floats) -> dict[Hashable, Dual]:
+            # Rounding must not carry a time to before the start.
+            cumhaz = self._cumhaz_by(np.maximum(at + zero, self.start))
+            if key == quantities.recurrent and target.first_only:
+                cumhaz[key] = cumhaz[key] + self._in_raw(self.future.cumhaz(key, start, at))
+            return cumhaz
+
+        def decay(at: Floats) -> Dual:
+            return self.log_integral_now - self._log_integral(cumhaz_by(at))
+
+        def density(at: Floats) -> Dual:
+            hazard = self._in_raw(self.future.hazard(key, at))
+            return hazard * (self._log_integral(cumhaz_by(at), key) - self.log_integral_now).exp()
+
+        keys = list(dict.fromkeys([key, *quantities.deaths]))
+        terminal_cuts = self.future.cuts(quantities.deaths, self.start, times) - zero
+        return self.future.integral(density, keys, start, times - zero, decay, terminal_cuts)
+
+    def predict(self, times: Floats, target: Target) -> Dual:
+        """The risk, or the mean number of events, between s and each time.
+
+        The risk of any terminal event is ``1 - I(t) / I(s)``. The expected number of events of the
+        process j is the integral of ``h_j(v) I_j(v) / I(s)``, where ``I_j`` also holds the
+        multiplier of j. For a cause that is its risk. For the risk of the next recurrence, the
+        cumulative intensity of the recurrences in ``I_j`` is carried on to v too.
 
         Parameters
         ----------
         times : ndarray of shape (size, T)
-        cause : hashable or None
+        target : Target
 
         Returns
         -------
         Dual of shape (size, T)
         """
-        deaths = self.quantities.deaths
-
-        def cumhaz(at: Floats) -> Dual:
-            return self.log_integral_now - self._log_integral(at)
-
-        if cause is None or len(deaths) == 1:
-            return (1 - cumhaz(times).decay()).zero_where(times == self.start)
-
-        def density(at: Floats) -> Dual:
-            hazard = self._in_raw(self.future.hazard(cause, at))
-            return hazard * (self._log_integral(at, cause) - self.log_integral_now).exp()
-
-        return self.future.integral(density, deaths, self.start, times, cumhaz)
+        if target.process is None or self.quantities.deaths == [target.process]:
+            return self._terminal_risk(times)
+        return self._expected_events(times, target)
 
 
 def _read_histories(quantities: JointQuantities, frame: pd.DataFrame) -> tuple[Histories, Sample]:
-    """The user's rows as the unbroken histories of living subjects."""
+    """The user's rows as the histories of living subjects."""
     response = quantities.response
+    subject_column = quantities.subject_column
     deaths = [str(key) for key in quantities.deaths if key in frame.columns]
+    flags = [*deaths, *truncation_columns(quantities.truncation)]
     # The selection would drop an incomplete row, so refuse it first.
-    read_table(frame, [*response.columns, *deaths, quantities.subject_column], "history")
-    selection = Selection([response], (), deaths, {"groups": quantities.subject_column})
-    histories, sample = Histories.read(response, selection.draw(frame), deaths)
-    histories.require_unbroken("A dynamic prediction", sample, gaps=True)
+    read_table(frame, [*response.columns, *flags, subject_column], "history")
+    given = Selection([response], (), flags, {"groups": subject_column}).draw(frame)
+    histories, sample = Histories.read(response, given, deaths)
+    unseen = pd.Index(given.arguments["groups"]).unique().difference(histories.labels)
+    if len(unseen):
+        raise ValueError(
+            f"history has only empty rows for {count(len(unseen), 'subject')}: {listing(unseen)}. "
+            "For a subject who has just entered, use get_prediction with start= and "
+            "frailty='marginal'."
+        )
     histories.refuse(
         histories.dead, "a terminal event", "The history must be that of subjects still alive."
     )
@@ -143,24 +211,32 @@ def _check_horizons(
     table: Table,
     histories: Histories,
     times: Floats,
+    target: Target,
 ) -> None:
-    """Check the horizons against the terminal hazards, and the histories against the recurrent."""
-    early = histories.survival.stop[histories.last] > times.min()
+    """Check each hazard over the range of time in which the prediction reads it."""
+    survival = histories.survival
+    early = survival.stop[histories.last] > times.min()
     if early.any():
         raise ValueError(
             f"times holds {times.min():.6g}, which is before the last stop of "
             f"{count(early.sum(), 'subject')}: {listing(histories.labels[early])}."
         )
-    check_times(quantities, quantity, table, None, times[None])
-    recurrent = next(iter(quantities.hazards))
-    stops = histories.survival.stop - _clock_zero(quantities, histories, recurrent)
-    check_times(quantities, replace(quantity, hazards=[recurrent]), table, None, stops[:, None])
+    first_entry = float(survival.start.min())
+    of_deaths = replace(quantity, hazards=quantities.deaths)
+    check_times(quantities, of_deaths, table, first_entry, times[None])
+    recurrent = quantities.recurrent
+    stops = survival.stop - _clock_zero(quantities, histories, recurrent)
+    if target.process == recurrent:
+        horizons = times.max() - _next_clock_zero(quantities, histories, recurrent)
+        stops[histories.last] = np.maximum(stops[histories.last], horizons)
+    of_recurrences = replace(quantity, hazards=[recurrent])
+    check_times(quantities, of_recurrences, table, first_entry, stops[:, None])
 
 
-def dynamic_risks(
-    engine: PredictionEngine, history: pd.DataFrame, times: Floats, cause: Hashable
+def dynamic_predictions(
+    engine: PredictionEngine, history: pd.DataFrame, times: Floats, target: Target
 ) -> tuple[pd.DataFrame, Estimates]:
-    """Each subject's risk of a terminal event by each time, as `_Outlook.risk` defines it.
+    """Each subject's risk or mean number of events by each time, as `_Outlook.predict` has it.
 
     Parameters
     ----------
@@ -168,8 +244,7 @@ def dynamic_risks(
         That of a joint model.
     history : DataFrame
     times : ndarray of shape (T,)
-    cause : hashable or None
-        The key of a terminal event, or None for any.
+    target : Target
 
     Returns
     -------
@@ -181,22 +256,26 @@ def dynamic_risks(
     assert isinstance(quantities, JointQuantities)
     # This says which hazards and coefficients are read; `_Outlook` has the formula.
     cumhaz = hazard_quantity("cumhaz", Conditional(quantities.deaths[0]), extras=quantities.extras)
-    quantity = replace(
-        cumhaz, hazards=quantities.deaths, also_reads=list(quantities.hazards), depth=3
-    )
+    processes = list(quantities.hazards)
+    ahead = processes if target.process == quantities.recurrent else quantities.deaths
+    quantity = replace(cumhaz, hazards=ahead, also_reads=processes, depth=3)
     histories, sample = _read_histories(quantities, history)
+    truncated = truncated_rows(histories, sample, quantities.truncation, quantities.gap_time)
     table = read_covariates(quantities, quantity, history.iloc[sample.positions], "history")
-    _check_horizons(quantities, quantity, table, histories, times)
+    _check_horizons(quantities, quantity, table, histories, times, target)
 
     def evaluation(raw: Floats) -> Iterator[Dual]:
         panels_per_row = len(np.atleast_2d(raw)) * (_EXTRA_PANELS + len(times))
         batch_rows = max(1, _BATCH_PANELS // panels_per_row)
         for rows in partition(len(table), histories.subjects, batch_rows):
-            outlook = _Outlook(quantities, quantity, table.take(rows), histories.take(rows), raw)
-            yield outlook.risk(np.tile(times, (outlook.future.size, 1)), cause).reshape(-1)
+            outlook = _Outlook(
+                quantities, quantity, table.take(rows), histories.take(rows), truncated[rows], raw
+            )
+            yield outlook.predict(np.tile(times, (outlook.future.size, 1)), target).reshape(-1)
 
     subjects = histories.labels.repeat(len(times))
     inputs = pd.DataFrame(
         {quantities.subject_column: subjects, "t": np.tile(times, len(histories))}
     )
-    return inputs, engine.estimates(evaluation, "logit", quantity, len(times))
+    link = "logit" if target.first_only else "log"
+    return inputs, engine.estimates(evaluation, link, quantity, len(times))

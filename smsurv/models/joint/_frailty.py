@@ -9,11 +9,12 @@ import pandas as pd
 from scipy.special import ndtr
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
-from smsurv._types import Floats, Ints
+from smsurv._types import Bools, Floats, Ints
 from smsurv.estimation._frailty import START_VARIANCE, Frailty, NullModel, variance_parameter
 from smsurv.estimation._solution import Findings, Variance
 from smsurv.formula._expression import Expression
 from smsurv.likelihood._joint_integral import Association
+from smsurv.likelihood._joint_quadrature import all_powers
 from smsurv.prediction._one_hazard import FittedFrailty
 from smsurv.results._record import FitRecord
 from smsurv.solver._coordinates import Coordinates
@@ -38,24 +39,32 @@ class Posterior(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class JointFrailty(Frailty):
-    """The parameters are a log variance per frailty, then the power alpha if it is estimated.
+    """The parameters are a log variance per frailty, then each power alpha that is estimated.
 
     Attributes
     ----------
     labels : sequence of str
         One per frailty.
+    power_labels : sequence of str
+        One per terminal event, or none if the model has no powers.
     subjects : ndarray of shape (nobs,)
         Each row's place among `subject_labels`, which are named after their column.
+    truncated : ndarray of bool, of shape (nobs,)
+        The first rows of the subjects who are seen only because they were alive at their start.
     """
 
     association: Association
     labels: Sequence[str]
+    power_labels: Sequence[str]
     subjects: Ints
     subject_labels: pd.Index
+    truncated: Bools
 
     @property
-    def _estimates_power(self) -> bool:
-        return self.association.extras > self.association.causes
+    def _estimated_powers(self) -> list[str]:
+        """Their labels."""
+        labelled = zip(self.power_labels, self.association.powers, strict=False)
+        return [label for label, power in labelled if power is None]
 
     @property
     def pilot_steps(self) -> int:
@@ -63,21 +72,22 @@ class JointFrailty(Frailty):
 
     @property
     def held_at_first(self) -> bool:
-        return self._estimates_power
+        return bool(self._estimated_powers)
 
     def coordinates(self) -> list[Coordinates]:
         parts = [variance_parameter(label) for label in self.labels]
-        if self._estimates_power:
-            power = Coordinates.extra("alpha", "extra", -_LARGEST_POWER, _LARGEST_POWER, max_step=2)
+        for label in self._estimated_powers:
+            power = Coordinates.extra(label, "extra", -_LARGEST_POWER, _LARGEST_POWER, max_step=2)
             parts.append(replace(power, needs_previous=np.ones(1, dtype=bool)))
         return parts
 
     def start(self) -> list[float]:
         log_variances = [np.log(START_VARIANCE) for _ in self.labels]
-        return [*log_variances, 1.0] if self._estimates_power else log_variances
+        powers = [1.0 for _ in self._estimated_powers]
+        return log_variances + powers
 
     def null(self, reduced: FitRecord | None = None) -> NullModel:
-        weights = (0.5, 0.5) if self.association.causes == 1 else (0.25, 0.5, 0.25)
+        weights = (0.5, 0.5) if self.association.frailties == 1 else (0.25, 0.5, 0.25)
         return NullModel(Frailty(), weights)
 
     def posterior(self, likelihood: Likelihood, raw: Floats) -> Posterior:
@@ -113,18 +123,20 @@ class JointFrailty(Frailty):
         )
         return modes
 
-    def _report_power(self, findings: Findings) -> None:
+    def _report_powers(self, findings: Findings) -> None:
         solution = findings.solution
         frailty = findings.variances[-1]
+        labels = self._estimated_powers
         if not frailty.variance:
             findings.notes.append("With no frailty, alpha has no meaning and no standard error.")
-        elif not solution.estimate.free[-1]:
-            findings.caution(
-                f"alpha is on its boundary, at {solution.params[-1]:g}: the frailty acts on the "
-                "terminal event almost alone, and its variance means little. Fix alpha, for "
-                "example at 1.",
-                EstimationWarning,
-            )
+        for place, label in enumerate(labels, -len(labels)):
+            if frailty.variance and not solution.estimate.free[place]:
+                findings.caution(
+                    f"{label} is on its boundary, at {solution.params[place]:g}: the frailty acts "
+                    "on the terminal event almost alone, and its variance means little. Fix "
+                    "alpha, for example at 1.",
+                    EstimationWarning,
+                )
         if not frailty.variance > _CLEARLY_POSITIVE * frailty.se:
             findings.caution(
                 "The variance of the frailty is not clearly positive, so alpha is poorly "
@@ -136,12 +148,12 @@ class JointFrailty(Frailty):
         """Returns, for each process, the predicted logarithm of its multiplier."""
         association = self.association
         modes = self._report_variances(findings, effects)
-        if self._estimates_power:
-            self._report_power(findings)
+        if self._estimated_powers:
+            self._report_powers(findings)
         terminal = [modes[label] for label in self.labels]
-        if association.causes == 1:
-            alpha = findings.solution.params[-1] if association.alpha is None else association.alpha
-            terminal = [terminal[0] * alpha]
+        if association.frailties == 1:
+            estimated = findings.solution.params[-association.extras :][1:]
+            terminal = [terminal[0] * power for power in all_powers(association.powers, estimated)]
         elif len(findings.variances) == len(self.labels):
             findings.effects = modes
         column = str(self.subject_labels.name)

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from smsurv._saved import saved
 from smsurv._types import Floats
 from smsurv.formula._parse import Call
 from smsurv.likelihood._joint_integral import Association
+from smsurv.models.joint._entry import Truncation
 from smsurv.prediction._dual import Dual
 from smsurv.prediction._evaluator import HazardEvaluator
 from smsurv.prediction._one_hazard import (
@@ -20,11 +22,19 @@ from smsurv.prediction._one_hazard import (
     check_frailty_applies,
     hazard_quantity,
 )
-from smsurv.prediction._quantity import Quantity, Request
+from smsurv.prediction._quantity import Formula, Quantity, Request
 from smsurv.prediction._several_hazards import SeveralHazards, find_key
 
 # The integral takes its arguments up to this, so that their products stay finite.
 _LARGEST_ARGUMENT = 1e100
+# The integrals computed at once, so that the arrays over their nodes stay in cache.
+_BATCH_INTEGRALS = 1000
+
+NO_MEAN_ON_GAP_TIME = (
+    "Under timescale='gap' each recurrence restarts the clock, so their mean number is no integral "
+    "of the intensity. Fit with timescale='calendar', or use MarginalIntensityModel. For the risk "
+    "of the next recurrence, use get_dynamic_prediction with process='recurrent' and which='risk'."
+)
 
 
 def log_integral(
@@ -55,55 +65,139 @@ def log_integral(
     def column(values: Any) -> Floats:
         return np.minimum(np.broadcast_to(values, shape), _LARGEST_ARGUMENT).reshape(-1, 1)
 
-    integral = association.integral(
-        [column(counts) for counts in events],
-        [column(dual.value) for dual in cumhaz],
-        [column(dual.value) for dual in extras],
-        1,
-    )
-    slopes = [slope.reshape(shape) for slope in integral.gradient.T]
-    return Dual.of(integral.value.reshape(shape), *zip(arguments, slopes, strict=True))
+    event_columns = [column(counts) for counts in events]
+    cumhaz_columns = [column(dual.value) for dual in cumhaz]
+    extra_columns = [column(dual.value) for dual in extras]
+    size = len(cumhaz_columns[0])
+    value = np.empty(size)
+    gradient = np.empty((size, len(arguments)))
+    for first in range(0, size, _BATCH_INTEGRALS):
+        batch = slice(first, first + _BATCH_INTEGRALS)
+        integral = association.integral(
+            [values[batch] for values in event_columns],
+            [values[batch] for values in cumhaz_columns],
+            [values[batch] for values in extra_columns],
+            1,
+        )
+        value[batch] = integral.value
+        gradient[batch] = integral.gradient
+    slopes = [slope.reshape(shape) for slope in gradient.T]
+    return Dual.of(value.reshape(shape), *zip(arguments, slopes, strict=True))
 
 
 @dataclass(frozen=True, eq=False)
 class JointMarginal(Marginal):
-    """One process, number `process`, with the multiplier z that it carries integrated out."""
+    """One process, with the multiplier z that it carries integrated out.
+
+    Each public method is a `Formula`.
+
+    Attributes
+    ----------
+    processes : sequence
+        The keys of all the processes, recurrences first.
+    origin : float
+        The time at which the frailties have their distribution, unless the start is earlier.
+        Cumulative hazards H run from there.
+    """
 
     association: Association
-    process: int
+    processes: Sequence[Hashable]
+    origin: float
 
-    def _log_moment(self, evaluator: HazardEvaluator, times: Floats, power: int) -> Dual:
-        """``log E[z**power exp(-z H(t))]``, in which the other processes play no part."""
-        cumhaz = evaluator.cumhaz(self.key, np.zeros((len(times), 1)), times)
+    def _log_moment(
+        self,
+        evaluator: HazardEvaluator,
+        start: Floats,
+        times: Floats,
+        power: int,
+        avoided: Sequence[Hashable],
+    ) -> Dual:
+        """``log E[z**power exp(-sum_j z_j H_j(t))]``, where j runs over the `avoided` processes."""
+        origin = np.minimum(start, self.origin)
         no_cumhaz = evaluator.constant(np.zeros(times.shape))
-        processes = range(1 + self.association.causes)
-        events = [power if process == self.process else 0 for process in processes]
-        cumhazes = [cumhaz if process == self.process else no_cumhaz for process in processes]
+        events = [power if key == self.key else 0 for key in self.processes]
+        cumhaz = [
+            evaluator.cumhaz(key, origin, times) if key in avoided else no_cumhaz
+            for key in self.processes
+        ]
         positions = range(self.position, self.position + self.association.extras)
         extras = [evaluator.extra(position) for position in positions]
-        return log_integral(self.association, events, cumhazes, extras)
+        return log_integral(self.association, events, cumhaz, extras)
 
-    def _log_survival(self, evaluator: HazardEvaluator, times: Floats) -> Dual:
-        return self._log_moment(evaluator, times, 0)
+    def _log_multiplier(self, evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
+        """``log E[z | T > t]``, in which the other processes play no part."""
+        log_survival = self._log_moment(evaluator, start, times, 0, [self.key])
+        return self._log_moment(evaluator, start, times, 1, [self.key]) - log_survival
 
-    def _frailty_of_survivors(self, evaluator: HazardEvaluator, times: Floats) -> Dual:
-        return (self._log_moment(evaluator, times, 1) - self._log_survival(evaluator, times)).exp()
+    def log_hazard(self, evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
+        """``log h(t) + log E[z | T > t]``."""
+        return evaluator.log_hazard(self.key, times) + self._log_multiplier(evaluator, start, times)
+
+    def hazard(self, evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
+        """``h(t) E[z | T > t]``."""
+        multiplier = self._log_multiplier(evaluator, start, times).exp()
+        return evaluator.hazard(self.key, times) * multiplier
+
+    def cumhaz(self, evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
+        """``log E[exp(-z H(start))] - log E[exp(-z H(t))]``."""
+        log_survival = self._log_moment(evaluator, start, np.hstack([start, times]), 0, [self.key])
+        return (log_survival[:, :1] - log_survival[:, 1:]).zero_where(times == start)
+
+    def incidence(self, evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
+        """The events expected from the start among those alive then, allowing for death.
+
+        With ``S(v) = exp(-sum_k z_k H_k(v))`` over the terminal events k, that is the integral of
+        ``h(v) E[z S(v)] / E[S(start)]`` over v from the start to t.
+        """
+        deaths = self.processes[1:]
+        log_alive = self._log_moment(evaluator, start, start, 0, deaths)
+
+        def decay(at: Floats) -> Dual:
+            return log_alive - self._log_moment(evaluator, start, at, 1, deaths)
+
+        keys = list(dict.fromkeys([self.key, *deaths]))
+        return evaluator.incidence(partial(evaluator.hazard, self.key), decay, keys, start, times)
 
 
-@saved("joint_family", "hazards time_names association frailties response gap_time")
+def _conditional_incidence(counted: Conditional, deaths: Sequence[Conditional]) -> Formula:
+    """At known frailties, the integral of ``z h(v) exp(-sum_k z_k H_k(start, v))``."""
+    keys = list(dict.fromkeys(view.key for view in [counted, *deaths]))
+
+    def formula(evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
+        def decay(at: Floats) -> Dual:
+            return Dual.add_all(view.cumhaz(evaluator, start, at) for view in deaths)
+
+        rate = partial(counted.hazard, evaluator, start)
+        return evaluator.incidence(rate, decay, keys, start, times)
+
+    return formula
+
+
+@saved(
+    "joint_family",
+    "hazards time_names association frailties response gap_time",
+    added="truncation",
+)
 @dataclass(frozen=True, eq=False)
 class JointQuantities(SeveralHazards):
-    """The recurrences, first among the hazards, and one or two terminal events.
+    """The recurrences, first among the hazards, and the terminal events.
 
-    `frailties` holds, for each process, the predicted logarithm of its multiplier.
+    `frailties` holds, for each process, the predicted logarithm of its multiplier. `truncation` is
+    the model's argument ``truncated``.
     """
 
     association: Association
     frailties: Sequence[FittedFrailty]
     response: Call
     gap_time: bool
+    truncation: Truncation = None
 
     selector = "process"
+
+    @property
+    def recurrent(self) -> Hashable:
+        """The key of the recurrences."""
+        return next(iter(self.hazards))
 
     @property
     def deaths(self) -> list[Hashable]:
@@ -126,23 +220,81 @@ class JointQuantities(SeveralHazards):
         return replace(super().without_groups(), frailties=frailties)
 
     def choices(self) -> Sequence[str]:
-        return HAZARD_QUANTITIES
+        return (*HAZARD_QUANTITIES, "mean", "cif")
+
+    def check(self, request: Request) -> None:
+        # As with competing risks, cause= may name the terminal event of a cumulative incidence.
+        if request.which == "cif" and request.process is None:
+            request = replace(request, cause=None)
+        super().check(request)
+
+    def _conditional(self, key: Hashable, frailty: str) -> Conditional:
+        """A process at a frailty of one or, for "group", at each subject's predicted one."""
+        if frailty != "group":
+            return Conditional(key)
+        return Conditional(key, self.frailties[list(self.hazards).index(key)])
+
+    def _marginal(self, key: Hashable) -> JointMarginal:
+        """A process with the frailties integrated out."""
+        # Without truncation nothing selects the frailties before the first subject enters.
+        first_entry, _ = self.span_of(self.deaths)
+        origin = first_entry if self.truncation is False else 0.0
+        association = self.association
+        return JointMarginal(
+            key, association.dist, self.extras[0], association, list(self.hazards), origin
+        )
+
+    def _needs(self, frailty: str) -> dict[str, Any]:
+        """The fields that a quantity needs under ``frailty=``."""
+        if frailty == "group":
+            return {"random": True, "columns": self.frailties[0].group.columns}
+        return {"extras": self.extras} if frailty == "marginal" else {}
+
+    def _incidence(self, key: Hashable, frailty: str, label: str, link: str) -> Quantity:
+        """The expected number of events of one process, which any terminal event puts a stop to."""
+        formula: Formula
+        if frailty == "marginal":
+            formula = self._marginal(key).incidence
+        else:
+            deaths = [self._conditional(death, frailty) for death in self.deaths]
+            formula = _conditional_incidence(self._conditional(key, frailty), deaths)
+        hazards = list(dict.fromkeys([key, *self.deaths]))
+        return Quantity(label, formula, link, hazards, depth=2, **self._needs(frailty))
+
+    def _mean(self, request: Request) -> Quantity:
+        if request.process is not None:
+            if find_key(list(self.hazards), request.process, "process") in self.deaths:
+                raise ValueError(
+                    "which='mean' counts recurrences. For a terminal event, ask for 'cif'."
+                )
+        if self.gap_time:
+            raise ValueError(NO_MEAN_ON_GAP_TIME)
+        return self._incidence(self.recurrent, request.frailty, "mean number of events", "log")
+
+    def _cumulative_incidence(self, request: Request) -> Quantity:
+        if request.process == self.recurrent:
+            raise ValueError(
+                "which='cif' is the risk of a terminal event. For the recurrences, ask for 'mean'."
+            )
+        if request.cause is None:
+            key = find_key(self.deaths, request.process, "process")
+        else:
+            key = find_key(self.deaths, request.cause, "cause")
+        common_label = "cumulative incidence"
+        quantity = self._incidence(key, request.frailty, f"{common_label} ({key})", "loglog")
+        return replace(quantity, common_label=common_label)
 
     def _quantity(self, request: Request) -> Quantity:
-        key = find_key(list(self.hazards), request.process, "process")
-        process = list(self.hazards).index(key)
-        # Of two terminal events, the survival from one leaves out the other.
-        net = key in self.deaths and len(self.deaths) > 1
         check_frailty_applies(request.frailty, has_frailty=True, has_random=self.has_random)
-        view: Conditional | Marginal = Conditional(key)
-        needs: dict[str, Any] = {}
-        if request.frailty == "group":
-            frailty = self.frailties[process]
-            view = Conditional(key, frailty)
-            needs = {"random": True, "columns": frailty.group.columns}
-        elif request.frailty == "marginal":
-            association = self.association
-            view = JointMarginal(key, association.dist, self.extras[0], association, process)
-            needs = {"extras": self.extras}
-        quantity = hazard_quantity(request.which, view, net=net, **needs)
+        if request.which == "mean":
+            return self._mean(request)
+        if request.which == "cif":
+            return self._cumulative_incidence(request)
+        key = find_key(list(self.hazards), request.process, "process")
+        # Of several terminal events, the survival from one leaves out the others.
+        net = key in self.deaths and len(self.deaths) > 1
+        view: Conditional | Marginal = self._conditional(key, request.frailty)
+        if request.frailty == "marginal":
+            view = self._marginal(key)
+        quantity = hazard_quantity(request.which, view, net=net, **self._needs(request.frailty))
         return replace(quantity, label=f"{quantity.label} ({key})")

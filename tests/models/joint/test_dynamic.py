@@ -132,7 +132,7 @@ def test_an_empty_history_gives_the_marginal_risk():
     ("history", "arguments", "message"),
     [
         (HISTORY, ([0.8],), "before the last stop of 1 subject: 'b'"),
-        (HISTORY, ([2], "recurrent"), "process"),
+        (HISTORY, ([2], "relapse"), "process"),
         (HISTORY.drop(columns="x"), ([2],), "lacks the column 'x'"),
         (HISTORY.drop(columns="id"), ([2],), "lacks the column 'id'"),
         (HISTORY.assign(x=[0, np.nan, 0, 1]), ([2],), "'x' is missing in 1 row"),
