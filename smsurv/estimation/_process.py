@@ -85,7 +85,7 @@ class Process:
         stop = survival.stop[rows]
         expected = None
         if self.population is not None and self.population.additive:
-            expected = self.population.at_exit[rows]
+            expected = self.population.beside_events[rows]
         return Spells.prepare(
             self.hazard.design.predictor,
             rule,
@@ -113,7 +113,7 @@ class Process:
             if values is not None:
                 yield values[rows]
         if self.population is not None:
-            yield self.population.at_exit[rows] * survival.event[rows]
+            yield self.population.beside_events[rows] * survival.event[rows]
 
     @cached_property
     def equal_rows(self) -> list[Repeats | None]:
@@ -206,12 +206,14 @@ def build_processes(
     responses: Mapping[Hashable, Survival],
     sample: Sample,
     blocks: Sequence[Ints],
+    knot_times: Floats | None = None,
 ) -> dict[Hashable, Process]:
     """A smooth hazard for each of some responses on the same rows. A lone one has the key None."""
     for key, survival in responses.items():
         check_estimable(right_sides[key], survival, sample)
     processes = {}
     for key, survival in responses.items():
-        hazard = learn_hazard(key, right_sides[key], training_rows(survival, sample.table, blocks))
+        training = training_rows(survival, sample.table, blocks, knot_times=knot_times)
+        hazard = learn_hazard(key, right_sides[key], training)
         processes[key] = Process(survival, hazard, sample.table, blocks)
     return processes

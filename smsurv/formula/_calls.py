@@ -35,10 +35,13 @@ SIGNATURES = {
 }
 # The arguments that hold one value per row; a string in their place names a column.
 DATA_ARGUMENTS = ("x", "g", "by", "truncated")
-# Each response with two arguments, and with three.
+# Each response with two arguments, and with more.
 RESPONSES = {
     "Surv": (Signature(("time", "event"), 2), Signature(("start", "stop", "event"), 3)),
-    "Interval": (Signature(("left", "right"), 2), Signature(("left", "right", "entry"), 2)),
+    "Interval": (
+        Signature(("left", "right"), 2),
+        Signature(("left", "right", "entry", "cause"), 2),
+    ),
 }
 
 

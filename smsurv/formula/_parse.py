@@ -22,7 +22,15 @@ from smsurv.formula._habits import check_spelling
 from smsurv.formula._namespace import caller_names
 from smsurv.formula._syntax import QUOTED, called_name, names_in, syntax_tree, without_quoted
 
-__all__ = ["Call", "ParsedFormula", "RightSide", "parse", "parse_right", "read_formula"]
+__all__ = [
+    "INTERVAL_WITH_CAUSE",
+    "Call",
+    "ParsedFormula",
+    "RightSide",
+    "parse",
+    "parse_right",
+    "read_formula",
+]
 
 # The colours and marks with which formulaic points at an error.
 _HIGHLIGHTS = r"\x1b\[[0-9;]*m|[⧛⧚]"
@@ -226,11 +234,28 @@ class ParsedFormula:
         return parse_right(text, self.scope, self.reserved, self.adaptive)
 
 
+# An interval with a cause is a form apart, so that no model can take it and ignore the cause.
+INTERVAL_WITH_CAUSE = "Interval with a cause"
 _FORMS = {
     ("Surv",): "Surv(time, event) or Surv(start, stop, event)",
     ("Interval",): "Interval(left, right, entry=None)",
+    (INTERVAL_WITH_CAUSE,): "Interval(left, right, entry=None, cause=cause)",
     ("Interval", "Surv"): "Interval(left, right, entry=None) + Surv(time, dead)",
 }
+
+
+def _check_form(responses: Sequence[Call], accepted: Sequence[tuple[str, ...]], forms: str) -> None:
+    """Refuse a left side that is none of the `accepted` ones, which `forms` describes."""
+    form = tuple(
+        INTERVAL_WITH_CAUSE if "cause" in call.arguments else call.name for call in responses
+    )
+    if form in accepted:
+        return
+    given = listing(call.label for call in responses)
+    message = f"The left side of the formula must be {forms}, not {given}."
+    if INTERVAL_WITH_CAUSE in form:
+        message += " Only CompetingRisksModel takes cause=, in an Interval() that stands alone."
+    raise ValueError(message)
 
 
 def parse(
@@ -255,9 +280,7 @@ def parse(
     scope = Scope(columns, context)
     left_terms = [term for term in _terms(left_text, ()) if str(term) != "1"]
     responses = [_response(term, scope, forms) for term in left_terms]
-    if tuple(call.name for call in responses) not in accepted:
-        given = listing(call.label for call in responses)
-        raise ValueError(f"The left side of the formula must be {forms}, not {given}.")
+    _check_form(responses, accepted, forms)
     scope = _with_time_axis(scope, responses[-1])
     reserved = {name for call in responses for name in call.columns}
     reserved |= {argument for argument in arguments if isinstance(argument, str)}

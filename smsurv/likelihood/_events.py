@@ -105,4 +105,38 @@ class CensoredEvents:
         )
 
 
-EventTerms = ExcessEvents | CensoredEvents
+@dataclass(frozen=True, eq=False)
+class CensoredExcessEvents:
+    """Deaths of either cause, of which some are known only to lie in an interval.
+
+    Attributes
+    ----------
+    excess : ExcessEvents
+        Its r is the expected rate at an exact death, and its integral over any other's interval.
+    censored : CensoredEvents
+    """
+
+    excess: ExcessEvents
+    censored: CensoredEvents
+
+    def __call__(self, x: Floats) -> Derivatives:
+        """``f(x) = log(1 - exp(-exp(x) - r))``, or ``log(exp(x) + r)`` for an exact death.
+
+        That is the term of a censored event, taken at the term of an excess one.
+
+        Parameters
+        ----------
+        x : ndarray of shape (events,) or (events, nodes)
+
+        Returns
+        -------
+        Derivatives
+            Arrays of the shape of x.
+        """
+        inner = self.excess(x)
+        outer = self.censored(inner.value)
+        curvature = outer.curvature * inner.slope**2 + outer.slope * inner.curvature
+        return Derivatives(outer.value, outer.slope * inner.slope, curvature)
+
+
+EventTerms = ExcessEvents | CensoredEvents | CensoredExcessEvents

@@ -15,7 +15,7 @@ from smsurv.hazard._predictor import Points, Predictor
 from smsurv.hazard._rows import FactoredDesign, Moments
 from smsurv.hazard._rules import Integral, Rule
 from smsurv.hazard._values import Values
-from smsurv.likelihood._events import CensoredEvents, EventTerms, ExcessEvents
+from smsurv.likelihood._events import CensoredEvents, CensoredExcessEvents, EventTerms, ExcessEvents
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,7 +172,7 @@ class Spells:
         exposure : Exposure, optional
             Known rates that multiply the hazard.
         expected : ndarray of shape (rows,), optional
-            Known rates at exit that add to the hazard.
+            Known rates that add to the hazard: at exit, or integrated over an event's interval.
         until : ndarray of shape (rows,), optional
             Where it is later than `stop`, the event is known only to lie in (stop, until].
 
@@ -192,4 +192,7 @@ class Spells:
         over_intervals = rule.over(rows, stop[censored], until[censored], censored)
         at_events = partial(_exact_and_censored, at_exact, over_intervals)
         censored_terms = CensoredEvents(exact=np.arange(len(events)) < len(exact))
-        return cls(rows, events, at_events, cumhaz, rule, censored_terms, log_linear=False)
+        if expected is None:
+            return cls(rows, events, at_events, cumhaz, rule, censored_terms, log_linear=False)
+        excess_terms = CensoredExcessEvents(ExcessEvents.of(expected[events]), censored_terms)
+        return cls(rows, events, at_events, cumhaz, rule, excess_terms, log_linear=False)

@@ -111,12 +111,7 @@ def incidence(survival: Survival, weights: Floats, counted: Bools, ending: Bools
 
 
 def turnbull(survival: Survival, weights: Floats) -> StepCurve:
-    """The nonparametric survival of interval-censored rows with late entry, by EM.
-
-    The hazard has a mass ``h_j`` at each right bound, or at 200 of them if there are more. An event
-    in (L, R] falls on step j with the chance ``S_j h_j / (S(L) - S(R))``, where ``S_j`` is the
-    survival just before the step. Each iteration sets ``h_j`` to the expected events at the step
-    over the expected weight at risk.
+    """The nonparametric survival of interval-censored rows: `interval_incidences` of one cause.
 
     Parameters
     ----------
@@ -128,31 +123,74 @@ def turnbull(survival: Survival, weights: Floats) -> StepCurve:
     StepCurve
         At the first entry, and at each step.
     """
+    (risk,) = interval_incidences(survival, weights, survival.event[None])
+    return StepCurve(risk.times, 1 - risk.values)
+
+
+def _sum_covering(begin: Ints, end: Ints, values: Floats, steps: int) -> Floats:
+    """At each step, the sum of the values whose range [begin, end) holds it."""
+    changes = np.bincount(begin, values, steps + 1) - np.bincount(end, values, steps + 1)
+    return np.cumsum(changes)[:-1]
+
+
+def _step_chances(hazards: Floats) -> Floats:
+    """The chance of each cause at each step, from hazards of shape (causes, steps)."""
+    event_free = np.cumprod(1 - hazards.sum(axis=0))
+    return hazards * np.append(1, event_free[:-1])
+
+
+def interval_incidences(survival: Survival, weights: Floats, causes: Bools) -> list[StepCurve]:
+    """The nonparametric incidences of interval-censored causes with late entry, by Turnbull's EM.
+
+    Cause k has a hazard ``h_kj`` at each right bound j, or at 200 of them if there are more. An
+    event of that cause in (L, R] falls on step j with a chance proportional to ``S_j h_kj``, where
+    ``S_j`` is the event-free survival just before the step. Each iteration sets ``h_kj`` to the
+    expected events at the step over the expected weight at risk.
+
+    Parameters
+    ----------
+    survival : Survival
+        The follow-up, ended by an event of any cause.
+    weights : ndarray of shape (rows,)
+    causes : ndarray of bool, of shape (causes, rows)
+        The rows with an event of each cause.
+
+    Returns
+    -------
+    list of StepCurve
+        For each cause, at the first entry and at each step.
+    """
     event = survival.event
+    if not event.any():
+        span = np.array([survival.start.min(), survival.stop.max()])
+        return [StepCurve(span, np.zeros(2)) for _ in causes]
     right_bounds = np.unique(survival.end[event])
     kept = np.linspace(0, len(right_bounds) - 1, _MOST_STEPS).round().astype(int)
     steps = right_bounds[np.unique(kept)]
-    size = len(steps) + 1
+    size = len(steps)
 
     # A row is known to survive the steps in [entry, survived); its event is in [first, last).
     entry = np.searchsorted(steps, survival.start, side="right")
     survived = np.searchsorted(steps, survival.stop, side="right")
-    last = np.searchsorted(steps, survival.end[event]) + 1
-    first = np.minimum(survived[event], last - 1)
-    survived[event] = first
+    last = np.searchsorted(steps, survival.end) + 1
+    first = np.minimum(survived, last - 1)
+    survived = np.where(event, first, survived)
+    surely_at_risk = _sum_covering(np.minimum(entry, survived), survived, weights, size)
+    events_by_cause = [(first[rows], last[rows], weights[rows]) for rows in causes]
 
-    def sum_covering(begin: Ints, end: Ints, values: Floats) -> Floats:
-        """At each step, the sum of the values whose range [begin, end) holds it."""
-        return np.cumsum(np.bincount(begin, values, size) - np.bincount(end, values, size))[:-1]
-
-    surely_at_risk = sum_covering(np.minimum(entry, survived), survived, weights)
-    hazard = np.full(len(steps), 1 / size)
+    hazards = np.full((len(causes), size), 1 / (len(causes) * (size + 1)))
     for _ in range(_EM_ITERATIONS):
-        alive = np.append(1, np.cumprod(1 - hazard))
-        weight_per_chance = weights[event] / np.maximum(alive[first] - alive[last], _LEAST_DIVISOR)
-        reaching = sum_covering(first, last, weight_per_chance) * alive[:-1]
-        outliving_interval = sum_covering(first, last, weight_per_chance * alive[last])
-        at_risk = surely_at_risk + reaching - outliving_interval
-        hazard = reaching * hazard / np.maximum(at_risk, _LEAST_DIVISOR)
-        hazard = np.clip(hazard, 0, _HIGHEST_HAZARD)
-    return StepCurve(np.append(survival.start.min(), steps), alive)
+        chances = _step_chances(hazards)
+        events = np.empty(hazards.shape)
+        at_risk = surely_at_risk.copy()
+        for cause, (begin, end, event_weights) in enumerate(events_by_cause):
+            to_come = np.append(np.cumsum(chances[cause, ::-1])[::-1], 0)
+            per_chance = event_weights / np.maximum(to_come[begin] - to_come[end], _LEAST_DIVISOR)
+            covering = _sum_covering(begin, end, per_chance, size)
+            after_interval = _sum_covering(begin, end, per_chance * to_come[end], size)
+            events[cause] = np.maximum(covering, 0) * chances[cause]
+            at_risk += covering * to_come[:-1] - after_interval
+        at_risk = np.maximum(at_risk, events.sum(axis=0) / _HIGHEST_HAZARD)
+        hazards = events / np.maximum(at_risk, _LEAST_DIVISOR)
+    times = np.append(survival.start.min(), steps)
+    return [StepCurve(times, np.append(0, np.cumsum(part))) for part in _step_chances(hazards)]

@@ -21,6 +21,7 @@ from smsurv.response._screening import Screening
 
 # The arguments of an interval in which a missing value is information.
 _BOUNDS = ("left", "right")
+_MAY_BE_BLANK = (*_BOUNDS, "cause")
 # An expression that calls one of these is judged on the text that it gives, not that it reads.
 _CLEANS_TEXT = frozenset(
     """strip lstrip rstrip lower upper title capitalize casefold replace map apply where mask
@@ -143,7 +144,7 @@ class Selection:
 
     def _required_of_responses(self) -> Iterator[Expression]:
         for call in self.responses:
-            yield from (value for key, value in call.arguments.items() if key not in _BOUNDS)
+            yield from (value for key, value in call.arguments.items() if key not in _MAY_BE_BLANK)
 
     def _required(self) -> Iterator[Expression]:
         """The expressions that must have a value in every row."""
@@ -238,6 +239,7 @@ class Selection:
             levels.update(_text_levels(expression, sample.table))
         if "groups" in sample.labels:
             levels[sample.labels["groups"]] = levels_to_check(sample.arguments["groups"])
-        event = self.responses[-1].arguments.get("event")
+        arguments = self.responses[-1].arguments
+        event = arguments.get("event", arguments.get("cause"))
         event_levels = {} if event is None else _text_levels(event, sample.table)
         return Screening(levels=levels, event_levels=event_levels)

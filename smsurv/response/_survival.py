@@ -137,6 +137,10 @@ class Survival:
             return self
         return Survival(self.label, self.start, (self.stop + self.until) / 2, self.event)
 
+    def until_left(self) -> "Survival":
+        """The rows with each event in an interval censored at its left bound."""
+        return Survival(self.label, self.start, self.stop, self.event & (self.end == self.stop))
+
     def to_frame(self) -> pd.DataFrame:
         columns = {"start": self.start, "stop": self.stop, "event": self.event}
         if self.until is not None:

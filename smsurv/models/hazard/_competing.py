@@ -23,17 +23,20 @@ from smsurv.estimation._proportional import smooth_model_test
 from smsurv.estimation._rows import ModelRows
 from smsurv.estimation._solution import Findings
 from smsurv.estimation._weights import weight_arguments, with_effective_weights
-from smsurv.formula._parse import ParsedFormula, RightSide, read_formula
+from smsurv.formula._parse import INTERVAL_WITH_CAUSE, ParsedFormula, RightSide, read_formula
 from smsurv.models._base import SurvivalModel
 from smsurv.models.hazard._competing_quantities import CompetingQuantities
-from smsurv.nonparametric._steps import incidence
+from smsurv.models.hazard._competing_visits import BLOCK_ROWS, JOINT_LIKELIHOOD, residuals_at_visits
+from smsurv.nonparametric._steps import incidence, interval_incidences
 from smsurv.prediction._several_hazards import find_key
-from smsurv.response._causes import read_causes
+from smsurv.response._causes import read_causes, read_causes_at_visits
 from smsurv.response._sample import Sample, partition
 from smsurv.response._selection import Selection
 from smsurv.response._survival import Survival
 from smsurv.results._record import CauseCoding
 from smsurv.results._rows import Observed
+
+_FACTORED_LIKELIHOOD = LikelihoodBuilder(independent_blocks, constant_hazards, factor_per_process)
 
 
 @saved_model("CompetingRisksModel")
@@ -75,8 +78,10 @@ class CompetingRisksModel(SurvivalModel):
         Parameters
         ----------
         formula : str
-            ``Surv(time, cause)`` or ``Surv(start, stop, cause)``, and the right side of every
-            cause. Causes are numbers or text, in sorted order.
+            ``Surv(time, cause)``, ``Surv(start, stop, cause)`` or, for events found at visits,
+            ``Interval(left, right, entry=entry, cause=cause)``; then the right side of every cause.
+            Causes are numbers or text, in sorted order. In an interval, a censored row has no
+            `right`, and its cause is blank or the `censored` value.
         data, subset, missing, weights, sampling_weights
             As for `HazardModel.from_formula`.
         censored : object
@@ -95,13 +100,14 @@ class CompetingRisksModel(SurvivalModel):
                 f"formulas must be a dict from a cause to its right side, not {formulas!r}."
             )
         arguments = weight_arguments(weights, sampling_weights)
+        responses = [("Surv",), (INTERVAL_WITH_CAUSE,)]
         parsed, frame = read_formula(
-            formula, data, arguments=[*arguments.values()], adaptive=adaptive
+            formula, data, responses, [*arguments.values()], adaptive=adaptive
         )
         overrides = {key: parsed.other_side(text) for key, text in (formulas or {}).items()}
         right_sides = [parsed.right, *overrides.values()]
         selection = Selection(parsed.responses, right_sides, (), arguments, subset, missing)
-        return cls(_problem(parsed, selection.draw(frame), censored, overrides))
+        return cls(_problem(parsed, selection.draw(frame), censored, overrides, missing))
 
 
 def _by_cause(
@@ -129,9 +135,20 @@ def _model_rows(sample: Sample, any_cause: Survival, causes: Mapping[Hashable, B
 
 
 def _problem(
-    formula: ParsedFormula, sample: Sample, censored: Any, overrides: Mapping[Any, RightSide]
+    formula: ParsedFormula,
+    sample: Sample,
+    censored: Any,
+    overrides: Mapping[Any, RightSide],
+    missing: str,
 ) -> Problem:
-    any_cause, causes, sample = read_causes(formula.responses[0], sample, censored)
+    response = formula.responses[0]
+    knot_times = None
+    if response.name == "Interval":
+        any_cause, causes, knot_times, sample = read_causes_at_visits(
+            response, sample, censored, missing
+        )
+    else:
+        any_cause, causes, sample = read_causes(response, sample, censored)
     sample = with_effective_weights(sample)
     overrides = _by_cause(overrides, causes)
     right_sides = {key: overrides.get(key, formula.right) for key in causes}
@@ -141,6 +158,9 @@ def _problem(
         key: replace(any_cause, label=f"Cause {key!r} of {any_cause.label}", event=flags)
         for key, flags in causes.items()
     }
+    # The likelihood factors over the causes unless some event lies between two visits.
+    joint = bool(np.any(any_cause.end > any_cause.stop))
+    blocks = partition(len(sample), block_rows=BLOCK_ROWS if joint else None)
     return Problem(
         description=ModelDescription(
             name="CompetingRisksModel",
@@ -151,13 +171,13 @@ def _problem(
             causes=CauseCoding(censored),
         ),
         rows=_model_rows(sample, any_cause, causes),
-        processes=build_processes(right_sides, responses, sample, partition(len(sample))),
-        likelihood=LikelihoodBuilder(independent_blocks, constant_hazards, factor_per_process),
+        processes=build_processes(right_sides, responses, sample, blocks, knot_times),
+        likelihood=JOINT_LIKELIHOOD if joint else _FACTORED_LIKELIHOOD,
         quantities=_quantities,
         diagnostics=Diagnostics(
-            observed=partial(_aalen_johansen, any_cause),
+            observed=partial(_turnbull if joint else _aalen_johansen, any_cause),
             observed_hazards=piecewise_hazards,
-            residuals=independent_residuals,
+            residuals=residuals_at_visits if joint else independent_residuals,
             proportional_hazards=smooth_model_test,
         ),
     )
@@ -175,4 +195,14 @@ def _aalen_johansen(any_cause: Survival, problem: Problem, rows: Ints) -> list[O
         times, risks = incidence(survival, weights, process.survival.event[rows], survival.event)
         request = population_request(problem, "cif", cause=key)
         curves.append(Observed("Aalen-Johansen", times, risks, request))
+    return curves
+
+
+def _turnbull(any_cause: Survival, problem: Problem, rows: Ints) -> list[Observed]:
+    causes = np.array([process.survival.event[rows] for process in problem.processes.values()])
+    incidences = interval_incidences(any_cause.take(rows), problem.rows.weights[rows], causes)
+    curves = []
+    for key, (times, risks) in zip(problem.processes, incidences, strict=True):
+        request = population_request(problem, "cif", cause=key)
+        curves.append(Observed("Turnbull", times, risks, request))
     return curves

@@ -1,33 +1,31 @@
 """The excess-hazard model."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
-import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from smsurv._messages import check_choice
 from smsurv._saved import saved_model
-from smsurv._types import Floats, Ints
+from smsurv._types import Floats
 from smsurv.design._build import BuiltHazard
 from smsurv.estimation._dask import dask_problem, is_dask_frame, without_rows
-from smsurv.estimation._observed import population_request
 from smsurv.estimation._observed_hazards import piecewise_hazards
-from smsurv.estimation._one_hazard import ONE_HAZARD, HazardRows, Recipe, one_hazard_residuals
+from smsurv.estimation._one_hazard import ONE_HAZARD, HazardRows, Recipe
 from smsurv.estimation._population import PopulationRates
 from smsurv.estimation._problem import Diagnostics, ModelDescription, Problem
 from smsurv.estimation._proportional import smooth_model_test
 from smsurv.estimation._solution import Findings
 from smsurv.estimation._weights import weight_arguments
-from smsurv.formula._parse import read_formula
+from smsurv.formula._parse import Call, read_formula
 from smsurv.lifetable._expected_deaths import too_few_deaths
 from smsurv.lifetable._life_table import LifeTable
 from smsurv.lifetable._match import MatchedLifeTable
 from smsurv.models._base import SurvivalModel
+from smsurv.models.hazard._excess_checks import excess_residuals, observed_survival
 from smsurv.models.hazard._excess_quantities import ExcessQuantities, RatioQuantities
-from smsurv.nonparametric._pohar_perme import NetSurvivalCurve
 from smsurv.response._selection import Selection
-from smsurv.results._rows import Observed
 
 # Rates that would give this many times the deaths seen, and some more, are in another unit. The
 # margin allows for rates that are known at exit only, where they are highest.
@@ -39,7 +37,6 @@ _EXIT_RATE_MARGIN = 1.6
 _TOO_FEW_DEATHS = 0.005
 # A doubtful fit whose excess explains a smaller share of the deaths has found none.
 _NO_EXCESS = 0.02
-_CURVE_POINTS = 400
 
 
 @saved_model("ExcessHazardModel")
@@ -86,7 +83,8 @@ class ExcessHazardModel(SurvivalModel):
         Parameters
         ----------
         formula, data, subset, missing, weights, sampling_weights
-            As for `HazardModel.from_formula`.
+            As for `HazardModel.from_formula`. ``Interval(left, right, entry)`` needs a life table
+            and the additive scale.
         expected : MatchedLifeTable, str or array_like
             The population's mortality: ``table.match(...)``, or a column of hazards in the unit
             of follow-up. An additive model reads that column as the hazard at each row's exit, and
@@ -109,31 +107,50 @@ class ExcessHazardModel(SurvivalModel):
         columns = [] if table is None else table._columns
         arguments = {"expected": expected if table is None else None}
         arguments |= weight_arguments(weights, sampling_weights)
+        responses = [("Surv",), ("Interval",)]
         parsed, frame = read_formula(
-            formula, without_rows(data), arguments=[*arguments.values()], adaptive=adaptive
+            formula, without_rows(data), responses, [*arguments.values()], adaptive=adaptive
         )
+        _check_interval(parsed.responses[0], table, scale)
         selection = Selection(parsed.responses, [parsed.right], columns, arguments, subset, missing)
         recipe = Recipe(parsed, selection, partial(_assemble, table, scale))
         return cls(dask_problem(recipe, data) if is_dask_frame(data) else recipe.problem(frame))
+
+
+def _check_interval(response: Call, table: MatchedLifeTable | None, scale: str) -> None:
+    """Deaths between visits are modelled on the additive scale, with a life table."""
+    if response.name != "Interval":
+        return
+    if scale != "additive":
+        raise ValueError(
+            f"{response.label} cannot be used with scale={scale!r}: a mortality ratio is fitted "
+            "to exact times of death only. Use scale='additive', with a life table."
+        )
+    if table is None:
+        raise ValueError(
+            f"{response.label} needs the population's hazard all through each interval, and a "
+            "column of rates gives it at one time. Pass a life table: expected=table.match(...)."
+        )
 
 
 def _population_rates(
     rows: HazardRows, table: MatchedLifeTable | None, additive: bool
 ) -> PopulationRates:
     survival = rows.survival
-    lives = None
-    at_exit = rows.sample.non_negative("expected")
-    if table is not None:
-        lives = table._follow(rows.sample.table, survival.start, survival.stop)
-        at_exit = lives.rate(survival.stop)
-    assert at_exit is not None
-    impossible = survival.event & (at_exit == 0)
+    if table is None:
+        at_exit = rows.sample.non_negative("expected")
+        assert at_exit is not None
+        population = PopulationRates(at_exit, None, additive)
+    else:
+        lives = table._follow(rows.sample.table, survival.start, survival.end)
+        population = PopulationRates.of_table(lives, survival, additive)
+    impossible = survival.event & (population.at_exit == 0)
     if not additive and impossible.any():
         raise ValueError(
             f"The expected rate is zero in {rows.sample.rows(impossible)} with an event, "
             "which no multiple of it could explain. Correct the rates, or use scale='additive'."
         )
-    return PopulationRates(at_exit, lives, additive)
+    return population
 
 
 def _assemble(
@@ -157,9 +174,9 @@ def _assemble(
         likelihood=ONE_HAZARD,
         quantities=partial(_excess_quantities, table) if additive else _ratio_quantities,
         diagnostics=Diagnostics(
-            observed=_pohar_perme,
+            observed=observed_survival,
             observed_hazards=piecewise_hazards,
-            residuals=one_hazard_residuals,
+            residuals=excess_residuals,
             proportional_hazards=smooth_model_test,
         ),
     )
@@ -172,7 +189,9 @@ def _population_deaths(part: Problem) -> float:
 
 
 def _excess_deaths(part: Problem, raw: Floats, nodes: int) -> float:
-    cumhaz = part.processes[None].cumhaz(raw[part.hazards[None].columns], nodes)
+    process = part.processes[None]
+    halfway = replace(process, survival=process.survival.halfway())
+    cumhaz = halfway.cumhaz(raw[part.hazards[None].columns], nodes)
     return float(part.rows.weights @ cumhaz)
 
 
@@ -229,19 +248,3 @@ def _excess_quantities(
 def _ratio_quantities(problem: Problem, findings: Findings) -> RatioQuantities:
     time_names = problem.description.time_names
     return RatioQuantities(problem.hazards, findings.fitted_frailty, time_names=time_names)
-
-
-def _pohar_perme(problem: Problem, rows: Ints) -> list[Observed]:
-    process = problem.processes[None]
-    population = process.population
-    assert population is not None
-    survival = process.survival.take(rows)
-    if population.lives is None or not population.additive or survival.start.any():
-        raise ValueError(
-            "plot_fit draws net survival beside Pohar-Perme, which needs an additive model "
-            "with a life table, expected=table.match(...), and no late entry."
-        )
-    curve = NetSurvivalCurve(survival, population.lives.take(rows), problem.rows.weights[rows])
-    times = np.linspace(0, survival.stop.max(), _CURVE_POINTS)
-    request = population_request(problem, "survival")
-    return [Observed("Pohar-Perme", times, curve.at(times)[0], request)]
