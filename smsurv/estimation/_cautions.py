@@ -84,6 +84,18 @@ def _check_weights(problem: Problem, findings: Findings) -> None:
         )
 
 
+def few_clusters_caution(clusters: int, unpenalized: int) -> str | None:
+    """The warning that a sandwich or a bootstrap has too few clusters, if it has."""
+    if clusters >= _FEWEST_CLUSTERS and clusters > unpenalized:
+        return None
+    return (
+        f"There are only {count(clusters, 'cluster')}, for "
+        f"{count(unpenalized, 'unpenalized coefficient')}. With too few clusters, a sandwich "
+        "or a bootstrap gives errors that are too small. Use smaller clusters if they are "
+        "independent, or model the groups with frailty(), re() or strata()."
+    )
+
+
 def _check_clusters(problem: Problem, findings: Findings) -> None:
     solution = findings.solution
     if not solution.options.robust:
@@ -91,15 +103,9 @@ def _check_clusters(problem: Problem, findings: Findings) -> None:
     clusters = problem.store.cluster_count(problem, solution)
     if clusters is None:
         return
-    unpenalized = int(solution.coordinates.standardized.sum())
-    if clusters < _FEWEST_CLUSTERS or clusters <= unpenalized:
-        findings.caution(
-            f"There are only {count(clusters, 'cluster')}, for "
-            f"{count(unpenalized, 'unpenalized coefficient')}. With too few clusters, a sandwich "
-            "or a bootstrap gives errors that are too small. Use smaller clusters if they are "
-            "independent, or model the groups with frailty(), re() or strata().",
-            SpecificationWarning,
-        )
+    caution = few_clusters_caution(clusters, int(solution.coordinates.standardized.sum()))
+    if caution is not None:
+        findings.caution(caution, SpecificationWarning)
 
 
 def _note_boundaries(findings: Findings) -> None:

@@ -10,9 +10,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 
-from smsurv._messages import show
+from smsurv._messages import count, listing, show
 from smsurv._types import Bools, Floats, Ints
 from smsurv.hazard._features import contiguous, group_sums
 from smsurv.likelihood._partial import PartialFit
@@ -55,6 +56,8 @@ class ObservedSpells:
         Whether it ends in death or in any cause. A move to another stratum is none of these three.
     lingering : ndarray of bool
         The exits after which the subject stays in the risk sets.
+    subjects : Index
+        The label of each one's subject, for errors.
     """
 
     rows: Ints
@@ -65,6 +68,7 @@ class ObservedSpells:
     censored: Bools
     exiting: Bools
     lingering: Bools
+    subjects: pd.Index
 
     @cached_property
     def timeline(self) -> _Timeline:
@@ -203,13 +207,17 @@ class KaplanMeierWeights:
         stratum_ends = grid.bounds(times.strata[-1] + 1)[times.strata + 1]
         events_follow = grid.up_to(times.times, times.strata) < stratum_ends
         refilled = extinct & emptied & (self.observed.after > 0) & events_follow
-        if refilled.any():
-            raise ValueError(
-                f"Someone enters, or returns from a gap, at {show(times.times[refilled].min())}, "
-                "after the last subject under observation in that stratum has died or failed. The "
-                "Kaplan-Meier curve is then 0, and the weights are infinite. End the follow-up "
-                "before that time, or merge strata."
-            )
+        if not refilled.any():
+            return
+        place = np.flatnonzero(refilled)[times.times[refilled].argmin()]
+        subjects = self.spells.subjects[timeline.late[timeline.starts == place]]
+        raise ValueError(
+            f"Someone enters, or returns from a gap, at {show(times.times[place])} "
+            f"({count(len(subjects), 'subject')}: {listing(subjects)}), after the last subject "
+            "under observation in that stratum has died or failed. The Kaplan-Meier curve is then "
+            "0, and the weights are infinite. Start the follow-up at that time, end it before, or "
+            "merge strata."
+        )
 
     def _pair_sums(self, fit: PartialFit) -> Floats:
         """q(u): minus the derivative of the score in the log step of b at each time u, (U, p).

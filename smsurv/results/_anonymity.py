@@ -4,7 +4,6 @@ The coefficients of ``re()`` must stay, because the errors of the others involve
 sorted by size instead of by label, in every array that has an entry for each.
 """
 
-import re
 from dataclasses import replace
 from typing import Any
 
@@ -22,15 +21,6 @@ _OVER_RAW_COEFFICIENTS = {
     "step_baseline": ("raw",),
     "baseline": ("centre", "slopes"),
 }
-# One label as `listing` writes it: quoted text, a call such as Timestamp(...), or a number.
-_LABEL = r"""(?:'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|\w*\(.*?\)|[-+.\w]*\w)"""
-_LABELS = rf"{_LABEL}(?:, {_LABEL})*(?: and [\d,]+ more|, \.\.\.)?"
-# The two ways in which a message follows a count with labels: "2 rows (index 4, 9)" and
-# "2 subjects: 4, 9". A note is such a message, and is plain text in every format of the file.
-_COUNT_WITH_LABELS = re.compile(
-    rf"(?P<count>\d (?:row|subject|group|cluster)s?)"
-    rf"(?: \(index {_LABELS}\)|: {_LABELS}(?=[.;] |\.?$))"
-)
 
 
 def _parameter_order(record: FitRecord) -> Ints:
@@ -110,14 +100,14 @@ def _numbered_names(record: FitRecord) -> list[str]:
 
 
 def _without_labels(text: str, record: FitRecord) -> str:
-    """A note that names no group of a ``re()``, no subject and no row."""
+    """A note that names no group of a ``re()``."""
     for term in record.terms:
         if term.kind == "random":
             for name in record.names[term.columns]:
                 # Messages quote a name as Python does, which may escape some of its characters.
                 text = text.replace(repr(name), f"a group of {term.label}")
                 text = text.replace(name, f"a group of {term.label}")
-    return _COUNT_WITH_LABELS.sub(r"\g<count>", text)
+    return text
 
 
 def without_groups(

@@ -8,6 +8,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from smsurv._matrices import dense
+from smsurv._messages import count, warn
 from smsurv.estimation._problem import Problem
 from smsurv.estimation._solution import Findings, Solution
 from smsurv.models.cox._disclosure import Census
@@ -36,13 +37,16 @@ def _explain_failure(design: RiskDesign, problem: Problem, findings: Findings) -
         effects[term.label] = np.abs(design.x[:, 1:] @ raw)
     label = max(effects, key=lambda name: effects[name].max())
     extreme = effects[label] > _HUGE_EFFECT
-    if extreme.any():
-        findings.caution(
-            f"{label} gives {problem.rows.sample.rows(extreme)} a relative risk too far from 1 to "
-            "compute. Look there for an outlier or a code for a missing value. If there is "
-            "none, the term orders the events perfectly, and its effect runs to infinity.",
-            ConvergenceWarning,
-        )
+    if not extreme.any():
+        return
+    explanation = (
+        "a relative risk too far from 1 to compute. Look there for an outlier or a code for a "
+        "missing value. If there is none, the term orders the events perfectly, and its effect "
+        "runs to infinity."
+    )
+    warn(f"{label} gives {problem.rows.sample.rows(extreme)} {explanation}", ConvergenceWarning)
+    # A note is saved with the fit, so it names no row.
+    findings.notes.append(f"{label} gives {count(extreme.sum())} {explanation}")
 
 
 def _take_census(design: RiskDesign, problem: Problem, solution: Solution) -> Census:

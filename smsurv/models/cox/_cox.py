@@ -26,6 +26,7 @@ from smsurv.models._base import SurvivalModel
 from smsurv.models.cox._baseline import step_quantities
 from smsurv.models.cox._checks import global_tests, residuals, schoenfeld_residuals, schoenfeld_test
 from smsurv.models.cox._quantities import COX, StepQuantities
+from smsurv.models.cox._ranges import over_all_strata
 from smsurv.models.cox._results import CoxResults
 from smsurv.models.cox._risk_set import PartialLikelihood, RiskDesign, partial_builder
 from smsurv.response._frailty import FrailtyTerm
@@ -66,6 +67,7 @@ class CoxModel(SurvivalModel):
         weights: Any = None,
         ties: str | None = None,
         sampling_weights: Any = None,
+        adaptive: bool = False,
     ) -> Self:
         """Build the model.
 
@@ -80,6 +82,8 @@ class CoxModel(SurvivalModel):
             test of proportional hazards. The rows of a cluster may overlap.
         ties : {"efron", "breslow"}, optional
             By default Efron's rule; with ``frailty()``, Breslow's.
+        adaptive : bool
+            As for `HazardModel.from_formula`.
 
         Returns
         -------
@@ -87,7 +91,9 @@ class CoxModel(SurvivalModel):
         """
         check_choice("ties", "efron" if ties is None else ties, ("efron", "breslow"))
         arguments = {"groups": groups, **weight_arguments(weights, sampling_weights)}
-        parsed, frame = read_formula(formula, data, arguments=list(arguments.values()))
+        parsed, frame = read_formula(
+            formula, data, arguments=list(arguments.values()), adaptive=adaptive
+        )
         selection = Selection(parsed.responses, [parsed.right], (), arguments, subset, missing)
         return cls(_problem(parsed, selection.draw(frame), ties))
 
@@ -143,7 +149,7 @@ def _problem(formula: ParsedFormula, sample: Sample, ties: str | None) -> Proble
         likelihood=partial_builder(partial(_blocks, plain)),
         quantities=partial(_quantities, design),
         diagnostics=Diagnostics(
-            observed=one_event_curves,
+            observed=partial(over_all_strata, one_event_curves),
             residuals=partial(residuals, design),
             proportional_hazards=partial(schoenfeld_test, design),
             schoenfeld=partial(schoenfeld_residuals, design),

@@ -5,6 +5,8 @@ huge for a recurrence just before an early exit, as it is for a huge count. It t
 the others in the regression of the rates, or as a frailty in the risk sets of death.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from smsurv._messages import count, listing
@@ -22,6 +24,13 @@ _OUTSIZED = 8
 _DECISIVE_SHIFT = 3
 
 
+class Dominance(NamedTuple):
+    """The warning names the subjects. The note does not, because it is saved with the fit."""
+
+    warning: str
+    note: str
+
+
 def _outweighing(values: Floats) -> Ints:
     """The most subjects of whom each has a larger square than all the other subjects together."""
     squares = values**2
@@ -33,18 +42,19 @@ def _outweighing(values: Floats) -> Ints:
     return order[: outweighs.max(initial=-1) + 1]
 
 
-def _suspects(fitted: MomentEstimate) -> Ints:
+def _suspects(fitted: MomentEstimate, weights: Floats) -> Ints:
     """The subjects with an outsized scaled count that outweigh the rest, in it or in influence."""
     scaled = fitted.scaled
     measures = np.column_stack([scaled, fitted.influences()[:, ~fitted.unbounded]])
     candidates = np.unique(np.concatenate([_outweighing(column) for column in measures.T]))
-    ordinary = np.sort(scaled)[: max(len(scaled) - _MOST_SUSPECTS, 1)].mean()
+    counted = scaled[weights > 0]
+    ordinary = np.sort(counted)[: max(len(counted) - _MOST_SUSPECTS, 1)].mean()
     return candidates[scaled[candidates] > _OUTSIZED * ordinary]
 
 
 def dominance_caution(
     equations: MomentEquations, problem: Problem, fitted: MomentEstimate, maxiter: int
-) -> str | None:
+) -> Dominance | None:
     """The warning that a few subjects decide the fit, if a fit without them confirms it.
 
     Parameters
@@ -56,11 +66,11 @@ def dominance_caution(
 
     Returns
     -------
-    str or None
+    Dominance or None
     """
     histories = equations.histories
     with np.errstate(all="ignore"):
-        suspects = _suspects(fitted)
+        suspects = _suspects(fitted, problem.rows.weights[histories.first])
         if not len(suspects):
             return None
         weights = np.where(np.isin(histories.subjects, suspects), 0, problem.rows.weights)
@@ -75,13 +85,15 @@ def dominance_caution(
     if without.failure or shifts.max() < _DECISIVE_SHIFT:
         return None
     worst = shifts.argmax()
-    others = np.delete(fitted.scaled, suspects)
-    return (
-        f"The fit is decided by {count(len(suspects), 'subject')}: "
-        f"{listing(histories.labels[suspects])}. Scaled to the whole follow-up, such a subject has "
+    others_mean = np.average(fitted.scaled, weights=weights[histories.first])
+    finding = f"The fit is decided by {count(len(suspects), 'subject')}"
+    explanation = (
+        "Scaled to the whole follow-up, such a subject has "
         f"up to {fitted.scaled[suspects].max():,.0f} recurrences, against a mean of "
-        f"{others.mean():.3g} for the others, as when a recurrence comes just before an early "
+        f"{others_mean:.3g} for the others, as when a recurrence comes just before an early "
         f"exit. From the others alone, {problem.coordinates().names[worst]!r} is "
         f"{without.params[worst]:.3g} and not {fitted.params[worst]:.3g}. Check those rows, and "
         "compare with JointFrailtyModel."
     )
+    labels = listing(histories.labels[suspects])
+    return Dominance(f"{finding}: {labels}. {explanation}", f"{finding}. {explanation}")

@@ -12,12 +12,14 @@ from smsurv._types import Bools, Floats, Ints
 from smsurv.estimation._observed import population_request
 from smsurv.estimation._problem import Diagnostics, ModelDescription, Problem
 from smsurv.estimation._rows import ModelRows
+from smsurv.estimation._weights import weight_arguments, with_effective_weights
 from smsurv.formula._parse import ParsedFormula, read_formula
 from smsurv.likelihood._inverse_weights import KaplanMeierWeights, ObservedSpells
 from smsurv.likelihood._partial import PartialBlock
 from smsurv.models._base import SurvivalModel
 from smsurv.models.cox._baseline import step_quantities
 from smsurv.models.cox._quantities import FINE_GRAY
+from smsurv.models.cox._ranges import over_all_strata
 from smsurv.models.cox._risk_set import PartialLikelihood, RiskDesign, partial_builder
 from smsurv.nonparametric._steps import incidence
 from smsurv.response._causes import read_causes
@@ -54,27 +56,39 @@ class FineGrayModel(SurvivalModel):
         *,
         cause: Any,
         censored: Any = 0,
+        weights: Any = None,
+        sampling_weights: Any = None,
+        adaptive: bool = False,
     ) -> Self:
         """Build the model.
 
         Parameters
         ----------
         formula : str
-            ``Surv(time, cause)`` and terms free of time; ``strata()`` is allowed, and gives each
-            stratum its own baseline and its own curve of censoring.
+            ``Surv(time, cause)``, or ``Surv(entry, time, cause)`` after late entry, with one row
+            per subject. Entry and censoring must not depend on the covariates, except through
+            ``strata()``: each stratum has its own baseline and its own inverse weights.
         data, subset, missing
             As for `HazardModel.from_formula`.
         cause : object
             The cause of interest.
         censored : object
             The value that means no event, or None if no row is censored.
+        weights, sampling_weights : str or array_like, optional
+            As for `HazardModel.from_formula`. A weight repeats its subject, in the inverse weights
+            too. The sandwich and the bootstrap take the weighted subject as one unit.
+        adaptive : bool
+            As for `HazardModel.from_formula`.
 
         Returns
         -------
         FineGrayModel
         """
-        parsed, frame = read_formula(formula, data)
-        selection = Selection(parsed.responses, [parsed.right], (), {}, subset, missing)
+        arguments = weight_arguments(weights, sampling_weights)
+        parsed, frame = read_formula(
+            formula, data, arguments=list(arguments.values()), adaptive=adaptive
+        )
+        selection = Selection(parsed.responses, [parsed.right], (), arguments, subset, missing)
         return cls(_problem(parsed, selection.draw(frame), cause, censored))
 
 
@@ -85,11 +99,7 @@ def _problem(formula: ParsedFormula, sample: Sample, cause: Any, censored: Any) 
         raise ValueError(
             f"The cause {show(cause)} has no events. The causes are {listing(causes)}."
         )
-    if any_cause.start.any():
-        raise ValueError(
-            f"FineGrayModel takes no late entry, but {sample.rows(any_cause.start > 0)} start "
-            "after 0. Use CompetingRisksModel, which does."
-        )
+    sample = with_effective_weights(sample)
     formula.right.refuse(
         "frailty", "the model is marginal. For dependent rows, fit with cov_kwds={'groups': ...}."
     )
@@ -101,7 +111,7 @@ def _problem(formula: ParsedFormula, sample: Sample, cause: Any, censored: Any) 
     outcome = any_cause.to_frame().assign(event=event + 2 * competing)
     counts = {**design.counts(), "Competing events": int(competing.sum())}
     rows = ModelRows(sample, outcome, counts, identity=design.identity())
-    build = partial(_block, design, _spells(design, competing))
+    build = partial(_block, design, _spells(design, competing, sample))
     weighted = PartialLikelihood.of(design, build, rows.weights)
     meaning = f"The ratios are of subdistribution hazards of cause {matches[0]}."
     return Problem(
@@ -119,14 +129,14 @@ def _problem(formula: ParsedFormula, sample: Sample, cause: Any, censored: Any) 
         likelihood=partial_builder(weighted.blocks, working=True),
         quantities=partial(step_quantities, design, FINE_GRAY),
         diagnostics=Diagnostics(
-            observed=partial(_aalen_johansen, competing),
+            observed=partial(over_all_strata, partial(_aalen_johansen, competing)),
             why_not="its weighted risk sets make no martingale. Check it with plot_fit",
         ),
         default_cov_type=design.sandwich_type(),
     )
 
 
-def _spells(design: RiskDesign, competing: Bools) -> ObservedSpells:
+def _spells(design: RiskDesign, competing: Bools, sample: Sample) -> ObservedSpells:
     """Each row is the one spell of a subject."""
     survival = design.survival
     any_cause = survival.event | competing
@@ -139,6 +149,7 @@ def _spells(design: RiskDesign, competing: Bools) -> ObservedSpells:
         censored=~any_cause,
         exiting=any_cause,
         lingering=competing,
+        subjects=sample.index,
     )
 
 
@@ -153,4 +164,6 @@ def _aalen_johansen(competing: Bools, problem: Problem, rows: Ints) -> list[Obse
     survival = problem.processes[None].survival.take(rows)
     ended = survival.event | competing[rows]
     times, risks = incidence(survival, problem.rows.weights[rows], survival.event, ended)
+    # The model's curve can start no later than the first entry of all.
+    times[0] = problem.processes[None].survival.start.min()
     return [Observed("Aalen-Johansen", times, risks, population_request(problem, "cif"))]

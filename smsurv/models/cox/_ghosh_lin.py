@@ -1,24 +1,27 @@
 """The Ghosh-Lin model."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 
-from smsurv._messages import check_choice
+from smsurv._messages import check_choice, count
 from smsurv._saved import saved_model
 from smsurv._types import Bools, Floats, Ints
 from smsurv.estimation._observed import mean_curve
 from smsurv.estimation._problem import Diagnostics, ModelDescription, Problem
 from smsurv.estimation._rows import ModelRows
 from smsurv.estimation._solution import Findings
+from smsurv.estimation._weights import weight_arguments
 from smsurv.formula._parse import ParsedFormula, RightSide, read_formula
 from smsurv.likelihood._inverse_weights import KaplanMeierWeights, ObservedSpells
 from smsurv.likelihood._partial import PartialBlock
 from smsurv.models._base import SurvivalModel
 from smsurv.models.cox._baseline import step_quantities
+from smsurv.models.cox._event_weights import WeightedEvents, event_size, read_weighted_events
 from smsurv.models.cox._quantities import GHOSH_LIN, StepQuantities
+from smsurv.models.cox._ranges import over_all_strata
 from smsurv.models.cox._risk_set import PartialLikelihood, RiskDesign, partial_builder
 from smsurv.models.cox._survivor_weights import WeightModel
 from smsurv.response._histories import Histories, draw_histories
@@ -58,14 +61,19 @@ class GhoshLinModel(SurvivalModel):
         weighting: str = "ipcw",
         weight_formula: str | None = None,
         terminal_weight: float = 0,
+        event_weights: Any = None,
+        weights: Any = None,
+        sampling_weights: Any = None,
+        adaptive: bool = False,
     ) -> Self:
         """Build the model.
 
         Parameters
         ----------
         formula : str
-            ``Surv(start, stop, event)`` and terms free of time. Everyone starts at 0. A subject is
-            not observed in a gap between its rows.
+            ``Surv(start, stop, event)`` and terms free of time. A subject is not observed before
+            its first row, nor in a gap between its rows. Late entry needs the default weighting,
+            and must not depend on the covariates, except through ``strata()``.
         data, subset, missing
             As for `HazardModel.from_formula`.
         groups : str or array_like
@@ -83,6 +91,16 @@ class GhoshLinModel(SurvivalModel):
             not. A model of censoring takes no gaps, and has only the strata that it names.
         terminal_weight : float
             Count a death as this many events too (Mao and Lin 2016).
+        event_weights : str, array_like or dict, optional
+            Count each recurrence as this many events: a column, or one value per row, which is
+            read only where there is a recurrence. If the response's event holds kinds of
+            recurrence, a dict from each kind to its weight; the value 0 is no event.
+        weights, sampling_weights : str or array_like, optional
+            As for `HazardModel.from_formula`, but constant within a subject. A weight repeats its
+            subject, in the inverse weights too. The sandwich and the bootstrap take the weighted
+            subject as one unit.
+        adaptive : bool
+            As for `HazardModel.from_formula`.
 
         Returns
         -------
@@ -91,18 +109,23 @@ class GhoshLinModel(SurvivalModel):
         check_choice("weighting", weighting, ("ipcw", "ipsw"))
         if not isinstance(terminal, str):
             raise ValueError("terminal must name the column that flags death.")
-        size = 0 if terminal_weight is None else terminal_weight
-        if not (isinstance(size, int | float | np.number) and 0 <= size < np.inf):
-            raise ValueError(f"terminal_weight must be a number, not below 0; it is {size!r}.")
-        parsed, frame = read_formula(formula, data, arguments=[groups, terminal])
+        death_size = event_size(
+            "terminal_weight", 0 if terminal_weight is None else terminal_weight
+        )
+        subject_weights = weight_arguments(weights, sampling_weights)
+        arguments = [groups, terminal, event_weights, *subject_weights.values()]
+        parsed, frame = read_formula(formula, data, arguments=arguments, adaptive=adaptive)
         if weight_formula is not None:
             weight_side = parsed.other_side(weight_formula)
         elif weighting == "ipsw":
             weight_side = parsed.right
         else:
             weight_side = parsed.other_side("1")
-        sample = draw_histories(frame, parsed, groups, {terminal: weight_side}, subset, missing)
-        return cls(_problem(parsed, sample, terminal, weighting, weight_side, float(size)))
+        sample = draw_histories(
+            frame, parsed, groups, {terminal: weight_side}, subset, missing, subject_weights
+        )
+        events = read_weighted_events(parsed.responses[0], sample, terminal, event_weights)
+        return cls(_problem(parsed, events, weighting, weight_side, death_size))
 
 
 def _follows_on(histories: Histories) -> Bools:
@@ -156,6 +179,7 @@ class _WeightedRates:
             censored=~dead & ~moves_on,
             exiting=dead,
             lingering=dead,
+            subjects=histories.labels[histories.subjects[rows]],
         )
 
     def block(self, weights: Floats) -> PartialBlock:
@@ -184,10 +208,25 @@ class _WeightedRates:
         return [mean_curve(problem, rows, dead, self.sizes)]
 
 
+def _refuse_late_entry(histories: Histories, sample: Sample) -> None:
+    """A Cox model gives the chances of surviving, or of being observed, only from time 0."""
+    advice = (
+        "Under weighting='ipsw' or a weight_formula, everyone must be followed from 0. Use the "
+        "default weighting, or MarginalIntensityModel for the rates among survivors."
+    )
+    if "missing values" in sample.dropped:
+        dropped = count(sample.dropped["missing values"])
+        advice += f" If this comes of the {dropped} dropped for missing values, fill them in."
+    late = (histories.previous < 0) & (histories.survival.start > 0)
+    histories.refuse(late, "a first start above 0 (late entry)", advice)
+
+
 def _weight_design(
     right: RightSide, sample: Sample, histories: Histories, among_survivors: bool
 ) -> RiskDesign | None:
     """The Cox model of death, or of censoring; None where Kaplan-Meier will do."""
+    if among_survivors or right.columns:
+        _refuse_late_entry(histories, sample)
     ending = histories.dead
     if not among_survivors:
         if right.columns and histories.dead.any():
@@ -204,10 +243,12 @@ def _weight_design(
     return RiskDesign.build(right, sample, response, "MarginalIntensityModel")
 
 
-def _notes(among_survivors: bool, terminal_weight: float) -> list[str]:
+def _notes(among_survivors: bool, terminal_weight: float, weighted_events: bool) -> list[str]:
     notes = ["The ratios compare mean numbers of events, the dead adding none."]
     if among_survivors:
         notes = ["The ratios compare rates among survivors."]
+    if weighted_events:
+        notes.append("Each recurrence counts by its event weight.")
     if terminal_weight:
         notes.append(f"A death counts as {terminal_weight:g} events.")
     return notes
@@ -215,22 +256,25 @@ def _notes(among_survivors: bool, terminal_weight: float) -> list[str]:
 
 def _problem(
     formula: ParsedFormula,
-    sample: Sample,
-    terminal: str,
+    events: WeightedEvents,
     weighting: str,
     weight_side: RightSide,
     terminal_weight: float,
 ) -> Problem:
-    histories, sample = Histories.read(formula.responses[0], sample, [terminal])
-    histories.require_unbroken("GhoshLinModel", sample, gaps=True)
-    rows = ModelRows.of_subjects(sample, histories)
+    histories = events.histories
+    rows = ModelRows.of_subjects(events.sample, histories)
+    sample = rows.sample
     for right in (formula.right, weight_side):
         right.refuse("frailty", "the model is marginal. Use JointFrailtyModel.")
     survival = histories.at_risk()
-    sizes = survival.event + terminal_weight * histories.dead
+    weighted_events = not np.array_equal(events.sizes, survival.event)
+    sizes = events.sizes + terminal_weight * histories.dead
     counted = replace(survival, event=sizes > 0)
     design = RiskDesign.build(formula.right, sample, counted, "MarginalIntensityModel")
-    rows = replace(rows, identity=design.identity())
+    identity = design.identity()
+    if weighted_events:
+        identity.append(sizes)
+    rows = replace(rows, identity=identity)
 
     among_survivors = weighting == "ipsw"
     weight_design = _weight_design(weight_side, sample, histories, among_survivors)
@@ -245,14 +289,14 @@ def _problem(
             formula=formula,
             ratio="rate ratio",
             other_formulas={} if weight_design is None else {"Weights": weight_side.text},
-            notes=[*_notes(among_survivors, terminal_weight), *design.notes()],
+            notes=[*_notes(among_survivors, terminal_weight, weighted_events), *design.notes()],
         ),
         rows=rows,
         processes={None: design.process(sample)},
         likelihood=partial_builder(weighted.blocks, working=True),
         quantities=rates.quantities,
         diagnostics=Diagnostics(
-            observed=rates.observed,
+            observed=partial(over_all_strata, rates.observed),
             why_not="its weighted risk sets make no martingale. Check it with plot_fit",
         ),
         default_cov_type=design.sandwich_type(),

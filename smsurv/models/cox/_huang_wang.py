@@ -13,7 +13,7 @@ from smsurv._messages import check_choice, listing, warn
 from smsurv._saved import saved_model
 from smsurv._types import Bools, Floats
 from smsurv.estimation._bootstrap import Bootstrap, Replicate
-from smsurv.estimation._cautions import warn_of_failure
+from smsurv.estimation._cautions import few_clusters_caution, warn_of_failure
 from smsurv.estimation._options import FitOptions, check_covariance, whole_number
 from smsurv.estimation._problem import (
     LikelihoodBuilder,
@@ -22,6 +22,7 @@ from smsurv.estimation._problem import (
     differing_formulas,
 )
 from smsurv.estimation._rows import ModelRows
+from smsurv.estimation._weights import weight_arguments
 from smsurv.formula._parse import ParsedFormula, RightSide, read_formula
 from smsurv.models._base import SurvivalModel
 from smsurv.models.cox._dominance import dominance_caution
@@ -72,6 +73,9 @@ class HuangWangModel(SurvivalModel):
         *,
         groups: Any,
         terminal: str | Mapping[str, str],
+        weights: Any = None,
+        sampling_weights: Any = None,
+        adaptive: bool = False,
     ) -> Self:
         """Build the model.
 
@@ -85,14 +89,23 @@ class HuangWangModel(SurvivalModel):
             The subjects, each followed from 0 without a gap.
         terminal : str or dict
             The column that flags death, or ``{column: "right side"}``.
+        weights, sampling_weights : str or array_like, optional
+            As for `HazardModel.from_formula`, but constant within a subject. A weight repeats its
+            subject, and the bootstrap takes the weighted subject as one unit.
+        adaptive : bool
+            Accepted as for the other models. Nothing here is smoothed, so it has no effect.
 
         Returns
         -------
         HuangWangModel
         """
-        parsed, frame = read_formula(formula, data, arguments=[groups, *terminal_names(terminal)])
+        subject_weights = weight_arguments(weights, sampling_weights)
+        arguments = [groups, *terminal_names(terminal), *subject_weights.values()]
+        parsed, frame = read_formula(formula, data, arguments=arguments, adaptive=adaptive)
         terminal_sides = read_terminal({} if terminal is None else terminal, parsed, 1)
-        sample = draw_histories(frame, parsed, groups, terminal_sides, subset, missing)
+        sample = draw_histories(
+            frame, parsed, groups, terminal_sides, subset, missing, subject_weights
+        )
         problem, equations = _problem(parsed, sample, terminal_sides)
         model = cls(problem)
         model._equations = equations
@@ -139,11 +152,19 @@ class HuangWangModel(SurvivalModel):
 
         fitted = self._equations.solve(problem.rows.weights, maxiter)
         record = _record(problem, fitted)
+        notes = list(record.notes)
         dominance = dominance_caution(self._equations, problem, fitted, maxiter)
         if dominance is not None:
-            warn(dominance, SpecificationWarning)
-            record = replace(record, notes=[*record.notes, dominance])
-        replicate = partial(_replicate, self._equations, fitted.unbounded, maxiter)
+            warn(dominance.warning, SpecificationWarning)
+            notes.append(dominance.note)
+        few_clusters = few_clusters_caution(int(bootstrap.clusters.max()) + 1, len(fitted.params))
+        if few_clusters is not None:
+            warn(few_clusters, SpecificationWarning)
+            notes.append(few_clusters)
+        record = replace(record, notes=notes)
+        replicate = partial(
+            _replicate, self._equations, problem.rows.weights, fitted.unbounded, maxiter
+        )
         complete = partial(_with_covariance, record, bootstrap, replicate, fitted.unbounded)
         return ResampledResults._pending(self, record, complete)
 
@@ -177,6 +198,7 @@ def _problem(
     histories, sample = Histories.read(formula.responses[0], sample, list(terminal))
     histories.require_unbroken("HuangWangModel", sample)
     rows = ModelRows.of_subjects(sample, histories)
+    sample = rows.sample
     right_sides, responses = histories.processes(formula.right, terminal)
     designs: dict[Hashable, RiskDesign] = {}
     for key, right in right_sides.items():
@@ -241,10 +263,10 @@ def _record(problem: Problem, fitted: MomentEstimate) -> FitRecord:
 
 
 def _replicate(
-    equations: MomentEquations, unbounded: Bools, maxiter: int, copies: Floats
+    equations: MomentEquations, weights: Floats, unbounded: Bools, maxiter: int, copies: Floats
 ) -> Floats | None:
     """A refit fails if an estimate runs to infinity that is not already `unbounded`."""
-    fitted = equations.solve(copies, maxiter)
+    fitted = equations.solve(weights * copies, maxiter)
     if fitted.failure or (fitted.unbounded & ~unbounded).any():
         return None
     return fitted.params

@@ -14,7 +14,7 @@ from smsurv._table import Table
 from smsurv._types import Floats
 from smsurv.models.cox._baseline_error import Bins, correlated_noise
 from smsurv.models.cox._disclosure import Census
-from smsurv.models.cox._ranges import StrataRanges, strata_in_words
+from smsurv.models.cox._ranges import AtObservedTimes, StrataRanges, strata_in_words
 from smsurv.models.cox._steps import StepBaseline, StepEvaluator
 from smsurv.prediction._dual import Dual
 from smsurv.prediction._evaluator import HazardEvaluator
@@ -44,9 +44,10 @@ def _incidence(quantities: "StepQuantities", request: Request) -> Quantity:
     cumhaz = _of_hazard(quantities, replace(request, which="cumhaz"))
 
     def incidence(evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
-        if start.any():
+        if start.any() and quantities.starts_after_entry(evaluator.table, start[:, 0]):
             raise ValueError(
-                "A Fine-Gray model cannot condition on start: use CompetingRisksModel."
+                "A Fine-Gray model cannot condition on a start after the first entry: use "
+                "CompetingRisksModel."
             )
         return 1 - cumhaz.formula(evaluator, start, times).decay()
 
@@ -234,6 +235,12 @@ class StepQuantities(Quantities):
                 f"times {listing(self.kept_times, 20)} only. Compute it before saving."
             )
 
+    def starts_after_entry(self, table: Table, start: Floats) -> bool:
+        """Whether any row's start is after the first entry to its stratum."""
+        if self.ranges is None:
+            return bool(start.any())
+        return bool(self.ranges.after_first_entry(self.baseline.strata.of_rows(table), start).any())
+
     def choices(self) -> Sequence[str]:
         """The values that `which` may take."""
         return tuple(_KINDS[self.kind].builders)
@@ -275,12 +282,15 @@ class StepQuantities(Quantities):
         if self.kept_times is not None:
             self._refuse_other_times(np.append(times, start) if start > 0 else times)
         strata = self.baseline.strata
-        self.ranges.warn_of_extrapolation(strata, strata.of_rows(table), start, times)
+        any_start = self.kind != FINE_GRAY
+        self.ranges.warn_of_extrapolation(strata, strata.of_rows(table), start, times, any_start)
 
     def _quantity(self, request: Request) -> Quantity:
         quantity = self._with_strata(_KINDS[self.kind].builders[request.which](self, request))
         if self.ranges is None:
             return quantity
+        if isinstance(request.which, AtObservedTimes):
+            return replace(quantity, own_range=True)
         return replace(quantity, check=self._check_times, own_range=True)
 
     def _warn_of_few_clusters(self, table: Table) -> None:

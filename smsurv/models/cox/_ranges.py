@@ -1,5 +1,6 @@
 """The range of time over which each stratum was followed."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,12 +10,34 @@ from smsurv._messages import listing, warn
 from smsurv._saved import saved
 from smsurv._types import Bools, Floats, Ints
 from smsurv.design._strata import Strata
+from smsurv.estimation._problem import Problem
 from smsurv.response._survival import Survival
+from smsurv.results._rows import Observed
 
 # The shares of the follow-up by which a time may pass its end, or precede its first entry, without
 # a warning. They let a user round the time.
 _LATE_ALLOWANCE = 1e-3
 _EARLY_ALLOWANCE = 1e-2
+# A message gives a time to six digits.
+_PRINTED_PRECISION = 1e-5
+
+
+class AtObservedTimes(str):
+    """A ``which`` that reads as its text, but is asked for at the times of an observed curve.
+
+    Those times are within the follow-up of the rows as a whole, if not within each stratum's.
+    """
+
+
+def over_all_strata(
+    curves: Callable[[Problem, Ints], Sequence[Observed]], problem: Problem, rows: Ints
+) -> list[Observed]:
+    """Observed curves, beside which the model is drawn with no warning where a stratum ends."""
+    marked = []
+    for curve in curves(problem, rows):
+        request = {**curve.request, "which": AtObservedTimes(curve.request["which"])}
+        marked.append(curve._replace(request=request))
+    return marked
 
 
 def strata_in_words(strata: Strata, codes: Ints) -> str:
@@ -65,10 +88,17 @@ class StrataRanges:
         first = kept.take(np.searchsorted(kept, earliest), mode="clip")
         return StrataRanges(first, kept[np.searchsorted(kept, latest, "right") - 1], rounded=True)
 
+    def after_first_entry(self, codes: Ints, start: Floats) -> Bools:
+        """Whether each row's start is after the first entry to its stratum, as that is printed."""
+        return start > self.first[codes] * (1 + _PRINTED_PRECISION)
+
     def warn_of_extrapolation(
-        self, strata: Strata, codes: Ints, start: float, times: Floats
+        self, strata: Strata, codes: Ints, start: float, times: Floats, any_start: bool
     ) -> None:
-        """Warn if rows of the strata `codes` are followed from `start` to `times`, (rows, T)."""
+        """Warn if rows of the strata `codes` are followed from `start` to `times`, (rows, T).
+
+        Unless the model takes `any_start`, it takes none after the first entry.
+        """
         earliest, latest = self._limits()
         late: Bools = times.max(axis=1) > latest[codes]
         if late.any():
@@ -82,10 +112,12 @@ class StrataRanges:
         early = start < earliest[codes]
         if early.any():
             entry = self.first[codes[early]].max()
+            advice = f"Pass start={entry:.6g} or later."
+            if not any_start:
+                advice = f"The curve is that of those event-free then: pass start={entry:.6g}."
             warn(
                 f"Extrapolating from {start:.6g}, before the first entry "
                 f"{'by' if self.rounded else 'at'} {entry:.6g}"
-                f"{strata_in_words(strata, codes[early])}: nobody was observed then. Pass "
-                f"start={entry:.6g} or later.",
+                f"{strata_in_words(strata, codes[early])}: nobody was observed then. {advice}",
                 DomainWarning,
             )

@@ -82,8 +82,6 @@ def test_order_unit_and_coding_change_nothing(seed):
 
 def test_what_it_cannot_do_names_what_can():
     data = competing()
-    with pytest.raises(ValueError, match="late entry.*CompetingRisksModel"):
-        FineGrayModel.from_formula("Surv(e, time, cause) ~ x", data.assign(e=0.05), cause=1)
     with pytest.raises(ValueError, match="no term in time.*CompetingRisksModel"):
         fit("x + x:t", data)
     with pytest.raises(ValueError, match="cause 3 has no events.*1, 2"):

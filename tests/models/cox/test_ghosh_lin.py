@@ -198,9 +198,9 @@ def test_a_recurrence_at_time_zero_counts_its_subject_once():
 def test_what_it_cannot_do_names_what_can():
     data = histories()
     with pytest.raises(ValueError, match="late entry.*MarginalIntensityModel"):
-        model("x", data[data["start"] > 0])
+        model("x", data[data["start"] > 0], weight_formula="x")
     with pytest.raises(ValueError, match="dropped for missing values"):
-        model("x", data.assign(x=data["x"].where(data["start"] > 0)))
+        model("x", data.assign(x=data["x"].where(data["start"] > 0)), weighting="ipsw")
     with pytest.raises(ValueError, match="JointFrailtyModel"):
         model("x + frailty(id)", data)
     with pytest.raises(ValueError, match="terminal_weight must be a number"):

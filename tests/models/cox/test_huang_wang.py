@@ -133,7 +133,10 @@ def patient(label, stops, x=0.0):
 def test_the_subjects_who_decide_the_fit_are_named(added, named):
     with pytest.warns(SpecificationWarning, match=f"decided by {named}"):
         res = model("x + z", pd.concat([histories(200, digits=6), *added])).fit(cov_kwds=FEW)
-    assert named in " ".join(res.summary().as_text().split())
+    counted, labels = named.split(": ")
+    note = " ".join(res.summary().as_text().split()).partition("decided by ")[2]
+    assert note.startswith(f"{counted}. ")
+    assert labels not in note
 
 
 def test_the_results_work_or_say_why_not():
