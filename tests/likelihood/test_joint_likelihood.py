@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
+from joint_oracles import frailty_grid, subject_loglike
 from multistate import ROWS, differences, power_integral, subject_totals, two_cause_integral
 from numpy.testing import assert_allclose
 
@@ -118,4 +119,52 @@ def test_two_terminal_events(right, timescale):
         expected += logs + two_cause_integral(n[0], n[1:], totals[0], totals[1:], variances)
     assert_allclose(model.loglike(params), expected, atol=2e-6)
     if timescale == "calendar":
+        check_derivatives(model, params)
+
+
+def late_histories():
+    """Three causes, weights, and late entries: one before a change of covariate, one unmarked."""
+    rows = histories().assign(three=0, marked=lambda d: d["id"] != "e")
+    rows.loc[[2, 3, 5, 8], "start"] = [0.4, 0.2, 0.6, 1.5]
+    rows.loc[9, "three"] = 1
+    return rows.assign(w=rows["id"].map({"a": 1, "b": 3, "c": 2, "d": 1, "e": 2, "f": 1}))
+
+
+@pytest.mark.parametrize("truncated", [True, False, "marked"])
+@pytest.mark.parametrize(
+    ("right", "causes", "options"),
+    [
+        ("log(t) + x", ["one"], {}),
+        ("log(t) + x", ["one", "two"], {"alpha": 1}),
+        ("log(t) + x", ["one", "two", "three"], {"frailties": "shared", "dist": "lognormal"}),
+        (
+            f"mspline(t, knots={KNOTS}) + x",
+            ["one", "two", "three"],
+            {"frailties": "shared", "alpha": {"two": -0.5}},
+        ),
+    ],
+)
+def test_late_entry_weights_and_a_power_per_cause(right, causes, options, truncated):
+    data = late_histories()
+    model = JointFrailtyModel.from_formula(
+        ROWS + right,
+        data,
+        groups="id",
+        terminal=causes,
+        truncated=truncated,
+        weights="w",
+        **options,
+    )
+    values = np.random.default_rng(0).uniform(0.1, 0.6, len(model.exog_names))
+    params = pd.Series(values, model.exog_names)
+    params[params.index.str.contains("log\\(t")] *= -1
+    fixed = options.get("alpha") if "frailties" in options else None
+    grid = frailty_grid(params, causes, options.get("dist", "gamma"), fixed)
+    expected = 0
+    for _, rows in data.groupby("id"):
+        is_truncated = rows["marked"].all() if truncated == "marked" else truncated
+        loglike = subject_loglike(params, rows, causes, grid, is_truncated, KNOTS)
+        expected += rows["w"].iloc[0] * loglike
+    assert_allclose(model.loglike(params), expected, atol=5e-6)
+    if truncated == "marked":
         check_derivatives(model, params)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from risk_set_oracles import ROWS, histories, split
 from statsmodels.tools.numdiff import approx_fprime
 
-from smsurv import HazardModel, MarginalIntensityModel
+from smsurv import HazardModel, MarginalIntensityModel, load
 from smsurv.nonparametric import mean_cumulative
 
 
@@ -104,3 +104,39 @@ def test_bad_requests(data):
         model("x", data).fit(cov_kwds={"groups": np.arange(len(data))})
     with pytest.raises(ValueError, match="no survival.*process='death'"):
         model("1", data, terminal="death").fit().predict(None, [1], "survival")
+
+
+def test_a_weight_repeats_its_subject_within_one_cluster(data, tmp_path):
+    rows = data.assign(w=data["id"] % 4)
+    repeated = rows.loc[rows.index.repeat(rows["w"])]
+    copy = repeated.groupby(level=0).cumcount().to_numpy()
+    repeated = repeated.assign(family=repeated["id"], id=4 * repeated["id"] + copy)
+    res = model("log(t) + z", rows, terminal="death", weights="w").fit()
+    expected = model("log(t) + z", repeated, terminal="death").fit(cov_kwds={"groups": "family"})
+    assert_allclose(res.params, expected.params, atol=1e-6)
+    assert_allclose(res.cov_params(), expected.cov_params(), atol=1e-7)
+    assert_allclose([res.llf, res.qic], [expected.llf, expected.qic])
+    assert_allclose(res.test_proportional_hazards(), expected.test_proportional_hazards(), 1e-4)
+    means = [fit.get_standardized(times=[1, 2]).summary_frame() for fit in (res, expected)]
+    assert_allclose(*means, rtol=1e-5)
+    assert_allclose(rows["w"] @ res.martingale_residuals, 0, atol=1e-4)
+    res.save(tmp_path / "fit")
+    assert_allclose(load(tmp_path / "fit").bse, res.bse)
+
+
+def test_sampling_weights_are_scaled_by_subjects_and_not_by_rows(data):
+    rows = data.assign(w=0.5 + data["id"] % 3)
+    weights = rows.groupby("id")["w"].first()
+    scaled = rows["w"] * weights.sum() / (weights**2).sum()
+    res = model("log(t) + z", rows.assign(w=100 * rows["w"]), sampling_weights="w").fit()
+    expected = model("log(t) + z", rows, weights=scaled).fit()
+    assert_allclose([res.llf, *res.bse], [expected.llf, *expected.bse], rtol=1e-6)
+    assert "Effective subjects" in str(res.summary())
+
+
+@pytest.mark.parametrize("argument", ["weights", "sampling_weights"])
+def test_a_weight_that_varies_names_its_column_and_subjects(data, argument):
+    subject = data["id"].value_counts().idxmax()
+    rows = data.assign(w=np.where(data["id"] == subject, data["stop"], 1))
+    with pytest.raises(ValueError, match=rf"{argument}='w'.* in 1 subject .*: {subject}\."):
+        model("z", rows, **{argument: "w"})
