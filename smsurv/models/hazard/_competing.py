@@ -152,14 +152,15 @@ def _problem(
     sample = with_effective_weights(sample)
     overrides = _by_cause(overrides, causes)
     right_sides = {key: overrides.get(key, formula.right) for key in causes}
+    # The likelihood factors over the causes unless some event lies between two visits.
+    joint = bool(np.any(any_cause.end > any_cause.stop))
+    advice = "use re()." if joint else "use re(), or fit each cause with HazardModel."
     for right in right_sides.values():
-        right.refuse("frailty", "use re(), or fit each cause with HazardModel.")
+        right.refuse("frailty", advice)
     responses = {
         key: replace(any_cause, label=f"Cause {key!r} of {any_cause.label}", event=flags)
         for key, flags in causes.items()
     }
-    # The likelihood factors over the causes unless some event lies between two visits.
-    joint = bool(np.any(any_cause.end > any_cause.stop))
     blocks = partition(len(sample), block_rows=BLOCK_ROWS if joint else None)
     return Problem(
         description=ModelDescription(
