@@ -167,4 +167,7 @@ def test_late_entry_weights_and_a_power_per_cause(right, causes, options, trunca
         expected += rows["w"].iloc[0] * loglike
     assert_allclose(model.loglike(params), expected, atol=5e-6)
     if truncated == "marked":
-        check_derivatives(model, params)
+        direction = np.random.default_rng(1).normal(size=len(params))
+        for function, derivative in [(model.loglike, model.score), (model.score, model.hessian)]:
+            slope = differences(lambda step, f=function: f(params + step[0] * direction), [0])
+            assert_allclose(derivative(params) @ direction, slope[..., 0], rtol=1e-5, atol=1e-5)

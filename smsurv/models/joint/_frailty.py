@@ -87,8 +87,14 @@ class JointFrailty(Frailty):
         return log_variances + powers
 
     def null(self, reduced: FitRecord | None = None) -> NullModel:
-        weights = (0.5, 0.5) if self.association.frailties == 1 else (0.25, 0.5, 0.25)
-        return NullModel(Frailty(), weights)
+        if self.association.frailties == 2:
+            return NullModel(Frailty(), (0.25, 0.5, 0.25))
+        # Estimated powers fit noise even when there is no frailty. With three of them, a test that
+        # took them as fixed would reject nearly half the time, so each counts as a degree. A lone
+        # power counts as fixed, which is the usual test of the model with one terminal event.
+        powers = len(self._estimated_powers)
+        degrees = powers if powers > 1 else 0
+        return NullModel(Frailty(), np.pad([0.5, 0.5], (degrees, 0)).tolist())
 
     def posterior(self, likelihood: Likelihood, raw: Floats) -> Posterior:
         """What each subject's rows say of its frailties, in the order of `subject_labels`."""

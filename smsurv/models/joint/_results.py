@@ -70,8 +70,10 @@ class JointResults(SurvivalResults):
     ) -> FrailtyTest:
         """Test that the frailties' variances are zero, by a likelihood ratio on the boundary.
 
-        The powers alpha and the smoothing count as fixed. Under the null a power has no meaning,
-        so the p-value is too small if powers were estimated, and more so the more there are.
+        The smoothing counts as fixed, and so does a lone estimated power alpha. Under the null it
+        has no meaning, so the p-value is then somewhat too small. With K estimated powers, two or
+        more, the statistic is referred to an equal mixture of chi-squares on K and K + 1 degrees,
+        which is an approximation. Fix the powers for the most reliable test.
 
         Parameters
         ----------

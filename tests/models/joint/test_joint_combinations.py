@@ -118,7 +118,7 @@ def test_the_null_model_of_truncated_causes_has_independent_hazards():
         null += HazardModel.from_formula(f"Surv(start, stop, {event}) ~ log(t) + x", data).fit().llf
     test = res.test_frailty()
     assert_allclose(test.statistic, 2 * (res.llf - null), atol=1e-3)
-    assert_allclose(test.pvalue, chi2.sf(test.statistic, 1) / 2)
+    assert_allclose(test.pvalue, chi2.sf(test.statistic, [2, 3]).mean())
     with pytest.raises(ValueError, match="share one frailty"):
         res.test_frailty(process="cancer")
 
