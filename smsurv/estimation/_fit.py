@@ -14,7 +14,7 @@ from smsurv.results._record import FitRecord
 from smsurv.solver._workers import workers
 
 # The covariances that need no matrix over the levels of a large re().
-_WIDE_COVARIANCES = ("bayes", "corrected")
+_WIDE_COVARIANCES = ("bayes", "corrected", "integrated")
 
 
 class Fit(NamedTuple):
@@ -43,11 +43,6 @@ def fit(problem: Problem, options: FitOptions) -> Fit:
         solution, likelihood = maximize(problem, options, coordinates, clusters, pool)
         uncertainty = Uncertainty(problem, solution, likelihood)
         findings = first_findings(uncertainty)
-        if problem.rows.sampled and not problem.likelihood.working:
-            findings.statistics["QIC"] = uncertainty.qic()
-            findings.notes.append(
-                "Under sampling weights, compare models by QIC, not by AIC or a likelihood ratio."
-            )
         quantities = problem.quantities(problem, findings)
         check_smooths_of_time(problem, findings)
         builder = RecordBuilder(problem, findings, uncertainty)

@@ -140,9 +140,12 @@ def _message(problem: Problem, key: Hashable, bands: Bands, miss: Miss) -> str:
         f"{miss.expected:,.0f}. Its curves there are wrong, and their intervals too narrow."
     )
     if bands.step is not None:
+        advice = "Give each event the interval that it lies in, with Interval(left, right)."
+        if problem.rows.histories is not None:
+            advice = "Interval() is for single events: use finer times, or pwc(t) on those steps."
         return (
             f"{finding} The times are rounded to steps of {bands.step:.4g}, but are taken as "
-            "exact. Give each event the interval that it lies in, with Interval(left, right)."
+            f"exact. {advice}"
         )
     if any(isinstance(margin.spline, AdaptiveSpline) for margin in process.time_margins):
         return f"{finding} Give it more knots there, or add a step with pwc(t, breaks=[...])."

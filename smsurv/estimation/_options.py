@@ -23,7 +23,14 @@ def whole_number(name: str, value: Any, least: int) -> int:
 
 def labelled_values(name: str, given: Any, labels: Sequence[str]) -> Floats:
     """One finite number for each label: in their order, or labelled by them."""
-    if isinstance(given, pd.Series | Mapping) and set(given.keys()) == set(labels):
+    unlabelled = isinstance(given, pd.Series) and given.index.equals(pd.RangeIndex(len(given)))
+    if isinstance(given, pd.Series | Mapping) and not unlabelled:
+        if set(given.keys()) != set(labels):
+            raise ValueError(
+                f"{name} must hold one finite number for each of these {len(labels)} labels: "
+                f"{listing(labels)}. It has {listing(given.keys())}. If its values are already in "
+                "that order, pass them as an array."
+            )
         given = [given[label] for label in labels]
     try:
         values = np.array(given, dtype=float, ndmin=1)

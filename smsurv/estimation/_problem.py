@@ -323,7 +323,7 @@ class Problem:
             raise ValueError(
                 f"{need!r} needs a matrix over the {coordinates.wide:,} levels of "
                 f"{coordinates.terms[-1].label}, and the limit is {MAX_COLUMNS:,}. Use "
-                "cov_type='bayes' or 'corrected', or frailty() in its place."
+                "cov_type='bayes', 'corrected' or 'integrated', or frailty() in its place."
             )
         processes = {
             key: replace(process, hazard=process.hazard.narrowed())

@@ -69,8 +69,8 @@ def first_findings(uncertainty: Uncertainty) -> Findings:
     if problem.frailty.start():
         effects = problem.store.frailty_effects(problem, solution, uncertainty.likelihood)
         findings.fitted_frailty = problem.frailty.report(findings, effects)
-    if problem.likelihood.working:
-        findings.statistics["QIC"] = uncertainty.qic()
+    if problem.likelihood.working or problem.rows.sampled:
+        findings.qic = uncertainty.qic()
         findings.notes.append(
             "The likelihood is a working one: compare models by QIC, not by AIC or a likelihood "
             "ratio."
@@ -173,7 +173,7 @@ class RecordBuilder:
             variances=self._variances(),
             failure=findings.failure,
             notes=findings.notes,
-            statistics=findings.statistics,
+            qic=findings.qic,
             tests=findings.tests,
         )
 

@@ -79,8 +79,10 @@ class Findings:
         What the model's predictions need of its frailty, as `Frailty.report` gives it.
     effects, frailty_covariance : DataFrame or None
         Set to replace the default of one Series of effects, and of independent ones.
-    notes, statistics, tests
-        Sentences, figures and a table of tests for the summary.
+    qic : float or None
+        The criterion of a working likelihood.
+    notes, tests
+        Sentences and a table of tests for the summary.
     """
 
     solution: Solution
@@ -93,7 +95,7 @@ class Findings:
     effects: pd.DataFrame | None = None
     frailty_covariance: pd.DataFrame | None = None
     notes: list[str] = field(default_factory=list)
-    statistics: dict[str, float] = field(default_factory=dict)
+    qic: float | None = None
     tests: pd.DataFrame | None = None
 
     def caution(self, message: str, category: type[Warning]) -> None:

@@ -98,3 +98,11 @@ def test_a_bootstrap_under_the_callers_backend(data, backend, jobs):
         res = model.fit(n_jobs=jobs, **options)
     assert warnings.filters == filters
     assert_allclose(res.bse, model.fit(**options).bse)
+
+
+def test_parameters_are_matched_by_label_or_refused(data):
+    model = smsurv.HazardModel.from_formula("Surv(t, dead) ~ age", data)
+    params = pd.Series({"age": 0.01, "Intercept": -2})
+    assert model.loglike(params) == model.loglike([-2, 0.01])
+    with pytest.raises(ValueError, match="It has 'age', 'constant'"):
+        model.loglike(params.rename({"Intercept": "constant"}))
