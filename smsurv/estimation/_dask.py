@@ -25,6 +25,7 @@ from smsurv.estimation._frailty import SharedFrailty
 from smsurv.estimation._one_hazard import HazardRows, Recipe
 from smsurv.estimation._problem import Problem, RowStore, without_context
 from smsurv.estimation._solution import Solution
+from smsurv.response._frailty import refuse_nesting_and_slopes
 from smsurv.solver._passes import Likelihood, add_up
 from smsurv.solver._remote import RemoteLikelihood
 from smsurv.solver._workers import Workers
@@ -134,6 +135,8 @@ def _refuse_unsupported(recipe: Recipe) -> None:
     response = recipe.formula.responses[0]
     if response.name != "Surv":
         raise ValueError(f"{response.label} {_ELSEWHERE}. Use Surv(), or a pandas frame.")
+    frailties = recipe.formula.right.named("frailty")
+    refuse_nesting_and_slopes(frailties, "A model of a Dask frame", "a pandas or polars frame")
     if recipe.selection.subset is not None:
         raise ValueError(f"subset {_ELSEWHERE}. Filter the frame first: data[data['age'] > 50].")
     for name, given in recipe.selection.arguments.items():

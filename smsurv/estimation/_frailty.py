@@ -10,8 +10,12 @@ import pandas as pd
 from smsurv._types import Bools, Floats, Ints
 from smsurv.estimation._solution import Findings, Variance
 from smsurv.formula._parse import RightSide
-from smsurv.likelihood._laws import SMALLEST_VARIANCE
-from smsurv.prediction._one_hazard import FittedFrailty
+from smsurv.hazard._rules import Integral
+from smsurv.likelihood._frailty import FrailtyBlock, GroupedBlock
+from smsurv.likelihood._groups import Groups
+from smsurv.likelihood._laws import LAWS, SMALLEST_VARIANCE
+from smsurv.likelihood._spells import Spells
+from smsurv.prediction._one_hazard import FittedFrailty, GroupEffects
 from smsurv.response._frailty import FrailtyTerm
 from smsurv.results._record import FitRecord
 from smsurv.solver._coordinates import Coordinates
@@ -32,10 +36,12 @@ class NullModel(NamedTuple):
     """Fewer frailties, and the distribution of the likelihood ratio against them.
 
     That is a mixture of chi-square distributions; ``weights[j]`` is the share of j degrees.
+    `untested` names the parameters that the smaller model keeps in another form.
     """
 
     frailty: "Frailty"
     weights: Sequence[float]
+    untested: Sequence[str] = ()
 
 
 class Frailty:
@@ -127,19 +133,58 @@ class SharedFrailty(Frailty):
             notes.append("Late entries are truncated: the frailty's law is that at time 0.")
         return notes
 
+    @property
+    def block_rows(self) -> int | None:
+        """The rows per block of the likelihood, if not the default."""
+        return None
+
+    def counts(self) -> dict[str, int]:
+        """The counts of its groups, under their headings in a summary."""
+        return {"Groups": len(self.term.levels)}
+
+    def groups(self, rows: Ints, weights: Floats) -> Groups:
+        """The groups of some rows. There is one weight per row of the sample."""
+        return Groups.of(self.term.codes[rows], rows, weights[rows])
+
+    def block(
+        self, spells: Spells, rows: Ints, weights: Floats, before_entry: Integral | None
+    ) -> GroupedBlock:
+        """The likelihood of some rows, which are whole groups."""
+        groups = self.groups(rows, weights)
+        return FrailtyBlock(spells, groups, LAWS[self.term.dist], before_entry)
+
+    def is_frailty_of(self, reduced: FitRecord) -> bool:
+        """Whether another fit has a single frailty, with these groups and this distribution."""
+        if reduced.variances is None:
+            return False
+        distributions = reduced.variances.table["law"]
+        frailties = distributions[distributions.isin(LAWS)]
+        same_distribution = frailties.tolist() == [self.term.dist]
+        return same_distribution and self.term.has_groups_of(frailties.index[0])
+
     def effects(self, likelihood: Likelihood, raw: Floats) -> pd.DataFrame:
         modes = np.zeros(len(self.term.levels))
         for rows, block_modes in likelihood.each("modes", raw):
             modes[self.term.codes[rows]] = block_modes
         return pd.DataFrame({self.term.label: modes}, self.term.levels)
 
-    def report(self, findings: Findings, effects: pd.DataFrame) -> FittedFrailty:
+    def report(self, findings: Findings, effects: pd.DataFrame) -> GroupEffects:
+        return self.report_at(findings, effects[self.term.label].to_numpy(), -1)
+
+    def report_at(self, findings: Findings, modes: Floats, from_end: int) -> FittedFrailty:
+        """`report`, given the groups' modes and the negative place of the log variance."""
         term = self.term
-        variance, error = findings.variance_at(-1)
-        modes = effects[term.label].to_numpy() if variance else np.zeros(len(effects))
-        predicted = pd.Series(modes, effects.index.rename(term.group.text))
+        variance, error = findings.variance_at(from_end)
+        if not variance:
+            modes = np.zeros(len(modes))
+        predicted = pd.Series(modes, term.levels.rename(term.group.text))
         findings.variances.insert(
             self.place, Variance(term.label, term.dist, variance, error, predicted)
         )
-        position = len(findings.solution.raw) - 1 if variance else None
+        position = len(findings.solution.raw) + from_end if variance else None
         return FittedFrailty(term.dist, position, term.group, predicted)
+
+
+def has_frailty(record: FitRecord) -> bool:
+    """Whether a fit integrates over any frailty."""
+    return any(term.kind == "variance" for term in record.terms)

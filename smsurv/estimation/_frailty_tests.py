@@ -92,7 +92,7 @@ def frailty_test(
     start = np.append(solution.estimate.params[:hazard_size], null.frailty.start())
     null_llf = _refit(smaller, solution, smaller.coordinates(solution.options.select), start)
     variances = _variance_places(solution)
-    kept = set(smaller.coordinates().names)
+    kept = {*smaller.coordinates().names, *null.untested}
     dropped = variances[[record.names[place] not in kept for place in variances]]
     return _test(solution, null_llf, null.weights, _design_effect(solution, record, dropped))
 

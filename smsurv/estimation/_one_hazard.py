@@ -11,25 +11,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smsurv._types import Bools, Floats, Ints
+from smsurv._types import Floats, Ints
 from smsurv.design._build import BuiltHazard
 from smsurv.design._smooths import require_groups
 from smsurv.design._terms import Training
 from smsurv.estimation._frailty import Frailty, SharedFrailty
 from smsurv.estimation._independent import constant_hazards, independent_blocks
+from smsurv.estimation._nested_frailty import NestedFrailty
 from smsurv.estimation._population import PopulationRates
 from smsurv.estimation._problem import LikelihoodBuilder, Problem
 from smsurv.estimation._process import Process, check_estimable, learn_hazard, training_rows
 from smsurv.estimation._rows import ModelRows
+from smsurv.estimation._slope_frailty import SlopeFrailty
 from smsurv.estimation._solution import Solution
 from smsurv.estimation._weights import with_effective_weights
 from smsurv.formula._parse import ParsedFormula, RightSide
 from smsurv.likelihood._block import Block
-from smsurv.likelihood._frailty import FrailtyBlock
-from smsurv.likelihood._groups import Groups
-from smsurv.likelihood._laws import LAWS
 from smsurv.likelihood._spells import integral
-from smsurv.response._frailty import FrailtyTerm
+from smsurv.response._frailty import FrailtyTerm, refuse_nesting_and_slopes
 from smsurv.response._intervals import read_interval
 from smsurv.response._sample import Sample, partition
 from smsurv.response._selection import Selection
@@ -43,13 +42,28 @@ def _most_levels(right: RightSide, sample: Sample) -> int:
     return max((len(pd.unique(sample.table[name])) for name in columns if name), default=0)
 
 
-def _truncated_rows(
-    term: FrailtyTerm, survival: Survival, sample: Sample, whole_groups: bool
-) -> Bools:
+def _read_frailty(
+    formula: ParsedFormula, survival: Survival, sample: Sample, whole_groups: bool
+) -> SharedFrailty | None:
+    """One shared frailty, two nested ones, or one with a slope, as the formula has."""
+    right = formula.right
+    calls = right.named("frailty")
+    if not calls:
+        return None
+    if formula.responses[0].name == "Interval":
+        refuse_nesting_and_slopes(calls, "A model of Interval()", "exact times, in Surv()")
+    if len(calls) > 1:
+        return NestedFrailty.read(right, survival, sample)
+
+    term = FrailtyTerm.read(calls[0], sample)
     # Rows that are not whole groups cannot be asked to explain their starts.
-    if not whole_groups and "truncated" not in term.call.arguments:
-        return np.zeros(len(sample), dtype=bool)
-    return term.truncated_rows(survival, sample)
+    truncated = np.zeros(len(sample), dtype=bool)
+    if whole_groups or "truncated" in term.call.arguments:
+        truncated = term.truncated_rows(survival, sample)
+    shared = SharedFrailty.of(term, right, sample.weights(), truncated)
+    if "slope" in term.call.arguments:
+        return SlopeFrailty.around(shared, survival, sample)
+    return shared
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,13 +92,10 @@ class HazardRows:
         else:
             survival, sample = read_survival(response, sample)
         sample = with_effective_weights(sample)
-        shared = None
-        term = FrailtyTerm.find(formula.right, sample)
-        if term is not None:
-            truncated = _truncated_rows(term, survival, sample, whole_groups)
-            shared = SharedFrailty.of(term, formula.right, sample.weights(), truncated)
-        groups = None if term is None else term.codes
-        blocks = partition(len(sample), groups, least=_most_levels(formula.right, sample))
+        shared = _read_frailty(formula, survival, sample, whole_groups)
+        groups = None if shared is None else shared.term.codes
+        block_rows = None if shared is None else shared.block_rows
+        blocks = partition(len(sample), groups, block_rows, least=_most_levels(formula.right, sample))
         return cls(formula, sample, survival, shared, blocks, knot_times)
 
     @property
@@ -112,9 +123,13 @@ class HazardRows:
         counts = self.survival.counts()
         clusters = None
         if self.shared is not None:
-            counts["Groups"] = len(self.shared.term.levels)
+            counts |= self.shared.counts()
             clusters = self.shared.term.codes
-        return ModelRows(self.sample, self.survival.to_frame(), counts, clusters, None, identity)
+        subjects = None
+        if isinstance(self.shared, NestedFrailty):
+            subjects = self.shared.subjects(self.survival)
+        outcome = self.survival.to_frame()
+        return ModelRows(self.sample, outcome, counts, clusters, subjects, identity)
 
     def process(self, hazard: BuiltHazard, population: PopulationRates | None = None) -> Process:
         return Process(self.survival, hazard, self.sample.table, self.blocks, population)
@@ -155,13 +170,12 @@ def _blocks(problem: Problem, nodes: int, weights: Floats) -> Sequence[Block]:
     entry = np.where(frailty.truncated, process.survival.start, 0)
     blocks = []
     for rows, spells in process.spells(rule, process.survival.start - entry):
-        groups = Groups.of(frailty.term.codes[rows], rows, weights[rows])
         before_entry = None
         if entry[rows].any():
             zero = np.zeros(len(rows))
             exposure = process.exposure(rows, zero, entry[rows])
             before_entry = integral(rule, spells.rows, zero, entry[rows], exposure)
-        blocks.append(FrailtyBlock(spells, groups, LAWS[frailty.term.dist], before_entry))
+        blocks.append(frailty.block(spells, rows, weights, before_entry))
     return blocks
 
 

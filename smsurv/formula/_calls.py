@@ -29,12 +29,12 @@ SIGNATURES = {
     "ti": _TENSOR,
     "mspline": Signature(("x", "k", "knots"), 1),
     "re": Signature(("g", "x"), 1),
-    "frailty": Signature(("g", "dist", "truncated"), 1),
+    "frailty": Signature(("g", "dist", "truncated", "slope"), 1),
     "offset": Signature(("x",), 1),
     "strata": Signature((), margins=True),
 }
 # The arguments that hold one value per row; a string in their place names a column.
-DATA_ARGUMENTS = ("x", "g", "by", "truncated")
+DATA_ARGUMENTS = ("x", "g", "by", "truncated", "slope")
 # Each response with two arguments, and with more.
 RESPONSES = {
     "Surv": (Signature(("time", "event"), 2), Signature(("start", "stop", "event"), 3)),

@@ -1,355 +1,255 @@
-"""The likelihood of groups that share a frailty Z, integrated out.
+"""The likelihood of groups whose frailties are integrated out.
 
-For a group of weight w, with D events of log hazard x and the total cumulative hazard H,
+For a group of weight w, whose rows have the cumulative hazards H and whose events have the log
+hazards x,
 
-    l = sum over groups of w (sum over events of x  +  K(D, H, psi)  -  K(0, H0, psi))
+    l = sum over groups of w (I(x, H)  -  I(no events, H0))
 
-where ``K(D, H, psi) = log E[Z**D exp(-Z H)]``. The last term is there only with truncated
-entries: it conditions on surviving H0, the cumulative hazard before them.
+where I is the logarithm of the group's likelihood, integrated over its frailties. The last term is
+there only with truncated entries: it conditions on surviving H0, the cumulative hazards before
+them. Each kind of frailty supplies I, as a `Posterior`.
 
-An excess or an interval-censored event adds ``f(x + b)``, where ``b = log Z``, and no longer
-factors out of the expectation. The first two terms then become one numerical integral,
-
-    log E[exp(sum over events of f(x + b)  -  Z H)]
-
-Its gradient is the posterior mean of the exponent's gradient. Its Hessian is the posterior mean
-of the exponent's Hessian, plus the posterior covariance of that gradient.
-
-The p raw coefficients are the hazard's, then psi, the logarithm of the frailty's variance.
+The p raw coefficients are the hazard's, then the k parameters of the frailties.
 """
 
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from smsurv._types import Floats, Ints
 from smsurv.hazard._rules import Integral
 from smsurv.hazard._values import Values
 from smsurv.likelihood._block import Block, Sums
 from smsurv.likelihood._events import EventTerms
-from smsurv.likelihood._groups import Groups, posterior_weights
-from smsurv.likelihood._laws import GroupIntegral, Law
+from smsurv.likelihood._groups import Groups
+from smsurv.likelihood._laws import Law
+from smsurv.likelihood._shared_integral import SharedIntegral
 from smsurv.likelihood._spells import Spells
 
-# The trapezoid rule in s, after ``b = mode + scale * sinh(s)``. It reaches 74 scales from the
-# mode, and so also suits the gamma's long tail.
-_GRID = np.linspace(-5, 5, 81)
-_GRID_SPACING = 1 / 8
-_OFFSETS = np.sinh(_GRID)
-_LOG_WIDTHS = np.log(np.cosh(_GRID) * _GRID_SPACING)
-# Far nodes have no weight, and are held here so that their frailty does not overflow.
-_HIGHEST_LOG_FRAILTY = 50
 
-# Newton's method for the posterior mode. From the flat side of ``exp(b)`` a step overshoots, so
-# steps are bounded. The tolerance is in scales, and so small that the nodes move smoothly.
-_MOST_MODE_STEPS = 200
-_LONGEST_MODE_STEP = 1
-_MODE_TOLERANCE = 1e-7
+class Evidence(NamedTuple):
+    """What is seen of some rows, at given coefficients of the hazard.
 
-# A deviation below this adds less than rounding error to a covariance.
-_NEGLIGIBLE_DEVIATION = 1e-9
+    Attributes
+    ----------
+    cumhaz : Values
+        H, for each row.
+    events : ndarray of shape (events,)
+        The rows with an event.
+    at_events : Values or None
+        x; None for the time before entry, which has no events.
+    terms : EventTerms or None
+        What an event adds as a function f of x; None if it adds x itself.
+    """
 
-
-@dataclass(frozen=True, eq=False)
-class _IntegralTerm:
-    """A term ``sign * K(D, H, psi)`` of each group, and the cumulative hazards that make up H."""
-
-    sign: float
     cumhaz: Values
-    integral: GroupIntegral
+    events: Ints
+    at_events: Values | None = None
+    terms: EventTerms | None = None
+
+    @property
+    def x(self) -> Floats:
+        """The values of x, of shape (events,)."""
+        return np.zeros(0) if self.at_events is None else self.at_events.value
+
+    def x_gradients(self) -> Floats:
+        """The gradients of x in the hazard's coefficients, of shape (events, p - k)."""
+        assert self.at_events is not None
+        return self.at_events.jacobian()
 
 
-@dataclass(frozen=True, eq=False)
-class _EventMoments:
-    """Posterior moments of the events inside the integral, where ``f' = f'(x + b)``.
+class Posterior(ABC):
+    """The integral I of each group, with its derivatives, which are posterior moments.
 
     Attributes
     ----------
-    mean_slope, mean_curvature : ndarray of shape (events,)
-        The means of f' and f''.
-    with_frailty, with_psi : ndarray of shape (events,)
-        The covariances of f' with Z, and with the derivative of the log density in psi.
-    deviations : ndarray of shape (events, nodes)
-        f' less its mean, times the root of the node's posterior weight.
+    evidence : Evidence
+    value : ndarray of shape (groups,)
+        I.
+    cumhaz_slopes : ndarray of shape (rows,)
+        Its derivatives in H, which are minus the rows' posterior mean frailties.
+    event_slopes : ndarray of shape (events,)
+        Its derivatives in x.
+    frailty_scores : ndarray of shape (groups, k)
+        Its derivatives in the parameters of the frailties.
     """
 
-    mean_slope: Floats
-    mean_curvature: Floats
-    with_frailty: Floats
-    with_psi: Floats
-    deviations: Floats
+    evidence: Evidence
+    value: Floats
+    cumhaz_slopes: Floats
+    event_slopes: Floats
+    frailty_scores: Floats
+
+    @abstractmethod
+    def hessian(self) -> Floats:
+        """The Hessian of the weighted sum of I, of shape (p, p), as if H and x were linear."""
+
+    @abstractmethod
+    def modes(self) -> tuple[Ints, Floats]:
+        """A row of each of the smallest groups, and the posterior modes of its log frailties."""
 
 
-@dataclass(frozen=True, eq=False)
-class _Evaluation:
-    """Each group's log-likelihood, and what its derivatives are made of.
-
-    Attributes
-    ----------
-    llf : ndarray of shape (groups,)
-    at_events : Values
-        x.
-    follow_up, entry : _IntegralTerm
-        The integral of what was seen, and that of surviving to entry, if there is one.
-    event_moments : _EventMoments or None
-        None if the events factor out of the integral.
-    """
-
-    llf: Floats
-    at_events: Values
-    follow_up: _IntegralTerm
-    entry: _IntegralTerm | None
-    event_moments: _EventMoments | None
-
-    @property
-    def integral_terms(self) -> list[_IntegralTerm]:
-        """The one or two integrals."""
-        return [self.follow_up] if self.entry is None else [self.follow_up, self.entry]
-
-    @property
-    def event_slopes(self) -> Floats | float:
-        """The derivative of the log-likelihood in each event's x."""
-        return 1 if self.event_moments is None else self.event_moments.mean_slope
+def bordered(in_hazard: Floats, across: Floats, in_frailties: Floats) -> Floats:
+    """A symmetric matrix from its parts, of shapes (p - k, p - k), (k, p - k) and (k, k)."""
+    return np.vstack([np.hstack([in_hazard, across.T]), np.hstack([across, in_frailties])])
 
 
-def _sum_over_nodes(weights: Floats, values: Floats) -> Floats:
-    """The sum of ``weights * values`` along each row."""
-    return np.einsum("iq,iq->i", weights, values)
-
-
-class FrailtyBlock(Block):
-    """Whole groups of spells.
+class GroupedBlock(Block):
+    """Whole groups of spells. A subclass integrates over their frailties.
 
     Parameters
     ----------
     spells : Spells
     groups : Groups
-    law : Law
-        The distribution of the frailty.
-    before_entry : Integral, optional
+        The independent groups.
+    before_entry : Integral or None
         Gives each row's cumulative hazard up to a truncated entry.
     """
+
+    # k, the number of the frailties' parameters.
+    frailty_size: int
+
+    def __init__(self, spells: Spells, groups: Groups, before_entry: Integral | None) -> None:
+        self.spells = spells
+        self.groups = groups
+        self.before_entry = before_entry
+        self.row_weights = groups.weights[groups.codes]
+        self.event_weights = self.row_weights[spells.events]
+
+    @abstractmethod
+    def posterior(self, evidence: Evidence, parameters: Floats) -> Posterior:
+        """Integrate over the frailties, at their k parameters."""
+
+    def loglike(self, raw: Floats) -> float:
+        """The log-likelihood alone."""
+        return self._llf(self._follow_up(raw, 1), self._entry(raw, 1))
+
+    def scores(self, raw: Floats) -> tuple[Ints, Floats]:
+        """A row of each group, and the group's score."""
+        local_scores, frailty_scores = self._scores(self._follow_up(raw, 1), self._entry(raw, 1))
+        hazard_scores = self.groups.total(self.spells.rows.expand(local_scores))
+        return self.groups.positions, np.hstack([hazard_scores, frailty_scores])
+
+    def evaluate(self, raw: Floats) -> Sums:
+        """The log-likelihood, the score and the information."""
+        follow_up = self._follow_up(raw, 2)
+        entry = self._entry(raw, 2)
+        local_scores, frailty_scores = self._scores(follow_up, entry)
+        score = np.append(self.spells.rows.pull(local_scores), frailty_scores.sum(axis=0))
+        hessian = self._hessian(follow_up)
+        if entry is not None:
+            hessian -= self._hessian(entry)
+        return Sums(self._llf(follow_up, entry), score, -hessian)
+
+    def modes(self, raw: Floats) -> tuple[Ints, Floats]:
+        """A row of each of the smallest groups, and the posterior modes of its log frailties."""
+        return self._follow_up(raw, 1).modes()
+
+    def attributed(self, raw: Floats) -> tuple[Floats, Floats]:
+        """Each row's events that are due to the modelled hazard, and its posterior mean frailty."""
+        follow_up = self._follow_up(raw, 1)
+        events = np.zeros(len(self.groups.codes))
+        events[self.spells.events] = follow_up.event_slopes
+        return events, -follow_up.cumhaz_slopes
+
+    def _follow_up(self, raw: Floats, order: int) -> Posterior:
+        """The integral of what was seen, with the derivatives of H up to `order`."""
+        spells = self.spells
+        local = spells.rows.local(raw[: -self.frailty_size])
+        cumhaz = spells.cumhaz(local, order)
+        evidence = Evidence(cumhaz, spells.events, spells.at_events(local), spells.terms)
+        return self.posterior(evidence, raw[-self.frailty_size :])
+
+    def _entry(self, raw: Floats, order: int) -> Posterior | None:
+        """The integral of surviving to the truncated entries, if there are any."""
+        if self.before_entry is None:
+            return None
+        local = self.spells.rows.local(raw[: -self.frailty_size])
+        evidence = Evidence(self.before_entry(local, order), np.zeros(0, dtype=np.intp))
+        return self.posterior(evidence, raw[-self.frailty_size :])
+
+    def _llf(self, follow_up: Posterior, entry: Posterior | None) -> float:
+        by_group = follow_up.value if entry is None else follow_up.value - entry.value
+        return float(self.groups.weights @ by_group)
+
+    def _local_scores(self, posterior: Posterior) -> Floats:
+        """Each row's weighted gradient of I in its local coefficients."""
+        evidence = posterior.evidence
+        scores = evidence.cumhaz.local_sums(self.row_weights * posterior.cumhaz_slopes)
+        if evidence.at_events is not None:
+            scores += evidence.at_events.local_sums(self.event_weights * posterior.event_slopes)
+        return scores
+
+    def _scores(self, follow_up: Posterior, entry: Posterior | None) -> tuple[Floats, Floats]:
+        """Each row's score in its local coefficients, and each group's in the frailties'."""
+        local_scores = self._local_scores(follow_up)
+        frailty_scores = follow_up.frailty_scores
+        if entry is not None:
+            local_scores -= self._local_scores(entry)
+            frailty_scores = frailty_scores - entry.frailty_scores
+        return local_scores, self.groups.weights[:, None] * frailty_scores
+
+    def _hessian(self, posterior: Posterior) -> Floats:
+        """The posterior's Hessian, plus the second derivatives of H and x times their slopes."""
+        hessian = posterior.hessian()
+        in_hazard = hessian[: -self.frailty_size, : -self.frailty_size]
+        in_hazard += posterior.evidence.cumhaz.hessian(self.row_weights * posterior.cumhaz_slopes)
+        at_events = posterior.evidence.at_events
+        if at_events is not None and at_events.bend is not None:
+            in_hazard += at_events.hessian(self.event_weights * posterior.event_slopes)
+        return hessian
+
+
+class _SharedPosterior(Posterior):
+    """The posterior of one frailty per group, which reads only the total H of the group's rows."""
+
+    def __init__(self, evidence: Evidence, groups: Groups, law: Law, variance: float) -> None:
+        self.evidence = evidence
+        self.groups = groups
+        self.shared = SharedIntegral(groups, law, evidence.events, evidence.terms)
+        cumhaz = groups.total(evidence.cumhaz.value)
+        self.integral, self.event_moments = self.shared(evidence.x, cumhaz, variance)
+
+        self.value = self.integral.value
+        self.cumhaz_slopes = self.integral.d_h[groups.codes]
+        self.frailty_scores = self.integral.d_psi[:, None]
+        if self.event_moments is None:
+            self.event_slopes = np.ones(len(evidence.events))
+        else:
+            self.event_slopes = self.event_moments.mean_slope
+
+    def hessian(self) -> Floats:
+        """``K_hh H' H'^T`` in the hazard's coefficients, ``K_hpsi H'`` across, and ``K_psipsi``."""
+        weights = self.groups.weights
+        gradients = self.groups.total(self.evidence.cumhaz.jacobian())
+        in_hazard = (gradients.T * (weights * self.integral.d_hh)) @ gradients
+        across = (weights * self.integral.d_hpsi) @ gradients
+        if self.event_moments is not None:
+            from_events, events_across = self.shared.event_hessian(
+                weights, self.event_moments, self.evidence.x_gradients(), gradients
+            )
+            in_hazard += from_events
+            across += events_across
+        return bordered(in_hazard, across[None], np.array([[weights @ self.integral.d_psipsi]]))
+
+    def modes(self) -> tuple[Ints, Floats]:
+        return self.groups.positions, self.integral.mode
+
+
+class FrailtyBlock(GroupedBlock):
+    """Groups that each share one frailty, whose parameter is the logarithm of its variance.
+
+    `law` is the frailty's distribution. The other arguments are those of `GroupedBlock`.
+    """
+
+    frailty_size = 1
 
     def __init__(
         self, spells: Spells, groups: Groups, law: Law, before_entry: Integral | None = None
     ) -> None:
-        self.spells = spells
-        self.groups = groups
+        super().__init__(spells, groups, before_entry)
         self.law = law
-        self.before_entry = before_entry
-        self.event_groups = groups.codes[spells.events]
-        self.counts = np.bincount(self.event_groups, minlength=len(groups)).astype(float)
 
-    def loglike(self, raw: Floats) -> float:
-        """The log-likelihood alone."""
-        return float(self.groups.weights @ self._evaluation(raw, 1).llf)
-
-    def scores(self, raw: Floats) -> tuple[Ints, Floats]:
-        """A row of each group, and the group's score."""
-        local_scores, psi_scores = self._weighted_scores(self._evaluation(raw, 1))
-        hazard_scores = self.groups.total(self.spells.rows.expand(local_scores))
-        return self.groups.positions, np.column_stack([hazard_scores, psi_scores])
-
-    def evaluate(self, raw: Floats) -> Sums:
-        """The log-likelihood, the score and the information.
-
-        With primes for derivatives in the hazard's coefficients, each K adds to the Hessian
-        ``K_h H'' + K_hh H' H'^T`` in those coefficients, ``K_hpsi H'`` across, and ``K_psipsi``.
-        """
-        evaluation = self._evaluation(raw, 2)
-        groups = self.groups
-        at_events = evaluation.at_events
-        local_scores, psi_scores = self._weighted_scores(evaluation)
-
-        hessian = np.zeros((len(raw), len(raw)))
-        for term in evaluation.integral_terms:
-            weights = term.sign * groups.weights
-            integral = term.integral
-            gradients = groups.total(term.cumhaz.jacobian())
-            hessian[:-1, :-1] += term.cumhaz.hessian((weights * integral.d_h)[groups.codes])
-            hessian[:-1, :-1] += (gradients.T * (weights * integral.d_hh)) @ gradients
-            hessian[-1, :-1] += (weights * integral.d_hpsi) @ gradients
-            hessian[-1, -1] += weights @ integral.d_psipsi
-            if term is evaluation.follow_up and evaluation.event_moments is not None:
-                self._add_event_moments(hessian, at_events, evaluation.event_moments, gradients)
-        if at_events.bend is not None:
-            event_weights = groups.weights[self.event_groups] * evaluation.event_slopes
-            hessian[:-1, :-1] += at_events.hessian(event_weights)
-        hessian[:-1, -1] = hessian[-1, :-1]
-
-        score = np.append(self.spells.rows.pull(local_scores), psi_scores.sum())
-        return Sums(float(groups.weights @ evaluation.llf), score, -hessian)
-
-    def modes(self, raw: Floats) -> tuple[Ints, Floats]:
-        """A row of each group, and the posterior mode of the group's log frailty."""
-        return self.groups.positions, self._evaluation(raw, 1).follow_up.integral.mode
-
-    def attributed(self, raw: Floats) -> tuple[Floats, Floats]:
-        """Each row's events that are due to the modelled hazard, and its posterior mean frailty."""
-        evaluation = self._evaluation(raw, 1)
-        events = np.zeros(len(self.groups.codes))
-        events[self.spells.events] = evaluation.event_slopes
-        return events, -evaluation.follow_up.integral.d_h[self.groups.codes]
-
-    def _evaluation(self, raw: Floats, order: int) -> _Evaluation:
-        """Each group's log-likelihood, with the derivatives of H up to `order`."""
-        groups = self.groups
-        spells = self.spells
-        variance = np.exp(raw[-1])
-        local = spells.rows.local(raw[:-1])
-        at_events = spells.at_events(local)
-        cumhaz = spells.cumhaz(local, order)
-        llf = np.zeros(len(groups))
-
-        entry = None
-        if self.before_entry is not None:
-            entry_cumhaz = self.before_entry(local, order)
-            no_events = np.zeros(len(groups))
-            selection = self.law.integral(no_events, groups.total(entry_cumhaz.value), variance)
-            entry = _IntegralTerm(-1, entry_cumhaz, selection)
-            llf -= selection.value
-
-        group_cumhaz = groups.total(cumhaz.value)
-        if spells.terms is None:
-            integral = self.law.integral(self.counts, group_cumhaz, variance)
-            event_moments = None
-            llf += groups.total(at_events.value, spells.events)
-        else:
-            integral, event_moments = self._integral_with_events(
-                at_events.value, spells.terms, group_cumhaz, variance
-            )
-        follow_up = _IntegralTerm(1, cumhaz, integral)
-        return _Evaluation(llf + integral.value, at_events, follow_up, entry, event_moments)
-
-    def _weighted_scores(self, evaluation: _Evaluation) -> tuple[Floats, Floats]:
-        """Each row's score in its local coefficients, and each group's score in psi."""
-        weights = self.groups.weights
-        event_weights = weights[self.event_groups] * evaluation.event_slopes
-        local_scores = evaluation.at_events.local_sums(event_weights)
-        psi_scores = np.zeros(len(weights))
-        for term in evaluation.integral_terms:
-            cumhaz_slopes = term.sign * weights * term.integral.d_h
-            local_scores += term.cumhaz.local_sums(cumhaz_slopes[self.groups.codes])
-            psi_scores += term.sign * weights * term.integral.d_psi
-        return local_scores, psi_scores
-
-    def _mode_and_scale(
-        self, x: Floats, event_terms: EventTerms, cumhaz: Floats, variance: float
-    ) -> tuple[Floats, Floats]:
-        """Each group's posterior mode of b, and the posterior's width there."""
-        mode = self.law.integral(self.counts, cumhaz, variance).mode
-        for _ in range(_MOST_MODE_STEPS):
-            terms = event_terms(x + mode[self.event_groups])
-            events_slope = self.groups.total(terms.slope, self.spells.events)
-            events_curvature = self.groups.total(terms.curvature, self.spells.events)
-            expected = cumhaz * np.exp(mode)
-            prior = self.law.kernel(mode, variance)
-            # Excess events make the posterior less concave, or not at all, so they are left out.
-            scale = (expected - prior.curvature - np.minimum(events_curvature, 0)) ** -0.5
-            step = (events_slope - expected + prior.slope) * scale**2
-            step = np.clip(step, -_LONGEST_MODE_STEP, _LONGEST_MODE_STEP)
-            mode = mode + step
-            if not np.any(np.abs(step) > _MODE_TOLERANCE * scale):
-                break
-        return mode, scale
-
-    def _integral_with_events(
-        self, x: Floats, event_terms: EventTerms, cumhaz: Floats, variance: float
-    ) -> tuple[GroupIntegral, _EventMoments]:
-        """``log E[exp(sum of f(x + b) - Z H)]`` for each group, by adaptive quadrature.
-
-        Parameters
-        ----------
-        x : ndarray of shape (events,)
-        event_terms : EventTerms
-            f.
-        cumhaz : ndarray of shape (groups,)
-            H.
-        variance : float
-
-        Returns
-        -------
-        GroupIntegral
-            The integral, with its derivatives in H and psi.
-        _EventMoments
-            What its derivatives in x are made of.
-        """
-        event_groups = self.event_groups
-        mode, scale = self._mode_and_scale(x, event_terms, cumhaz, variance)
-        b = np.minimum(mode[:, None] + scale[:, None] * _OFFSETS, _HIGHEST_LOG_FRAILTY)
-        frailty = np.exp(b)
-        density = self.law.log_density(b, variance)
-        terms = event_terms(x[:, None] + b[event_groups])
-        from_events = self.groups.total(terms.value, self.spells.events)
-        log_integrand = from_events - cumhaz[:, None] * frailty + density.value
-        log_sum, mass = posterior_weights(log_integrand + _LOG_WIDTHS)
-
-        mean_frailty = _sum_over_nodes(mass, frailty)
-        mean_psi_score = _sum_over_nodes(mass, density.slope)
-        centred_frailty = frailty - mean_frailty[:, None]
-        centred_psi_score = density.slope - mean_psi_score[:, None]
-        weighted_frailty = mass * centred_frailty
-        weighted_psi_score = mass * centred_psi_score
-        psi_score_variance = _sum_over_nodes(weighted_psi_score, centred_psi_score)
-        integral = GroupIntegral(
-            value=log_sum + np.log(scale),
-            d_h=-mean_frailty,
-            d_psi=mean_psi_score,
-            d_hh=_sum_over_nodes(weighted_frailty, centred_frailty),
-            d_hpsi=-_sum_over_nodes(weighted_frailty, centred_psi_score),
-            d_psipsi=_sum_over_nodes(mass, density.curvature) + psi_score_variance,
-            mode=mode,
-        )
-
-        event_mass = mass[event_groups]
-        mean_slope = _sum_over_nodes(event_mass, terms.slope)
-        centred_slope = terms.slope - mean_slope[:, None]
-        moments = _EventMoments(
-            mean_slope=mean_slope,
-            mean_curvature=_sum_over_nodes(event_mass, terms.curvature),
-            with_frailty=_sum_over_nodes(weighted_frailty[event_groups], centred_slope),
-            with_psi=_sum_over_nodes(weighted_psi_score[event_groups], centred_slope),
-            deviations=centred_slope * np.sqrt(event_mass),
-        )
-        return integral, moments
-
-    def _add_event_moments(
-        self, hessian: Floats, at_events: Values, moments: _EventMoments, cumhaz_gradients: Floats
-    ) -> None:
-        """Add to the Hessian the posterior moments that involve the events.
-
-        In the hazard's coefficients a group adds ``sum of E[f''] x' x'^T + var(sum of f' x')``,
-        less ``sum of cov(f', Z) x' H'^T`` and its transpose.
-
-        Parameters
-        ----------
-        hessian : ndarray of shape (p, p)
-            It is changed in place, but for its last column.
-        at_events : Values
-        moments : _EventMoments
-        cumhaz_gradients : ndarray of shape (groups, p - 1)
-            H'.
-        """
-        event_groups = self.event_groups
-        gradients = at_events.jacobian()
-        weights = self.groups.weights[event_groups]
-        alone = self.counts[event_groups] == 1
-
-        slope_variance = _sum_over_nodes(moments.deviations, moments.deviations)
-        curvature = moments.mean_curvature + alone * slope_variance
-        within_events = (gradients.T * (weights * curvature)) @ gradients
-        with_frailty = gradients.T * (weights * moments.with_frailty)
-        with_cumhaz = with_frailty @ cumhaz_gradients[event_groups]
-        hessian[:-1, :-1] += within_events - with_cumhaz - with_cumhaz.T
-        hessian[-1, :-1] += (weights * moments.with_psi) @ gradients
-
-        # Events that share a group covary. Sum them in each cell, which is a group at a node.
-        matters = ~alone[:, None] & (np.abs(moments.deviations) > _NEGLIGIBLE_DEVIATION)
-        event, node = np.nonzero(matters)
-        if len(event):
-            _, cells = np.unique(event_groups[event] * len(_GRID) + node, return_inverse=True)
-            entries = moments.deviations[event, node] * np.sqrt(weights[event])
-            by_cell = csr_array((entries, (cells, event)), shape=(cells.max() + 1, len(gradients)))
-            cell_gradients = by_cell @ gradients
-            hessian[:-1, :-1] += cell_gradients.T @ cell_gradients
+    def posterior(self, evidence: Evidence, parameters: Floats) -> Posterior:
+        return _SharedPosterior(evidence, self.groups, self.law, np.exp(parameters[0]))

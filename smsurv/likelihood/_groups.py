@@ -34,12 +34,22 @@ class Groups:
     def __len__(self) -> int:
         return len(self.weights)
 
-    def total(self, values: Floats, index: Ints | None = None) -> Floats:
-        """Sum values within each group. There is one per row, or one per entry of `index`."""
+    def total(
+        self, values: Floats, index: Ints | None = None, weights: Floats | None = None
+    ) -> Floats:
+        """Sum values within each group, times any `weights`.
+
+        There is one value per row, or one per entry of `index`.
+        """
         codes = self.codes if index is None else self.codes[index]
-        if values.ndim == 1:
-            return np.bincount(codes, values, len(self))
-        return group_sums(values, codes, len(self))
+        if values.ndim > 1:
+            return group_sums(values, codes, len(self), weights)
+        return np.bincount(codes, values if weights is None else weights * values, len(self))
+
+
+def sum_over_nodes(weights: Floats, values: Floats) -> Floats:
+    """The sum of ``weights * values`` along each row: under posterior weights, a mean."""
+    return np.einsum("iq,iq->i", weights, values)
 
 
 def posterior_weights(log_integrand: Floats) -> tuple[Floats, Floats]:

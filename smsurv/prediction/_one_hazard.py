@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,24 @@ from smsurv.prediction._quantity import Formula, Quantities, Quantity, Request
 
 HAZARD_QUANTITIES = ("hazard", "log_hazard", "cumhaz", "survival", "rmst")
 # The integral over a frailty takes a cumulative hazard up to this, whose square is still finite.
-_LARGEST_CUMHAZ = 1e150
+LARGEST_CUMHAZ = 1e150
+
+
+class GroupEffects(Protocol):
+    """What predictions need of the fitted frailties of one hazard."""
+
+    @property
+    def group_columns(self) -> Sequence[str]:
+        """The columns that `of_rows` reads."""
+
+    def of_rows(self, evaluator: HazardEvaluator) -> Floats:
+        """The predicted log frailty of each row, of shape (size, 1)."""
+
+    def marginal(self, key: Hashable) -> "Marginal | None":
+        """The hazard `key` with the frailties integrated out; None if every variance is zero."""
+
+    def without_groups(self) -> Self:
+        """The same without the groups' labels and effects."""
 
 
 @saved("frailty", "dist position group effects")
@@ -35,9 +52,19 @@ class FittedFrailty:
     group: Expression
     effects: pd.Series | None
 
+    @property
+    def group_columns(self) -> Sequence[str]:
+        return self.group.columns
+
     def of_rows(self, evaluator: HazardEvaluator) -> Floats:
         """The predicted log frailty of each row's group, of shape (size, 1)."""
         return group_effects(self.group, self.effects, evaluator)[:, None]
+
+    def marginal(self, key: Hashable) -> "Marginal | None":
+        return None if self.position is None else Marginal(key, self.dist, self.position)
+
+    def without_groups(self) -> Self:
+        return replace(self, effects=None)
 
 
 def group_effects(group: Expression, effects: Any, evaluator: HazardEvaluator) -> Floats:
@@ -58,7 +85,7 @@ class Conditional:
     """
 
     key: Hashable
-    frailty: FittedFrailty | None = None
+    frailty: GroupEffects | None = None
 
     def _scaled(self, evaluator: HazardEvaluator, dual: Dual) -> Dual:
         if self.frailty is None:
@@ -106,10 +133,18 @@ class Marginal:
     dist: str
     position: int
 
+    def needs(self) -> dict[str, Any]:
+        """The fields that its quantities need."""
+        return {"extras": [self.position]}
+
+    def _log_variance(self, evaluator: HazardEvaluator) -> Dual:
+        """The logarithm of each row's variance, of shape (size, 1)."""
+        return evaluator.extra(self.position)
+
     def _integral(self, evaluator: HazardEvaluator, times: Floats) -> _FrailtyIntegral:
         cumhaz = evaluator.cumhaz(self.key, np.zeros((len(times), 1)), times)
-        log_variance = evaluator.extra(self.position)
-        capped = np.minimum(cumhaz.value, _LARGEST_CUMHAZ)
+        log_variance = self._log_variance(evaluator)
+        capped = np.minimum(cumhaz.value, LARGEST_CUMHAZ)
         no_events = np.zeros(capped.shape)
         log_survival = LAWS[self.dist].integral(no_events, capped, np.exp(log_variance.value))
         return _FrailtyIntegral(log_survival, cumhaz, log_variance)
@@ -126,7 +161,7 @@ class Marginal:
 
     def _mean_frailty(self, evaluator: HazardEvaluator) -> Dual:
         """``E[u]``, of shape (size, 1)."""
-        log_variance = evaluator.extra(self.position)
+        log_variance = self._log_variance(evaluator)
         log_mean = LAWS[self.dist].log_mean(np.exp(log_variance.value))
         # The log mean is proportional to the variance, so it is its own derivative in the log.
         return log_variance.chain(log_mean, log_mean).exp()
@@ -226,15 +261,17 @@ def check_frailty_applies(kind: str, has_frailty: bool, has_random: bool) -> Non
 
 
 def frailty_view(
-    key: Hashable, hazard: FittedHazard, frailty: FittedFrailty | None, kind: str
+    key: Hashable, hazard: FittedHazard, frailty: GroupEffects | None, kind: str
 ) -> tuple[Conditional | Marginal, dict[str, Any]]:
     """A hazard as ``frailty=kind`` sees it, and the fields that its quantities then need."""
     check_frailty_applies(kind, frailty is not None, hazard.design.has_random)
     if kind == "group":
-        columns = () if frailty is None else frailty.group.columns
+        columns = () if frailty is None else frailty.group_columns
         return Conditional(key, frailty), {"random": True, "columns": columns}
-    if kind == "marginal" and frailty is not None and frailty.position is not None:
-        return Marginal(key, frailty.dist, frailty.position), {"extras": [frailty.position]}
+    if kind == "marginal" and frailty is not None:
+        marginal = frailty.marginal(key)
+        if marginal is not None:
+            return marginal, marginal.needs()
     return Conditional(key), {}
 
 
@@ -243,14 +280,14 @@ def frailty_view(
 class HazardQuantities(Quantities):
     """The quantities of one hazard. `noun` comes before "hazard" in their labels."""
 
-    frailty: FittedFrailty | None = None
+    frailty: GroupEffects | None = None
     noun: str = ""
 
     # Whether the hazard leaves out other causes of death, so that its survival is a net one.
     net = False
 
     def without_groups(self) -> Self:
-        frailty = self.frailty and replace(self.frailty, effects=None)
+        frailty = self.frailty and self.frailty.without_groups()
         return replace(super().without_groups(), frailty=frailty)
 
     def choices(self) -> Sequence[str]:

@@ -153,6 +153,9 @@ def test_warnings_count_the_rows_of_all_partitions(client, data):
 
 def test_what_is_not_supported_is_refused(client, data):
     frame, build = spread(data), smsurv.HazardModel.from_formula
+    for right in ("frailty(id) + frailty(sex)", "frailty(id, slope=age)"):
+        with pytest.raises(ValueError, match="Dask frame takes.*pandas or polars"):
+            build(f"Surv(t, dead) ~ {right}", frame)
     for formula, options in [
         ("Interval(t, t) ~ age", {}),
         ("Surv(t, dead) ~ age", {"subset": [1]}),

@@ -1,4 +1,4 @@
-"""The hazard model, with or without a shared frailty."""
+"""The hazard model, with or without frailties."""
 
 from typing import Any, Self
 
@@ -53,7 +53,9 @@ class HazardModel(SurvivalModel):
         ----------
         formula : str
             ``Surv(time, event)``, ``Surv(start, stop, event)`` or ``Interval(left, right, entry)``;
-            then ``~`` and the terms of the log hazard, in which the time axis is ``t``.
+            then ``~`` and the terms of the log hazard, in which the time axis is ``t``. With
+            ``Surv``, they may hold nested frailties, ``frailty(family) + frailty(id)``, or a
+            frailty with a correlated slope, ``frailty(g, slope=x)``.
         data : DataFrame
             From pandas, polars or Dask. It is never changed.
         subset : array_like, optional
@@ -61,7 +63,8 @@ class HazardModel(SurvivalModel):
         missing : {"drop", "raise"}
             What to do with rows that lack a value the model reads. The summary counts them.
         weights : str or array_like, optional
-            Counts: a weight of 2 is a repeated row, or with ``frailty()`` a repeated group.
+            Counts: a weight of 2 is a repeated row, or with ``frailty()`` a repeated group:
+            the outer one, if frailties are nested.
         sampling_weights : str or array_like, optional
             In place of `weights`: the inverse chances of being sampled, or of being treated. The
             covariance is then a sandwich, and no result depends on a constant factor in them.

@@ -145,7 +145,7 @@ def test_rare_late_events_and_a_closing_date(right):
         ("mspline(t, knots=[0, 1, 5])", "include both ends"),
         ("age + I(0 * z + 3)", r"'I\(0 \* z \+ 3\)' is constant in all 300 rows"),
         ("age + z + I(age - z)", "collinear with 'age', 'z'"),
-        ("frailty(g) + frailty(id)", r"one frailty\(\) term.*re\(id\)"),
+        ("frailty(sex) + frailty(g)", r"crossed, not nested.*re\(sex\)"),
         ("strata(sex)", r"s\(t, by=g\)"),
     ],
 )
