@@ -95,7 +95,9 @@ class HazardRows:
         shared = _read_frailty(formula, survival, sample, whole_groups)
         groups = None if shared is None else shared.term.codes
         block_rows = None if shared is None else shared.block_rows
-        blocks = partition(len(sample), groups, block_rows, least=_most_levels(formula.right, sample))
+        blocks = partition(
+            len(sample), groups, block_rows, least=_most_levels(formula.right, sample)
+        )
         return cls(formula, sample, survival, shared, blocks, knot_times)
 
     @property
