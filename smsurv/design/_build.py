@@ -26,6 +26,7 @@ from smsurv.design._layout import Layout
 from smsurv.design._limits import WIDE_LEVELS, check_width
 from smsurv.design._parametric import learn_parametric
 from smsurv.design._smooths import learn_mspline, learn_numeric, learn_random, learn_smooth
+from smsurv.design._survey import survey
 from smsurv.design._terms import Parametric, RandomEffect, Smooth, Training
 from smsurv.formula._parse import RightSide
 from smsurv.hazard._rows import FactoredDesign, Group
@@ -181,6 +182,7 @@ def build_hazard(
         design = replace(layout.design, smooths=smooths)
 
         rows, gram = training.designed(design)
+        design = replace(design, coverage=survey(terms.smooths, training))
         nobs, _ = training.counts()
         root = gram_root(gram / nobs)
         # The cross-product leaves out the last columns, which are identified by their penalties.

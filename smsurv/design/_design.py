@@ -14,6 +14,7 @@ import pandas as pd
 from smsurv._saved import saved
 from smsurv._table import Table
 from smsurv._types import Floats, Ints
+from smsurv.design._coverage import Coverage
 from smsurv.design._factors import Evaluator, Factor, Margin, level_codes, product_width
 from smsurv.design._kinks import Kink
 from smsurv.formula._expression import Expression
@@ -150,7 +151,7 @@ class SmoothColumns:
     places: Ints
 
 
-@saved("design", "time parts span mspline smooths")
+@saved("design", "time parts span mspline smooths", added="coverage")
 @dataclass(frozen=True, eq=False)
 class Design:
     """Everything that a right side has learned from the data, and nothing of the rows.
@@ -165,6 +166,8 @@ class Design:
         A baseline on the hazard scale, which then stands for time functions number 1.
     smooths : dict
         Each smooth by its label.
+    coverage : sequence of Coverage
+        Where the data lie, for each smooth that reads a column. Files of format 1 have none.
     """
 
     time: TimeBasis
@@ -172,6 +175,7 @@ class Design:
     span: tuple[float, float]
     mspline: MSpline | None
     smooths: dict[str, SmoothColumns]
+    coverage: Sequence[Coverage] = ()
 
     @cached_property
     def groups(self) -> list[Group]:

@@ -140,6 +140,9 @@ class RemoteTraining(Training):
     def total(self, factors: Sequence[Factor], function: Callable[[Evaluator], Any]) -> Any:
         return self.parts.total(Training.total, factors, function)
 
+    def of_each_part(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        return list(self.parts.map(function, *arguments).results())
+
     def distinct(self, expression: Expression, values: Floats, events: bool) -> Any:
         merged = self.parts.map(_distinct_values, expression, events).merged(_merge_distinct)
         return _RemoteValues(merged, merged.total(len))

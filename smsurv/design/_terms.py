@@ -49,6 +49,8 @@ class Training:
         The times that default knots of time come from, if not `times`.
     knot_span, observed_span : pair of float or None
         The range of default M-spline knots, and that in which someone is seen, if not `span`.
+    starts : ndarray or None
+        Each row's entry. Without them, every row counts as seen from the beginning of `span`.
     """
 
     table: Table
@@ -60,6 +62,7 @@ class Training:
     knot_times: Floats | None = None
     knot_span: tuple[float, float] | None = None
     observed_span: tuple[float, float] | None = None
+    starts: Floats | None = None
 
     def learn(self, expression: Expression) -> tuple[Expression, Column]:
         """An expression with its state fixed, and its values."""
@@ -85,6 +88,10 @@ class Training:
     def total(self, factors: Sequence[Factor], function: Callable[[Evaluator], Any]) -> Any:
         """The sum over all the rows of a function of some factors."""
         return add_up(map(function, self.evaluators(factors)))
+
+    def of_each_part(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """``function(training, *arguments)`` for each part of the rows; here there is one."""
+        return [function(self, *arguments)]
 
     def distinct(self, expression: Expression, values: Floats, events: bool) -> Any:
         """The sorted distinct values of an expression, as something with a length and ``take``."""

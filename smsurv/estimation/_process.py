@@ -175,7 +175,15 @@ def training_rows(
     observed = (float(survival.start.min()), float(times.max()))
     needed = (0.0, observed[1]) if from_zero else observed
     return Training(
-        table, times, events, needed, blocks, event_bounds, knot_times, observed_span=observed
+        table,
+        times,
+        events,
+        needed,
+        blocks,
+        event_bounds,
+        knot_times,
+        observed_span=observed,
+        starts=survival.start,
     )
 
 

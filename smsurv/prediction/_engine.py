@@ -15,6 +15,8 @@ from smsurv._types import Floats, Ints
 from smsurv.prediction._dual import Dual
 from smsurv.prediction._evaluator import HazardEvaluator
 from smsurv.prediction._intervals import LINKS, HeldAtZero
+from smsurv.prediction._path_evaluator import PathEvaluator
+from smsurv.prediction._paths import Paths
 from smsurv.prediction._quantity import Quantities, Quantity
 from smsurv.prediction._results import Estimates
 from smsurv.solver._passes import add_up
@@ -127,11 +129,13 @@ class DeltaMethod(NamedTuple):
 def _values_per_row(quantity: Quantity, times: int) -> int:
     """Roughly, the values that a row needs at this many times, to size the batches."""
     if quantity.depth < 2:
-        return times
+        return times * quantity.segments
     # An integral has ten nodes per panel, and about twenty panels beside those that the times cut.
     # A nested integral takes them anew for each time, and a third level has ten nodes in each gap.
     nodes_by_depth = {2: (times + 20) * 10, 3: times * 200, 4: times * 2000}
-    return max(nodes_by_depth[quantity.depth], quantity.nodes)
+    # Each segment of a path adds panels, and is read at the nodes of all of them.
+    nodes = nodes_by_depth[quantity.depth] + 10 * (quantity.segments - 1)
+    return max(nodes, quantity.nodes) * quantity.segments
 
 
 def _weighted_sums(quantity: Quantity, batch: Batch, weights: Floats) -> tuple[Dual, ...]:
@@ -169,6 +173,12 @@ class PredictionEngine:
         """The fitted coefficients, followed by the mean of the standard normal ones."""
         return np.append(self.coefficients.raw, np.zeros(self.quantities.noise))
 
+    def _evaluator(self, quantity: Quantity, table: Table, raw: Floats) -> HazardEvaluator:
+        if not isinstance(table, Paths):
+            return self.quantities.evaluator(quantity, table, raw)
+        segments = self.quantities.evaluator(quantity, table.segments, raw)
+        return PathEvaluator(segments, table, raw, self.quantities.steps)
+
     def batches(
         self,
         quantity: Quantity,
@@ -203,7 +213,7 @@ class PredictionEngine:
         starts = np.full(len(table), start)[:, None]
         for first in range(0, len(table), step):
             rows = np.arange(first, min(first + step, len(table)))
-            evaluator = self.quantities.evaluator(quantity, table.take(rows), raw)
+            evaluator = self._evaluator(quantity, table.take(rows), raw)
             repeated = np.tile(rows, draws)
             yield Batch(rows, evaluator, starts[repeated], times[repeated])
 

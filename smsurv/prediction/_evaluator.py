@@ -265,6 +265,18 @@ class HazardEvaluator:
         panels_before = (edges[:, None, :] < times[:, :, None]).sum(axis=2)
         return by_panel.running().pick(panels_before)
 
+    def step_integral(
+        self,
+        integrand: Callable[[Floats], Dual],
+        keys: Sequence[Hashable],
+        start: Floats,
+        times: Floats,
+    ) -> Dual:
+        """As `integral`, and exact, for a function that steps at the `cuts` and nowhere else."""
+        edges = panel_edges(start, times, self.cuts(keys, start, times))
+        running = (integrand(edges[:, :-1]) * np.diff(edges)).running()
+        return running.pick((edges[:, None, :] < times[:, :, None]).sum(axis=2))
+
     def incidence(
         self,
         rate: Callable[[Floats], Dual],

@@ -14,7 +14,9 @@ from smsurv._types import Floats
 from smsurv.design._design import DenseGroup, Design
 from smsurv.formula._expression import Expression
 from smsurv.formula._missing import columns_that_may_be_missing, incomplete_rows, missing_rows
-from smsurv.prediction._quantity import Quantities, Quantity
+from smsurv.prediction._paths import stretches_of
+from smsurv.prediction._quantity import Quantities, Quantity, Start
+from smsurv.prediction._starts import read_starts
 
 # A time may lie outside the follow-up by these shares of its length with no warning: the last time
 # is often rounded up, and the first entry often comes just after 0.
@@ -103,19 +105,34 @@ def read_covariates(
     return table
 
 
-def read_start(quantities: Quantities, quantity: Quantity, start: Any) -> float:
-    """The time from which to predict: the user's, or the model's default."""
-    if start is None:
-        return quantities.origin(quantity)
-    if np.ndim(start) or not 0 <= read_times(start, "start")[0] < np.inf:
-        raise ValueError(f"start must be one finite time, not below 0; it is {start!r}.")
-    return float(start)
+def _refuse_impossible_times(quantity: Quantity, earliest: Start, times: Floats) -> None:
+    wrong = ~(times >= np.reshape(earliest, (-1, 1)))
+    if not quantity.unbounded:
+        wrong |= np.isinf(times)
+    if not wrong.any():
+        return
+    if np.ndim(earliest):
+        rows = wrong.any(axis=1)
+        limit = f"which is {listing(np.asarray(earliest)[rows], 4)} in {count(rows.sum())}"
+    else:
+        limit = show(earliest)
+    raise ValueError(
+        f"Times must be finite and not before the start, {limit}, but they hold "
+        f"{listing(np.unique(times[wrong]), 4)} ({count(wrong.sum(), 'time')})."
+    )
+
+
+def check_rows(quantity: Quantity, table: Table, start: Start, times: Floats) -> None:
+    """Run the quantity's own check; of paths, on the segments that are read."""
+    if quantity.check is not None:
+        stretches = stretches_of(table, start, times)
+        quantity.check(stretches.table, stretches.start, stretches.times)
 
 
 def check_times(
-    quantities: Quantities, quantity: Quantity, table: Table, start: Any, times: Floats
-) -> float:
-    """Refuse impossible times, and warn of extrapolation.
+    quantities: Quantities, quantity: Quantity, table: Table, start: Start | None, times: Floats
+) -> Start:
+    """Refuse impossible times, and warn of those outside the follow-up.
 
     Parameters
     ----------
@@ -123,32 +140,23 @@ def check_times(
     quantity : Quantity
     table : Table
         The new rows.
-    start : float or None
-        As the user gave it.
+    start : float, ndarray of shape (rows,) or None
+        None stands for the model's default.
     times : ndarray of shape (rows, T)
 
     Returns
     -------
-    float
+    float or ndarray of shape (rows,)
         The time from which to predict.
     """
-    origin = read_start(quantities, quantity, start)
+    origin = quantities.origin(quantity) if start is None else start
     cumulative = quantity.depth > 0
-    earliest = origin if cumulative or start is not None else 0.0
-    wrong = ~(times >= earliest)
-    if not quantity.unbounded:
-        wrong |= np.isinf(times)
-    if wrong.any():
-        raise ValueError(
-            f"Times must be finite and not before the start, {show(earliest)}, but they hold "
-            f"{listing(np.unique(times[wrong]), 4)} ({count(wrong.sum(), 'time')})."
-        )
-    if quantity.check is not None:
-        quantity.check(table, origin, times)
+    _refuse_impossible_times(quantity, origin if cumulative or start is not None else 0.0, times)
+    check_rows(quantity, table, origin, times)
     if quantity.own_range:
         return origin
     finite = times[np.isfinite(times)]
-    lowest = origin if cumulative else finite.min(initial=np.inf)
+    lowest = float(np.min(origin)) if cumulative else finite.min(initial=np.inf)
     for support in quantities.supports(quantity.hazards).values():
         check_within_support(support, lowest, finite.max(initial=lowest))
     warn_of_extrapolation(quantities.span(quantity), lowest, finite, cumulative, quantities.steps)
@@ -230,39 +238,60 @@ class NewRows:
     times : ndarray of shape (rows, T)
     time : str or None
         The name of the time in the output; None if the quantity needs none.
+    start : float, ndarray of shape (rows,) or None
+        None stands for the model's default.
+    shows_start : bool
+        Whether the output has a column for the starts, if each row has its own.
     """
 
     frame: pd.DataFrame
     table: Table
     times: Floats
     time: str | None
+    start: Start | None = None
+    shows_start: bool = True
 
     @classmethod
     def read(
-        cls, quantities: Quantities, quantity: Quantity, exog: Any, times: Any, name: str = "exog"
+        cls,
+        quantities: Quantities,
+        quantity: Quantity,
+        exog: Any,
+        times: Any,
+        name: str = "exog",
+        start: Any = None,
     ) -> "NewRows":
         """Read the user's rows. They all get `times` or, without it, each holds its own time."""
         frame = as_frame({} if exog is None else exog, name)
         table = read_covariates(quantities, quantity, frame, name)
+        starts, repeated = read_starts(start, frame)
+        if len(repeated) > len(frame):
+            frame = frame.iloc[repeated]
+            table = table.take(repeated)
         time_columns = [column for column in quantities.time_names if column in frame.columns]
         if times is not None:
             grid = read_times(times)
             grid = np.broadcast_to(grid, (len(frame), len(grid)))
-            return cls(frame.drop(columns=time_columns), table, grid, "t")
+            if time_columns:
+                frame = frame.drop(columns=time_columns)
+            return cls(frame, table, grid, "t", starts)
         if time_columns:
-            return cls(frame, table, _times_in_columns(frame, time_columns, name), time_columns[0])
+            own_times = _times_in_columns(frame, time_columns, name)
+            return cls(frame, table, own_times, time_columns[0], starts)
         if quantity.constant:
             _, last = quantities.span(quantity)
-            return cls(frame, table, np.full((len(frame), 1), last), None)
+            return cls(frame, table, np.full((len(frame), 1), last), None, starts)
         raise ValueError(
             f"Say at which times to predict: pass times=, or give {name} a column named "
             f"{' or '.join(map(repr, quantities.time_names))}."
         )
 
     def inputs(self) -> pd.DataFrame:
-        """The rows and their times, with one row per estimate."""
+        """The rows, their starts if each has its own, and their times, with a row per estimate."""
         rows = np.repeat(np.arange(len(self.frame)), self.times.shape[1])
         inputs = self.frame.iloc[rows].reset_index(drop=True)
+        if self.shows_start and isinstance(self.start, np.ndarray):
+            inputs["start"] = self.start[rows]
         if self.time is not None and self.time not in inputs:
             inputs[self.time] = self.times.ravel()
         return inputs

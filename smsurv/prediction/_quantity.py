@@ -15,6 +15,8 @@ from smsurv.prediction._evaluator import FittedHazard, HazardEvaluator
 
 # From an evaluator, each row's start, of shape (size, 1), and its times, (size, T), to its values.
 Formula = Callable[[HazardEvaluator, Floats, Floats], Dual]
+# The time from which to predict: one for all the rows, or an array with one for each.
+Start = float | Floats
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ class Quantity:
     at_risk : Formula or None
         For a rate, minus the log of the share still at risk, which weights an average.
     check : callable or None
-        Called with the rows, the start and the times, to refuse or to warn.
+        Called with the rows, the `Start` and the times, to refuse or to warn.
     unbounded : bool
         Whether `formula` takes an infinite time.
     own_range : bool
@@ -82,6 +84,8 @@ class Quantity:
         If `label` names one of several causes, the label that they all share.
     clock : hashable or None
         If the hazards run on different scales of time, the key of one that runs on this quantity's.
+    segments : int
+        The most segments in any path that it will be computed along, which sizes the batches.
     """
 
     label: str
@@ -93,7 +97,7 @@ class Quantity:
     columns: Sequence[str] = ()
     random: bool = False
     at_risk: Formula | None = None
-    check: Callable[[Table, float, Floats], None] | None = None
+    check: Callable[[Table, Start, Floats], None] | None = None
     unbounded: bool = False
     own_range: bool = False
     at_risk_hazards: Sequence[Hashable] = ()
@@ -105,6 +109,7 @@ class Quantity:
     null_value: float | None = None
     common_label: str | None = None
     clock: Hashable = None
+    segments: int = 1
 
     @property
     def all_hazards(self) -> list[Hashable]:
@@ -141,6 +146,13 @@ class Quantities(ABC):
     steps = False
     # Whether it reads ``onset=``, the time at which an illness began.
     takes_onset = False
+    # Whether its formulas hold for covariates that change with time.
+    follows_paths = True
+
+    @property
+    def strata_columns(self) -> Sequence[str]:
+        """The columns that choose among free baselines."""
+        return ()
 
     @property
     def default_average(self) -> str:
@@ -228,6 +240,10 @@ class Quantities(ABC):
         """The default start: 0, or the time from which all the quantity's hazards exist."""
         beginnings = [float(first) for first, _ in self.supports(quantity.hazards).values()]
         return max([0.0, *beginnings])
+
+    def shares_clock(self, quantity: Quantity, key: Hashable) -> bool:
+        """Whether a hazard runs on the quantity's time, and not on a clock that restarts later."""
+        return True
 
     def span_of(self, keys: Sequence[Hashable]) -> tuple[float, float]:
         """The range of time over which any of these hazards was observed."""

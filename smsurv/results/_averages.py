@@ -7,176 +7,67 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smsurv._messages import count, listing
-from smsurv._table import (
-    Table,
-    as_frame,
-    as_numbers,
-    column_or_array,
-    no_such_column,
-    normalized,
-    pooled,
-    read_times,
-    split_by,
-)
-from smsurv._types import Floats, Ints
+from smsurv._messages import listing
+from smsurv._table import Table, pooled, read_times
+from smsurv._types import Floats
 from smsurv.prediction._contrasts import DIFFERENCE, Comparison
 from smsurv.prediction._dual import Dual
 from smsurv.prediction._engine import PredictionEngine
-from smsurv.prediction._new_rows import check_times, read_covariates, read_table
-from smsurv.prediction._pairing import paired_rows, row_labels
-from smsurv.prediction._quantity import Quantity
+from smsurv.prediction._far_rows import warn_of_far_share
+from smsurv.prediction._intervals import Limits
+from smsurv.prediction._new_rows import check_rows, check_times, read_covariates
+from smsurv.prediction._quantiles import (
+    AverageInversion,
+    as_quantiles,
+    check_start,
+    read_shares,
+    times_reached,
+    warn_of_late_quantiles,
+)
+from smsurv.prediction._quantity import Quantity, Start
 from smsurv.prediction._results import Estimates
-from smsurv.response._sample import Sample
-from smsurv.results._rows import RowAccess
-
-
-def _read_weights(frame: pd.DataFrame, weights: Any) -> Floats:
-    if weights is None:
-        return np.ones(len(frame))
-    values = as_numbers(normalized(column_or_array(frame, "weights", weights)), "weights")
-    wrong = ~(np.isfinite(values) & (values >= 0))
-    if wrong.any():
-        raise ValueError(f"weights are missing, negative or infinite in {count(wrong.sum())}.")
-    return values
-
-
-def _read_by(frame: pd.DataFrame, name: str, by: Any) -> Table:
-    """The columns that ``by=`` names."""
-    if by is None:
-        columns = []
-    elif isinstance(by, str):
-        columns = [by]
-    else:
-        columns = list(by)
-    if isinstance(by, pd.Series) or not all(isinstance(column, str) for column in columns):
-        raise ValueError("by must name a column, or be a list of names.")
-    for column in columns:
-        if column not in frame.columns:
-            raise ValueError(no_such_column(column, frame.columns, name))
-    return read_table(frame, columns, name)
-
-
-def _same_labels(first: pd.Index, second: pd.Index) -> bool:
-    """Whether two indexes hold the same labels, in any order."""
-    if len(first) != len(second):
-        return False
-    return first.equals(second) or set(first) == set(second)
-
-
-def _fitted_weights(sample: Sample, rows: Ints | slice, weights: Any) -> Any:
-    """The weights of some of the fitted rows: the user's, or else the model's own."""
-    if weights is None:
-        return sample.weights()[rows]
-    if isinstance(weights, pd.Series) and _same_labels(weights.index, sample.index[rows]):
-        return weights
-    return sample.late_column("weights", weights)[rows]
+from smsurv.results._populations import Population, Populations
 
 
 @dataclass(frozen=True, eq=False)
-class Population:
-    """Weighted rows, split into the levels of ``by=``.
+class _Group:
+    """The rows of one average."""
 
-    Attributes
-    ----------
-    name : str
-        What errors call it.
-    frame : DataFrame
-    weights : ndarray of shape (rows,)
-    levels : DataFrame
-        One row per level.
-    members : sequence of ndarray
-        The rows of `frame` in each level.
-    """
-
-    name: str
-    frame: pd.DataFrame
+    table: Table
     weights: Floats
-    levels: pd.DataFrame
-    members: Sequence[Ints]
-
-    @classmethod
-    def read(cls, frame: pd.DataFrame, name: str, by: Any, weights: Any) -> "Population":
-        """The rows of a frame, under the user's `by` and `weights`."""
-        row_weights = _read_weights(frame, weights)
-        levels, members = split_by(_read_by(frame, name, by))
-        if not all(row_weights[rows].any() for rows in members):
-            raise ValueError(f"The weights are all zero in {name}, or in a level of by.")
-        return cls(name, frame, row_weights, levels, members)
-
-    @classmethod
-    def fitted(cls, access: RowAccess, by: Any, weights: Any) -> "Population":
-        """The fitted subjects at their first rows or, if the model knows of none, its rows."""
-        sample = access.sample()
-        first_rows = access.first_rows()
-        rows = slice(None) if first_rows is None else np.sort(first_rows)
-        frame = sample.kept().iloc[rows]
-        return cls.read(frame, "the fitted data", by, _fitted_weights(sample, rows, weights))
-
-    def describe(self, place: int) -> list[str]:
-        """One of the levels, in words."""
-        return [f"{name} = {values.iloc[place]}" for name, values in self.levels.items()]
-
-    def weights_for(self, labels: pd.Index | None, reference: Any, weights: Any) -> Any:
-        """The weights of a reference population, given the `labels` of our own rows.
-
-        A column's name and a Series find their rows there too. Other weights are those of our
-        own rows, and pass to the rows that go with them.
-        """
-        size = len(self.frame)
-        reference_labels = row_labels(reference)
-        if isinstance(weights, str) or len(as_frame(reference, "reference")) != size:
-            return weights
-        if isinstance(weights, pd.Series) and reference_labels is not None:
-            return weights
-        if np.ptp(self.weights) == 0:
-            return self.weights
-        reference_weights = np.empty(size)
-        reference_weights[paired_rows(labels, reference_labels, size)] = self.weights
-        return reference_weights
+    start: Start
 
 
-def _at_first_rows(reference: Any, access: RowAccess) -> Any:
-    """A reference that is a copy of the fitted rows, cut to each subject's first; any other as is.
+@dataclass(frozen=True, eq=False)
+class _Side:
+    """A population, the columns of it that a quantity reads, and its start."""
 
-    Otherwise a mean over subjects would be compared with a mean over rows.
-    """
-    first_rows = access.first_rows()
-    if first_rows is None:
-        return reference
-    sample = access.sample()
-    frame = as_frame(reference, "reference")
-    labels = row_labels(reference)
-    first_rows = np.sort(first_rows)
-    # It may be a copy of the rows that were kept, or of the data as they were given.
-    originals = [(sample.index, first_rows), (sample.frame.index, sample.positions[first_rows])]
-    for index, rows in originals:
-        if len(frame) == len(index) and (labels is None or _same_labels(labels, index)):
-            return frame.iloc[paired_rows(index, labels, len(index))[rows]].set_axis(index[rows])
-    return reference
+    population: Population
+    table: Table
+    start: Start
 
+    def group(self, level: int) -> _Group:
+        """The rows in one level of ``by=``; equal ones are merged if they share their start."""
+        rows = self.population.members[level]
+        table = self.table.take(rows)
+        weights = self.population.weights[rows]
+        if isinstance(self.start, np.ndarray):
+            return _Group(table, weights, self.start[rows])
+        return _Group(*pooled(table, weights), self.start)
 
-def given_populations(exog: Any, reference: Any, by: Any, weights: Any) -> list[Population]:
-    """The population in `exog`, then that in `reference` if there is one."""
-    population = Population.read(as_frame(exog, "exog"), "exog", by, weights)
-    if reference is None:
-        return [population]
-    reference_weights = population.weights_for(row_labels(exog), reference, weights)
-    frame = as_frame(reference, "reference")
-    return [population, Population.read(frame, "reference", by, reference_weights)]
-
-
-def fitted_populations(
-    access: RowAccess, reference: Any, by: Any, weights: Any
-) -> list[Population]:
-    """The fitted population, then that in `reference` if there is one."""
-    population = Population.fitted(access, by, weights)
-    if reference is None:
-        return [population]
-    reference = _at_first_rows(reference, access)
-    reference_weights = population.weights_for(population.frame.index, reference, weights)
-    frame = as_frame(reference, "reference")
-    return [population, Population.read(frame, "reference", by, reference_weights)]
+    def warn_of_far_rows(self, engine: PredictionEngine, quantity: Quantity, times: Floats) -> None:
+        """Warn if much of a level is far from the data at its rows' `times`, (rows, T)."""
+        population = self.population
+        warn_of_far_share(
+            engine.quantities,
+            quantity,
+            self.table,
+            self.start,
+            times,
+            population.weights,
+            population.members,
+            population.name,
+        )
 
 
 def _check_same_levels(population: Population, reference: Population) -> None:
@@ -189,26 +80,69 @@ def _check_same_levels(population: Population, reference: Population) -> None:
         )
 
 
-def _check_times(
-    engine: PredictionEngine, quantity: Quantity, tables: Sequence[Table], start: Any, grid: Floats
-) -> float:
-    """Check the times for the rows of each population. Returns the start."""
+def _read_tables(
+    engine: PredictionEngine, quantity: Quantity, populations: Populations
+) -> list[Table]:
+    tables = [
+        read_covariates(engine.quantities, quantity, population.frame, population.name)
+        for population in populations.sides
+    ]
+    if len(tables) > 1:
+        _check_same_levels(*populations.sides)
+    return tables
+
+
+def _checked_sides(
+    engine: PredictionEngine,
+    quantity: Quantity,
+    populations: Sequence[Population],
+    tables: Sequence[Table],
+    grid: Floats,
+) -> list[_Side]:
+    """Check the times for the rows of each population."""
     if quantity.at_risk is not None:
         # A rate is weighted by survival, which is an integral from the start.
         quantity = replace(quantity, depth=1)
-    times = [np.broadcast_to(grid, (len(table), len(grid))) for table in tables]
-    origin = check_times(engine.quantities, quantity, tables[0], start, times[0])
-    if len(tables) > 1 and quantity.check is not None:
-        quantity.check(tables[1], origin, times[1])
-    return origin
+    sides: list[_Side] = []
+    for population, table in zip(populations, tables, strict=True):
+        times = np.broadcast_to(grid, (len(table), len(grid)))
+        if sides and np.ndim(population.start) == 0:
+            # The times and the start are those that were just checked.
+            origin = sides[0].start
+            check_rows(quantity, table, origin, times)
+        else:
+            origin = check_times(engine.quantities, quantity, table, population.start, times)
+        sides.append(_Side(population, table, origin))
+        sides[-1].warn_of_far_rows(engine, quantity, times)
+    return sides
+
+
+def _groups(sides_by_start: Sequence[Sequence[_Side]]) -> list[list[_Group]]:
+    """For each level and within it each start, the rows of the average on each side."""
+    level_count = len(sides_by_start[0][0].population.members)
+    return [
+        [side.group(level) for side in sides]
+        for level in range(level_count)
+        for sides in sides_by_start
+    ]
+
+
+def _inputs(populations: Populations, name: str, values: Floats) -> pd.DataFrame:
+    """A row for each level, any listed start, and each of the `values` of the column `name`."""
+    inputs = populations.sides[0].levels
+    for column, entries in {"start": populations.listed_starts, name: values}.items():
+        if entries is not None:
+            size = len(inputs)
+            inputs = inputs.iloc[np.repeat(np.arange(size), len(entries))].reset_index(drop=True)
+            inputs[column] = np.tile(entries, size)
+    return inputs
 
 
 def standardize(
     engine: PredictionEngine,
     quantity: Quantity,
-    populations: Sequence[Population],
+    populations: Populations,
     times: Any,
-    start: Any,
     comparison: Comparison = DIFFERENCE,
 ) -> tuple[pd.DataFrame, Estimates]:
     """Average a quantity over a population, at each level and time.
@@ -219,9 +153,8 @@ def standardize(
     ----------
     engine : PredictionEngine
     quantity : Quantity
-    populations : sequence of Population
-        One, or one and its reference.
-    times, start
+    populations : Populations
+    times : array_like
         As the user gave them.
     comparison : Comparison
         How the averages of two populations are compared.
@@ -229,7 +162,7 @@ def standardize(
     Returns
     -------
     inputs : DataFrame
-        One row for each level and time.
+        One row for each level, listed start and time.
     estimates : Estimates
     """
     if quantity.log_of is not None:
@@ -237,26 +170,21 @@ def standardize(
     hazards = list(dict.fromkeys([*quantity.hazards, *quantity.at_risk_hazards]))
     quantity = replace(quantity, hazards=hazards)
     grid = read_times(times)
-    tables = [
-        read_covariates(engine.quantities, quantity, population.frame, population.name)
-        for population in populations
+    tables = _read_tables(engine, quantity, populations)
+    compared = len(tables) > 1
+    sides_by_start = [
+        _checked_sides(engine, quantity, sides, tables, grid)
+        for sides in populations.at_each_start()
     ]
-    origin = _check_times(engine, quantity, tables, start, grid)
-    levels = populations[0].levels
-    level_count = len(populations[0].members)
-    compared = len(populations) > 1
-    if compared:
-        _check_same_levels(populations[0], populations[1])
-
-    def average(side: int, level: int, raw: Floats) -> Dual:
-        rows = populations[side].members[level]
-        table, weights = pooled(tables[side].take(rows), populations[side].weights[rows])
-        return engine.average(quantity, table, weights, origin, grid, raw)
+    groups = _groups(sides_by_start)
 
     def evaluation(raw: Floats) -> Iterator[Dual]:
-        for level in range(level_count):
-            mean = average(0, level, raw)
-            yield comparison.combine(mean, average(1, level, raw)) if compared else mean
+        for sides in groups:
+            means = [
+                engine.average(quantity, group.table, group.weights, group.start, grid, raw)
+                for group in sides
+            ]
+            yield comparison.combine(*means) if compared else means[0]
 
     if compared:
         link = comparison.link
@@ -265,6 +193,85 @@ def standardize(
         link = "loglog"
     else:
         link = quantity.link
-    inputs = levels.iloc[np.repeat(np.arange(level_count), len(grid))]
-    inputs = inputs.reset_index(drop=True).assign(t=np.tile(grid, level_count))
-    return inputs, engine.estimates(evaluation, link, quantity, len(grid))
+    return _inputs(populations, "t", grid), engine.estimates(evaluation, link, quantity, len(grid))
+
+
+def _warn_of_quantiles(
+    engine: PredictionEngine,
+    quantity: Quantity,
+    sides_by_start: Sequence[Sequence[_Side]],
+    times: Floats,
+) -> None:
+    """Warn of extrapolation to the quantiles `times`, of shape (levels, starts, sides, shares)."""
+    warn_of_late_quantiles(engine, quantity, times.ravel())
+    for start_place, sides in enumerate(sides_by_start):
+        for side_place, side in enumerate(sides):
+            of_rows = np.empty((len(side.table), times.shape[-1]))
+            for level, rows in enumerate(side.population.members):
+                of_rows[rows] = times[level, start_place, side_place]
+            side.warn_of_far_rows(engine, quantity, times_reached(of_rows, side.start))
+
+
+def standardize_quantiles(
+    engine: PredictionEngine,
+    quantity: Quantity,
+    populations: Populations,
+    q: Any,
+    comparison: Comparison = DIFFERENCE,
+) -> tuple[pd.DataFrame, Estimates]:
+    """The first time t at which ``sum_i w_i F_i(t) / sum_i w_i >= q``.
+
+    Here F_i is the chance that row i has had the event, and w_i is its weight.
+
+    Parameters
+    ----------
+    engine : PredictionEngine
+    quantity : Quantity
+        A survival, which is ``1 - F``, or an incidence.
+    populations : Populations
+    q : array_like
+        As the user gave it.
+    comparison : Comparison
+        How the quantiles of two populations are compared.
+
+    Returns
+    -------
+    inputs : DataFrame
+        One row for each level, listed start and share.
+    estimates : Estimates
+        With no draws: each would need a search of its own over the whole population.
+    """
+    shares = read_shares(q)
+    tables = _read_tables(engine, quantity, populations)
+    compared = len(tables) > 1
+    sides_by_start = [
+        [
+            _Side(side, table, check_start(engine, quantity, table, side.start))
+            for side, table in zip(sides, tables, strict=True)
+        ]
+        for sides in populations.at_each_start()
+    ]
+
+    def inversion(group: _Group) -> AverageInversion:
+        return AverageInversion(
+            engine, quantity, group.table, shares[None], group.start, group.weights
+        )
+
+    inversions = [[inversion(group) for group in sides] for sides in _groups(sides_by_start)]
+    crossings = np.array([[side.crossings[0] for side in sides] for sides in inversions])
+    by_level = crossings.reshape(-1, len(sides_by_start), len(tables), len(shares))
+    _warn_of_quantiles(engine, quantity, sides_by_start, by_level)
+
+    def evaluation(raw: Floats) -> Iterator[Dual]:
+        for sides in inversions:
+            times = [next(side.evaluation(raw)) for side in sides]
+            yield comparison.combine(*times) if compared else times[0]
+
+    def limits_from_bands(z: float) -> Limits:
+        lower, upper = np.hstack([sides[0].limits_from_band(z) for sides in inversions])
+        return Limits(lower, upper)
+
+    link = comparison.link if compared else "log"
+    estimates = replace(engine.estimates(evaluation, link, quantity, len(shares)), simulate=None)
+    limits = limits_from_bands if engine.quantities.steps and not compared else None
+    return _inputs(populations, "q", shares), as_quantiles(estimates, limits)

@@ -8,12 +8,13 @@ import numpy as np
 from smsurv import _canvas
 from smsurv._table import read_times
 from smsurv._types import Floats, Ints
+from smsurv.prediction._far_rows import far_rows_allowed
 from smsurv.prediction._new_rows import needed_columns
 from smsurv.prediction._quantity import Request
 from smsurv.prediction._results import describe_values, normal_quantile
-from smsurv.results._averages import Population
-from smsurv.results._predicting import UNSTATED_FRAILTY, Predicting
+from smsurv.results._populations import Population
 from smsurv.results._rows import Observed, RowAccess
+from smsurv.results._standardizing import UNSTATED_FRAILTY, Standardizing
 from smsurv.results._surfaces import (
     covariate_axis,
     draw_contours,
@@ -51,7 +52,7 @@ def _comparison_times(observed: Observed, steps: bool, rows: int) -> Floats:
     return observed.times[np.unique(places)]
 
 
-class Plotting(Predicting):
+class Plotting(Standardizing):
     """The plots of a results class. Each returns its figure."""
 
     def plot_terms(self, ax: Any = None, alpha: float = 0.05) -> Any:
@@ -130,7 +131,8 @@ class Plotting(Predicting):
         held = {name: value for name, value in held.items() if name not in axes}
         grid = np.meshgrid(*axes.values())
         varied = {name: values.ravel() for name, values in zip(axes, grid, strict=True)}
-        surface = self.predict(held | varied, which=which, **options).reshape(grid[0].shape)
+        with far_rows_allowed():
+            surface = self.predict(held | varied, which=which, **options).reshape(grid[0].shape)
 
         ax = _canvas.axes(ax)
         draw_contours(ax, grid, surface, self._with_frailty(quantity.label, frailty))
@@ -167,13 +169,14 @@ class Plotting(Predicting):
             for observed in curves:
                 times = _comparison_times(observed, self._engine.quantities.steps, len(rows))
                 request: dict[str, Any] = {"frailty": "zero", **observed.request}
-                model = self.get_standardized(
-                    population.frame.iloc[rows],
-                    times,
-                    weights=population.weights[rows],
-                    start=observed.times[0],
-                    **request,
-                )
+                with far_rows_allowed():
+                    model = self.get_standardized(
+                        population.frame.iloc[rows],
+                        times,
+                        weights=population.weights[rows],
+                        start=observed.times[0],
+                        **request,
+                    )
                 words = population.describe(level)
                 if "cause" in request:
                     words.append(f"cause {request['cause']}")
@@ -229,10 +232,11 @@ class Plotting(Predicting):
         stated = str(frailty)
         labels = []
         shares = []
-        for name, request in states:
-            average = self.get_standardized(exog, grid, start=start, frailty=stated, **request)
-            labels.append(_canvas.plain(name))
-            shares.append(average.predicted)
+        with far_rows_allowed(exog is None and times is None):
+            for name, request in states:
+                average = self.get_standardized(exog, grid, start=start, frailty=stated, **request)
+                labels.append(_canvas.plain(name))
+                shares.append(average.predicted)
         self._warn_of_unstated_frailty(frailty)
 
         ax = _canvas.axes(ax)

@@ -1,14 +1,13 @@
 """What each parametric coefficient stands for, as the designs show it."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from enum import Enum, auto
-from typing import NamedTuple
 
 import numpy as np
 
 from smsurv._types import Bools
-from smsurv.design._design import DenseGroup, Design
-from smsurv.design._factors import Factor, product_width
+from smsurv.design._design import Design
+from smsurv.design._raw_blocks import RawBlock, raw_blocks
 from smsurv.prediction._evaluator import FittedHazard
 from smsurv.results._record import FitRecord, is_intercept
 
@@ -22,40 +21,12 @@ class Role(Enum):
     VARYING = auto()
 
 
-class _Block(NamedTuple):
-    """The raw columns of one product: their places, the data that they read, and if they read t."""
-
-    places: np.ndarray
-    columns: frozenset[str]
-    timed: bool
-
-
-def _columns_read(factors: Iterable[Factor]) -> frozenset[str]:
-    return frozenset(name for factor in factors for name in factor.expression.columns)
-
-
-def _blocks(design: Design) -> Iterator[_Block]:
-    """Each product of time functions and features, apart from the random effects."""
-    for part, group in zip(design.parts, design.groups, strict=True):
-        # An M-spline baseline has no product among the time functions, and no covariate.
-        if not isinstance(part, DenseGroup) or part.time >= len(design.time.products):
-            continue
-        time_factors = design.time.products[part.time]
-        places = np.arange(group.columns.start, group.columns.stop).reshape(-1, part.width)
-        first = 0
-        for product in part.products:
-            last = first + product_width(product)
-            columns = _columns_read([*time_factors, *product])
-            yield _Block(places[:, first:last].ravel(), columns, len(time_factors) > 0)
-            first = last
-
-
 def varying_columns(design: Design) -> frozenset[str]:
     """The columns of the data whose effect on the log hazard changes with time."""
-    return frozenset(name for block in _blocks(design) if block.timed for name in block.columns)
+    return frozenset(name for block in raw_blocks(design) if block.timed for name in block.columns)
 
 
-def _role(blocks: list[_Block], used: Bools, varying: frozenset[str]) -> Role:
+def _role(blocks: list[RawBlock], used: Bools, varying: frozenset[str]) -> Role:
     """The role of a coefficient that multiplies the raw columns `used` of one hazard."""
     touched = [block for block in blocks if used[block.places].any()]
     if any(block.timed for block in touched):
@@ -80,7 +51,7 @@ def coefficient_roles(record: FitRecord, hazards: Iterable[FittedHazard]) -> dic
     # A product reads the columns alike from a dense design and from a sparse one.
     raw_used = (record.design @ selector) != 0
     for hazard in hazards:
-        blocks = list(_blocks(hazard.design))
+        blocks = list(raw_blocks(hazard.design))
         varying = varying_columns(hazard.design)
         for place, used in zip(places, raw_used[hazard.columns].T, strict=True):
             if used.any():

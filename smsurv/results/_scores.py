@@ -1,7 +1,7 @@
 """Scores of predictions against censored outcomes, on arrays."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -88,20 +88,26 @@ def _weight_below(ranks: Ints, weights: Floats, lengths: Ints, limits: Ints) -> 
     return totals
 
 
-def _pairs_beyond(outcomes: Outcomes, ranks: Ints, positions: Floats, cutoffs: Floats) -> Pairs:
+def _pairs_beyond(
+    outcomes: Outcomes, ranks: Ints, positions: Floats, cutoffs: Floats, event_weights: Floats
+) -> Pairs:
     """The pairs of each event with the rows whose position is above that event's cutoff."""
     order = np.argsort(-positions, kind="stable")
     lengths = np.searchsorted(-positions[order], -cutoffs)
     weights = outcomes.weights[order]
     event_ranks = ranks[outcomes.event]
-    event_weights = outcomes.weights[outcomes.event]
     partners = np.append(0, np.cumsum(weights))[lengths]
     below = _weight_below(ranks[order], weights, lengths, event_ranks)
     not_above = _weight_below(ranks[order], weights, lengths, event_ranks + 1)
     return Pairs(float(event_weights @ partners), float(event_weights @ (below + not_above) / 2))
 
 
-def count_pairs(outcomes: Outcomes, ranks: Ints) -> Pairs:
+def _weights_of_events(outcomes: Outcomes, tau: float) -> Floats:
+    """The weight of each event, or 0 if it comes after `tau`."""
+    return np.where(outcomes.exit <= tau, outcomes.weights, 0)[outcomes.event]
+
+
+def count_pairs(outcomes: Outcomes, ranks: Ints, tau: float = np.inf) -> Pairs:
     """Count the pairs of Harrell's concordance, which is ``concordant / comparable``.
 
     An event is compared with all who are at risk at its time and are seen to last longer, with
@@ -113,6 +119,8 @@ def count_pairs(outcomes: Outcomes, ranks: Ints) -> Pairs:
     outcomes : Outcomes
     ranks : ndarray of shape (n,)
         The ranks of the predicted risks, from 0.
+    tau : float
+        Only the events up to this time count.
 
     Returns
     -------
@@ -122,16 +130,75 @@ def count_pairs(outcomes: Outcomes, ranks: Ints) -> Pairs:
     _, places = np.unique(np.where(competing, np.inf, outcomes.exit), return_inverse=True)
     # At one time, the censored come after the events.
     lasting = 2.0 * places + ~outcomes.event
-    outlasting = _pairs_beyond(outcomes, ranks, lasting, lasting[outcomes.event])
+    event_weights = _weights_of_events(outcomes, tau)
+    outlasting = _pairs_beyond(outcomes, ranks, lasting, lasting[outcomes.event], event_weights)
     if not outcomes.entry.any():
         return outlasting
     # Those who enter at an event's time or later outlast it, but were not at risk.
     entry = np.where(outcomes.entry > 0, outcomes.entry, -np.inf)
     just_before = np.nextafter(outcomes.exit[outcomes.event], -np.inf)
-    absent = _pairs_beyond(outcomes, ranks, entry, just_before)
+    absent = _pairs_beyond(outcomes, ranks, entry, just_before, event_weights)
     return Pairs(
         outlasting.comparable - absent.comparable, outlasting.concordant - absent.concordant
     )
+
+
+class _CensoringCurve(NamedTuple):
+    """The Kaplan-Meier curve G of censoring, which at tied times comes after the events.
+
+    Entry j of `uncensored` is G just before ``times[j]``, and its last entry is G after them all.
+    `before_exit` is G just before each row's exit.
+    """
+
+    times: Floats
+    uncensored: Floats
+    before_exit: Floats
+
+
+def _censoring_curve(outcomes: Outcomes) -> _CensoringCurve:
+    times, places = np.unique(outcomes.exit, return_inverse=True)
+    censored = np.bincount(places, outcomes.weights * ~outcomes.ended)
+    leaving = np.bincount(places, outcomes.weights)
+    later = np.append(np.cumsum(leaving[::-1])[::-1][1:], 0)
+    staying = np.divide(later, censored + later, out=np.ones(len(times)), where=censored > 0)
+    uncensored = np.append(1, np.cumprod(staying))
+    return _CensoringCurve(times, uncensored, uncensored[places])
+
+
+def count_uno_pairs(outcomes: Outcomes, ranks: Ints, tau: float = np.inf) -> Pairs:
+    """Count the pairs of Uno's concordance (Uno and others 2011).
+
+    They are those of `count_pairs`, each divided by the chance that it is seen. With G the curve
+    of censoring, that is ``G(T-)**2`` for an event at T and a row that outlasts it, and
+    ``G(T-) G(U-)`` if that row had a competing event at an earlier U (Wolbers and others 2014).
+
+    Parameters
+    ----------
+    outcomes : Outcomes
+        All are followed from time 0.
+    ranks : ndarray of shape (n,)
+        The ranks of the predicted risks, from 0.
+    tau : float
+        Only the events up to this time count.
+
+    Returns
+    -------
+    Pairs
+    """
+    event = outcomes.event
+    seen = _censoring_curve(outcomes).before_exit
+    event_weights = _weights_of_events(outcomes, tau) / seen[event]
+    _, places = np.unique(outcomes.exit, return_inverse=True)
+    # At one time, all the others come after the events.
+    lasting = 2.0 * places + ~event
+    later = _pairs_beyond(outcomes, ranks, lasting, lasting[event], event_weights / seen[event])
+    competing = outcomes.ended & ~event
+    if not competing.any():
+        return later
+    earliness = np.where(competing, -outcomes.exit, -np.inf)
+    weighted = replace(outcomes, weights=outcomes.weights / seen)
+    earlier = _pairs_beyond(weighted, ranks, earliness, -outcomes.exit[event], event_weights)
+    return Pairs(later.comparable + earlier.comparable, later.concordant + earlier.concordant)
 
 
 def censoring_weights(outcomes: Outcomes, horizon: float) -> Floats:
@@ -151,15 +218,7 @@ def censoring_weights(outcomes: Outcomes, horizon: float) -> Floats:
     -------
     ndarray of shape (n,)
     """
-    times, places = np.unique(outcomes.exit, return_inverse=True)
-    censored = np.bincount(places, outcomes.weights * ~outcomes.ended)
-    leaving = np.bincount(places, outcomes.weights)
-    later = np.append(np.cumsum(leaving[::-1])[::-1][1:], 0)
-    staying = np.divide(later, censored + later, out=np.ones(len(times)), where=censored > 0)
-    # Entry j is G just before times[j], and the last entry is G after them all.
-    uncensored = np.append(1, np.cumprod(staying))
-    before_exit = uncensored[places]
-
+    times, uncensored, before_exit = _censoring_curve(outcomes)
     at_horizon = uncensored[np.searchsorted(times, horizon, side="right")]
     if at_horizon > 0:
         return np.where(outcomes.exit > horizon, 1 / at_horizon, outcomes.ended / before_exit)

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from smsurv import _canvas
+from smsurv._messages import check_choice
 from smsurv._table import factorized, read_times
 from smsurv._types import Floats, Ints
+from smsurv.prediction._far_rows import far_rows_allowed, warn_of_far_share
 from smsurv.prediction._new_rows import read_covariates
 from smsurv.prediction._results import normal_quantile
 from smsurv.results._predicting import Predicting
@@ -20,6 +22,7 @@ from smsurv.results._scores import (
     Outcomes,
     censoring_weights,
     count_pairs,
+    count_uno_pairs,
     observed_incidence,
     risk_ranks,
 )
@@ -29,6 +32,7 @@ _RISK_DECIMALS = 12
 _CALIBRATION_INCHES = (4.8, 4.6)
 # The diagonal runs this far beyond the highest point or bar.
 _HEADROOM = 1.05
+_PAIR_COUNTERS = {"harrell": count_pairs, "uno": count_uno_pairs}
 
 
 def _read_horizons(times: Any, name: str) -> Floats:
@@ -38,10 +42,10 @@ def _read_horizons(times: Any, name: str) -> Floats:
     return horizons
 
 
-def _read_horizon(time: Any) -> float:
-    horizons = _read_horizons(time, "time")
+def _read_horizon(time: Any, name: str = "time") -> float:
+    horizons = _read_horizons(time, name)
     if len(horizons) > 1:
-        raise ValueError(f"time must be one number, not {len(horizons):,}.")
+        raise ValueError(f"{name} must be one number, not {len(horizons):,}.")
     return float(horizons[0])
 
 
@@ -76,20 +80,34 @@ class Validating(Predicting):
         reader = ScoreReader.of(self._record.description, self._engine.quantities)
         return reader.read(data, cause, censored, frailty, arguments)
 
+    def _warn_of_far_rows(self, scored: ScoredData, horizon: float) -> None:
+        """A score is an average, so it warns only if much of its weight is far from the data."""
+        quantities = self._engine.quantities
+        quantity = quantities.quantity(scored.request)
+        table = read_covariates(quantities, quantity, scored.frame, "data")
+        outcomes = scored.outcomes
+        start = float(outcomes.entry.min())
+        times = np.full((len(table), 1), max(horizon, start))
+        everyone = [np.arange(len(table))]
+        weights = outcomes.weights
+        warn_of_far_share(quantities, quantity, table, start, times, weights, everyone, "data")
+
     def _predict_scored(self, scored: ScoredData, times: Any, **changes: Any) -> Floats:
         """A prediction of shape (rows, times), by default that on which the rows are scored."""
         request = replace(scored.request, **changes)
         first_entry = float(scored.outcomes.entry.min())
         cumulative = request.which != "log_hazard"
         start = first_entry if cumulative and first_entry > 0 else None
-        values = self.predict(
-            scored.frame, times, request.which, start, request.frailty, request.cause
-        )
+        with far_rows_allowed():
+            values = self.predict(
+                scored.frame, times, request.which, start, request.frailty, request.cause
+            )
         return values.reshape(len(scored.frame), -1)
 
     def _risks(self, scored: ScoredData, times: Any) -> Floats:
         """The chance of the event by each time, of shape (rows, times)."""
         values = self._predict_scored(scored, times)
+        self._warn_of_far_rows(scored, np.max(times))
         return values if scored.request.which == "cif" else 1 - values
 
     def _linear_predictor(self, scored: ScoredData) -> Floats:
@@ -166,8 +184,10 @@ class Validating(Predicting):
         frailty: str | None = None,
         weights: Any = None,
         strata: Any = None,
+        method: str = "harrell",
+        tau: float | None = None,
     ) -> float:
-        """Harrell's concordance of the predicted risks with the order of the events in new data.
+        """The concordance of the predicted risks with the order of the events in new data.
 
         Parameters
         ----------
@@ -192,26 +212,46 @@ class Validating(Predicting):
         strata : str or array_like, optional
             Compare only the rows that agree in this column. By default all the rows are compared,
             and a stratified model gives each the risk of its own stratum.
+        method : {"harrell", "uno"}
+            Harrell's counts all comparable pairs alike, and so depends on the censoring. Uno's
+            weights each by the inverse chance that it escapes censoring, and needs every subject
+            followed from time 0.
+        tau : float, optional
+            Count only the pairs whose earlier event is at or before this time. By default all of
+            them or, for Uno's, those by `time`. It is also the default of `time`.
 
         Returns
         -------
         float
             0.5 for predictions no better than chance, and 1 for a perfect order.
         """
+        check_choice("method", method, _PAIR_COUNTERS)
         arguments = {"weights": weights, "strata": strata}
         scored = self._scored_data(data, cause, censored, frailty, arguments)
         self._check_entries(scored)
+        if method == "uno":
+            scored.require_from_zero()
+            tau = time if tau is None else tau
         outcomes = scored.outcomes
         no_pairs = "No pair of rows can be ordered: the concordance needs events, and longer times."
         if not outcomes.event.any():
             raise ValueError(no_pairs)
-        horizon = _median_event_time(outcomes) if time is None else _read_horizon(time)
+        if time is not None:
+            horizon = _read_horizon(time, "time")
+        elif tau is not None:
+            horizon = _read_horizon(tau, "tau")
+        else:
+            horizon = _median_event_time(outcomes)
+        last_event = np.inf if tau is None else _read_horizon(tau, "tau")
         ranks = self._risk_ranks(scored, horizon)
+        if not outcomes.entry.any():
+            self._warn_of_far_rows(scored, horizon)
 
         members = [np.arange(len(ranks))]
         if strata is not None:
             members = _rows_by_code(factorized(scored.sample.arguments["strata"]).codes)
-        pairs = [count_pairs(outcomes.take(rows), ranks[rows]) for rows in members]
+        counter = _PAIR_COUNTERS[method]
+        pairs = [counter(outcomes.take(rows), ranks[rows], last_event) for rows in members]
         comparable = sum(stratum.comparable for stratum in pairs)
         if comparable <= 0:
             raise ValueError(no_pairs)

@@ -19,7 +19,7 @@ from smsurv.models.cox._steps import StepBaseline, StepEvaluator
 from smsurv.prediction._dual import Dual
 from smsurv.prediction._evaluator import HazardEvaluator
 from smsurv.prediction._one_hazard import FittedFrailty, frailty_view, hazard_quantity
-from smsurv.prediction._quantity import Quantities, Quantity, Request
+from smsurv.prediction._quantity import Quantities, Quantity, Request, Start
 
 # With G clusters, a sandwich misses about 1 / G of a baseline's variance; with one, all of it.
 _FEWEST_CLUSTERS = 5
@@ -251,6 +251,11 @@ class StepQuantities(Quantities):
         self.require_whole_curve("A quantile")
         return which
 
+    @property
+    def strata_columns(self) -> Sequence[str]:
+        """The columns that choose among the baselines."""
+        return self.baseline.strata.columns
+
     def _with_strata(self, quantity: Quantity) -> Quantity:
         return replace(quantity, columns=[*quantity.columns, *self.baseline.strata.columns])
 
@@ -276,11 +281,12 @@ class StepQuantities(Quantities):
             within=self.baseline.strata.columns,
         )
 
-    def _check_times(self, table: Table, start: float, times: Floats) -> None:
+    def _check_times(self, table: Table, start: Start, times: Floats) -> None:
         """Refuse the times that were not saved, and warn of those outside a stratum's range."""
         assert self.ranges is not None
         if self.kept_times is not None:
-            self._refuse_other_times(np.append(times, start) if start > 0 else times)
+            starts = np.ravel(start)
+            self._refuse_other_times(np.append(times, starts[starts > 0]))
         strata = self.baseline.strata
         any_start = self.kind != FINE_GRAY
         self.ranges.warn_of_extrapolation(strata, strata.of_rows(table), start, times, any_start)

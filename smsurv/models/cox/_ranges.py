@@ -93,7 +93,7 @@ class StrataRanges:
         return start > self.first[codes] * (1 + _PRINTED_PRECISION)
 
     def warn_of_extrapolation(
-        self, strata: Strata, codes: Ints, start: float, times: Floats, any_start: bool
+        self, strata: Strata, codes: Ints, start: float | Floats, times: Floats, any_start: bool
     ) -> None:
         """Warn if rows of the strata `codes` are followed from `start` to `times`, (rows, T).
 
@@ -111,12 +111,13 @@ class StrataRanges:
             )
         early = start < earliest[codes]
         if early.any():
+            lowest = np.full(len(codes), start)[early].min()
             entry = self.first[codes[early]].max()
             advice = f"Pass start={entry:.6g} or later."
             if not any_start:
                 advice = f"The curve is that of those event-free then: pass start={entry:.6g}."
             warn(
-                f"Extrapolating from {start:.6g}, before the first entry "
+                f"Extrapolating from {lowest:.6g}, before the first entry "
                 f"{'by' if self.rounded else 'at'} {entry:.6g}"
                 f"{strata_in_words(strata, codes[early])}: nobody was observed then. {advice}",
                 DomainWarning,

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from smsurv import _canvas
-from smsurv.results._averages import Population
 from smsurv.results._checking import draw_trend
+from smsurv.results._populations import Population
 from smsurv.results._results import SurvivalResults
 
 

@@ -100,7 +100,10 @@ class StepEvaluator(HazardEvaluator):
         self._has_gradient = raw.ndim == 1
         if self._has_gradient and error is not None:
             self.width = self._n_raw + error.width
-        self._table_strata = steps.strata.of_rows(table)
+        # A ratio within a stratum may leave out which one it is.
+        self._table_strata = np.zeros(len(table), dtype=np.intp)
+        if set(steps.strata.columns) <= set(table.columns):
+            self._table_strata = steps.strata.of_rows(table)
         self._strata = np.tile(self._table_strata, len(self._coefficients))
 
         x = hazard.design.rows(table, random).expand(np.ones((len(table), 1)))
@@ -181,11 +184,15 @@ class StepEvaluator(HazardEvaluator):
         cuts: Floats | None = None,
     ) -> Dual:
         """The exact integral of a function that steps at the event times."""
+        return self.step_integral(integrand, keys, start, times)
+
+    def cuts(
+        self, keys: Sequence[Hashable], start: Floats, times: Floats, graded: bool = True
+    ) -> Floats:
+        """Each row's start, and the event times of the table's strata."""
         grid = self._steps.baseline.grid
         jumps = grid.times[np.isin(grid.strata, self._table_strata)]
-        edges = self.edges(start, times, np.broadcast_to(jumps, (self.size, len(jumps))), None)
-        running = (integrand(edges[:, :-1]) * np.diff(edges)).running()
-        return running.pick((edges[:, None, :] < times[:, :, None]).sum(axis=2))
+        return np.hstack([start, np.broadcast_to(jumps, (self.size, len(jumps)))])
 
     def _add_stratum(self, full: Floats, local: Floats, stratum: int) -> None:
         """Add a gradient within one stratum to one in the raw coefficients and the noise."""

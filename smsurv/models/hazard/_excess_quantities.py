@@ -20,7 +20,7 @@ from smsurv.prediction._one_hazard import (
     frailty_view,
     hazard_quantity,
 )
-from smsurv.prediction._quantity import Quantity, Request
+from smsurv.prediction._quantity import Quantity, Request, Start
 
 _WITH_OTHER_CAUSES = ("overall_survival", "crude_disease", "crude_other", "years_lost")
 
@@ -75,7 +75,7 @@ class _TwoCauses:
         cuts = self.population._lives(evaluator.table).cuts(start[:, 0], times.max(axis=1))
         return evaluator.incidence(rate, decay, [None], start, times, cuts)
 
-    def check(self, table: Table, start: float, times: Floats) -> None:
+    def check(self, table: Table, start: Start, times: Floats) -> None:
         """Check that the life table reaches as far as these rows are followed."""
         self.population._check_reach(self.population._lives(table), start, times.max(axis=1))
 

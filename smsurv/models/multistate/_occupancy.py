@@ -217,7 +217,7 @@ class Occupancy:
             chances.append(terms.zero_where(weights == 0).sum(1).reshape(-1, 1))
         return chances
 
-    def horizon(self, keys: Sequence[str], step: float, limit: float) -> tuple[Floats, bool]:
+    def horizon(self, keys: Sequence[str], step: float, limit: Floats) -> tuple[Floats, bool]:
         """A time that stands for infinity: by then the states that `keys` leave have emptied.
 
         Parameters
@@ -226,7 +226,7 @@ class Occupancy:
             The transitions that the quantity reads.
         step : float
             How far ahead to look first.
-        limit : float
+        limit : ndarray of shape (size, 1)
             The latest time allowed.
 
         Returns
@@ -247,7 +247,7 @@ class Occupancy:
         return horizon, health_emptied and illness_emptied
 
     def _emptied(
-        self, level: Level, since: Floats, step: float, limit: float
+        self, level: Level, since: Floats, step: float, limit: Floats
     ) -> tuple[Floats, bool]:
         """Each row's time by which a state has emptied, and whether all have by `limit`."""
         end = since

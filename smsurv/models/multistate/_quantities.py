@@ -34,7 +34,7 @@ from smsurv.prediction._one_hazard import (
     group_effects,
     hazard_quantity,
 )
-from smsurv.prediction._quantity import Quantity, Request
+from smsurv.prediction._quantity import Quantity, Request, Start
 from smsurv.prediction._several_hazards import SeveralHazards, find_key, total_cumhaz
 
 # Gauss-Hermite points per effect, by the number of effects: their product bounds the cost.
@@ -180,6 +180,7 @@ class IllnessDeathQuantities(SeveralHazards):
 
     selector = "transition"
     default_average = "p00"
+    follows_paths = False
 
     def without_groups(self) -> Self:
         effects = self.effects and replace(self.effects, means=None)
@@ -202,6 +203,9 @@ class IllnessDeathQuantities(SeveralHazards):
     def span(self, quantity: Quantity) -> tuple[float, float]:
         return self._span_on_clock(self._runs_on_duration(quantity.clock))
 
+    def shares_clock(self, quantity: Quantity, key: Hashable) -> bool:
+        return self._runs_on_duration(key) == self._runs_on_duration(quantity.clock)
+
     def _runs_on_duration(self, key: Hashable) -> bool:
         """Whether this intensity runs on the time since onset."""
         return self.semi_markov and key in FROM_ILL
@@ -214,9 +218,9 @@ class IllnessDeathQuantities(SeveralHazards):
         """Whether all these intensities run on the time since onset."""
         return all(self._runs_on_duration(key) for key in keys)
 
-    def _clock_zero(self, key: Hashable, start: float) -> float:
+    def _clock_zero(self, key: Hashable, start: Floats) -> Floats:
         """The earliest time at which an intensity's clock can read 0, in a prediction."""
-        return start if self._runs_on_duration(key) else 0.0
+        return start if self._runs_on_duration(key) else np.zeros(start.shape)
 
     def _occupancy(
         self, frailty: str, ill: bool, evaluator: HazardEvaluator, start: Floats
@@ -241,21 +245,22 @@ class IllnessDeathQuantities(SeveralHazards):
             ]
         return Occupancy(evaluator, start, self.semi_markov, scenarios, spread)
 
-    def _last_knot(self, keys: Sequence[str], start: float) -> float:
-        """The last time at which all these intensities exist."""
-        supports = self.supports(keys)
-        ends = [last + self._clock_zero(key, start) for key, (_, last) in supports.items()]
-        return float(min(ends, default=np.inf))
+    def _last_knot(self, keys: Sequence[str], start: Floats) -> Floats:
+        """Each row's last time at which all these intensities exist, of shape (size, 1)."""
+        last_knot = np.full(start.shape, np.inf)
+        for key, (_, last) in self.supports(keys).items():
+            last_knot = np.minimum(last_knot, last + self._clock_zero(key, start))
+        return last_knot
 
     def _lifetime(self, occupancy: Occupancy, keys: Sequence[str]) -> Floats:
         """Each row's horizon for an infinite time, of shape (size, 1)."""
         first, last = self._span_on_clock(self._on_durations(keys))
-        last_knot = self._last_knot(keys, float(occupancy.start[0, 0]))
-        limit = min(last_knot, _FARTHEST * last)
+        last_knot = self._last_knot(keys, occupancy.start)
+        limit = np.minimum(last_knot, _FARTHEST * last)
         horizon, emptied = occupancy.horizon(keys, _FIRST_STEP * (last - first), limit)
         if not occupancy.evaluator.is_estimate:
             return horizon
-        if not emptied and np.isinf(last_knot):
+        if not emptied and np.isinf(last_knot).all():
             raise ValueError(
                 "There is no lifetime answer: the extrapolated intensities fall so fast that some "
                 "people never die. Give a finite horizon in times."
@@ -264,19 +269,21 @@ class IllnessDeathQuantities(SeveralHazards):
             last_observed = occupancy.start + last
         else:
             last_observed = np.maximum(occupancy.start, last)
-        _warn_of_tail(occupancy, keys, np.minimum(last_observed, last_knot), last_knot)
+        _warn_of_tail(occupancy, keys, np.minimum(last_observed, last_knot), last_knot.max())
         return horizon
 
-    def _check(self, keys: Sequence[str], table: Table, start: float, times: Floats) -> None:
+    def _check(self, keys: Sequence[str], table: Table, start: Start, times: Floats) -> None:
         """Check the times against the range of each intensity, on its own clock."""
-        finite = times[np.isfinite(times)]
+        starts = np.reshape(start, (-1, 1))
+        finite = np.isfinite(times)
         for key, support in self.supports(keys).items():
-            zero = self._clock_zero(key, start)
-            check_within_support(support, start - zero, finite.max(initial=start) - zero)
+            zero = self._clock_zero(key, starts)
+            on_clock = np.where(finite, times, starts) - zero
+            check_within_support(support, np.min(starts - zero), on_clock.max())
         on_durations = self._on_durations(keys)
-        zero = start if on_durations else 0.0
+        zero = starts if on_durations else np.zeros(starts.shape)
         span = self._span_on_clock(on_durations)
-        warn_of_extrapolation(span, start - zero, finite - zero, cumulative=True)
+        warn_of_extrapolation(span, np.min(starts - zero), (times - zero)[finite], cumulative=True)
 
     def _state(self, request: Request) -> Quantity:
         if request.transition is not None:
