@@ -51,6 +51,13 @@ def _check_convergence(findings: Findings) -> None:
         )
 
 
+def _note_barrier(findings: Findings) -> None:
+    if findings.solution.estimate.guarded:
+        findings.notes.append(
+            "The criterion falls without bound at light smoothing, so a barrier was added to it."
+        )
+
+
 def _check_quadrature(findings: Findings) -> None:
     solution = findings.solution
     if solution.quadrature_error is not None:
@@ -120,6 +127,7 @@ def _note_boundaries(findings: Findings) -> None:
 def add_cautions(problem: Problem, findings: Findings, terms: Sequence[TermRecord]) -> None:
     """Warn of whatever makes the fit doubtful, and note it for the summary."""
     _check_convergence(findings)
+    _note_barrier(findings)
     _check_quadrature(findings)
     _check_basis_sizes(findings, terms)
     _check_weights(problem, findings)

@@ -80,7 +80,7 @@ def piecewise_hazards(problem: Problem, rows: Ints) -> list[ObservedHazard]:
     """
     processes = list(problem.processes.values())
     causes = np.array([process.survival.event[rows] for process in processes])
-    survival = replace(processes[0].survival.take(rows), event=causes.sum(axis=0) > 0)
+    survival = replace(processes[0].survival.take(rows), event=np.asarray(causes.any(axis=0)))
     population = processes[0].population
     if population is not None:
         population = population.take(rows)

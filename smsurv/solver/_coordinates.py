@@ -79,7 +79,8 @@ class Coordinates:
     regression : ndarray of bool, of shape (p,)
         The parameters that LAML integrates over: not variances and the like.
     needs_previous : ndarray of bool, of shape (p,)
-        The parameters that mean nothing, and are held, while the one before is on its bound.
+        The parameters that mean nothing, and are held, while the last one before them that is
+        not of this kind is on its lower bound.
     laml_shift : float
         What LAML gains from working to reported parameters.
     wide : int

@@ -136,8 +136,9 @@ def newton_step(point: Point, coordinates: Coordinates, smoothing: Floats) -> St
     above_lower = least_move < 0
     below_upper = most_move > 0
     free = (above_lower | (gradient > 0)) & (below_upper | (gradient < 0))
-    previous_above_lower = np.roll(above_lower, 1)
-    free &= ~coordinates.needs_previous | previous_above_lower
+    # Each power of a frailty looks back to its variance, past any other powers.
+    needed = np.maximum.accumulate(np.where(coordinates.needs_previous, 0, np.arange(len(free))))
+    free &= ~coordinates.needs_previous | above_lower[needed]
 
     exact_factor = factorize(curvature, free)
     factor = exact_factor or factorize(curvature, free, mend=True)
