@@ -153,8 +153,8 @@ def geskus_weights(data, weights, strata, times):
     """Each row's weight at each time: 1 while observed, and b(t) / b(T) after a death at T."""
     start, stop = data["start"].to_numpy(), data["stop"].to_numpy()
     dead = data["death"].to_numpy() == 1
-    starts = set(zip(data["id"], start, strict=True))
-    carried_on = np.array([pair in starts for pair in zip(data["id"], stop, strict=True)])
+    subjects = data["id"].to_numpy()
+    carried_on = ((subjects[:, None] == subjects) & (stop[:, None] == start)).any(axis=1)
     out = _at_risk(data, times) * 1.0
     for inside in strata_of(data, strata):
         w = weights * inside
@@ -172,7 +172,7 @@ def geskus_weights(data, weights, strata, times):
 
 
 def _at_risk(data, times):
-    return (data[["start"]].to_numpy() < times) & (times <= data[["stop"]].to_numpy())
+    return (data["start"].to_numpy()[:, None] < times) & (times <= data["stop"].to_numpy()[:, None])
 
 
 def _cox_cumhaz(data, flagged, columns, strata, at, carried):

@@ -18,7 +18,7 @@ _FUNCTIONS_BY_ADVICE = {
     "Write poly(x, 2).": "pol",
     "Pass groups='id' to from_formula, or cov_type='cluster' and cov_kwds={'groups': 'id'} to "
     "fit. For a shared random effect, write frailty(id).": "cluster",
-    "For an effect that varies with time, write s(t, by=x) or x:log(t) in a HazardModel.": (
+    "For an effect that varies with time, write x + x:log(t) or x + s(t, by=x).": (
         "tt nph tvc timevar"
     ),
     "Write the covariate alone: its effect is constant.": "const prop",

@@ -219,7 +219,7 @@ class KaplanMeierWeights:
             "merge strata."
         )
 
-    def _pair_sums(self, fit: PartialFit) -> Floats:
+    def _pair_sums(self, fit: PartialFit, by_event: Floats | None) -> Floats:
         """q(u): minus the derivative of the score in the log step of b at each time u, (U, p).
 
         It sums ``w exp(eta) jump (x - mean)`` over the pairs of a lingering subject and an event
@@ -227,11 +227,10 @@ class KaplanMeierWeights:
         """
         times = self.spells.timeline.times
         rows = self.members.rows
-        lingering = replace(self.sets, members=[self.members])
-        jump_sums = fit.by_time(fit.means, fit.jumps)
-        over_times = lingering.time_sums(jump_sums)[rows]
-        by_subject = over_times[:, :1] * fit.x[rows] - over_times
-        over_subjects = lingering.risk_sums(fit.risk, fit.x)
+        lingering = replace(fit.sets, members=[self.members])
+        jump_sums = fit.by_time(fit.means, fit.jumps if by_event is None else fit.jumps * by_event)
+        by_subject = fit.deviation_sums(lingering, jump_sums, rows)
+        over_subjects = fit.column_sums(lingering)
         by_time = over_subjects * jump_sums[:, :1] - over_subjects[:, :1] * jump_sums
 
         exited = self.exits + 1 if self.ties_first else self.exits
@@ -254,7 +253,7 @@ class KaplanMeierWeights:
             over_spells -= sums.take(first, axis=0)
         return over_spells
 
-    def correction(self, fit: PartialFit) -> Floats:
+    def correction(self, fit: PartialFit, by_event: Floats | None) -> Floats:
         """What estimating b adds to each row's score.
 
         A spell adds its weight times the sum over u of ``-q(u)`` times the derivative, in that
@@ -265,6 +264,8 @@ class KaplanMeierWeights:
         Parameters
         ----------
         fit : PartialFit
+        by_event : ndarray of shape (events,) or None
+            What multiplies each event's part of the score, if not 1.
 
         Returns
         -------
@@ -274,7 +275,7 @@ class KaplanMeierWeights:
         spells = self.spells
         timeline = spells.timeline
         observed = self.observed
-        q = self._pair_sums(fit)
+        q = self._pair_sums(fit, by_event)
         if self.has_entries:
             if_censored = _inverse(observed.uncensored)
             if_at_risk = if_censored - _inverse(observed.before)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from smsurv._types import Floats, Ints
 from smsurv.hazard._features import group_sums
+from smsurv.likelihood._changing_risks import ChangingRiskSets
 from smsurv.likelihood._risk_sets import Members, RiskSets
 
 
@@ -65,6 +66,8 @@ class JumpInfluence:
             None where the influences have no such form.
         """
         sets = self.sets
+        if isinstance(sets, ChangingRiskSets):
+            return None
         grid = sets.grid
         exposure = grid.running(self.compensator)
         rows, places, changes = self._changes(exposure)

@@ -61,6 +61,10 @@ class PartialFit:
     ----------
     block : PartialBlock
     eta : ndarray of shape (nobs,)
+    sets : RiskSets, optional
+        In place of the block's, risk sets whose weights hold the changes of eta in time.
+    event_eta : ndarray of shape (events,), optional
+        With such `sets`, the linear predictor of each event at its time.
 
     Attributes
     ----------
@@ -68,8 +72,14 @@ class PartialFit:
     means : ndarray of shape (events, p)
     """
 
-    def __init__(self, block: "PartialBlock", eta: Floats) -> None:
-        sets = block.sets
+    def __init__(
+        self,
+        block: "PartialBlock",
+        eta: Floats,
+        sets: RiskSets | None = None,
+        event_eta: Floats | None = None,
+    ) -> None:
+        sets = block.sets if sets is None else sets
         # The block keeps its last fit, so a reference back to it would delay freeing both.
         self.sets = sets
         self.x = block.x
@@ -79,7 +89,7 @@ class PartialFit:
         self.tied = block.tied
         self.shares = block.shares
 
-        event_eta = eta[sets.events]
+        event_eta = eta[sets.events] if event_eta is None else event_eta
         self.risk = np.exp(eta)
         self._event_risk = sets.sizes * np.exp(event_eta)
         self.means = np.empty_like(self.event_x)
@@ -87,7 +97,7 @@ class PartialFit:
         event_means(
             self.means,
             self.denominators,
-            sets.risk_sums(self.risk, self.x),
+            self.column_sums(sets),
             sets.places,
             self.event_x,
             self._event_risk,
@@ -95,6 +105,27 @@ class PartialFit:
         )
         self.jumps = self.mean_sizes / self.denominators
         self.llf = float(sets.sizes @ event_eta - self.mean_sizes @ np.log(self.denominators))
+
+    def column_sums(self, sets: RiskSets) -> Floats:
+        """The sums of ``w exp(eta) x`` over some members of the risk sets, of shape (K, p)."""
+        return sets.risk_sums(self.risk, self.x)
+
+    def deviation_sums(self, sets: RiskSets, jump_sums: Floats, rows: Ints) -> Floats:
+        """For some members of the risk sets, the sums over time of ``w jump (x - mean)``.
+
+        Parameters
+        ----------
+        sets : RiskSets
+        jump_sums : ndarray of shape (K, p)
+            The sum of ``jump mean`` at each event time.
+        rows : ndarray of shape (m,)
+
+        Returns
+        -------
+        ndarray of shape (m, p)
+        """
+        over_times = sets.time_sums(jump_sums)[rows]
+        return over_times[:, :1] * self.x[rows] - over_times
 
     def by_time(self, values: Floats, weights: Floats) -> Floats:
         """The sums of ``weights * values`` over the events at each time."""
@@ -128,6 +159,14 @@ class PartialFit:
             expected[self.sets.events[self.tied]] -= self._spared(values)
         return expected
 
+    def _expected_columns(self, g: Floats, expected_g: Floats) -> Floats:
+        """Each row's `expected` value of ``g x``, given that of g, of shape (nobs, 1)."""
+        return expected_g * self.x
+
+    def _expected_squares(self, g: Floats) -> Floats:
+        """The sum over the rows of the `expected` value of ``g x x'``."""
+        return weighted_square(self.x, self.expected(g[:, None])[:, 0])
+
     def sums(self, by_event: Floats | None = None) -> tuple[Floats, Floats]:
         """The score and the information, with each event's part multiplied by a number g.
 
@@ -148,9 +187,8 @@ class PartialFit:
         """
         g = np.ones(len(self.jumps)) if by_event is None else by_event
         event_weights = self.mean_sizes * g
-        row_weights = self.expected(g[:, None])[:, 0]
         score = (self.sets.sizes * g) @ self.event_x - event_weights @ self.means
-        information = weighted_square(self.x, row_weights)
+        information = self._expected_squares(g)
         information -= weighted_square(self.means, event_weights)
         forget_constant(score, information)
         return score, information
@@ -175,14 +213,10 @@ class PartialFit:
         -------
         ndarray of shape (nobs, p)
         """
-        means = self.means
-        sizes = self.sets.sizes
-        if by_event is not None:
-            means = means * by_event[:, None]
-            sizes = sizes * by_event
-        scores = self.expected(means)
-        scores -= scores[:, :1] * self.x
-        scores += group_sums(self.schoenfeld(), self.sets.events, len(scores), sizes)
+        g = np.ones(len(self.jumps)) if by_event is None else by_event
+        scores = self.expected(self.means if by_event is None else self.means * g[:, None])
+        scores -= self._expected_columns(g, scores[:, :1])
+        scores += group_sums(self.schoenfeld(), self.sets.events, len(scores), self.sets.sizes * g)
         return scores
 
     def _jump_variances(self) -> Floats:
@@ -206,6 +240,11 @@ class PartialFit:
         return JumpInfluence(sets, self.risk, at_event, self._jump_variances())
 
 
+# From a fit, and each event's g as in `PartialFit.sums`, to what estimating the weights adds to the
+# rows' scores.
+Correction = Callable[[PartialFit, Floats | None], Floats]
+
+
 def forget_constant(score: Floats, information: Floats) -> None:
     """Clear, in place, the entries of the constant, of which a partial likelihood says nothing."""
     score[0] = 0
@@ -224,8 +263,7 @@ class PartialBlock(Block):
     centre : ndarray of shape (p,)
     efron : bool
         Whether tied events follow Efron's rule, and not Breslow's.
-    correction : callable, optional
-        Given a fit, what estimating the weights adds to the rows' scores.
+    correction : Correction, optional
 
     Attributes
     ----------
@@ -241,7 +279,7 @@ class PartialBlock(Block):
         x: Floats,
         centre: Floats,
         efron: bool = False,
-        correction: Callable[[PartialFit], Floats] | None = None,
+        correction: Correction | None = None,
     ) -> None:
         self.sets = sets
         self.x = x
@@ -268,11 +306,14 @@ class PartialBlock(Block):
         """The linear predictor, without the constant."""
         return self.x @ np.append(0, raw[1:])
 
+    def _fit(self, raw: Floats) -> PartialFit:
+        return PartialFit(self, self.linear(raw))
+
     def at(self, raw: Floats) -> PartialFit:
         """The fit at some raw coefficients."""
         last = self._last
         if last is None or not np.array_equal(last[0], raw):
-            last = (raw.copy(), PartialFit(self, self.linear(raw)))
+            last = (raw.copy(), self._fit(raw))
             self._last = last
         return last[1]
 
@@ -296,7 +337,7 @@ class PartialBlock(Block):
         fit = self.at(raw)
         scores = fit.row_scores()
         if self.correction is not None:
-            scores += self.correction(fit)
+            scores += self.correction(fit, None)
         return np.arange(len(scores)), scores
 
     def baseline(self, raw: Floats) -> Baseline:

@@ -31,10 +31,11 @@ def _explain_failure(design: RiskDesign, problem: Problem, findings: Findings) -
     """Name the term that drove the relative risks out of the range of a double."""
     solution = findings.solution
     to_raw = solution.coordinates.design[1 : design.x.shape[1]]
+    columns = design.columns_at_exit()[:, 1:]
     effects = {}
     for term in solution.coordinates.terms:
         raw = to_raw[:, term.columns] @ solution.params[term.columns]
-        effects[term.label] = np.abs(design.x[:, 1:] @ raw)
+        effects[term.label] = np.abs(columns @ raw)
     label = max(effects, key=lambda name: effects[name].max())
     extreme = effects[label] > _HUGE_EFFECT
     if not extreme.any():

@@ -5,11 +5,13 @@ hazard has a few loadings within its own stratum; the error says what these are,
 to the noise. In the shapes, K is the number of event times.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.special import betainc
 
 from smsurv._saved import saved
 from smsurv._types import Floats, Ints
@@ -24,6 +26,13 @@ _MOST_INDEPENDENT = 4096
 MOST_CORRELATED = 1024
 # The bridges of bins this far apart share a coefficient. No single value's variance is changed.
 _BRIDGES = 8
+# Graded bins grow as the square of their distance from an end, to under twice the mean length.
+_FLATNESS = 3
+
+# For new rows of one stratum whose relative risks change with time. It takes a running sum over the
+# event times, the places in the stratum at which the bins begin and end, and whether to square the
+# risks. It gives the sums of the risks times the increments, of shape (rows, T, bins).
+BinSums = Callable[[Floats, Ints, bool], Floats]
 
 
 def _bin_count(grid: EventTimes, n_strata: int, most_in_all: int) -> int:
@@ -82,6 +91,12 @@ class IndependentError:
         taken = np.minimum(upper, edges[..., 1:]) - np.maximum(lower, edges[..., :-1])
         return np.sqrt(np.maximum(taken, 0))
 
+    def changing_loadings(self, stratum: int, bin_sums: BinSums) -> Floats:
+        """The loadings of sums of increments, each multiplied by its relative risk."""
+        n_times = np.diff(self.baseline.grid.bounds(self.n_strata))[stratum]
+        edges = n_times * np.arange(self.width + 1) // self.width
+        return np.sqrt(np.maximum(bin_sums(self.variance, edges, True), 0))
+
     def _columns(self, stratum: int) -> slice:
         return slice(stratum * self.width, (stratum + 1) * self.width)
 
@@ -96,7 +111,7 @@ class IndependentError:
 
 @dataclass(frozen=True, eq=False)
 class Bins:
-    """Each stratum's event times, cut into at most `count` runs of equal length.
+    """Each stratum's event times, cut into at most `count` runs.
 
     Attributes
     ----------
@@ -110,8 +125,21 @@ class Bins:
     places: Ints
 
     @classmethod
+    def graded(cls, grid: EventTimes, n_strata: int) -> "Bins":
+        """As many bins, but the shortest at both ends, where a single jump matters most."""
+        count = _bin_count(grid, n_strata, MOST_CORRELATED)
+        bounds = grid.bounds(n_strata)
+        lengths = np.diff(bounds)[:, None]
+        # Each bin has one time. The others are spread by a curve that is flat at both ends.
+        numbers = np.arange(count)
+        spread = np.maximum(lengths - count, 0) * betainc(_FLATNESS, _FLATNESS, numbers / count)
+        firsts = bounds[:-1, None] + np.minimum(numbers, lengths) + spread.astype(np.intp)
+        codes = np.searchsorted(firsts.ravel(), np.arange(len(grid)), "right") - 1
+        return cls(grid, n_strata, count, codes % count)
+
+    @classmethod
     def of(cls, grid: EventTimes, n_strata: int) -> "Bins":
-        """The bins of a `CorrelatedError`."""
+        """The bins of a `CorrelatedError`, of equal length."""
         count = _bin_count(grid, n_strata, MOST_CORRELATED)
         bounds = grid.bounds(n_strata)
         ranks = np.arange(len(grid)) - bounds[grid.strata]
@@ -236,6 +264,28 @@ class CorrelatedError:
         variances = np.where(at_end, (last_past * last_left - 2 * covariance)[..., None], 0)
         variances += np.where(at_start, (first_past * first_left)[..., None], 0)
         return np.concatenate([on_bins, np.sqrt(np.maximum(variances, 0))], axis=2)
+
+    def changing_loadings(self, stratum: int, bin_sums: BinSums) -> Floats:
+        """The loadings of sums of increments, each multiplied by its relative risk r.
+
+        With the scale taken as 1, the loading on a bin is the sum of ``r du``. The bin's bridge
+        adds the variance ``var(D) (sum(r**2 du) - sum(r du)**2)``.
+
+        Parameters
+        ----------
+        stratum : int
+        bin_sums : BinSums
+
+        Returns
+        -------
+        ndarray of shape (rows, T, width)
+        """
+        first, end = self.grid.bounds(len(self.root))[stratum : stratum + 2]
+        edges = np.searchsorted(self.clock[first:end], np.arange(self._bins + 1), "right")
+        on_bins = bin_sums(self.clock, edges, False)
+        variances = self._bin_variances[stratum] * (bin_sums(self.clock, edges, True) - on_bins**2)
+        bridge_of_bin = np.eye(self._bridges)[np.arange(self._bins) % self._bridges]
+        return np.concatenate([on_bins, np.sqrt(np.maximum(variances @ bridge_of_bin, 0))], axis=2)
 
     def _columns(self, stratum: int) -> tuple[slice, slice]:
         """The places in the noise of the columns of `root`, and of a stratum's bridges."""

@@ -1,16 +1,19 @@
-"""The tests and residuals of a Cox model."""
+"""The tests and residuals of a Cox model. The test of proportionality also serves Fine-Gray."""
+
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from smsurv._types import Bools, Floats
 from smsurv.estimation._problem import Problem
 from smsurv.estimation._proportional import candidate_columns, score_tests, time_transform
 from smsurv.estimation._solution import Findings, Solution
 from smsurv.hazard._features import group_sums
 from smsurv.likelihood._partial import PartialBlock, PartialFit
 from smsurv.likelihood._partial_frailty import FrailtyPartialBlock
-from smsurv.likelihood._risk_sets import before_entry
+from smsurv.likelihood._risk_sets import Members, before_entry
 from smsurv.models.cox._risk_set import RiskDesign
 from smsurv.models.cox._robust_baseline import cluster_of_rows
 from smsurv.results._wald import parametric_test
@@ -51,6 +54,17 @@ def _partial_fit(problem: Problem, solution: Solution) -> PartialFit:
     return block.at(solution.raw)
 
 
+def _expected_outside(design: RiskDesign, fit: PartialFit, outside: Bools) -> Floats:
+    """The events expected of the rows of no weight, which are in no risk set."""
+    rows = np.flatnonzero(outside)
+    grid = fit.sets.grid
+    first = grid.up_to(before_entry(design.survival.start[rows]), design.codes[rows])
+    last = grid.up_to(design.survival.stop[rows], design.codes[rows])
+    members = Members.of(rows, np.ones(len(rows)), first, last, len(grid))
+    jumps = np.bincount(fit.sets.places, fit.jumps)[:, None]
+    return fit.risk[rows] * replace(fit.sets, members=[members]).time_sums(jumps)[rows, 0]
+
+
 def residuals(
     design: RiskDesign, problem: Problem, solution: Solution
 ) -> tuple[pd.Series, pd.Series]:
@@ -62,12 +76,7 @@ def residuals(
     expected = fit.expected(np.ones((len(fit.jumps), 1)))[:, 0]
     expected[weighted] /= weights[weighted]
     if not weighted.all():
-        # A row of no weight is in no risk set, so it is read off the baseline.
-        baseline = fit.baseline()
-        start = before_entry(survival.start)
-        at_start = baseline.grid.read(baseline.cumhaz, start, design.codes)
-        at_stop = baseline.grid.read(baseline.cumhaz, survival.stop, design.codes)
-        expected = np.where(weighted, expected, fit.risk * (at_stop - at_start))
+        expected[~weighted] = _expected_outside(design, fit, ~weighted)
     index = problem.rows.sample.index
     return pd.Series(survival.event.astype(float), index), pd.Series(expected, index)
 
@@ -94,6 +103,18 @@ def schoenfeld_residuals(
     return pd.DataFrame(values, index, names)
 
 
+def _cluster_scores(
+    problem: Problem, solution: Solution, fit: PartialFit, g: Floats | None
+) -> Floats:
+    """Each cluster's score with the events weighted by g, and through any inverse weights."""
+    (block,) = problem.blocks(solution.nodes)
+    scores = fit.row_scores(g)
+    if isinstance(block, PartialBlock) and block.correction is not None:
+        scores += block.correction(fit, g)
+    clusters = cluster_of_rows(problem, solution)
+    return group_sums(scores, clusters, clusters.max() + 1)
+
+
 def schoenfeld_test(
     design: RiskDesign, problem: Problem, solution: Solution, transform: str
 ) -> pd.DataFrame:
@@ -102,7 +123,8 @@ def schoenfeld_test(
     With I(f) the information with each event time weighted by f, the score of the added terms has
     the variance ``I(g**2) - I(g) inv(I(1) + S) I(g)``, S being the penalty. Under a
     sandwich or a bootstrap, it is the sum over the clusters of the squares of their efficient
-    scores, ``U(g) - I(g) inv(I(1) + S) U(1)``, plus the smoothing bias.
+    scores, ``U(g) - I(g) inv(I(1) + S) U(1)``, plus the smoothing bias. A Fine-Gray model
+    always takes that form, with scores that allow for its inverse weights.
 
     Parameters
     ----------
@@ -124,7 +146,9 @@ def schoenfeld_test(
     function = time_transform(transform, survival, problem.rows.weights, exact=True).function
     g = function(survival.stop[fit.sets.events])
     g = g - np.average(g, weights=fit.sets.sizes)
-    labels, candidates = candidate_columns(solution, slice(0, columns), columns)
+    time_free = design.hazard.design.groups[0].columns.stop
+    labels, candidates = candidate_columns(solution, slice(0, columns), time_free)
+    candidates = np.pad(candidates, ((0, columns - time_free), (0, 0)))
     in_model = coordinates.regression
     to_raw = coordinates.to_raw[:columns, in_model]
     penalty = coordinates.penalties.matrix(solution.estimate.smoothing)[np.ix_(in_model, in_model)]
@@ -134,10 +158,9 @@ def schoenfeld_test(
         curvature = to_raw.T @ plain_information @ to_raw + penalty
         mixed = candidates.T @ mixed_information @ to_raw
         regression = mixed @ np.linalg.pinv(curvature, 0, hermitian=True)
-        if solution.options.robust:
-            clusters = cluster_of_rows(problem, solution)
-            added = group_sums(fit.row_scores(g), clusters, clusters.max() + 1) @ candidates
-            fitted = group_sums(fit.row_scores(), clusters, clusters.max() + 1) @ to_raw
+        if solution.options.robust or problem.likelihood.working:
+            added = _cluster_scores(problem, solution, fit, g) @ candidates
+            fitted = _cluster_scores(problem, solution, fit, None) @ to_raw
             efficient = added - fitted @ regression.T
             variance = efficient.T @ efficient + regression @ penalty @ regression.T
             scale = np.sum(added**2, axis=0)

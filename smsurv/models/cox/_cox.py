@@ -29,6 +29,7 @@ from smsurv.models.cox._quantities import COX, StepQuantities
 from smsurv.models.cox._ranges import over_all_strata
 from smsurv.models.cox._results import CoxResults
 from smsurv.models.cox._risk_set import PartialLikelihood, RiskDesign, partial_builder
+from smsurv.models.cox._time_terms import refuse_time
 from smsurv.response._frailty import FrailtyTerm
 from smsurv.response._sample import Sample
 from smsurv.response._selection import Selection
@@ -40,7 +41,8 @@ class CoxModel(SurvivalModel):
     """The Cox proportional hazards model, on right-censored or (start, stop] rows.
 
     Build it with `from_formula`. The right side may hold ``strata()``, ``offset()``,
-    ``frailty()``, ``re()`` and smooths of covariates, but no term in time. Its results are
+    ``frailty()``, ``re()`` and smooths of covariates. Without ``frailty()``, it may also hold a
+    covariate times a function of time, such as ``x:log(t)`` or ``s(t, by=x)``. Its results are
     `CoxResults`. They predict ``"survival"``, the default, ``"cumhaz"``, ``"rmst"`` and, for
     recurrent events, ``"mean"``; the model has no hazard.
 
@@ -115,7 +117,9 @@ def _problem(formula: ParsedFormula, sample: Sample, ties: str | None) -> Proble
     survival, sample = read_survival(formula.responses[0], sample)
     sample = with_effective_weights(sample)
     term = FrailtyTerm.find(formula.right, sample)
-    design = RiskDesign.build(formula.right, sample, survival, "HazardModel")
+    if term is not None:
+        refuse_time(formula.right, f"With {term.label}, a Cox model", "HazardModel")
+    design = RiskDesign.build(formula.right, sample, survival)
     efron = ties == "efron" or (ties is None and term is None)
     rule = "Efron" if efron else "Breslow"
 

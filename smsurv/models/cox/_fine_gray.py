@@ -18,6 +18,7 @@ from smsurv.likelihood._inverse_weights import KaplanMeierWeights, ObservedSpell
 from smsurv.likelihood._partial import PartialBlock
 from smsurv.models._base import SurvivalModel
 from smsurv.models.cox._baseline import step_quantities
+from smsurv.models.cox._checks import schoenfeld_test
 from smsurv.models.cox._quantities import FINE_GRAY
 from smsurv.models.cox._ranges import over_all_strata
 from smsurv.models.cox._risk_set import PartialLikelihood, RiskDesign, partial_builder
@@ -67,7 +68,8 @@ class FineGrayModel(SurvivalModel):
         formula : str
             ``Surv(time, cause)``, or ``Surv(entry, time, cause)`` after late entry, with one row
             per subject. Entry and censoring must not depend on the covariates, except through
-            ``strata()``: each stratum has its own baseline and its own inverse weights.
+            ``strata()``: each stratum has its own baseline and its own inverse weights. A covariate
+            may multiply a function of time, as in ``x + x:log(t)``.
         data, subset, missing
             As for `HazardModel.from_formula`.
         cause : object
@@ -106,7 +108,7 @@ def _problem(formula: ParsedFormula, sample: Sample, cause: Any, censored: Any) 
     event = causes[matches[0]]
     competing = any_cause.event & ~event
     survival = replace(any_cause, event=event)
-    design = RiskDesign.build(formula.right, sample, survival, "CompetingRisksModel")
+    design = RiskDesign.build(formula.right, sample, survival)
 
     outcome = any_cause.to_frame().assign(event=event + 2 * competing)
     counts = {**design.counts(), "Competing events": int(competing.sum())}
@@ -130,6 +132,7 @@ def _problem(formula: ParsedFormula, sample: Sample, cause: Any, censored: Any) 
         quantities=partial(step_quantities, design, FINE_GRAY),
         diagnostics=Diagnostics(
             observed=partial(over_all_strata, partial(_aalen_johansen, competing)),
+            proportional_hazards=partial(schoenfeld_test, design),
             why_not="its weighted risk sets make no martingale. Check it with plot_fit",
         ),
         default_cov_type=design.sandwich_type(),

@@ -24,6 +24,7 @@ from smsurv.models.cox._quantities import GHOSH_LIN, StepQuantities
 from smsurv.models.cox._ranges import over_all_strata
 from smsurv.models.cox._risk_set import PartialLikelihood, RiskDesign, partial_builder
 from smsurv.models.cox._survivor_weights import WeightModel
+from smsurv.models.cox._time_terms import refuse_time
 from smsurv.response._histories import Histories, draw_histories
 from smsurv.response._sample import Sample
 from smsurv.results._rows import Observed
@@ -240,7 +241,7 @@ def _weight_design(
     if not ending.any() or not (among_survivors or right.columns):
         return None
     response = replace(histories.at_risk(), label="The model of the weights", event=ending)
-    return RiskDesign.build(right, sample, response, "MarginalIntensityModel")
+    return RiskDesign.build(right, sample, response)
 
 
 def _notes(among_survivors: bool, terminal_weight: float, weighted_events: bool) -> list[str]:
@@ -266,11 +267,12 @@ def _problem(
     sample = rows.sample
     for right in (formula.right, weight_side):
         right.refuse("frailty", "the model is marginal. Use JointFrailtyModel.")
+        refuse_time(right, "GhoshLinModel", "MarginalIntensityModel")
     survival = histories.at_risk()
     weighted_events = not np.array_equal(events.sizes, survival.event)
     sizes = events.sizes + terminal_weight * histories.dead
     counted = replace(survival, event=sizes > 0)
-    design = RiskDesign.build(formula.right, sample, counted, "MarginalIntensityModel")
+    design = RiskDesign.build(formula.right, sample, counted)
     identity = design.identity()
     if weighted_events:
         identity.append(sizes)

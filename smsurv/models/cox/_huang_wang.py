@@ -29,6 +29,7 @@ from smsurv.models.cox._dominance import dominance_caution
 from smsurv.models.cox._moment_equations import MomentEquations, MomentEstimate
 from smsurv.models.cox._resampled import ResampledResults
 from smsurv.models.cox._risk_set import RiskDesign
+from smsurv.models.cox._time_terms import refuse_time
 from smsurv.response._histories import Histories, draw_histories, read_terminal, terminal_names
 from smsurv.response._sample import Sample
 from smsurv.response._survival import Survival
@@ -179,7 +180,8 @@ def _fixed_design(
     """The design of one process, whose covariates may not change within a subject."""
     for name in ("frailty", "strata", "re"):
         right.refuse(name, "the model has its own frailty, and one baseline a process.")
-    design = RiskDesign.build(right, sample, survival, "JointFrailtyModel", intercept)
+    refuse_time(right, "HuangWangModel", "JointFrailtyModel")
+    design = RiskDesign.build(right, sample, survival, intercept)
     changed = np.any(design.x != design.x[histories.first][histories.subjects], axis=1)
     advice = "HuangWangModel needs them fixed: use JointFrailtyModel."
     histories.refuse(changed, "covariates that change between rows", advice)

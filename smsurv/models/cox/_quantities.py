@@ -16,6 +16,8 @@ from smsurv.models.cox._baseline_error import Bins, correlated_noise
 from smsurv.models.cox._disclosure import Census
 from smsurv.models.cox._ranges import AtObservedTimes, StrataRanges, strata_in_words
 from smsurv.models.cox._steps import StepBaseline, StepEvaluator
+from smsurv.models.cox._time_terms import varies_in_time
+from smsurv.models.cox._varying_steps import VaryingStepEvaluator
 from smsurv.prediction._dual import Dual
 from smsurv.prediction._evaluator import HazardEvaluator
 from smsurv.prediction._one_hazard import FittedFrailty, frailty_view, hazard_quantity
@@ -130,6 +132,10 @@ class StepQuantities(Quantities):
         """The default `which` of an average."""
         return self.kind
 
+    @property
+    def _varies_in_time(self) -> bool:
+        return varies_in_time(self.hazards[None].design)
+
     @cached_property
     def noise(self) -> int:
         """The standard normal coefficients that carry the baseline's error."""
@@ -173,19 +179,30 @@ class StepQuantities(Quantities):
         """
         if times is None:
             if self.kept_times is None:
-                warn(
-                    "The file holds the baseline at every event time, which can disclose patients' "
-                    "covariates and the times of their events. Guard it as you do the data, or "
-                    "keep only some times, as in save(path, times=[1, 5, 10]).",
-                    UserWarning,
-                )
+                self._warn_of_disclosure()
             return self
+        if self._varies_in_time:
+            raise ValueError(
+                "With an effect that varies in time, a curve needs the baseline at every event "
+                "time, so times= cannot be used. Save the whole fit and guard the file, or share "
+                "a table of predictions."
+            )
         times = np.unique(np.asarray(times, dtype=float))
         if not (np.all(np.isfinite(times) & (times >= 0)) and np.any(times > 0)):
             raise ValueError(
                 f"times must be finite, none below 0 and one above, but hold [{listing(times)}]."
             )
         return self._kept_at(times)
+
+    def _warn_of_disclosure(self) -> None:
+        advice = "Guard it as you do the data"
+        if not self._varies_in_time:
+            advice += ", or keep only some times, as in save(path, times=[1, 5, 10])"
+        warn(
+            "The file holds the baseline at every event time, which can disclose patients' "
+            f"covariates and the times of their events. {advice}.",
+            UserWarning,
+        )
 
     def _kept_at(self, times: Floats) -> "StepQuantities":
         grid = self.baseline.baseline.grid
@@ -260,7 +277,7 @@ class StepQuantities(Quantities):
         return replace(quantity, columns=[*quantity.columns, *self.baseline.strata.columns])
 
     def ratio(self, request: Request) -> Quantity:
-        """The relative risk, whose ratios hold within a stratum, at any time."""
+        """The relative risk, whose ratios hold within a stratum. It needs no baseline."""
         view, needs = frailty_view(None, self.hazards[None], self.frailty, request.frailty)
         if request.frailty == "marginal" and self.frailty is not None:
             raise ValueError("A marginal hazard ratio needs a hazard, which HazardModel has.")
@@ -271,13 +288,13 @@ class StepQuantities(Quantities):
             log_frailty = np.zeros(times.shape)
             if group_frailty is not None:
                 log_frailty += group_frailty.of_rows(evaluator)
-            return evaluator.risk * np.exp(log_frailty)
+            return evaluator.relative_risk(times) * np.exp(log_frailty)
 
         return replace(
             self._with_strata(hazard_quantity("hazard", view, **needs)),
             label=_KINDS[self.kind].rate,
             formula=relative_risk,
-            constant=True,
+            constant=not self._varies_in_time,
             within=self.baseline.strata.columns,
         )
 
@@ -318,9 +335,11 @@ class StepQuantities(Quantities):
         """The rows of a table under some coefficients. Estimates alone need no robust errors."""
         hazard = self.hazards[None]
         fitted = np.append(self.baseline.raw, np.zeros(self.noise))
-        if quantity.constant or np.array_equal(raw, fitted[None]):
-            return StepEvaluator(self.baseline, None, hazard, table, raw, quantity.random)
+        evaluator = VaryingStepEvaluator if self._varies_in_time else StepEvaluator
+        is_ratio = quantity.depth == 0
+        if is_ratio or np.array_equal(raw, fitted[None]):
+            return evaluator(self.baseline, None, hazard, table, raw, quantity.random)
         if raw.ndim == 1:
             self._warn_of_few_clusters(table)
         steps = self.with_errors
-        return StepEvaluator(steps, steps.error, hazard, table, raw, quantity.random)
+        return evaluator(steps, steps.error, hazard, table, raw, quantity.random)

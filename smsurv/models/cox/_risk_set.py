@@ -8,15 +8,24 @@ import numpy as np
 
 from smsurv._messages import count, listing
 from smsurv._types import Floats, Ints
-from smsurv.design._build import BuiltHazard, build_hazard
+from smsurv.design._build import BuiltHazard
+from smsurv.design._factors import Margin
 from smsurv.design._strata import Strata
 from smsurv.design._terms import Training
 from smsurv.estimation._problem import LikelihoodBuilder, Problem
 from smsurv.estimation._process import Process
 from smsurv.formula._parse import RightSide
 from smsurv.likelihood._block import Block
-from smsurv.likelihood._partial import PartialBlock, PartialFit
+from smsurv.likelihood._partial import Correction, PartialBlock
+from smsurv.likelihood._partial_varying import TimeColumns, VaryingBlock
 from smsurv.likelihood._risk_sets import RiskSets, sweep_order
+from smsurv.models.cox._time_terms import (
+    build_beside_baseline,
+    check_time_terms,
+    columns_without_time,
+    time_columns,
+    varies_in_time,
+)
 from smsurv.response._histories import tied
 from smsurv.response._leaks import warn_of_outcome_bands
 from smsurv.response._sample import Sample, partition
@@ -37,14 +46,12 @@ _BLOCK_ROWS = 50_000
 _NO_INFORMATION = 1e-12
 
 
-def _refuse_time(right: RightSide, instead: str) -> None:
-    timed = [call.label for call in right.calls if any(e.timed for e in call.expressions())]
-    timed += [text for text, expression in right.factors.items() if expression.timed]
-    if timed:
-        raise ValueError(
-            f"This model leaves its baseline free and takes no term in time, such as "
-            f"{timed[0]}. For effects that vary in time, use {instead}."
-        )
+class _RiskProcess(Process):
+    """A process whose baseline is free, so that no smooth of time can miss its events."""
+
+    @property
+    def time_margins(self) -> list[Margin]:
+        return []
 
 
 def _check_size(hazard: BuiltHazard, rows: int) -> None:
@@ -62,14 +69,15 @@ def _check_size(hazard: BuiltHazard, rows: int) -> None:
 
 @dataclass(frozen=True, eq=False)
 class RiskDesign:
-    """A right side free of time, as a dense matrix.
+    """A right side, as a dense matrix.
 
     Attributes
     ----------
     survival : Survival
         The response, with the times that differ by rounding error alone tied.
     x : ndarray of shape (nobs, raw)
-        The raw columns less `centre`. The first is the constant, and stays 1.
+        The raw columns, without their functions of time, less `centre`. The first is the constant,
+        and stays 1.
     codes : ndarray of shape (nobs,)
         Each row's place among the `strata`.
     """
@@ -83,26 +91,21 @@ class RiskDesign:
 
     @classmethod
     def build(
-        cls,
-        right: RightSide,
-        sample: Sample,
-        survival: Survival,
-        instead: str,
-        intercept: bool = False,
+        cls, right: RightSide, sample: Sample, survival: Survival, intercept: bool = False
     ) -> "RiskDesign":
-        """`instead` names the model that takes terms in time."""
-        _refuse_time(right, instead)
+        """Learn a right side from the rows."""
+        check_time_terms(right)
         require_events(survival.event, sample.weights(), survival.label)
         warn_of_outcome_bands(right, sample, survival)
         start, stop = tied(survival.start, survival.stop)
         span = (float(start.min()), float(stop.max()))
         blocks = partition(len(stop), block_rows=_BLOCK_ROWS)
         training = Training(sample.table, stop, np.flatnonzero(survival.event), span, blocks)
-        hazard = build_hazard(right, training, intercept)
+        hazard = build_beside_baseline(right, training, intercept)
         strata, codes = Strata.learn(right, training)
         _check_size(hazard, len(stop))
 
-        x = np.vstack([block.expand(np.ones((len(block), 1))) for block in hazard.rows])
+        x = np.vstack([columns_without_time(block) for block in hazard.rows])
         with serial_blas:
             centre = np.ones(len(x)) @ x / len(x)
         centre[0] = 0
@@ -112,7 +115,17 @@ class RiskDesign:
 
     def process(self, sample: Sample) -> Process:
         """The response and the parameters. The rows are in `x`, so the process has no blocks."""
-        return Process(self.survival, self.hazard, sample.table, [])
+        return _RiskProcess(self.survival, self.hazard, sample.table, [])
+
+    @property
+    def time(self) -> TimeColumns | None:
+        """How the columns depend on time, if any does."""
+        design = self.hazard.design
+        return time_columns(design) if varies_in_time(design) else None
+
+    def columns_at_exit(self) -> Floats:
+        """`x`, with its functions of time at each row's exit."""
+        return self.x if self.time is None else self.x * self.time.multipliers(self.survival.stop)
 
     def counts(self) -> dict[str, float]:
         strata = {"Strata": len(self.strata)} if self.strata.expressions else {}
@@ -161,7 +174,8 @@ class RiskDesign:
     def _refuse_flat(self, directions: Floats, event_times: int) -> None:
         """Name the columns in some flat `directions` of the reported parameters, (p, r)."""
         coordinates = self.coordinates
-        squares = np.einsum("ij,ij->j", self.x, self.x)
+        columns = self.columns_at_exit()
+        squares = np.einsum("ij,ij->j", columns, columns)
         spread = np.sqrt(squares[1:] @ coordinates.design[1:] ** 2)
         parts = np.linalg.norm(directions, axis=1) * spread
         names = [coordinates.names[j] for j in np.flatnonzero(parts > 1e-4 * parts.max()).tolist()]
@@ -171,10 +185,16 @@ class RiskDesign:
         cause = "a function of time, or varies only where there are no events"
         if len(self.strata) > 1:
             cause = "constant within each stratum, or varies only in a stratum with no events"
+        advice = ""
+        if self.time is not None:
+            advice = (
+                " The baseline holds every function of time alone: write s(t, by=x) with a numeric "
+                "x, such as a 0/1 column for each level but one, and ti(t, x) in place of te()."
+            )
         raise ValueError(
             f"{what} is constant among the rows at risk at each of the "
             f"{count(event_times, 'event time')}, as when it is {cause}. Its effect cannot be "
-            "estimated: remove it, or drop or merge the rows that it stands for."
+            f"estimated: remove it, or drop or merge the rows that it stands for.{advice}"
         )
 
     @cached_property
@@ -192,9 +212,12 @@ class RiskDesign:
         self,
         sets: RiskSets,
         efron: bool = False,
-        correction: Callable[[PartialFit], Floats] | None = None,
+        correction: Correction | None = None,
     ) -> PartialBlock:
-        return PartialBlock(sets, self.x, self.centre, efron, correction)
+        """The partial likelihood over some risk sets."""
+        if self.time is None:
+            return PartialBlock(sets, self.x, self.centre, efron, correction)
+        return VaryingBlock(sets, self.x, self.centre, efron, correction, self.time)
 
     def solve(self, block: PartialBlock, maxiter: int = 200) -> Estimate:
         """Fit a block on its own."""

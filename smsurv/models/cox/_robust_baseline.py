@@ -22,6 +22,7 @@ from smsurv.likelihood._partial_frailty import FrailtyPartialBlock
 from smsurv.likelihood._risk_sets import EventTimes, RiskSets
 from smsurv.models.cox._baseline_error import MOST_CORRELATED, Bins, CorrelatedError
 from smsurv.models.cox._steps import StepBaseline
+from smsurv.models.cox._time_terms import varies_in_time
 from smsurv.solver._linalg import covariance_root
 from smsurv.solver._workers import serial_blas
 
@@ -34,6 +35,8 @@ _COLUMNS_AT_ONCE = 16
 _RANDOM_SUMS = 512
 # A direction of the coefficients with a smaller relative spread holds only rounding error.
 _NO_SPREAD = 1e-7
+# Likewise an increment of the baseline whose variance is below this share of its square.
+_NO_VARIANCE = 1e-12
 
 
 def as_partial(block: Block) -> PartialBlock | FrailtyPartialBlock:
@@ -75,8 +78,15 @@ def _clusters_by_stratum(sets: RiskSets, clusters: Ints, n_strata: int) -> tuple
     return np.bincount(pairs % n_strata, minlength=n_strata), nested
 
 
+def _bins(problem: Problem, steps: StepBaseline) -> Bins:
+    """With effects that vary in time, no exact variance corrects the interpolation within a bin."""
+    cut = Bins.graded if varies_in_time(problem.hazards[None].design) else Bins.of
+    return cut(steps.baseline.grid, len(steps.strata))
+
+
 def _with_error(
     steps: StepBaseline,
+    bins: Bins,
     sets: RiskSets,
     clusters: Ints,
     slopes: Floats,
@@ -88,6 +98,7 @@ def _with_error(
     Parameters
     ----------
     steps : StepBaseline
+    bins : Bins
     sets : RiskSets
     clusters : ndarray of shape (strata,)
         The number of clusters in each stratum.
@@ -102,7 +113,6 @@ def _with_error(
     StepBaseline
     """
     fitted = steps.baseline
-    bins = Bins.of(fitted.grid, len(steps.strata))
     # Within a bin, the error grows as it would if the events were independent.
     shares = sets.sizes / sets.totals[sets.places]
     squared_jumps = _increments(fitted.grid, fitted.cumhaz) ** 2
@@ -189,7 +199,7 @@ def sandwich_baseline(
     block = as_partial(problem.blocks(solution.nodes)[0])
     grid = steps.baseline.grid
     clusters = cluster_of_rows(problem, solution)
-    bins = Bins.of(grid, len(steps.strata))
+    bins = _bins(problem, steps)
     with serial_blas, np.errstate(all="ignore"):
         influence = _ClusterInfluence(block.jump_influence(solution.raw), clusters, bins)
         sets = influence.influence.sets
@@ -212,8 +222,13 @@ def sandwich_baseline(
         else:
             explained = influence.by_bin(jump_regression)
             square = influence.square(nested) - explained @ explained.T
+            # A jump with one row at risk has no variance. A root would magnify its rounding error.
+            increments = influence.by_bin(_increments(grid, steps.baseline.cumhaz)[:, None])[:, 0]
+            is_fixed = np.diag(square) < _NO_VARIANCE * increments**2
+            square[is_fixed] = 0
+            square[:, is_fixed] = 0
             root = covariance_root((square + square.T) / 2)
-        return _with_error(steps, sets, counts, slopes, variance, root)
+        return _with_error(steps, bins, sets, counts, slopes, variance, root)
 
 
 def _moves(problem: Problem, solution: Solution, fitted: Baseline, copies: Floats) -> Floats | None:
@@ -246,7 +261,7 @@ def bootstrap_baseline(problem: Problem, solution: Solution, steps: StepBaseline
     """
     fitted = steps.baseline
     grid = fitted.grid
-    bins = Bins.of(grid, len(steps.strata))
+    bins = _bins(problem, steps)
     size = len(solution.coordinates)
 
     def by_bin(running: Floats) -> Floats:
@@ -285,4 +300,4 @@ def bootstrap_baseline(problem: Problem, solution: Solution, steps: StepBaseline
         root = kept.T * np.sqrt(len(x) / len(kept) / degrees)
     sets = fitted_sets(problem, solution)
     counts, _ = _clusters_by_stratum(sets, bootstrap.clusters, bins.n_strata)
-    return _with_error(steps, sets, counts, slopes, variance, root)
+    return _with_error(steps, bins, sets, counts, slopes, variance, root)

@@ -18,6 +18,7 @@ from smsurv.models.cox._baseline_error import (
     IndependentError,
     read_by_row,
 )
+from smsurv.models.cox._time_terms import columns_without_time
 from smsurv.prediction._dual import Dual
 from smsurv.prediction._evaluator import FittedHazard, HazardEvaluator
 
@@ -60,6 +61,12 @@ def _all_rows_alike(values: np.ndarray) -> bool:
     return bool((values == values[:1]).all())
 
 
+def moved_by_draws(cumhaz: Floats, gradient: Floats, moves: Floats) -> Floats:
+    """Cumulative hazards as draws move the baseline. The log scale keeps them above 0."""
+    change = np.einsum("itc,ic->it", gradient, moves)
+    return cumhaz * np.exp(change / np.where(cumhaz > 0, cumhaz, np.inf))
+
+
 class StepEvaluator(HazardEvaluator):
     """New rows under a step baseline: ``cumhaz = exp(x b) * baseline(t)``.
 
@@ -76,11 +83,6 @@ class StepEvaluator(HazardEvaluator):
     raw : ndarray of shape (raw + noise,) or (draws, raw + noise)
     random : bool
         Whether ``re()`` terms count.
-
-    Attributes
-    ----------
-    risk : Dual of shape (size, 1)
-        ``exp(x b)``.
     """
 
     def __init__(
@@ -106,13 +108,23 @@ class StepEvaluator(HazardEvaluator):
             self._table_strata = steps.strata.of_rows(table)
         self._strata = np.tile(self._table_strata, len(self._coefficients))
 
-        x = hazard.design.rows(table, random).expand(np.ones((len(table), 1)))
-        x = x - steps.baseline.centre
-        x[:, 0] = 0
-        linear = self._coefficients[:, hazard.columns] @ x.T
-        self.risk = self.constant(np.exp(linear).reshape(-1, 1))
+        self._hazard = hazard
+        self._x = columns_without_time(hazard.design.rows(table, random)) - steps.baseline.centre
+        self._x[:, 0] = 0
+
+    @cached_property
+    def _risk(self) -> Dual:
+        """``exp(x b)``, of shape (size, 1)."""
+        columns = self._hazard.columns
+        linear = self._coefficients[:, columns] @ self._x.T
+        risk = self.constant(np.exp(linear).reshape(-1, 1))
         if self._has_gradient:
-            self.risk.gradient[:, 0, hazard.columns] = self.risk.value * x
+            risk.gradient[:, 0, columns] = risk.value * self._x
+        return risk
+
+    def relative_risk(self, times: Floats) -> Dual:
+        """``exp(x b)``, at times of shape (size, T)."""
+        return self._risk * np.ones(times.shape)
 
     def _by_stratum(self) -> Iterator[tuple[int, Ints]]:
         """Each stratum that the table holds, and its rows."""
@@ -160,19 +172,16 @@ class StepEvaluator(HazardEvaluator):
 
         value = increase(baseline.cumhaz)
         if self._error is None:
-            return self.constant(value * self.risk.value)
+            return self.constant(value * self._risk.value)
         loadings = self._error.loadings(strata, start, times)
         gradient = np.concatenate([increase(baseline.slopes), loadings], axis=2)
         if self._has_gradient:
             # The risk does not move with the baseline's error, which is most of the gradient.
             of_raw = slice(self._n_raw)
-            gradient = gradient * self.risk.value[..., None]
-            gradient[..., of_raw] += self.risk.gradient[..., of_raw] * value[..., None]
-            return Dual(value * self.risk.value, gradient)
-        # In a draw the baseline moves on the log scale, and so stays positive.
-        change = np.einsum("itc,ic->it", gradient, self._moves)
-        log_change = change / np.where(value > 0, value, np.inf)
-        return self.constant(value * np.exp(log_change) * self.risk.value)
+            gradient = gradient * self._risk.value[..., None]
+            gradient[..., of_raw] += self._risk.gradient[..., of_raw] * value[..., None]
+            return Dual(value * self._risk.value, gradient)
+        return self.constant(moved_by_draws(value, gradient, self._moves) * self._risk.value)
 
     def integral(
         self,

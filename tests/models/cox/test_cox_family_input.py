@@ -18,6 +18,7 @@ from statsmodels.tools.sm_exceptions import (
 )
 
 import smsurv
+from smsurv.estimation import _bootstrap
 
 FOLLOWED = {"groups": "id", "terminal": "death"}
 DATA = histories(100).assign(f=lambda rows: np.take(list("abc"), rows["id"] % 3))
@@ -25,6 +26,12 @@ FIRST = DATA[DATA["start"] == 0].assign(
     event=lambda rows: np.maximum(rows["event"], 2 * rows["death"])
 )
 NEW = pd.DataFrame({"x": [0.5, -1], "f": ["b", "a"]})
+
+
+@pytest.fixture(autouse=True)
+def _few_refits(monkeypatch):
+    """No test here reads the size of a bootstrap's errors."""
+    monkeypatch.setattr(_bootstrap, "DEFAULT_REFITS", 12)
 
 
 @dataclass

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from risk_set_oracles import ROWS, competing, grid, histories, split
 from scipy.optimize import minimize
-from scipy.special import gammaln, logsumexp, softmax
+from scipy.special import gammaln, softmax
 from statsmodels.tools.numdiff import approx_fprime
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
@@ -25,9 +25,11 @@ def brute_force(data, dist):
     at_risk = same * (start < times) * (times <= stop)
     totals, counts = event @ (same * (stop == times)), np.bincount(data["id"], event)
     nodes = np.linspace(-7, 7, 141)
+    node_weights = softmax(-(nodes**2) / 2)
+    subjects = data["id"].to_numpy()
 
     def llf(params):
-        risk = np.bincount(data["id"], np.exp(params[0] * x) * (at_risk @ np.exp(params[2:])))
+        risk = np.bincount(subjects, np.exp(params[0] * x) * (at_risk @ np.exp(params[2:])))
         if dist == "gamma":
             v = np.exp(-params[1])
             groups = (
@@ -36,7 +38,7 @@ def brute_force(data, dist):
         else:
             u = nodes * np.exp(params[1] / 2)
             terms = np.outer(counts, u) - np.outer(risk, np.exp(u))
-            groups = logsumexp(terms, axis=1, b=softmax(-(nodes**2) / 2))
+            groups = np.log(np.exp(terms) @ node_weights)
         return params[0] * event @ x + totals @ params[2:] + groups.sum()
 
     def gradient(params):

@@ -82,8 +82,8 @@ def test_order_unit_and_coding_change_nothing(seed):
 
 def test_what_it_cannot_do_names_what_can():
     data = competing()
-    with pytest.raises(ValueError, match="no term in time.*CompetingRisksModel"):
-        fit("x + x:t", data)
+    with pytest.raises(ValueError, match="time alone.*CompetingRisksModel"):
+        fit("x + t", data)
     with pytest.raises(ValueError, match="cause 3 has no events.*1, 2"):
         FineGrayModel.from_formula(LEFT + "x", data, cause=3)
     res = fit("x", data)
