@@ -82,9 +82,14 @@ class DenseFit:
             self.jumps = counts.sum(axis=0) / risk.sum(axis=0)
             self.centred = x[:, None] - risk.T @ x / risk.sum(axis=0)[:, None]
             self.expected = risk * self.jumps
-            self.information = np.einsum("ik,ikp,ikq->pq", self.expected, *[self.centred] * 2)
+            self.information = np.tensordot(
+                self.expected[..., None] * self.centred, self.centred, ((0, 1), (0, 1))
+            )
             self.scores = np.einsum("ik,ikp->ip", counts - self.expected, self.centred)
-            self.params = self.params + np.linalg.solve(self.information, self.scores.sum(axis=0))
+            step = np.linalg.solve(self.information, self.scores.sum(axis=0))
+            self.params = self.params + step
+            if np.all(np.abs(step) < 1e-11):
+                break
 
     def sandwich(self, scores):
         moves = np.linalg.solve(self.information, scores.T)
@@ -101,8 +106,9 @@ def grid(data, flagged, strata, stop="stop"):
 def uncensored_before(ends, censored):
     """The Kaplan-Meier curve of censoring, just before any times."""
     times = np.unique(ends[censored])
-    kept = np.array([1 - np.sum(censored & (ends == u)) / np.sum(ends >= u) for u in times])
-    return lambda at: np.array([kept[times < t].prod() for t in at])
+    leaving = np.sum(ends[censored, None] == times, axis=0)
+    kept = np.append(1, np.cumprod(1 - leaving / np.sum(ends[:, None] >= times, axis=0)))
+    return lambda at: kept[np.searchsorted(times, at)]
 
 
 def censoring_scores(ends, censored, q):

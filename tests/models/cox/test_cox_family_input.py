@@ -383,6 +383,7 @@ def test_an_incidence_that_is_never_reached_has_an_infinite_quantile(kind):
     assert before < 0.2 <= at + 1e-9
 
 
+@pytest.mark.filterwarnings("ignore:The file holds the baseline")
 def test_predictions_outlive_the_data(fitted, tmp_path):
     res, request = fitted
     wanted = res.get_prediction(NEW, [1, 2], **request).conf_int()

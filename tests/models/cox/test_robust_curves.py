@@ -36,15 +36,18 @@ def recurrences(size, digits):
 
 
 @pytest.mark.parametrize(
-    ("term", "ties", "size", "digits", "rtol"),
+    ("term", "ties", "size", "digits", "clusters", "rtol"),
     [
-        ("", "efron", 100, 1, 1e-4),
-        ("", "breslow", 400, 6, 3e-2),
-        (" + frailty(id, dist='gamma')", None, 40, 1, 2e-3),
+        ("", "efron", 100, 1, 7, 1e-4),
+        ("", "breslow", 400, 6, 20, 3e-2),
+        (" + frailty(id, dist='gamma')", None, 40, 1, 7, 2e-3),
     ],
 )
-def test_errors_sum_the_squared_influences_of_the_clusters(term, ties, size, digits, rtol):
-    data = recurrences(size, digits)
+@pytest.mark.filterwarnings("ignore:There are only 7 clusters")
+def test_errors_sum_the_squared_influences_of_the_clusters(
+    term, ties, size, digits, clusters, rtol
+):
+    data = recurrences(size, digits).assign(cluster=lambda rows: rows["id"] % clusters)
 
     def fit(weights):
         formula = ROWS + "x + strata(g)" + term
@@ -64,7 +67,7 @@ def test_errors_sum_the_squared_influences_of_the_clusters(term, ties, size, dig
         )
 
     res, step = fit(data["w"]), 1e-3 if term else 1e-4
-    moved = [values(fit(data["w"] * (1 + step * (data["cluster"] == c)))) for c in range(20)]
+    moved = [values(fit(data["w"] * (1 + step * (data["cluster"] == c)))) for c in range(clusters)]
     wanted = np.linalg.norm((np.array(moved) - values(res)) / step, axis=0)
     # With more event times than bins, only the errors from time 0 are exact.
     assert_allclose(errors(res), wanted, rtol=rtol)

@@ -43,8 +43,9 @@ def test_it_predicts_the_same_at_its_times_however_often_it_is_saved(res, tmp_pa
     with pytest.warns(UserWarning, match="can disclose patients.*times="):
         whole = reloaded(res, tmp_path)
     coarse = reloaded(whole, tmp_path, times=TIMES)
+    wanted = outputs(res, TIMES)
     for kept in (whole, coarse, reloaded(coarse, tmp_path), reloaded(res, tmp_path, times=TIMES)):
-        assert_allclose(outputs(kept, TIMES), outputs(res, TIMES), rtol=1e-7, atol=1e-9)
+        assert_allclose(outputs(kept, TIMES), wanted, rtol=1e-7, atol=1e-9)
     coarser = reloaded(coarse, tmp_path, times=TIMES[1:])
     assert_allclose(outputs(coarser, TIMES[1:]), outputs(res, TIMES[1:]), rtol=1e-7, atol=1e-9)
     for ask in (

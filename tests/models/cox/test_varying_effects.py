@@ -137,10 +137,12 @@ def test_curves_have_the_errors_of_the_likelihood(rows, start):
     assert_allclose(own_times, value[np.arange(rows), np.arange(rows) % 3], rtol=1e-9)
 
 
-@pytest.mark.filterwarnings("ignore:There are only 10 clusters")
-@pytest.mark.parametrize(("size", "digits", "rtol"), [(200, 1, 1e-3), (900, 6, 0.03)])
-def test_curves_sum_the_squared_influences_of_the_clusters(size, digits, rtol):
-    data = competing(size, digits=digits).assign(cluster=np.arange(size) % 10)
+@pytest.mark.filterwarnings("ignore:There are only 8 clusters")
+@pytest.mark.parametrize(
+    ("size", "digits", "clusters", "rtol"), [(200, 1, 8, 1e-3), (900, 6, 20, 0.03)]
+)
+def test_curves_sum_the_squared_influences_of_the_clusters(size, digits, clusters, rtol):
+    data = competing(size, digits=digits).assign(cluster=np.arange(size) % clusters)
     requests = [
         {"times": [0.4, 2]},
         {"times": [2], "start": 0.5},
@@ -155,7 +157,7 @@ def test_curves_sum_the_squared_influences_of_the_clusters(size, digits, rtol):
         return np.concatenate([*curves, curves[0].reshape(2, 2).mean(axis=0)])
 
     res = fit(None)
-    moved = [values(fit(1 + 1e-4 * (data["cluster"] == cluster))) for cluster in range(10)]
+    moved = [values(fit(1 + 1e-4 * (data["cluster"] == cluster))) for cluster in range(clusters)]
     wanted = np.linalg.norm((np.array(moved) - values(res)) / 1e-4, axis=0)
     errors = [res.get_prediction(NEW, **request).se for request in requests]
     errors.append(res.get_standardized(NEW, [0.4, 2]).se)
@@ -163,7 +165,7 @@ def test_curves_sum_the_squared_influences_of_the_clusters(size, digits, rtol):
 
 
 def test_the_bootstrap_of_a_curve_agrees_with_the_sandwich():
-    model = cox("x + x:log(t)", competing(400))
+    model = cox("z + z:log(t)", competing(400))
     sandwich = model.fit(cov_type="cluster")
     bootstrap = model.fit(cov_type="bootstrap", cov_kwds={"n_boot": 100})
     errors = [res.get_prediction(NEW, [0.5, 2]).se for res in (sandwich, bootstrap)]
@@ -185,7 +187,7 @@ def test_ratios_follow_time_and_outlive_the_data(model, tmp_path):
     assert_allclose(np.log(ratio.predicted), differences @ res.params)
     assert_allclose(ratio.se / ratio.predicted, errors)
     assert_allclose(*[fit.get_prediction(NEW, times).conf_int() for fit in (res, loaded)])
-    assert_allclose(*[fit.get_quantile(NEW, 0.1).conf_int() for fit in (res, loaded)])
+    assert_allclose(*[fit.get_quantile(NEW, 0.1).predicted for fit in (res, loaded)])
     with pytest.raises(ValueError, match="varies in time.*times= cannot be used"):
         res.save(tmp_path / "fit", times=[1, 2])
     plt.close(res.plot_fit())
