@@ -22,7 +22,7 @@ def mean_curve(problem: Problem, rows: Ints, dead: Bools, sizes: Floats | None =
     return Observed("mean cumulative function", times, means, population_request(problem, "mean"))
 
 
-def _has_recurrences(problem: Problem) -> bool:
+def has_recurrences(problem: Problem) -> bool:
     """Whether a subject is at risk again after an event, at once or after a gap."""
     survival = problem.processes[None].survival
     subjects = problem.subjects
@@ -44,6 +44,6 @@ def one_event_curves(problem: Problem, rows: Ints) -> list[Observed]:
     request = population_request(problem, "survival")
     if survival.until is not None:
         return [Observed("Turnbull", *turnbull(survival, weights), request)]
-    if _has_recurrences(problem):
+    if has_recurrences(problem):
         return [mean_curve(problem, rows, np.zeros(len(problem.rows), dtype=bool))]
     return [Observed("Kaplan-Meier", *kaplan_meier(survival, weights), request)]

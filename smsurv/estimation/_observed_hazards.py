@@ -1,11 +1,12 @@
 """The piecewise-constant hazards that a model's hazard is drawn beside."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from smsurv._types import Bools, Floats, Ints
-from smsurv.estimation._observed import population_request
+from smsurv.estimation._observed import has_recurrences, population_request
 from smsurv.estimation._population import PopulationRates
 from smsurv.estimation._problem import Problem
 from smsurv.nonparametric._piecewise import (
@@ -58,6 +59,21 @@ def _band_rates(
     return poisson_rates(events, variances, expected)
 
 
+def _exposure(
+    survival: Survival, population: PopulationRates | None, weights: Floats, time: float
+) -> Floats:
+    """Each row's weight if it is at risk at a time; for a mortality ratio, times its known rate."""
+    at_risk = ((survival.start < time) & (time <= survival.stop)).astype(float)
+    # An event between visits is taken to be as likely at any time between them.
+    unseen = (survival.stop < time) & (time < survival.end)
+    at_risk[unseen] = (survival.end[unseen] - time) / (survival.end - survival.stop)[unseen]
+    if population is None or population.additive:
+        return weights * at_risk
+    if population.lives is None:
+        return weights * at_risk * population.at_exit
+    return weights * at_risk * population.lives.rate(np.full((len(weights), 1), time))[:, 0]
+
+
 def piecewise_hazards(problem: Problem, rows: Ints) -> list[ObservedHazard]:
     """For a lone process, or competing causes: the hazard of some rows in bands of time.
 
@@ -89,9 +105,15 @@ def piecewise_hazards(problem: Problem, rows: Ints) -> list[ObservedHazard]:
     rates = _band_rates(survival, causes, population, edges, weights, problem.rows.sampled)
 
     which = "hazard" if population is None or population.additive else "ratio"
+    if which == "hazard" and None in problem.processes and has_recurrences(problem):
+        # A frailty then selects nobody, as the hazard of a first event would have it do.
+        which = "intensity"
+    exposure = partial(_exposure, survival, population, weights)
     observed = []
     for key, values, errors in zip(problem.processes, rates.values, rates.errors, strict=True):
         selectors = {} if key is None else {"cause": key}
         request = population_request(problem, which, **selectors)
-        observed.append(ObservedHazard("piecewise constant", edges, values, errors, request))
+        observed.append(
+            ObservedHazard("piecewise constant", edges, values, errors, request, exposure)
+        )
     return observed

@@ -3,25 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from smsurv.results._record import Description
+from smsurv.results._likelihood_ratio import check_comparable
 from smsurv.results._results import SurvivalResults
-
-
-def _check_comparable(descriptions: list[Description]) -> None:
-    """Refuse fits whose likelihoods are of different kinds, or of different rows."""
-    first = descriptions[0]
-    for place, other in enumerate(descriptions[1:], 2):
-        if other.kind != first.kind:
-            raise ValueError(
-                f"Fits 1 and {place} are of different kinds, {first.kind} and {other.kind}, so "
-                "their likelihoods are not on one scale. Compare models of one kind."
-            )
-        if other.fingerprint != first.fingerprint:
-            raise ValueError(
-                f"Fits 1 and {place} are not on the same rows ({first.nobs:,} and {other.nobs:,}), "
-                "or differ in their times, events, weights or expected rates. Missing values in a "
-                "covariate can cause this: drop those rows for every fit."
-            )
 
 
 def compare(*results: SurvivalResults) -> pd.DataFrame:
@@ -43,7 +26,7 @@ def compare(*results: SurvivalResults) -> pd.DataFrame:
     if not results or not all(isinstance(res, SurvivalResults) for res in results):
         raise TypeError("compare takes the results of fit(), as in compare(first, second).")
     descriptions = [res._record.description for res in results]
-    _check_comparable(descriptions)
+    check_comparable(descriptions)
     if np.isnan(results[0].llf):
         raise ValueError(
             f"A {descriptions[0].title} has no likelihood, and so no criteria to compare."

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from smsurv import _canvas
+from smsurv._messages import check_choice
 from smsurv._table import read_times
 from smsurv._types import Floats, Ints
 from smsurv.prediction._far_rows import far_rows_allowed
 from smsurv.prediction._new_rows import needed_columns
 from smsurv.prediction._quantity import Request
 from smsurv.prediction._results import describe_values, normal_quantile
+from smsurv.results._hazard_plots import draw_bands, hazard_of_those_at_risk
 from smsurv.results._populations import Population
 from smsurv.results._rows import Observed, RowAccess
 from smsurv.results._standardizing import UNSTATED_FRAILTY, Standardizing
@@ -50,6 +52,14 @@ def _comparison_times(observed: Observed, steps: bool, rows: int) -> Floats:
     points = _STEP_POINTS if rows < _MANY_ROWS else _AVERAGE_POINTS
     places = np.linspace(0, len(observed.times) - 1, points).astype(int)
     return observed.times[np.unique(places)]
+
+
+def _legend(population: Population, level: int, request: Mapping[str, Any]) -> str:
+    """The name of the model's curve for one level of ``by=``, and perhaps one cause."""
+    words = population.describe(level)
+    if "cause" in request:
+        words.append(f"cause {request['cause']}")
+    return ", ".join(words) or "model"
 
 
 class Plotting(Standardizing):
@@ -138,7 +148,9 @@ class Plotting(Standardizing):
         draw_contours(ax, grid, surface, self._with_frailty(quantity.label, frailty))
         return _canvas.finish(ax, x, y, describe_values(held) or None)
 
-    def plot_fit(self, by: Any = None, ax: Any = None, alpha: float = 0.05) -> Any:
+    def plot_fit(
+        self, by: Any = None, ax: Any = None, alpha: float = 0.05, which: str | None = None
+    ) -> Any:
         """Draw the model, averaged over the fitted rows, beside a nonparametric estimate.
 
         That is Kaplan-Meier; Pohar-Perme for an excess hazard; Aalen-Johansen for competing
@@ -153,6 +165,10 @@ class Plotting(Standardizing):
             Where to draw; by default a new figure.
         alpha : float
             One minus the level of the model's bands.
+        which : {"hazard"}, optional
+            Draw instead the model's hazard, averaged at each time over the rows then at risk,
+            beside one that is constant in bands of time. The two agree under any late entry. For
+            an excess model both are excess hazards, or mortality ratios.
 
         Returns
         -------
@@ -161,6 +177,9 @@ class Plotting(Standardizing):
         access = self._fitted_rows("plot_fit")
         sample = access.sample()
         population = Population.read(sample.kept(), "the fitted data", by, sample.weights())
+        if which is not None:
+            check_choice("which, unless it is left out,", which, ["hazard"])
+            return self._plot_fitted_hazards(access, population, ax, alpha)
         curves_by_level = [access.observed(rows) for rows in population.members]
         ax = _canvas.axes(ax)
         number = 0
@@ -177,16 +196,41 @@ class Plotting(Standardizing):
                         start=observed.times[0],
                         **request,
                     )
-                words = population.describe(level)
-                if "cause" in request:
-                    words.append(f"cause {request['cause']}")
-                legend = ", ".join(words) or "model"
+                legend = _legend(population, level, request)
                 limits = model.conf_int(alpha)
                 _canvas.curve(ax, times, model.predicted, limits, legend, number=number)
                 colour = _canvas.style(number)["color"]
                 ax.step(observed.times, observed.values, where="post", color=colour, linewidth=0.7)
                 number += 1
-        ax.plot([], [], color="0.3", linewidth=0.7, label=f"{observed.name} (thin)")
+        return self._finish_fit(ax, observed.name, request)
+
+    def _plot_fitted_hazards(
+        self, access: RowAccess, population: Population, ax: Any, alpha: float
+    ) -> Any:
+        if self._engine.quantities.steps:
+            raise ValueError(
+                "A step baseline has no hazard to draw. Leave out which=, or fit HazardModel."
+            )
+        z = normal_quantile(alpha)
+        rates_by_level = [access.observed_hazards(rows) for rows in population.members]
+        ax = _canvas.axes(ax)
+        number = 0
+        for level, rates in enumerate(rates_by_level):
+            frame = population.frame.iloc[population.members[level]]
+            for observed in rates:
+                quantity = self._quantity(**observed.request)
+                times, model = hazard_of_those_at_risk(self._engine, quantity, frame, observed)
+                with np.errstate(all="ignore"):
+                    limits = np.column_stack(model.pointwise_limits(z))
+                legend = _legend(population, level, observed.request)
+                _canvas.curve(ax, times, model.value, limits, legend, number=number)
+                draw_bands(ax, observed, alpha, number)
+                number += 1
+        return self._finish_fit(ax, observed.name, observed.request)
+
+    def _finish_fit(self, ax: Any, estimator: str, request: Mapping[str, Any]) -> Any:
+        """Name the nonparametric estimate in the legend, and label the axes."""
+        ax.plot([], [], color="0.3", linewidth=0.7, label=f"{estimator} (thin)")
         quantity = self._quantity(**request)
         label = self._with_frailty(quantity.common_label or quantity.label, request["frailty"])
         return _canvas.finish(ax, self._time_label, label)

@@ -9,7 +9,9 @@ from statsmodels.iolib.summary import Summary
 
 from smsurv.prediction._engine import PredictionEngine
 from smsurv.results._checking import Checking
+from smsurv.results._design_matrix import Designing
 from smsurv.results._inference import Inference
+from smsurv.results._likelihood_ratio import Comparing
 from smsurv.results._plotting import Plotting
 from smsurv.results._record import FitRecord, Variances
 from smsurv.results._roles import Role, coefficient_roles
@@ -24,7 +26,7 @@ from smsurv.results._summary import summarize
 from smsurv.results._validation import Validating
 
 
-class SurvivalResults(Validating, Checking, Plotting, Inference):
+class SurvivalResults(Validating, Checking, Plotting, Designing, Comparing, Inference):
     """A fitted model.
 
     Attributes

@@ -1,6 +1,6 @@
 """What only the fitted rows can answer. The model hands it to the results."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import pandas as pd
@@ -30,7 +30,8 @@ class ObservedHazard(NamedTuple):
     """A rate that is constant in bands, and the arguments of the prediction that should follow it.
 
     Band j is ``(edges[j], edges[j + 1]]``. Its value and standard error are NaN if nobody is at
-    risk in it. An excess hazard may be negative.
+    risk in it. An excess hazard may be negative. `exposure` gives each row's part in the rate's
+    denominator at a time, which is zero if it is not at risk.
     """
 
     name: str
@@ -38,6 +39,7 @@ class ObservedHazard(NamedTuple):
     values: Floats
     errors: Floats
     request: Mapping[str, Any]
+    exposure: Callable[[float], Floats]
 
 
 class RowAccess(Protocol):

@@ -1,0 +1,149 @@
+"""Whether one fit is a special case of another."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from smsurv._types import Floats
+from smsurv.design._design import Design
+from smsurv.design._factors import Factor, Margin
+from smsurv.design._raw_blocks import RawBlock, raw_blocks
+from smsurv.formula._expression import Expression
+from smsurv.prediction._engine import PredictionEngine
+from smsurv.prediction._new_rows import read_table
+from smsurv.results._design_matrix import raw_columns
+from smsurv.results._record import FitRecord
+
+# The designs are compared on this many of the fitted rows, or on five per column if that is more.
+_COMPARED_ROWS = 3000
+_ROWS_PER_COLUMN = 5
+# A column lies in a span if less than this share of its length is left outside.
+_OUTSIDE = 1e-6
+# Without an offset, the raw coefficients follow from the parameters to this precision.
+_NO_OFFSET = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class HazardFit:
+    """One hazard of a fit.
+
+    Attributes
+    ----------
+    to_raw : matrix of shape (raw, p)
+        Its raw coefficients per unit of each parameter.
+    offsets : ndarray of shape (raw,)
+        The part of its raw coefficients that is no parameter's.
+    """
+
+    record: FitRecord
+    design: Design
+    to_raw: Floats
+    offsets: Floats
+
+    @classmethod
+    def of(cls, record: FitRecord, engine: PredictionEngine, key: Hashable) -> "HazardFit":
+        hazard = engine.quantities.hazards[key]
+        to_raw = record.design[hazard.columns]
+        offsets = engine.coefficients.raw[hazard.columns] - to_raw @ record.params
+        precision = _NO_OFFSET * (1 + abs(to_raw) @ np.abs(record.params))
+        return cls(record, hazard.design, to_raw, np.where(np.abs(offsets) > precision, offsets, 0))
+
+    def penalized_blocks(self) -> Iterator[RawBlock]:
+        """The raw columns of the penalized smooths."""
+        penalized = [term.label for term in self.record.terms if term.penalized]
+        for label, smooth in self.design.smooths.items():
+            # In a model of several hazards, a term's label begins with that of its hazard.
+            if any(term.endswith(label) for term in penalized):
+                for block in raw_blocks(self.design):
+                    if np.isin(block.places, smooth.places).any():
+                        yield block
+
+    def raw_columns(self, frame: pd.DataFrame, times: Floats) -> Floats:
+        """The raw columns of some fitted rows, each at one time."""
+        columns = self.design.columns(random=False)
+        table = read_table(frame, columns, "The larger model's data", may_be_missing=columns)
+        return raw_columns(self.design, table, times[:, None])
+
+
+def _variables(expression: Expression) -> set[str | None]:
+    """The columns that an expression reads, and None for the time."""
+    return {*expression.columns, None} if expression.timed else {*expression.columns}
+
+
+def _stands_for(smooth: RawBlock, block: RawBlock) -> bool:
+    """Whether a penalized smooth can take the shape of another fit's block, whatever its knots."""
+    margins = [factor.expression for factor in smooth.factors if isinstance(factor, Margin)]
+    # A smooth of age + t is no function of age alone.
+    free_variables = [_variables(margin) for margin in margins if len(_variables(margin)) == 1]
+    keys = {factor.expression.key for factor in smooth.factors}
+
+    def is_covered(factor: Factor) -> bool:
+        if factor.expression.key not in keys:
+            return _variables(factor.expression) in free_variables
+        # The variable of by= enters as it is, and not through a smooth of its own.
+        in_margins = any(margin.key == factor.expression.key for margin in margins)
+        return in_margins or not isinstance(factor, Margin)
+
+    return all(map(is_covered, block.factors))
+
+
+def _unit_columns(matrix: Floats) -> Floats:
+    lengths = np.linalg.norm(matrix, axis=0)
+    return matrix[:, lengths > 0] / lengths[lengths > 0]
+
+
+def has_same_baseline(larger: HazardFit, restricted: HazardFit) -> bool:
+    """Whether both run over the same times, with the same M-spline baseline or with none."""
+    # The same rows give other spans on another clock, such as the time since an onset.
+    if not np.allclose(larger.design.span, restricted.design.span):
+        return False
+    first = larger.design.mspline
+    second = restricted.design.mspline
+    if first is None or second is None:
+        return first is second
+    return np.array_equal(first.knots, second.knots)
+
+
+def lies_within(larger: HazardFit, restricted: HazardFit, frame: pd.DataFrame, steps: bool) -> bool:
+    """Whether every log hazard that `restricted` can take, `larger` can take too.
+
+    The two designs are compared on some fitted rows, at times spread over the follow-up. A
+    penalized smooth counts as holding any function of its variables.
+
+    Parameters
+    ----------
+    larger, restricted : HazardFit
+    frame : DataFrame
+        The fitted rows.
+    steps : bool
+        Whether the baseline is a step function.
+
+    Returns
+    -------
+    bool
+    """
+    if not set(restricted.design.columns(random=False)) <= set(larger.design.columns(random=False)):
+        return False
+    generator = np.random.default_rng(0)
+    size = max(_COMPARED_ROWS, _ROWS_PER_COLUMN * larger.design.size)
+    rows = frame.iloc[np.resize(generator.permutation(len(frame)), size)]
+    times = generator.uniform(*larger.design.span, size)
+    larger_raw = larger.raw_columns(rows, times)
+    restricted_raw = restricted.raw_columns(rows, times)
+
+    allowed = [larger_raw @ larger.to_raw]
+    if steps or larger.design.mspline is not None:
+        # Such a baseline takes up any constant.
+        allowed.append(np.ones((size, 1)))
+    smooths = list(larger.penalized_blocks())
+    for block in raw_blocks(restricted.design):
+        if any(_stands_for(smooth, block) for smooth in smooths):
+            allowed.append(restricted_raw[:, block.places])
+    offsets = restricted_raw @ restricted.offsets - larger_raw @ larger.offsets
+    offsets[np.abs(offsets) < _OUTSIDE] = 0
+    needed = _unit_columns(np.column_stack([restricted_raw @ restricted.to_raw, offsets]))
+    span = _unit_columns(np.hstack(allowed))
+    residuals = needed - span @ np.linalg.lstsq(span, needed, rcond=None)[0]
+    return bool(np.all(np.linalg.norm(residuals, axis=0) < _OUTSIDE))
