@@ -1,7 +1,7 @@
 """A model with further functions of time, whose scores say what the fit has missed."""
 
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +9,11 @@ import numpy as np
 from smsurv._types import Floats, Ints
 from smsurv.design._build import BuiltHazard
 from smsurv.design._design import DenseGroup, TimeBasis
-from smsurv.design._factors import Numeric
+from smsurv.design._factors import Evaluator, Numeric
 from smsurv.design._kinks import Kink
 from smsurv.estimation._problem import Problem
 from smsurv.formula._expression import TIME, Expression
+from smsurv.hazard._features import Features
 from smsurv.hazard._rows import FactoredDesign
 
 
@@ -36,6 +37,21 @@ class Addition(NamedTuple):
         return self.transform.width * (1 + self.columns.shape[1])
 
 
+@dataclass(frozen=True, eq=False)
+class _AddedGroup(DenseGroup):
+    """The features 1, then those of the group that is free of time, combined by `columns`."""
+
+    time_free: DenseGroup
+    columns: Floats
+
+    def combined(self, time_free_features: Features) -> Floats:
+        combinations = time_free_features @ self.columns
+        return np.column_stack([np.ones(len(combinations)), combinations])
+
+    def features(self, rows: Evaluator, random: bool) -> Features:
+        return self.combined(self.time_free.features(rows, random))
+
+
 def _widened(hazard: BuiltHazard, addition: Addition) -> BuiltHazard:
     transform, columns = addition
     time = hazard.design.time
@@ -44,11 +60,13 @@ def _widened(hazard: BuiltHazard, addition: Addition) -> BuiltHazard:
     bends = Kink(Expression("t", TIME, {}, True), transform.bends)
     singular = time.singular or transform.singular
     basis = TimeBasis([*time.products, (g,)], [*time.kinks, bends], singular)
-    added = DenseGroup(len(time.products), [], np.zeros(columns.shape[1] + 1))
+    time_free = hazard.design.parts[0]
+    assert isinstance(time_free, DenseGroup)
+    added = _AddedGroup(len(time.products), [], np.zeros(columns.shape[1] + 1), time_free, columns)
     design = replace(hazard.design, time=basis, parts=[*hazard.design.parts, added])
     blocks = []
     for block in hazard.rows:
-        features = np.column_stack([np.ones(len(block)), block.features[0] @ columns])
+        features = added.combined(block.features[0])
         blocks.append(FactoredDesign(design.groups, [*block.features, features], block.covariates))
     return BuiltHazard(replace(hazard.parametrization, design=design), blocks)
 

@@ -19,24 +19,27 @@ its courses' scores. With E and var over the posterior of the paths and of xi, a
 The p raw coefficients are those of 01, 02 and 12, then the free entries of B.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from smsurv._types import Floats, Ints
-from smsurv.hazard._features import group_sums
+from smsurv.hazard._features import group_sums, triangle
 from smsurv.likelihood._block import Block, Sums
 from smsurv.likelihood._groups import Groups
+from smsurv.likelihood._local_scores import LocalScores, ScoreMoments
 from smsurv.likelihood._onsets import Leg, Paths
 from smsurv.likelihood._path_posterior import Posterior, Units
 from smsurv.likelihood._transition_effects import FrailtyStructure, normal_grid
 
-__all__ = ["DeferredBlock", "FrailtyStructure", "IllnessDeathBlock", "normal_grid"]
+__all__ = ["FrailtyStructure", "IllnessDeathBlock", "normal_grid"]
 
 # The position of the feature that is one at every node.
 _CONSTANT = 0
+# From this many effects, the nodes far outnumber a course's local coefficients.
+_EFFECTS_FOR_LOCAL_SCORES = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,10 +52,11 @@ class _Features:
     effects: FrailtyStructure
 
     def at_nodes(self, posterior: Posterior) -> Floats:
-        """Their values, of shape (units, nodes, features)."""
+        """Their values, of shape (units, features, nodes)."""
+        ones = np.ones(posterior.mass.shape)[:, None]
         frailties = np.exp(posterior.effects)
-        products = [frailties[..., i] * posterior.xi[..., j] for i, j in self.effects.entries]
-        return np.dstack([np.ones(posterior.mass.shape), frailties, posterior.xi, *products])
+        products = [frailties[:, [i]] * posterior.xi[:, [j]] for i, j in self.effects.entries]
+        return np.hstack([ones, frailties, posterior.xi, *products])
 
     def frailty(self, transition: int) -> int:
         """The position of the feature that multiplies a transition's intensity."""
@@ -145,18 +149,35 @@ class IllnessDeathBlock(Block):
             legs, terms, self._feature_moments(features, node_weights, posterior.shares)
         )
 
+        if len(self.effects) < _EFFECTS_FOR_LOCAL_SCORES:
+            moments = self._score_moments(terms, features, posterior)
+        else:
+            moments = self._local_scores.moments(legs, posterior)
+        hessian += moments.curvature
+        return Sums(float(units.weights @ posterior.llf), moments.score, -hessian)
+
+    @cached_property
+    def _local_scores(self) -> LocalScores:
+        return LocalScores(self._units, self.columns)
+
+    def _score_moments(
+        self, terms: Sequence[_GradientTerm], features: Floats, posterior: Posterior
+    ) -> ScoreMoments:
+        """The moments of the scores, from their raw form at every node."""
+        units = self._units
+        node_weights = posterior.mass * units.weights[:, None]
         course_scores = self._course_scores(terms, features, posterior.shares)
         scores_at_nodes = units.total(course_scores)
         unit_scores = np.einsum("gq,gqp->gp", posterior.mass, scores_at_nodes)
-        hessian -= _weighted_products(course_scores, node_weights[units.of_course])
+        curvature = -_weighted_products(course_scores, node_weights[units.of_course])
         if len(self.effects):
-            hessian += _weighted_products(scores_at_nodes - unit_scores[:, None], node_weights)
-        return Sums(float(units.weights @ posterior.llf), units.weights @ unit_scores, -hessian)
+            curvature += _weighted_products(scores_at_nodes - unit_scores[:, None], node_weights)
+        return ScoreMoments(units.weights @ unit_scores, curvature)
 
     def means(self, raw: Floats) -> tuple[Ints, Floats]:
         """A row of each group, and the posterior means of U, of shape (groups, effects)."""
         _, posterior = self._posterior(raw, 1)
-        means = np.einsum("gq,gqk->gk", posterior.mass, posterior.effects)
+        means = np.einsum("gq,gkq->gk", posterior.mass, posterior.effects)
         return self.groups.positions, means[self._units.signs > 0]
 
     def _posterior(self, raw: Floats, order: int) -> tuple[list[Leg], Posterior]:
@@ -181,7 +202,7 @@ class IllnessDeathBlock(Block):
     def _transition_terms(self, transition: int, leg: Leg) -> list[_GradientTerm]:
         """The terms of ``v' = n (log intensity)' - exp(U) A'`` in one transition's coefficients."""
         design = self.paths.rows[transition]
-        owners = self.paths.owners
+        owners = self.paths.owners[transition]
         columns = self.columns[transition]
         bend = leg.log_rate.bend
         terms = []
@@ -223,7 +244,7 @@ class IllnessDeathBlock(Block):
         Parameters
         ----------
         terms : sequence of _GradientTerm
-        features : ndarray of shape (units, nodes, features)
+        features : ndarray of shape (units, features, nodes)
         shares : ndarray of shape (paths, nodes)
 
         Returns
@@ -238,10 +259,10 @@ class IllnessDeathBlock(Block):
                 means = group_sums(term.values, self.paths.course, course_count, shares[:, 0])
                 scores[:, 0, term.columns] += means
                 continue
-            for batch in self._units.batches:
-                means = shares[batch.paths].transpose(0, 2, 1) @ term.values[batch.paths]
-                feature = features[batch.units, :, term.feature, None]
-                scores[batch.courses, :, term.columns] += means * feature
+            for courses, paths in self._units.paths_by_course:
+                means = shares[paths].transpose(0, 2, 1) @ term.values[paths]
+                feature = features[self._units.of_course[courses], term.feature, :, None]
+                scores[courses, :, term.columns] += means * feature
         return scores
 
     def _feature_moments(self, features: Floats, node_weights: Floats, shares: Floats) -> Floats:
@@ -249,7 +270,7 @@ class IllnessDeathBlock(Block):
 
         Parameters
         ----------
-        features : ndarray of shape (units, nodes, features)
+        features : ndarray of shape (units, features, nodes)
         node_weights : ndarray of shape (units, nodes)
             The posterior weights of the nodes, times the unit's weight.
         shares : ndarray of shape (paths, nodes)
@@ -258,15 +279,20 @@ class IllnessDeathBlock(Block):
         -------
         ndarray of shape (paths, features, features)
         """
-        count = features.shape[2]
+        count = features.shape[1]
         if count == 1:
             return (node_weights[self._units.of_path] * shares)[..., None]
-        weighted = node_weights[..., None] * features
-        pairs = (weighted[..., None] * features[:, :, None]).reshape(*node_weights.shape, -1)
-        moments = np.empty((len(self.paths), count * count))
-        for batch in self._units.batches:
-            moments[batch.paths] = shares[batch.paths] @ pairs[batch.units]
-        return moments.reshape(-1, count, count)
+        packing = triangle(count)
+        moments = np.empty((len(self.paths), len(packing.rows)))
+        for units, paths in self._units.paths_by_unit:
+            unit_features = features[units]
+            weighted = unit_features * node_weights[units, None]
+            pairs = np.empty((len(units), len(packing.rows), shares.shape[1]))
+            for first, place in enumerate(np.diag(packing.places)):
+                with_later = pairs[:, place : place + count - first]
+                np.multiply(weighted[:, first, None], unit_features[:, first:], out=with_later)
+            moments[paths] = shares[paths] @ pairs.transpose(0, 2, 1)
+        return moments[:, packing.places]
 
     def _path_hessian(
         self, legs: Sequence[Leg], terms: Sequence[_GradientTerm], moments: Floats
@@ -316,57 +342,17 @@ class IllnessDeathBlock(Block):
         For the entry (i, j), v'' is ``-exp(U_i) xi_j A_i'`` with the transition's coefficients,
         and ``-exp(U_i) xi_j xi_m A_i`` with the entry (i, m) of the same row.
         """
-        row_count = len(self.groups.codes)
         for entry, (i, _) in enumerate(self.effects.entries):
             transition = self.effects.carriers[i]
             cumhaz = legs[transition].cumhaz
             position = self._first_entry + entry
             with_product = moments[:, :, self._features.product(entry)]
 
-            by_row = group_sums(cumhaz, self.paths.owners, row_count, with_product[:, _CONSTANT])
-            half[position, self.columns[transition]] -= self.paths.rows[transition].pull(by_row)
+            design = self.paths.rows[transition]
+            owners = self.paths.owners[transition]
+            by_row = group_sums(cumhaz, owners, len(design), with_product[:, _CONSTANT])
+            half[position, self.columns[transition]] -= design.pull(by_row)
             for other_entry, (other_i, m) in enumerate(self.effects.entries):
                 if other_i == i:
                     curvature = with_product[:, self._features.xi(m)] @ cumhaz[:, 0]
                     half[position, self._first_entry + other_entry] -= curvature / 2
-
-
-class DeferredBlock(Block):
-    """A block that is built when needed, and not kept for a single log-likelihood.
-
-    A fit checks its quadrature once with twice the nodes, of onset and of the integrals up to
-    each. Keeping all those blocks would take four times the memory of the fit itself.
-
-    Parameters
-    ----------
-    build : callable
-        Builds the block.
-    """
-
-    def __init__(self, build: Callable[[], IllnessDeathBlock]) -> None:
-        self._build = build
-        self._used = False
-
-    @cached_property
-    def _block(self) -> IllnessDeathBlock:
-        """The block, which is kept from now on."""
-        self._used = True
-        return self._build()
-
-    def loglike(self, raw: Floats) -> float:
-        """The log-likelihood. If this is the block's first use, the block is not kept."""
-        block = self._block if self._used else self._build()
-        self._used = True
-        return block.loglike(raw)
-
-    def evaluate(self, raw: Floats) -> Sums:
-        """The log-likelihood, the score and the information."""
-        return self._block.evaluate(raw)
-
-    def scores(self, raw: Floats) -> tuple[Ints, Floats]:
-        """A row of each group, and the group's score."""
-        return self._block.scores(raw)
-
-    def means(self, raw: Floats) -> tuple[Ints, Floats]:
-        """A row of each group, and the posterior means of its effects."""
-        return self._block.means(raw)

@@ -7,7 +7,7 @@ an intensity is singular.
 
 from collections.abc import Sequence
 from math import ceil
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.special import expit
@@ -54,6 +54,23 @@ class OnsetNodes(NamedTuple):
     time: Floats
     duration: Floats
     weight: Floats
+
+
+class OnsetCovariate(Protocol):
+    """The time of onset as a covariate of 12, for some people."""
+
+    @property
+    def singular(self) -> bool:
+        """Whether the intensity is not smooth at an onset of 0, as under ``log(onset)``."""
+
+    def design_at(self, people: Ints, onsets: Floats) -> FactoredDesign:
+        """The design of these people at these onsets. NaN stands for an onset that is not used."""
+
+    def cuts(self, people: Ints, left: Floats, right: Floats, end: Floats) -> Floats:
+        """The onsets in (left, right) at which an illness until `end` is not smooth.
+
+        The result has the shape (people, cuts), with NaN for none.
+        """
 
 
 class _UnitRule(NamedTuple):
@@ -109,6 +126,7 @@ def _choose_rules(
     predictors: Sequence[Predictor],
     semi_markov: bool,
     widest: float,
+    singular_covariate: bool = False,
 ) -> Ints:
     """The rule for each piece (lower, upper] of a course that is followed until `end`.
 
@@ -118,7 +136,7 @@ def _choose_rules(
     width = upper - lower
     on_main_clock = predictors[:DEATH_WHILE_ILL] if semi_markov else predictors
     widths_to_singularity = np.full(len(width), np.inf)
-    if any(predictor.singular for predictor in on_main_clock):
+    if singular_covariate or any(predictor.singular for predictor in on_main_clock):
         widths_to_singularity = lower / width
     if semi_markov and predictors[DEATH_WHILE_ILL].singular:
         widths_to_singularity = np.minimum(widths_to_singularity, (end - upper) / width)
@@ -136,6 +154,7 @@ def onset_nodes(
     semi_markov: bool,
     nodes: int,
     widest: float,
+    covariate: OnsetCovariate | None = None,
 ) -> list[OnsetNodes]:
     """The nodes for every course whose onset lies in an interval of positive width.
 
@@ -151,6 +170,8 @@ def onset_nodes(
         The number of Gauss-Legendre nodes on a piece of full width.
     widest : float
         The full width.
+    covariate : OnsetCovariate, optional
+        The onset, if it is a covariate of 12.
 
     Returns
     -------
@@ -162,12 +183,16 @@ def onset_nodes(
         return []
     censored = courses.take(positions)
     cuts = _cuts(censored, predictors, rows, semi_markov, widest)
+    if covariate is not None:
+        kinks = covariate.cuts(censored.rows, censored.left, censored.right, censored.time)
+        cuts = np.hstack([cuts, kinks])
     owner, lower, upper = pieces(censored.left, censored.right, cuts)
     end = censored.time[owner]
 
     rules = [_legendre_rule(ceil(share * nodes)) for share in _NODE_SHARES]
     rules.append(_tanh_sinh_rule(nodes))
-    choices = _choose_rules(lower, upper, end, predictors, semi_markov, widest)
+    singular_covariate = covariate is not None and covariate.singular
+    choices = _choose_rules(lower, upper, end, predictors, semi_markov, widest, singular_covariate)
 
     batches = []
     for choice, rule in enumerate(rules):

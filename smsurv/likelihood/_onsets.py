@@ -7,7 +7,8 @@ likelihood is the sum over the paths. For a person followed from e to T, with d 
     onset at u:  weight(u) exp(-A01(e, u) - A02(e, u)) a01(u) exp(-A12(u, T)) a12(T)**d
 
 where a is an intensity and A is its integral. In a semi-Markov model the clock of 12 starts at
-the onset, so its terms are ``A12(0, T - u)`` and ``a12(T - u)``.
+the onset, so its terms are ``A12(0, T - u)`` and ``a12(T - u)``. Under either clock, a12 may have
+u as a covariate.
 """
 
 from collections.abc import Sequence
@@ -22,7 +23,7 @@ from smsurv.hazard._rows import FactoredDesign
 from smsurv.hazard._rules import Rule
 from smsurv.hazard._values import Values
 from smsurv.likelihood._follow_up import DEATH_WHILE_ILL, FollowUp
-from smsurv.likelihood._onset_nodes import OnsetNodes, onset_nodes
+from smsurv.likelihood._onset_nodes import OnsetCovariate, OnsetNodes, onset_nodes
 
 # Stands in for the duration of illness on the direct path, which has none.
 _NEVER_ILL = -1.0
@@ -101,11 +102,21 @@ def _stretches(
     return [while_healthy, while_healthy, while_ill]
 
 
+def _whole_illnesses(
+    nodes: OnsetNodes, by_path: FollowUp, semi_markov: bool
+) -> tuple[Floats, Floats]:
+    """The start and stop of all the time that each path spends ill, on the clock of 12."""
+    if semi_markov:
+        return np.zeros(len(nodes.time)), np.maximum(nodes.duration, 0)
+    return nodes.time, by_path.time
+
+
 class Paths:
     """The paths of some courses, in order of course and then of onset, the direct one last.
 
     Each path also stands for the stretch of time since the one before, so cumulative intensities
-    are running sums along a course: up to the path for 01 and 02, and after it for 12.
+    are running sums along a course: up to the path for 01 and 02, and after it for 12. If the
+    onset is a covariate of 12, no two paths share that intensity, so each has its own integral.
 
     Parameters
     ----------
@@ -119,11 +130,18 @@ class Paths:
     nodes : int
     widest : float
         The quadrature over an onset has this many nodes on a piece of this width.
+    covariate : OnsetCovariate, optional
+        The onset, if it is a covariate of 12.
 
     Attributes
     ----------
-    course, owners : ndarray of shape (paths,)
-        Each path's course, and its row of the design.
+    course : ndarray of shape (paths,)
+        Each path's course.
+    rows : list of FactoredDesign
+    owners : list of ndarray of shape (paths,)
+        For each transition, its design and each path's row of that.
+    by_path : list of bool
+        For each transition, whether its design has a row per path, and not per person.
     log_weights : ndarray of shape (paths,)
         The logarithms of the quadrature's weights.
     bounds : ndarray of shape (courses + 1,)
@@ -141,26 +159,37 @@ class Paths:
         semi_markov: bool,
         nodes: int,
         widest: float,
+        covariate: OnsetCovariate | None = None,
     ) -> None:
-        censored_onsets = onset_nodes(courses, predictors, rows, semi_markov, nodes, widest)
+        censored_onsets = onset_nodes(
+            courses, predictors, rows, semi_markov, nodes, widest, covariate
+        )
         onsets = _in_order(courses, censored_onsets)
         by_path = courses.take(onsets.course)
         self.courses = courses
-        self.rows = rows
+        self.rows = list(rows)
         self.course = onsets.course
-        self.owners = by_path.rows
+        self.owners = [by_path.rows for _ in rows]
+        self.by_path = [False, False, covariate is not None]
         self.bounds = np.searchsorted(self.course, np.arange(len(courses.rows) + 1))
         with np.errstate(divide="ignore"):
             self.log_weights = np.log(onsets.weight)
 
         first_of_course = np.arange(len(self.course)) == self.bounds[self.course]
         stretches = _stretches(onsets, by_path, first_of_course, semi_markov)
+        direct = onsets.duration < 0
+        if covariate is not None:
+            onset_times = np.where(direct, np.nan, onsets.time)
+            self.rows[DEATH_WHILE_ILL] = covariate.design_at(by_path.rows, onset_times)
+            self.owners[DEATH_WHILE_ILL] = np.arange(len(self.course))
+            stretches[DEATH_WHILE_ILL] = _whole_illnesses(onsets, by_path, semi_markov)
         self._steps = [
-            rule.over(design, start, stop, self.owners)
-            for rule, design, (start, stop) in zip(rules, rows, stretches, strict=True)
+            rule.over(design, start, stop, owners)
+            for rule, design, owners, (start, stop) in zip(
+                rules, self.rows, self.owners, stretches, strict=True
+            )
         ]
 
-        direct = onsets.duration < 0
         self.taken = [
             np.flatnonzero(~direct & ~by_path.given),
             np.flatnonzero(direct & by_path.direct & by_path.dead),
@@ -169,9 +198,9 @@ class Paths:
         ill_death_time = onsets.duration if semi_markov else by_path.time
         times = [onsets.time, by_path.time, ill_death_time]
         self._log_rates = [
-            predictor.log_hazard(design, time[taken], self.owners[taken], floor=_LEAST_INTENSITY)
-            for predictor, design, time, taken in zip(
-                predictors, rows, times, self.taken, strict=True
+            predictor.log_hazard(design, time[taken], owners[taken], floor=_LEAST_INTENSITY)
+            for predictor, design, owners, time, taken in zip(
+                predictors, self.rows, self.owners, times, self.taken, strict=True
             )
         ]
 
@@ -197,9 +226,12 @@ class Paths:
             local = design.local(raw)
             steps = self._steps[transition](local, order)
             while_ill = transition == DEATH_WHILE_ILL
-            cumhaz = running_sums(
-                steps.local, self.bounds, forwards=not while_ill, strictly=while_ill
-            )
+            if self.by_path[transition]:
+                cumhaz = steps.local
+            else:
+                cumhaz = running_sums(
+                    steps.local, self.bounds, forwards=not while_ill, strictly=while_ill
+                )
             log_rate = self._log_rates[transition](local)
             legs.append(Leg(steps, cumhaz, self.taken[transition], log_rate))
         return legs
@@ -222,6 +254,8 @@ class Paths:
         ndarray of shape (k, k)
             The Hessian in the transition's k raw coefficients.
         """
+        if self.by_path[transition]:
+            return leg.steps.hessian(np.ascontiguousarray(weights))
         while_ill = transition == DEATH_WHILE_ILL
         stretch_weights = running_sums(
             weights[:, None], self.bounds, forwards=while_ill, strictly=while_ill

@@ -13,12 +13,14 @@ each unit's posterior. Without effects there is one node.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from smsurv._types import Floats, Ints
 from smsurv.hazard._features import group_sums
+from smsurv.likelihood._follow_up import DEATH_WHILE_ILL
 from smsurv.likelihood._groups import Groups, posterior_weights
 from smsurv.likelihood._onsets import Leg, Paths
 from smsurv.likelihood._transition_effects import FrailtyStructure
@@ -46,7 +48,7 @@ class Posterior:
     ----------
     llf : ndarray of shape (units,)
         Each unit's log-likelihood.
-    xi, effects : ndarray of shape (units, nodes, effects)
+    xi, effects : ndarray of shape (units, effects, nodes)
         The nodes, and U at each.
     mass : ndarray of shape (units, nodes)
         The posterior weights of the nodes.
@@ -62,27 +64,38 @@ class Posterior:
 
 
 class Batch(NamedTuple):
-    """Courses with equally many paths, which are handled as one array.
+    """Owners with equally many members, such as courses and their paths, handled as one array.
 
     Attributes
     ----------
-    courses, units : ndarray of shape (k,)
-        The courses, and the unit of each.
-    paths : ndarray of shape (k, paths per course)
+    owners : ndarray of shape (k,)
+    members : ndarray of shape (k, members per owner)
     """
 
-    courses: Ints
-    units: Ints
-    paths: Ints
+    owners: Ints
+    members: Ints
+
+
+def _batches(owner_of_member: Ints) -> list[Batch]:
+    """One batch for each number of members that an owner has."""
+    counts = np.bincount(owner_of_member)
+    by_owner = np.argsort(owner_of_member, kind="stable")
+    firsts = np.cumsum(counts) - counts
+    batches = []
+    for count in np.unique(counts):
+        owners = np.flatnonzero(counts == count)
+        batches.append(Batch(owners, by_owner[firsts[owners, None] + np.arange(count)]))
+    return batches
 
 
 class _Quadrature(NamedTuple):
-    """Each unit's nodes xi, with U and the log weights there, and each path's v at them."""
+    """Each unit's nodes xi, with U and the log weights there, and the sums over paths at them."""
 
     xi: Floats
     effects: Floats
     log_weights: Floats
-    path_values: Floats
+    course_llf: Floats
+    shares: Floats
 
 
 class Units:
@@ -106,7 +119,7 @@ class Units:
         Each unit's group; -1 if it divides the likelihood, or else 1; and its signed weight.
     taken : ndarray of shape (paths, 3)
         n, for each path and transition.
-    batches : list of Batch
+    paths_by_course, paths_by_unit, courses_by_unit : list of Batch
     """
 
     def __init__(self, paths: Paths, groups: Groups, effects: FrailtyStructure) -> None:
@@ -125,12 +138,24 @@ class Units:
         for transition, taken in enumerate(paths.taken):
             self.taken[taken, transition] = 1
 
-        path_counts = np.diff(paths.bounds)
-        self.batches = []
-        for path_count in np.unique(path_counts):
-            courses = np.flatnonzero(path_counts == path_count)
-            course_paths = paths.bounds[courses, None] + np.arange(path_count)
-            self.batches.append(Batch(courses, self.of_course[courses], course_paths))
+    @cached_property
+    def paths_by_course(self) -> list[Batch]:
+        return _batches(self.paths.course)
+
+    @cached_property
+    def paths_by_unit(self) -> list[Batch]:
+        return _batches(self.of_path)
+
+    @cached_property
+    def courses_by_unit(self) -> list[Batch]:
+        return _batches(self.of_course)
+
+    @cached_property
+    def _grid(self) -> tuple[Floats, Floats]:
+        """The standard normal grid. B is triangular, so the last xi moves only the last effect."""
+        if self.effects.carriers[-1] == DEATH_WHILE_ILL and not self.paths.courses.onset.any():
+            return self.effects.grid_without_last
+        return self.effects.grid
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -166,12 +191,13 @@ class Units:
         if len(self.effects):
             quadrature = self._adaptive_quadrature(legs, fixed_part, root_entries)
         else:
-            no_effects = np.zeros((len(self), 1, 0))
+            no_effects = np.zeros((len(self), 0, 1))
             log_weights = np.zeros((len(self), 1))
-            quadrature = _Quadrature(no_effects, no_effects, log_weights, fixed_part[:, None])
+            course_llf, shares = self._sum_over_paths(fixed_part[:, None])
+            quadrature = _Quadrature(no_effects, no_effects, log_weights, course_llf, shares)
 
-        course_llf, shares = self._sum_over_paths(quadrature.path_values)
-        llf, mass = posterior_weights(self.total(course_llf) + quadrature.log_weights)
+        shares = quadrature.shares
+        llf, mass = posterior_weights(self.total(quadrature.course_llf) + quadrature.log_weights)
         has_mspline = any(leg.log_rate.bend is not None for leg in legs)
         if has_mspline and np.any(shares[log_rates < _IMPOSSIBLE_LOG_RATE] > _IMPOSSIBLE_SHARE):
             llf = llf * np.nan
@@ -203,21 +229,29 @@ class Units:
         cumhaz = np.column_stack([legs[transition].cumhaz[:, 0] for transition in carriers])
         mode, scale = self._mode_and_scale(fixed_part, taken, cumhaz, root)
 
-        z, z_weights = self.effects.grid
-        xi = mode[:, None] + z @ scale.transpose(0, 2, 1)
-        effects = xi @ root.T
+        z, z_weights = self._grid
+        xi = mode[:, :, None] + scale @ z.T
+        effects = root @ xi
         log_determinant = np.log(np.einsum("gii->gi", scale)).sum(axis=1)
-        log_density_ratio = (np.sum(z**2, axis=1) - np.sum(xi**2, axis=2)) / 2
+        log_density_ratio = (np.sum(z**2, axis=1) - np.einsum("giq,giq->gq", xi, xi)) / 2
         log_weights = np.log(z_weights) + log_density_ratio + log_determinant[:, None]
 
         # v is an inner product of what belongs to the path and what belongs to the node.
         path_terms = np.hstack([taken, -cumhaz, fixed_part[:, None]])
-        node_terms = np.dstack([effects, np.exp(effects), np.ones(log_weights.shape)])
-        path_values = np.empty((len(self.paths), len(z)))
-        for batch in self.batches:
-            batch_nodes = node_terms[batch.units].transpose(0, 2, 1)
-            path_values[batch.paths] = path_terms[batch.paths] @ batch_nodes
-        return _Quadrature(xi, effects, log_weights, path_values)
+        node_terms = np.hstack([effects, np.exp(effects), np.ones((len(self), 1, len(z)))])
+        course_llf = np.empty((len(self.of_course), len(z)))
+        shares = np.empty((len(self.paths), len(z)))
+        for courses, paths in self.paths_by_course:
+            # This is `_sum_over_paths`, in place and on an array that stays in the cache.
+            values = path_terms[paths] @ node_terms[self.of_course[courses]]
+            peak = values.max(axis=1)
+            values -= peak[:, None]
+            mass = np.exp(values, out=values)
+            total = mass.sum(axis=1)
+            mass /= total[:, None]
+            course_llf[courses] = peak + np.log(total)
+            shares[paths] = mass
+        return _Quadrature(xi, effects, log_weights, course_llf, shares)
 
     def _mode_and_scale(
         self, fixed_part: Floats, taken: Floats, cumhaz: Floats, root: Floats

@@ -61,11 +61,20 @@ class FrailtyStructure:
             return [(row, row) for row in range(len(self))]
         return [(row, column) for row in range(len(self)) for column in range(row + 1)]
 
+    @property
+    def _nodes(self) -> int:
+        return _NODES if len(self) < 3 else _NODES_FOR_THREE_EFFECTS
+
     @cached_property
     def grid(self) -> tuple[Floats, Floats]:
         """The points and the weights of the quadrature over xi."""
-        nodes = _NODES if len(self) < 3 else _NODES_FOR_THREE_EFFECTS
-        return normal_grid(len(self), nodes)
+        return normal_grid(len(self), self._nodes)
+
+    @cached_property
+    def grid_without_last(self) -> tuple[Floats, Floats]:
+        """The same for a function that is constant in the last of xi, which is left at zero."""
+        points, weights = normal_grid(len(self) - 1, self._nodes)
+        return np.pad(points, ((0, 0), (0, 1))), weights
 
     def root(self, values: Floats) -> Floats:
         """B, from the values of its free entries."""

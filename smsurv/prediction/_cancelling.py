@@ -70,6 +70,7 @@ def without_cancelling_terms(
     absent = {name for name in columns if name not in frame and name not in reference}
     # Other columns, such as those of a frailty's groups, are needed in any case.
     absent -= set(quantity.columns) - set(quantity.within)
+    absent -= set(quantity.supplied)
     if not absent or not len(frame) or not len(reference):
         return engine, quantity
     shared = [name for name in columns if name in frame and name in reference]

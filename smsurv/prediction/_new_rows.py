@@ -53,6 +53,7 @@ def needed_columns(quantities: Quantities, quantity: Quantity) -> list[str]:
     columns = []
     for key in quantity.all_hazards:
         columns += quantities.hazards[key].design.columns(quantity.random)
+    columns = [column for column in columns if column not in quantity.supplied]
     return list(dict.fromkeys([*columns, *quantity.columns]))
 
 
@@ -94,10 +95,15 @@ def read_covariates(
     A value may be missing only where the formula fills it, as ``x.fillna(0)`` does.
     """
     columns = needed_columns(quantities, quantity)
+    columns += [column for column in quantity.optional if column in frame.columns]
     expressions = []
     for key in quantity.all_hazards:
         expressions += _expressions(quantities.hazards[key].design, quantity.random)
     may_be_missing = columns_that_may_be_missing(expressions) - set(quantity.columns)
+    for expression in expressions:
+        # Whether such an expression fills a missing value cannot be tried on these rows alone.
+        if set(quantity.supplied).intersection(expression.columns):
+            may_be_missing -= set(expression.columns)
     table = read_table(frame, columns, name, may_be_missing)
     for expression in expressions:
         if may_be_missing.intersection(expression.columns):

@@ -49,3 +49,15 @@ def halve_steep_panels(edges: Floats, cumhaz: Callable[[Floats], Floats]) -> Flo
         middles = (edges[:, :-1] + edges[:, 1:])[:, steep] / 2
         edges = np.sort(np.hstack([edges, middles]), axis=1)
     return edges
+
+
+def halve_steep_panels_by_row(edges: Floats, cumhaz: Callable[[Floats], Floats]) -> Floats:
+    """As `halve_steep_panels`, but a panel is halved only in the rows in which it is steep."""
+    for _ in range(_MOST_HALVINGS):
+        level = cumhaz(edges)
+        steep = ~(np.diff(level) <= _LARGEST_GROWTH) & (level[:, :-1] < _EXHAUSTED)
+        if not steep.any():
+            break
+        middles = np.where(steep, (edges[:, :-1] + edges[:, 1:]) / 2, np.nan)
+        edges = panel_edges(edges[:, :1], edges[:, -1:], np.hstack([edges, middles]))
+    return edges

@@ -56,6 +56,10 @@ class Quantity:
         The places of the other raw coefficients that `formula` reads.
     columns : sequence of str
         The columns of the rows that it reads beside those of the hazards.
+    supplied : sequence of str
+        The columns of the hazards that `formula` fills in itself, so that rows need not hold them.
+    optional : sequence of str
+        Those of them that it does read from rows that hold them.
     random : bool
         Whether ``re()`` terms count.
     at_risk : Formula or None
@@ -95,6 +99,8 @@ class Quantity:
     depth: int = 1
     extras: Sequence[int] = ()
     columns: Sequence[str] = ()
+    supplied: Sequence[str] = field(default=(), kw_only=True)
+    optional: Sequence[str] = field(default=(), kw_only=True)
     random: bool = False
     at_risk: Formula | None = None
     check: Callable[[Table, Start, Floats], None] | None = None
@@ -153,6 +159,11 @@ class Quantities(ABC):
     def strata_columns(self) -> Sequence[str]:
         """The columns that choose among free baselines."""
         return ()
+
+    @property
+    def unseen_covariates(self) -> Mapping[str, tuple[float, float]]:
+        """The covariates that are no columns of the fitted data, each with its range."""
+        return {}
 
     @property
     def default_average(self) -> str:

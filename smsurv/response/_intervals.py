@@ -92,6 +92,9 @@ class Visits:
         Whether the hazard of death after illness runs on the time since onset.
     knot_times : ndarray
         The times that default knots come from.
+    onset_matters : bool
+        Whether the hazard of death after illness depends on the time of onset, through its clock
+        or as a covariate. The onsets of those ill at entry then count.
     """
 
     entry: Floats
@@ -101,10 +104,13 @@ class Visits:
     dead: Bools
     semi_markov: bool
     knot_times: Floats
+    onset_matters: bool
 
     @classmethod
-    def read(cls, formula: ParsedFormula, sample: Sample, semi_markov: bool) -> "Visits":
-        """Read ``Interval(...) + Surv(...)``, and check it."""
+    def read(
+        cls, formula: ParsedFormula, sample: Sample, semi_markov: bool, reads_onset: bool = False
+    ) -> "Visits":
+        """Read and check ``Interval(...) + Surv(...)``. With `reads_onset`, 12 has the onset."""
         call, death = formula.responses
         if "start" in death.arguments:
             raise ValueError(
@@ -115,15 +121,17 @@ class Visits:
         _check_visits(call, sample, bounds, time, repr(death.arguments["stop"].text))
         entry, left, right = bounds
         dead = read_events(death, sample)
-        if semi_markov:
+        onset_matters = semi_markov or reads_onset
+        if onset_matters:
             undated = (right <= entry) & np.isnan(left)
-            advice = "The semi-Markov clock needs a bound on their onset: give one, or drop them."
+            reason = "The semi-Markov clock" if semi_markov else "The covariate 'onset'"
+            advice = f"{reason} needs a bound on their onset: give one, or drop them."
             refuse_rows(call, sample, undated, "{left} is missing for people ill at entry", advice)
         if np.isfinite(right).all():
             _warn_that_all_are_ill(call, len(right))
         knot_times = _finite(left, right, time, entry if "entry" in call.arguments else time)
         left = np.where(np.isnan(left), np.fmin(entry, right), left)
-        return cls(entry, left, right, time, dead, semi_markov, knot_times)
+        return cls(entry, left, right, time, dead, semi_markov, knot_times, onset_matters)
 
     @property
     def prevalent(self) -> Bools:
@@ -177,7 +185,7 @@ class Visits:
         entry = self.entry
         left = self.left
         right = np.where(never_ill, self.time, self.right)
-        if self.semi_markov:
+        if self.onset_matters:
             entry = np.where(prevalent, left, entry)
         else:
             left = np.where(prevalent, 0 if from_zero else entry, left)

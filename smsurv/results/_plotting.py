@@ -120,6 +120,8 @@ class Plotting(Standardizing):
         """
         quantities = self._engine.quantities
         frame = self._fitted_rows("plot_surface").sample().kept()
+        for name, (lowest, highest) in quantities.unseen_covariates.items():
+            frame[name] = np.linspace(lowest, highest, len(frame))
         frailty = options.get("frailty", "zero")
         quantity = self._quantity(
             which, frailty, options.get("cause"), options.get("process"), options.get("transition")

@@ -167,8 +167,9 @@ class Predicting:
             Take the limits from this many draws of the coefficients, not the delta method.
         seed : int or Generator, optional
             For those draws.
-        onset : float, optional
-            In an illness-death model, the time at which the illness began.
+        onset : float, str or tuple, optional
+            In an illness-death model, the time at which the illness began: one for all the rows,
+            the name of a column, or a tuple ``(left, right)`` of those if it lies between two.
         id, groups : str, optional
             Two names for one argument: a column of ids. The rows of `exog` with one id are then
             the (start, stop] stretches of a path of changing covariates, in columns named

@@ -14,8 +14,8 @@ from smsurv.estimation._solution import Findings, Variance
 from smsurv.formula._parse import RightSide
 from smsurv.likelihood._laws import SMALLEST_VARIANCE
 from smsurv.likelihood._transition_effects import FrailtyStructure
-from smsurv.models.multistate._occupancy import TRANSITIONS
-from smsurv.models.multistate._quantities import FittedEffects
+from smsurv.models.multistate._fitted_effects import FittedEffects
+from smsurv.models.multistate._states import TRANSITIONS
 from smsurv.response._frailty import FrailtyTerm
 from smsurv.response._sample import Sample
 from smsurv.results._record import FitRecord
@@ -27,12 +27,41 @@ _START_SPREAD = 0.5
 _LARGEST_STEP = 0.5
 
 
-def _check_term(term: FrailtyTerm) -> None:
-    truncated = term.call.arguments.get("truncated")
-    if term.dist != "lognormal" or (truncated is not None and truncated.source != "True"):
+def _check_one_effect(key: str, right: RightSide) -> None:
+    """Refuse nested or crossed frailties, and slopes."""
+    calls = right.named("frailty")
+    reason = (
+        "IllnessDeathModel integrates over one effect per transition and group, for each further "
+        "one would multiply the cost"
+    )
+    if len(calls) > 1:
         raise ValueError(
-            f"{term.label} cannot be used here: the effects are log-normal, and entry= "
-            f"always means truncation. Write frailty({term.group.text})."
+            f"The transition {key} takes one frailty() term, but has {calls[0].label} and "
+            f"{calls[1].label}: {reason}. Keep it for the smaller groups, and write the other as "
+            f"in re({calls[1].arguments['g'].text}): re() terms may be nested or crossed."
+        )
+    for call in calls:
+        if "slope" in call.arguments:
+            group = call.arguments["g"].text
+            raise ValueError(
+                f"{call.label} cannot have a slope here: {reason}. For an independent random "
+                f"slope, write frailty({group}) + re({group}, {call.arguments['slope'].text})."
+            )
+
+
+def _check_term(term: FrailtyTerm) -> None:
+    advice = f"Write frailty({term.group.text})."
+    if term.dist != "lognormal":
+        raise ValueError(
+            f"{term.label} cannot be used here: the effects are log-normal, since the "
+            "transitions' effects are integrated together as one normal vector, and an unseen "
+            f"onset takes away the gamma's closed form. {advice}"
+        )
+    truncated = term.call.arguments.get("truncated")
+    if truncated is not None and truncated.source != "True":
+        raise ValueError(
+            f"{term.label} cannot be used here: entry= always means truncation, so the "
+            f"log-normal effects have their distribution at time 0. {advice}"
         )
 
 
@@ -61,6 +90,7 @@ class TransitionFrailties(Frailty):
         """The ``frailty()`` terms of the transitions' right sides."""
         terms = {}
         for transition, right in enumerate(right_sides):
+            _check_one_effect(TRANSITIONS[transition], right)
             term = FrailtyTerm.find(right, sample)
             if term is not None:
                 terms[transition] = term
@@ -68,9 +98,14 @@ class TransitionFrailties(Frailty):
             raise ValueError("correlated=True needs frailty() on at least two transitions.")
         if len({term.group.key for term in terms.values()}) > 1:
             names = listing(dict.fromkeys(term.group.text for term in terms.values()))
-            raise ValueError(f"The transitions' frailties must share one grouping, not {names}.")
+            raise ValueError(
+                f"The transitions' frailties must share one grouping, not {names}: the likelihood "
+                "is one integral per group, over the effects of all its transitions. Keep "
+                "frailty() for the smallest groups, and write the others with re()."
+            )
         for term in terms.values():
             _check_term(term)
+            term.check_constant(sample.weights(), "A weight", "since it repeats the whole group")
         labels = [f"{TRANSITIONS[number]}:{term.label}" for number, term in terms.items()]
         first_term = next(iter(terms.values()), None)
         return cls(first_term, FrailtyStructure(list(terms), correlated), labels)

@@ -1,6 +1,6 @@
 """The illness-death model for onsets seen only between visits."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -22,15 +22,18 @@ from smsurv.estimation._problem import (
 from smsurv.estimation._proportional import smooth_model_test
 from smsurv.estimation._rows import ModelRows
 from smsurv.estimation._solution import Findings, Solution
-from smsurv.formula._parse import ParsedFormula, RightSide, read_formula
+from smsurv.estimation._weights import weight_arguments, with_effective_weights
 from smsurv.likelihood._block import Block
 from smsurv.likelihood._groups import Groups
-from smsurv.likelihood._illness_death import DeferredBlock, IllnessDeathBlock
+from smsurv.likelihood._illness_death import IllnessDeathBlock
+from smsurv.likelihood._illness_death_blocks import DeferredBlock, SplitBlock, split_off_selection
 from smsurv.likelihood._onsets import Paths
 from smsurv.models._base import SurvivalModel
 from smsurv.models.multistate._frailties import TransitionFrailties
-from smsurv.models.multistate._occupancy import TRANSITIONS
+from smsurv.models.multistate._onset_formula import Formulas, read_formulas
+from smsurv.models.multistate._onset_terms import OnsetTerms, PeopleWithOnsets
 from smsurv.models.multistate._quantities import IllnessDeathQuantities
+from smsurv.models.multistate._states import DEATH_AFTER_ILLNESS, TRANSITIONS
 from smsurv.models.multistate._transitions import build_transitions
 from smsurv.nonparametric._steps import kaplan_meier
 from smsurv.response._intervals import Visits
@@ -57,10 +60,12 @@ class IllnessDeathModel(SurvivalModel):
     ``"p11"``, ``"p12"``      ill at the start; alive, or dead
     ``"le_healthy"``          time lived healthy, ill (``"le_ill"``) or both (``"le_total"``)
     ``"le_from_ill"``         time lived by someone ill at the start
+    ``"le_if_ill"``           time lived ill by those, healthy at the start, who fall ill
+    ``"le_alive"``            life left at each of ``times``, if alive then and healthy at the start
     ========================= ===========================================================
 
-    A time of ``np.inf`` gives lifetime risks and unrestricted life expectancies. Under the
-    semi-Markov clock, "ill at the start" means an onset then.
+    A time of ``np.inf`` gives lifetime risks and unrestricted life expectancies. "Ill at the
+    start" means an onset then, unless ``onset=`` gives an earlier time or a pair of bounds.
 
     Examples
     --------
@@ -85,6 +90,8 @@ class IllnessDeathModel(SurvivalModel):
         clock: str = "markov",
         correlated: bool = False,
         adaptive: bool = False,
+        weights: Any = None,
+        sampling_weights: Any = None,
     ) -> Self:
         """Build the model.
 
@@ -98,12 +105,18 @@ class IllnessDeathModel(SurvivalModel):
         data, subset, missing
             As for `HazardModel.from_formula`. A missing bound drops no row.
         formulas : dict, optional
-            ``{"01": "right side", "02": ..., "12": ...}``, for those that have their own.
+            ``{"01": "right side", "02": ..., "12": ...}``, for those that have their own. In that
+            of 12, ``onset`` is the time of onset, unless the data have a column of that name.
         clock : {"markov", "semi-markov"}
             Under the second, ``t`` in the formula of 12 is the time since onset.
         correlated : bool
             Whether the log-normal ``frailty(g)`` terms of the transitions are correlated.
         adaptive : bool
+            As for `HazardModel.from_formula`.
+        weights : str or array_like, optional
+            Counts: a weight of 2 is a repeated person, or with ``frailty()`` a repeated group,
+            within which it must then be constant.
+        sampling_weights : str or array_like, optional
             As for `HazardModel.from_formula`.
 
         Returns
@@ -111,31 +124,28 @@ class IllnessDeathModel(SurvivalModel):
         IllnessDeathModel
         """
         check_choice("clock", clock, ("markov", "semi-markov"))
-        parsed, frame = read_formula(formula, data, [("Interval", "Surv")], adaptive=adaptive)
-        if not isinstance(formulas, Mapping | None):
-            raise ValueError(
-                f"formulas must be a dict from a transition to its right side, not {formulas!r}."
-            )
-        for key in formulas or {}:
-            check_choice("A key of formulas", key, TRANSITIONS)
-        overrides = {key: parsed.other_side(text) for key, text in (formulas or {}).items()}
-        right_sides = [overrides.get(key, parsed.right) for key in TRANSITIONS]
-        sample = Selection(parsed.responses, right_sides, (), {}, subset, missing).draw(frame)
-        return cls(_problem(parsed, sample, overrides, clock == "semi-markov", bool(correlated)))
+        weighting = weight_arguments(weights, sampling_weights)
+        parsed, frame = read_formulas(formula, data, formulas, [*weighting.values()], adaptive)
+        right_sides, columns = parsed.read_from_data()
+        selection = Selection(
+            parsed.main.responses, right_sides, columns, weighting, subset, missing
+        )
+        sample = with_effective_weights(selection.draw(frame))
+        return cls(_problem(parsed, sample, clock == "semi-markov", bool(correlated)))
 
 
-def _problem(
-    formula: ParsedFormula,
-    sample: Sample,
-    overrides: Mapping[str, RightSide],
-    semi_markov: bool,
-    correlated: bool,
-) -> Problem:
-    visits = Visits.read(formula, sample, semi_markov)
-    right_sides: dict[Hashable, RightSide] = {
-        key: overrides.get(key, formula.right) for key in TRANSITIONS
-    }
+def _problem(formulas: Formulas, sample: Sample, semi_markov: bool, correlated: bool) -> Problem:
+    visits = Visits.read(formulas.main, sample, semi_markov, formulas.reads_onset)
+    right_sides = formulas.right_sides
     frailty = TransitionFrailties.read(list(right_sides.values()), sample, correlated)
+    processes, onset_terms = build_transitions(
+        right_sides, visits, sample, frailty, formulas.reads_onset
+    )
+    notes = []
+    if semi_markov:
+        notes.append("Semi-Markov clock: in 12, t is the time since onset.")
+    if formulas.reads_onset:
+        notes.append("In 12, onset is the time of onset, integrated out where it is not seen.")
     counts = visits.counts()
     clusters = None
     if frailty.term is not None:
@@ -146,20 +156,22 @@ def _problem(
             name="IllnessDeathModel",
             title="Illness-death model",
             kind="illness-death",
-            formula=formula,
+            formula=formulas.main,
             units="people",
-            other_formulas={f"Transition {key}": right.text for key, right in overrides.items()},
-            notes=["Semi-Markov clock: in 12, t is the time since onset."] if semi_markov else [],
+            other_formulas={
+                f"Transition {key}": right.text for key, right in formulas.overrides.items()
+            },
+            notes=notes,
         ),
         rows=ModelRows(sample, visits.to_frame(), counts, clusters),
-        processes=build_transitions(right_sides, visits, sample, frailty),
+        processes=processes,
         frailty=frailty,
         likelihood=LikelihoodBuilder(
-            blocks=partial(_blocks, visits),
+            blocks=partial(_blocks, visits, onset_terms),
             start=partial(_constant_intensities, visits),
             factors=partial(_one_factor, visits),
         ),
-        quantities=partial(_quantities, semi_markov),
+        quantities=partial(_quantities, semi_markov, onset_terms),
         diagnostics=Diagnostics(
             observed=partial(_risk_of_death, visits),
             proportional_hazards=_test_proportional_hazards,
@@ -169,7 +181,9 @@ def _problem(
     )
 
 
-def _blocks(visits: Visits, problem: Problem, nodes: int, weights: Floats) -> Sequence[Block]:
+def _blocks(
+    visits: Visits, onset_terms: OnsetTerms | None, problem: Problem, nodes: int, weights: Floats
+) -> Sequence[Block]:
     """The likelihood. A block is laid out when it is first used, on the thread that uses it."""
     frailty = problem.frailty
     assert isinstance(frailty, TransitionFrailties)
@@ -194,39 +208,62 @@ def _blocks(visits: Visits, problem: Problem, nodes: int, weights: Floats) -> Se
     ends = np.cumsum(np.bincount(block_of_term))
     terms_of_block = np.split(np.argsort(block_of_term, kind="stable"), ends[:-1])
 
-    def build(number: int) -> IllnessDeathBlock:
+    def build(number: int) -> IllnessDeathBlock | SplitBlock:
         rows = row_blocks[number]
         terms = follow_up.take(terms_of_block[number])
         terms = replace(terms, rows=place_in_block[terms.rows])
         designs = [hazard.rows[number] for hazard in hazards]
-        paths = Paths(terms, predictors, rules, designs, visits.semi_markov, nodes, widest_panel)
+        covariate = _onset_covariate(visits, onset_terms, problem, rows)
         labels = rows if frailty.term is None else frailty.term.codes[rows]
         groups = Groups.of(labels, rows, weights[rows])
-        return IllnessDeathBlock(paths, groups, frailty.structure, columns)
+        parts = []
+        for part in split_off_selection(terms, groups, frailty.structure):
+            paths = Paths(
+                part, predictors, rules, designs, visits.semi_markov, nodes, widest_panel, covariate
+            )
+            parts.append(IllnessDeathBlock(paths, groups, frailty.structure, columns))
+        return parts[0] if len(parts) == 1 else SplitBlock(*parts)
 
     return [DeferredBlock(partial(build, number)) for number in range(len(terms_of_block))]
 
 
+def _onset_covariate(
+    visits: Visits, onset_terms: OnsetTerms | None, problem: Problem, rows: Ints
+) -> PeopleWithOnsets | None:
+    """The onset as a covariate of some rows, if it is one."""
+    if onset_terms is None:
+        return None
+    process = problem.processes[DEATH_AFTER_ILLNESS]
+    design = process.hazard.design
+    table = process.table.select(design.columns()).take(rows)
+    return PeopleWithOnsets(onset_terms, design, table, visits.semi_markov)
+
+
 def _constant_intensities(visits: Visits, problem: Problem) -> Floats:
     """The crude rates, as if each onset came halfway through its interval."""
+    weights = problem.rows.weights
+    followed = weights @ (visits.time - visits.entry)
     parts = []
     for process in problem.processes.values():
         survival = process.survival
-        events = max(survival.event.sum(), 0.5)
-        at_risk = np.sum(survival.stop - survival.start) or np.sum(visits.time - visits.entry)
+        events = weights @ survival.event or weights.mean() / 2
+        at_risk = weights @ (survival.stop - survival.start) or followed
         parts.append(process.hazard.parametrization.constant(events / at_risk))
     return np.concatenate(parts)
 
 
 def _one_factor(visits: Visits, problem: Problem) -> list[LikelihoodFactor]:
-    onsets = np.sum(visits.right > visits.entry)
-    return [LikelihoodFactor(slice(None), onsets + visits.dead.sum())]
+    weights = problem.rows.weights
+    onsets = weights @ (visits.right > visits.entry)
+    return [LikelihoodFactor(slice(None), onsets + weights @ visits.dead)]
 
 
-def _quantities(semi_markov: bool, problem: Problem, findings: Findings) -> IllnessDeathQuantities:
+def _quantities(
+    semi_markov: bool, onset_terms: OnsetTerms | None, problem: Problem, findings: Findings
+) -> IllnessDeathQuantities:
     time_names = problem.description.time_names
     return IllnessDeathQuantities(
-        problem.hazards, semi_markov, findings.fitted_frailty, time_names=time_names
+        problem.hazards, semi_markov, findings.fitted_frailty, onset_terms, time_names=time_names
     )
 
 

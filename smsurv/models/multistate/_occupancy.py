@@ -5,53 +5,42 @@ transition from j to k, ``A_jk(s, t)`` is its integral over (s, t], and s is the
 semi-Markov clock, ``A_12(u, t)`` runs over the durations from 0 to ``t - u``.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from smsurv._types import Floats
+from smsurv._types import Bools, Floats
 from smsurv.hazard._panels import panel_nodes
+from smsurv.models.multistate._onset_evaluator import OnsetEvaluator
+from smsurv.models.multistate._prognosis import Prognosis
+from smsurv.models.multistate._states import (
+    DEATH_AFTER_ILLNESS,
+    DIRECT_DEATH,
+    FROM_HEALTHY,
+    FROM_ILL,
+    ONSET,
+    TRANSITIONS,
+    Scales,
+    Scenario,
+    at_extreme_scales,
+    mean_over,
+    refined,
+    time_of_emptying,
+)
 from smsurv.prediction._dual import Dual
-from smsurv.prediction._evaluator import OUTER_NODES, HazardEvaluator
+from smsurv.prediction._evaluator import OUTER_NODES
 
-ONSET = "01"
-DIRECT_DEATH = "02"
-DEATH_AFTER_ILLNESS = "12"
-FROM_HEALTHY = (ONSET, DIRECT_DEATH)
-FROM_ILL = (DEATH_AFTER_ILLNESS,)
-TRANSITIONS = (*FROM_HEALTHY, *FROM_ILL)
-
-# exp(-30) of those at the start are left at a horizon that stands for infinity.
-_NEGLIGIBLE = 30
-# Each try at such a horizon reaches this many times as far as the last.
-_HORIZON_GROWTH = 1.5
 # Onsets whose cumulative intensity of death exceeds this leave no survivors, so need no more nodes.
 _NO_SURVIVORS = 40
 # Within a gap between onsets, life is integrated until the cumulative intensity reaches this.
 _GAP_REACH = 16
 # Shares of the interval at which panels crowd towards a singularity at a duration of 0.
 _GRADED_SHARES = 0.2 ** np.arange(1, 13)
-
-# The multiplier of each transition's intensity: a number, or a dual or array of shape (size, 1).
-Scales = Mapping[str, Any]
-# From times to a cumulative intensity, by which panels are refined.
-Level = Callable[[Floats], Floats]
-
-
-def unit_scales() -> dict[str, Any]:
-    """The multipliers that leave every intensity as it is."""
-    return dict.fromkeys(TRANSITIONS, 1)
-
-
-@dataclass(frozen=True, eq=False)
-class Scenario:
-    """One value of the frailties: the multipliers that it gives, and its weight in an average."""
-
-    scales: Scales = field(default_factory=unit_scales)
-    weight: Any = 1
+# If the onset is a covariate, a lifetime must outlast the onsets at these shares of their range.
+_TRIAL_ONSETS = np.linspace(0.001, 1, 32)
 
 
 class _OnsetRule(NamedTuple):
@@ -87,7 +76,7 @@ class Occupancy:
 
     Attributes
     ----------
-    evaluator : HazardEvaluator
+    evaluator : OnsetEvaluator
     start : ndarray of shape (size, 1)
     semi_markov : bool
         Whether the intensity of 12 runs on the time since onset.
@@ -96,7 +85,7 @@ class Occupancy:
         The scenarios' multipliers mostly lie within this factor of one.
     """
 
-    evaluator: HazardEvaluator
+    evaluator: OnsetEvaluator
     start: Floats
     semi_markov: bool
     scenarios: Sequence[Scenario]
@@ -104,9 +93,7 @@ class Occupancy:
 
     def mean(self, quantity: Callable[[Scales], Dual]) -> Dual:
         """The weighted sum over the scenarios of a function of their multipliers."""
-        return Dual.add_all(
-            quantity(scenario.scales) * scenario.weight for scenario in self.scenarios
-        )
+        return mean_over(self.scenarios, quantity)
 
     def healthy(self, times: Floats) -> Dual:
         """``p00(t) = exp(-A_01(s, t) - A_02(s, t))``."""
@@ -144,26 +131,6 @@ class Occupancy:
         """The time lived: the integral of ``p00 + p01``."""
         return self.time_healthy(times) + self.time_ill(times)
 
-    def staying_ill(self, times: Floats) -> Dual:
-        """``p11(t) = exp(-A_12(s, t))``, for people who are ill at the start."""
-        cumhaz = self._dying(self.start, times)
-        return self.mean(lambda scales: (cumhaz * scales[DEATH_AFTER_ILLNESS]).decay())
-
-    def dead_from_ill(self, times: Floats) -> Dual:
-        """``p12(t) = 1 - p11(t)``."""
-        return 1 - self.staying_ill(times)
-
-    def time_from_ill(self, times: Floats) -> Dual:
-        """The time lived by people who are ill at the start: the integral of ``p11``."""
-        start = self.start
-        if self.semi_markov:
-            times = times - start
-            start = np.zeros(start.shape)
-        on_own_clock = Occupancy(self.evaluator, start, False, self.scenarios)
-        levels = self._at_extreme_scales(partial(on_own_clock._dying_level, start))
-        cuts = self._refined(start, times, self.evaluator.cuts(FROM_ILL, start, times), levels)
-        return self.evaluator.integral(on_own_clock.staying_ill, FROM_ILL, start, times, None, cuts)
-
     def time_ill(self, times: Floats) -> Dual:
         """The time lived ill: the integral over onsets u of ``p00(u) a_01(u) L(u)``.
 
@@ -174,6 +141,8 @@ class Occupancy:
         """
         evaluator = self.evaluator
         rule = self._onset_rule(times)
+        if evaluator.onset_terms is not None:
+            return self._time_ill_by_onset(rule)
         lower, upper = self._gaps(rule)
         over_gaps = evaluator.between(DEATH_AFTER_ILLNESS, lower, upper)
         # Where the intensity is huge, nobody lives beyond the first part of a gap.
@@ -201,6 +170,81 @@ class Occupancy:
             return sums.reshape(len(times), -1)
 
         return self._after_onset(rule, left_to_live)
+
+    def time_ill_if_ill(self, times: Floats) -> Dual:
+        """The mean time lived ill before t, among those who fall ill by then."""
+        ever_ill = self.ever_ill(times)
+        return (self.time_ill(times) / ever_ill).zero_where(times == self.start)
+
+    def _time_ill_by_onset(self, rule: _OnsetRule) -> Dual:
+        """`time_ill` if the onset is a covariate, so that no two onsets share a gap's integral."""
+        onsets, weights, horizons = map(_by_row, rule)
+        density = self._health(onsets, ONSET)
+
+        def chance(scales: Scales) -> Dual:
+            return (density(scales) * weights).zero_where(weights == 0)
+
+        prognosis = replace(self._prognosis(onsets, onsets, chance), count=rule.onsets.shape[2])
+        return prognosis.time_alive(horizons.reshape(-1, 1)).reshape(len(onsets), -1)
+
+    def ill_since_start(self, present: Floats) -> Prognosis:
+        """The prognosis from `present` after an onset at the start, under the same scenarios."""
+        return self._prognosis(self.start, present, None)
+
+    def ill_at(self, present: Floats, right: Floats, exact: Bools, horizon: Floats) -> Prognosis:
+        """The prognosis of those who fall ill by `right`, and are still alive at `present`.
+
+        An onset at u has the weight ``p00(u) a_01(u) exp(-A_12(u, present))``, so a row's weights
+        add up to the chance of all that.
+
+        Parameters
+        ----------
+        present, right : ndarray of shape (size, 1)
+        exact : ndarray of bool, of shape (size, 1)
+            The rows whose onset is known to be at the start. Their weights are only proportional.
+        horizon : ndarray of shape (size, 1)
+            The time that will be asked for, which may be infinite.
+
+        Returns
+        -------
+        Prognosis
+        """
+        if exact.all():
+            onsets = self.start
+            intensity = self.evaluator.constant(np.zeros(onsets.shape))
+        else:
+            later = np.hstack([present, np.where(np.isinf(horizon), present, horizon)])
+            onsets, weights, _ = map(_by_row, self._onset_rule(right, later))
+            intensity = (self.evaluator.hazard(ONSET, onsets) * weights).zero_where(weights == 0)
+        intensity = intensity + exact
+        healthy = self._health(onsets)
+        cumhaz = self._dying(onsets, np.broadcast_to(present, onsets.shape))
+
+        def chance(scales: Scales) -> Dual:
+            survival = (cumhaz * scales[DEATH_AFTER_ILLNESS]).decay()
+            return healthy(scales) * intensity * scales[ONSET] * survival
+
+        if self.semi_markov or self.evaluator.onset_terms is not None:
+            return self._prognosis(onsets, present, chance)
+        # The future does not depend on the onset, so one case per row is enough.
+        return self._prognosis(present, present, lambda scales: chance(scales).sum(1)[:, None])
+
+    def _prognosis(
+        self, onsets: Floats, present: Floats, chance: Callable[[Scales], Dual] | None
+    ) -> Prognosis:
+        """A case for each onset, of shape (size, count), whose weight is multiplied by `chance`."""
+        count = onsets.shape[1]
+        scenarios = []
+        for scenario in self.scenarios:
+            of_cases = scenario.repeated(count)
+            if chance is not None:
+                weight = chance(scenario.scales) * scenario.weight
+                of_cases = replace(of_cases, weight=weight.reshape(-1, 1))
+            scenarios.append(of_cases)
+        start = np.broadcast_to(present, onsets.shape).reshape(-1, 1)
+        clock_zero = onsets.reshape(-1, 1) if self.semi_markov else np.zeros(start.shape)
+        evaluator = self.evaluator.at_onsets(onsets)
+        return Prognosis(evaluator, start, clock_zero, scenarios, self.spread, count)
 
     def selection(self, times: Floats, ill: bool) -> list[Dual]:
         """Each scenario's weight times its chance of being healthy, or `ill`, at `times`."""
@@ -235,28 +279,24 @@ class Occupancy:
         emptied : bool
             Whether the states of all the rows have emptied by `limit`.
         """
-        horizon = self.start
-        health_emptied = True
-        illness_emptied = True
-        if ONSET in keys:
-            horizon, health_emptied = self._emptied(self._leaving_level, horizon, step, limit)
-        if DEATH_AFTER_ILLNESS in keys:
+        horizon, health_emptied = time_of_emptying(
+            self._leaving_level, self.spread, self.start, step, limit
+        )
+        if DEATH_AFTER_ILLNESS not in keys:
+            return horizon, health_emptied
+        if self.evaluator.onset_terms is None:
             # The last to fall ill must have time to die.
             dying = partial(self._dying_level, horizon)
-            horizon, illness_emptied = self._emptied(dying, horizon, step, limit)
+        else:
+            dying = partial(self._outliving_level, horizon)
+        horizon, illness_emptied = time_of_emptying(dying, self.spread, horizon, step, limit)
         return horizon, health_emptied and illness_emptied
 
-    def _emptied(
-        self, level: Level, since: Floats, step: float, limit: Floats
-    ) -> tuple[Floats, bool]:
-        """Each row's time by which a state has emptied, and whether all have by `limit`."""
-        end = since
-        occupied = np.ones(since.shape, dtype=bool)
-        while (occupied & (end < limit)).any():
-            end = np.where(occupied, np.minimum(since + step, limit), end)
-            step *= _HORIZON_GROWTH
-            occupied &= level(end) < _NEGLIGIBLE * self.spread
-        return end, not occupied.any()
+    def _outliving_level(self, last_onset: Floats, times: Floats) -> Floats:
+        """Minus the log of the largest chance of staying healthy until an onset, then alive."""
+        onsets = self.start + (last_onset - self.start) * _TRIAL_ONSETS
+        dying = self._dying_level(onsets, np.broadcast_to(times, onsets.shape))
+        return np.min(self._leaving_level(onsets) + dying, axis=1, keepdims=True)
 
     def _leaving(self, times: Floats) -> dict[str, Dual]:
         """``A_01(s, t)`` and ``A_02(s, t)``."""
@@ -269,8 +309,8 @@ class Occupancy:
         """``A_12(u, t)``, after an onset at u."""
         if self.semi_markov:
             durations = np.maximum(times - onsets, 0)
-            return self.evaluator.between(DEATH_AFTER_ILLNESS, np.zeros(onsets.shape), durations)
-        return self.evaluator.between(DEATH_AFTER_ILLNESS, onsets, times)
+            return self.evaluator.after_onsets(onsets, np.zeros(onsets.shape), durations)
+        return self.evaluator.after_onsets(onsets, onsets, times)
 
     def _dying_level(self, onsets: Floats, times: Floats) -> Floats:
         return self._dying(onsets, times).value
@@ -292,50 +332,58 @@ class Occupancy:
 
         return density
 
-    def _at_extreme_scales(self, level: Level) -> list[Level]:
-        """A cumulative intensity under a small, a typical and a large multiplier."""
-
-        def scaled(scale: float, times: Floats) -> Floats:
-            return scale * level(times)
-
-        return [partial(scaled, scale) for scale in sorted({1, self.spread, 1 / self.spread})]
-
-    def _refined(
-        self, start: Floats, times: Floats, cuts: Floats, levels: Sequence[Level]
-    ) -> Floats:
-        """Edges of panels that are short enough for ``exp(-level)``, for each of the levels."""
-        for level in levels:
-            cuts = self.evaluator.edges(start, times, cuts, level)
-        return cuts
-
     def _while_healthy(self, times: Floats, then: str | None) -> Dual:
         """The integral of ``p00``, times the intensity of any transition `then`."""
         cuts = self.evaluator.cuts(FROM_HEALTHY, self.start, times)
-        cuts = self._refined(self.start, times, cuts, self._at_extreme_scales(self._leaving_level))
+        levels = at_extreme_scales(self._leaving_level, self.spread)
+        cuts = refined(self.evaluator, self.start, times, cuts, levels)
 
         def integrand(at: Floats) -> Dual:
             return self.mean(self._health(at, then))
 
         return self.evaluator.integral(integrand, FROM_HEALTHY, self.start, times, None, cuts)
 
-    def _onset_rule(self, times: Floats) -> _OnsetRule:
+    def _onset_cuts(self, last_onsets: Floats, ends: Floats) -> Floats:
+        """The onsets at which the chance of falling ill and living until some times is not smooth.
+
+        `last_onsets` has the shape (size, T). With a row for each of them, `ends` has the shape
+        (size * T, ends), and the result (size * T, cuts).
+        """
+        evaluator = self.evaluator
+        time_count = last_onsets.shape[1]
+        keys = FROM_HEALTHY if self.semi_markov else TRANSITIONS
+        left = np.repeat(self.start, time_count, axis=0)
+        right = last_onsets.reshape(-1, 1)
+        cuts = [np.repeat(evaluator.cuts(keys, self.start, last_onsets), time_count, axis=0)]
+        if self.semi_markov:
+            # A knot at the duration d is a kink at the onset t - d.
+            zero = np.zeros(self.start.shape)
+            longest = ends.reshape(len(zero), -1) - self.start
+            durations = evaluator.cuts(FROM_ILL, zero, longest, graded=False)
+            durations = np.repeat(durations, time_count, axis=0)
+            cuts.extend(end[:, None] - durations for end in ends.T)
+            if evaluator.singular(FROM_ILL):
+                cuts.append(right - (right - left) * _GRADED_SHARES)
+        terms = evaluator.onset_terms
+        if terms is not None:
+            table = evaluator.table.take(np.repeat(np.arange(evaluator.size), time_count))
+            cuts.append(terms.cuts(table, left[:, 0], right[:, 0], ends, self.semi_markov))
+            if terms.singular:
+                cuts.append(right * _GRADED_SHARES)
+        return np.hstack(cuts)
+
+    def _onset_rule(self, times: Floats, later: Floats | None = None) -> _OnsetRule:
         """A rule over the onsets between the start and each time.
 
         The integrand depends on the time, so each pair of a row and a time has its own panels.
+        With one time per row, `later` may hold others until which the illness is followed.
         """
         evaluator = self.evaluator
         size, time_count = times.shape
         keys = FROM_HEALTHY if self.semi_markov else TRANSITIONS
         starts = np.repeat(self.start, time_count, axis=0)
         ends = times.reshape(-1, 1)
-        cuts = [np.repeat(evaluator.cuts(keys, self.start, times), time_count, axis=0)]
-        if self.semi_markov:
-            # A knot at the duration d is a kink at the onset t - d.
-            zero = np.zeros(self.start.shape)
-            durations = evaluator.cuts(FROM_ILL, zero, times - self.start, graded=False)
-            cuts.append(ends - np.repeat(durations, time_count, axis=0))
-            if evaluator.singular(FROM_ILL):
-                cuts.append(ends - (ends - starts) * _GRADED_SHARES)
+        cuts = self._onset_cuts(times, ends if later is None else later)
 
         def leaving(onsets: Floats) -> Floats:
             return self._leaving_level(onsets.reshape(size, -1)).reshape(onsets.shape)
@@ -346,8 +394,11 @@ class Occupancy:
             cumhaz = self.spread * self._dying_level(onsets.reshape(size, -1), horizons)
             return -np.minimum(cumhaz, _NO_SURVIVORS).reshape(onsets.shape)
 
-        levels = [*self._at_extreme_scales(leaving), surviving]
-        edges = self._refined(starts, ends, np.hstack(cuts), levels)
+        levels = [*at_extreme_scales(leaving, self.spread), surviving]
+        if evaluator.onset_terms is not None:
+            # A later onset may then also make the survival less likely.
+            levels.append(lambda onsets: -surviving(onsets))
+        edges = refined(evaluator, starts, ends, cuts, levels)
         lower = edges[:, :-1]
         upper = edges[:, 1:]
         nodes, weights = panel_nodes(lower, upper, OUTER_NODES, evaluator.singular(keys))

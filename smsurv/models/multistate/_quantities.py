@@ -1,65 +1,67 @@
 """The quantities of the illness-death model."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-import pandas as pd
 from statsmodels.tools.sm_exceptions import DomainWarning
 
-from smsurv._messages import warn
+from smsurv._messages import listing, warn
 from smsurv._saved import saved
 from smsurv._table import Table
 from smsurv._types import Floats
-from smsurv.formula._expression import Expression
-from smsurv.likelihood._transition_effects import FrailtyStructure, normal_grid
-from smsurv.models.multistate._occupancy import (
+from smsurv.models.multistate._chances import Chances
+from smsurv.models.multistate._fitted_effects import FittedEffects
+from smsurv.models.multistate._lifetimes import (
+    Lifetime,
+    lifetime_of_healthy,
+    lifetime_of_ill,
+    warn_of_tail,
+)
+from smsurv.models.multistate._occupancy import Occupancy
+from smsurv.models.multistate._onset_argument import GivenOnset, OnsetBounds, check_bounds
+from smsurv.models.multistate._onset_evaluator import OnsetEvaluator
+from smsurv.models.multistate._onset_formula import ONSET_TIME
+from smsurv.models.multistate._onset_terms import OnsetTerms
+from smsurv.models.multistate._prognosis import Prognosis
+from smsurv.models.multistate._states import (
     DEATH_AFTER_ILLNESS,
     FROM_HEALTHY,
     FROM_ILL,
     ONSET,
     TRANSITIONS,
-    Occupancy,
-    Scenario,
-    unit_scales,
+    mean_over,
 )
 from smsurv.prediction._dual import Dual
 from smsurv.prediction._evaluator import HazardEvaluator
 from smsurv.prediction._new_rows import check_within_support, warn_of_extrapolation
-from smsurv.prediction._one_hazard import (
-    Conditional,
-    check_frailty_applies,
-    group_effects,
-    hazard_quantity,
-)
-from smsurv.prediction._quantity import Quantity, Request, Start
+from smsurv.prediction._one_hazard import Conditional, check_frailty_applies, hazard_quantity
+from smsurv.prediction._quantity import Formula, Quantity, Request, Start
 from smsurv.prediction._several_hazards import SeveralHazards, find_key, total_cumhaz
 
-# Gauss-Hermite points per effect, by the number of effects: their product bounds the cost.
-_POINTS_PER_EFFECT = {1: 25, 2: 13, 3: 9}
-# Points of that grid with less weight than this are left out.
-_SMALLEST_WEIGHT = 1e-11
-# The search for a horizon first looks this share of the follow-up ahead, and at most this many
-# times the last follow-up.
-_FIRST_STEP = 1 / 20
-_FARTHEST = 1e6
-# A lifetime answer warns if more than this share outlive the data.
-_LARGEST_TAIL = 0.05
+# The values of one row when each onset has its own integral over time, which sizes the batches.
+_NODES_FOR_EACH_ONSET = 20_000
+# An onset may lie outside the follow-up by this share of its length with no warning.
+_ONSET_SLACK = 0.01
 
 
 class _StateQuantity(NamedTuple):
-    """A quantity of the states. `hazards`, `depth` and `link` are as in `Quantity`."""
+    """A quantity of the states. `hazards`, `depth` and `link` are as in `Quantity`.
+
+    `compute` is a method of `Occupancy` for the healthy, or of `Prognosis` for the ill.
+    """
 
     label: str
-    compute: Callable[[Occupancy, Floats], Dual]
+    compute: Callable[[Any, Floats], Dual]
     hazards: Sequence[str]
     depth: int
     link: str
 
 
-_STATES = {
+_INTENSITIES = ("hazard", "log_hazard", "cumhaz")
+_FROM_HEALTH = {
     "p00": _StateQuantity(
         "probability of being healthy", Occupancy.healthy, FROM_HEALTHY, 1, "logit"
     ),
@@ -75,10 +77,6 @@ _STATES = {
     "p02_ill": _StateQuantity(
         "probability of death after illness", Occupancy.dead_after_illness, TRANSITIONS, 3, "logit"
     ),
-    "p11": _StateQuantity("survival of the ill", Occupancy.staying_ill, FROM_ILL, 1, "logit"),
-    "p12": _StateQuantity(
-        "probability of death of the ill", Occupancy.dead_from_ill, FROM_ILL, 1, "logit"
-    ),
     "F01": _StateQuantity(
         "probability of having been ill", Occupancy.ever_ill, FROM_HEALTHY, 2, "logit"
     ),
@@ -87,107 +85,58 @@ _STATES = {
     ),
     "le_ill": _StateQuantity("time lived ill", Occupancy.time_ill, TRANSITIONS, 4, "log"),
     "le_total": _StateQuantity("life expectancy", Occupancy.time_alive, TRANSITIONS, 4, "log"),
-    "le_from_ill": _StateQuantity(
-        "life expectancy of the ill", Occupancy.time_from_ill, FROM_ILL, 2, "log"
+    "le_if_ill": _StateQuantity(
+        "time lived ill by those who fall ill", Occupancy.time_ill_if_ill, TRANSITIONS, 4, "log"
     ),
 }
-_STATES["F02"] = _STATES["p02_direct"]
+_FROM_HEALTH["F02"] = _FROM_HEALTH["p02_direct"]
+_FROM_ILLNESS = {
+    "p11": _StateQuantity("survival of the ill", Prognosis.alive, FROM_ILL, 1, "logit"),
+    "p12": _StateQuantity("probability of death of the ill", Prognosis.dead, FROM_ILL, 1, "logit"),
+    "le_from_ill": _StateQuantity(
+        "life expectancy of the ill", Prognosis.time_alive, FROM_ILL, 2, "log"
+    ),
+}
 
 
-def _starts_ill(keys: Sequence[Hashable]) -> bool:
-    """Whether a quantity that reads these transitions is that of people who are already ill."""
-    return all(key in FROM_ILL for key in keys)
+def _with_onsets(evaluator: HazardEvaluator) -> OnsetEvaluator:
+    assert isinstance(evaluator, OnsetEvaluator)
+    return evaluator
 
 
-class _Mixture(NamedTuple):
-    """Scenarios, whose multipliers mostly lie within the factor `spread` of one."""
-
-    scenarios: list[Scenario]
-    spread: float
+def _by_time(values: Floats, times: Floats) -> Floats:
+    """A column of values, repeated for each time of its row."""
+    return np.repeat(values, times.shape[1], axis=0)
 
 
-@saved("fitted_effects", "structure first group means")
-@dataclass(frozen=True, eq=False)
-class FittedEffects:
-    """Shared random effects ``b = L xi``, where xi is standard normal.
-
-    Attributes
-    ----------
-    structure : FrailtyStructure
-        The transition that carries each effect, and the entries of L that are free.
-    first : int
-        The place of the first of those entries among the raw coefficients.
-    group : Expression
-    means : DataFrame or None
-        Each group's predicted effects; None if they were not saved.
-    """
-
-    structure: FrailtyStructure
-    first: int
-    group: Expression
-    means: pd.DataFrame | None
-
-    @property
-    def positions(self) -> list[int]:
-        """The places of the entries of L among the raw coefficients."""
-        return list(range(self.first, self.first + len(self.structure.entries)))
-
-    def of_groups(self, evaluator: HazardEvaluator) -> _Mixture:
-        """The one scenario in which each row has the predicted effects of its group."""
-        means = group_effects(self.group, self.means, evaluator)
-        scales = unit_scales()
-        for effect, carrier in enumerate(self.structure.carriers):
-            scales[TRANSITIONS[carrier]] = np.exp(means[:, [effect]])
-        return _Mixture([Scenario(scales)], float(np.exp(np.abs(means).max())))
-
-    def _scales_at(self, entries: Sequence[Dual], xi: Floats) -> dict[str, Any]:
-        """The multipliers ``exp(L xi)``, given the free entries of L."""
-        scales = unit_scales()
-        for effect, carrier in enumerate(self.structure.carriers):
-            terms = [
-                entry * xi[column]
-                for entry, (row, column) in zip(entries, self.structure.entries, strict=True)
-                if row == effect
-            ]
-            scales[TRANSITIONS[carrier]] = Dual.add_all(terms).exp()
-        return scales
-
-    def prior(self, evaluator: HazardEvaluator) -> _Mixture:
-        """The distribution of the effects at time 0, on a Gauss-Hermite grid of xi."""
-        effect_count = len(self.structure)
-        points, weights = normal_grid(effect_count, _POINTS_PER_EFFECT[effect_count])
-        kept = weights > _SMALLEST_WEIGHT
-        weights = weights[kept] / weights[kept].sum()
-        entries = [evaluator.extra(position) for position in self.positions]
-        scenarios = [
-            Scenario(self._scales_at(entries, xi), weight)
-            for xi, weight in zip(points[kept], weights, strict=True)
-        ]
-        total_variance = sum(entry.value**2 for entry in entries)
-        return _Mixture(scenarios, float(np.exp(2 * np.sqrt(total_variance).max())))
-
-
-@saved("illness_death_family", "hazards time_names semi_markov effects")
+@saved("illness_death_family", "hazards time_names semi_markov effects", added="onset_terms")
 @dataclass(frozen=True, eq=False)
 class IllnessDeathQuantities(SeveralHazards):
     """The three intensities, and the probabilities and life expectancies that follow from them.
 
-    With `semi_markov`, the intensity of 12 runs on the time since onset.
+    With `semi_markov`, the intensity of 12 runs on the time since onset. With `onset_terms`, it
+    has the time of onset as a covariate.
     """
 
     semi_markov: bool = False
     effects: FittedEffects | None = None
+    onset_terms: OnsetTerms | None = None
 
     selector = "transition"
     default_average = "p00"
     follows_paths = False
+    takes_onset = True
+
+    @property
+    def unseen_covariates(self) -> Mapping[str, tuple[float, float]]:
+        return {} if self.onset_terms is None else {ONSET_TIME: self._span_on_clock(False)}
 
     def without_groups(self) -> Self:
         effects = self.effects and replace(self.effects, means=None)
         return replace(super().without_groups(), effects=effects)
 
     def choices(self) -> Sequence[str]:
-        return ("hazard", "log_hazard", "cumhaz", *_STATES)
+        return (*_INTENSITIES, *_FROM_HEALTH, *_FROM_ILLNESS, "le_alive")
 
     def states(self) -> list[tuple[str, dict[str, Any]]]:
         return [
@@ -218,87 +167,88 @@ class IllnessDeathQuantities(SeveralHazards):
         """Whether all these intensities run on the time since onset."""
         return all(self._runs_on_duration(key) for key in keys)
 
-    def _clock_zero(self, key: Hashable, start: Floats) -> Floats:
-        """The earliest time at which an intensity's clock can read 0, in a prediction."""
-        return start if self._runs_on_duration(key) else np.zeros(start.shape)
+    def _clock_zero(self, key: Hashable, onset: Floats) -> Floats:
+        """The time at which an intensity's clock reads 0, after these onsets."""
+        return onset if self._runs_on_duration(key) else np.zeros(onset.shape)
 
-    def _occupancy(
-        self, frailty: str, ill: bool, evaluator: HazardEvaluator, start: Floats
-    ) -> Occupancy:
-        """The chances under ``frailty=``, for people who are healthy, or `ill`, at the start."""
-        if self.effects is None or frailty == "zero":
-            return Occupancy(evaluator, start, self.semi_markov, [Scenario()])
-        if frailty == "group":
-            scenarios, spread = self.effects.of_groups(evaluator)
-            return Occupancy(evaluator, start, self.semi_markov, scenarios, spread)
-        scenarios, spread = self.effects.prior(evaluator)
-        if start.any():
-            # By Bayes' rule, the state at the start says something of the frailties.
-            from_zero = Occupancy(
-                evaluator, np.zeros(start.shape), self.semi_markov, scenarios, spread
-            )
-            chances = from_zero.selection(start, ill)
-            total = Dual.add_all(chances)
-            scenarios = [
-                replace(scenario, weight=chance / total)
-                for scenario, chance in zip(scenarios, chances, strict=True)
-            ]
-        return Occupancy(evaluator, start, self.semi_markov, scenarios, spread)
+    def evaluator(self, quantity: Quantity, table: Table, raw: Floats) -> HazardEvaluator:
+        hazards = {key: self.hazards[key] for key in quantity.all_hazards}
+        return OnsetEvaluator(
+            hazards, table, raw, quantity.extras, quantity.random, self.onset_terms
+        )
 
-    def _last_knot(self, keys: Sequence[str], start: Floats) -> Floats:
-        """Each row's last time at which all these intensities exist, of shape (size, 1)."""
-        last_knot = np.full(start.shape, np.inf)
+    def _chances(self, request: Request) -> Chances:
+        memory = self.semi_markov or self.onset_terms is not None
+        return Chances(request.frailty, self.effects, self.semi_markov, memory)
+
+    def _lifetime_of_healthy(self, occupancy: Occupancy, keys: Sequence[str]) -> Lifetime:
+        last_knot = np.full(occupancy.start.shape, np.inf)
         for key, (_, last) in self.supports(keys).items():
-            last_knot = np.minimum(last_knot, last + self._clock_zero(key, start))
-        return last_knot
+            last_knot = np.minimum(last_knot, last + self._clock_zero(key, occupancy.start))
+        return lifetime_of_healthy(occupancy, keys, self._span_on_clock(False), last_knot)
 
-    def _lifetime(self, occupancy: Occupancy, keys: Sequence[str]) -> Floats:
-        """Each row's horizon for an infinite time, of shape (size, 1)."""
-        first, last = self._span_on_clock(self._on_durations(keys))
-        last_knot = self._last_knot(keys, occupancy.start)
-        limit = np.minimum(last_knot, _FARTHEST * last)
-        horizon, emptied = occupancy.horizon(keys, _FIRST_STEP * (last - first), limit)
-        if not occupancy.evaluator.is_estimate:
-            return horizon
-        if not emptied and np.isinf(last_knot).all():
-            raise ValueError(
-                "There is no lifetime answer: the extrapolated intensities fall so fast that some "
-                "people never die. Give a finite horizon in times."
-            )
-        if self._on_durations(keys):
-            last_observed = occupancy.start + last
-        else:
-            last_observed = np.maximum(occupancy.start, last)
-        _warn_of_tail(occupancy, keys, np.minimum(last_observed, last_knot), last_knot.max())
-        return horizon
+    def _lifetime_of_ill(self, prognosis: Prognosis) -> Lifetime:
+        _, last_knot = self.supports(FROM_ILL).get(DEATH_AFTER_ILLNESS, (0, np.inf))
+        return lifetime_of_ill(prognosis, self._span_on_clock(self.semi_markov), last_knot)
 
-    def _check(self, keys: Sequence[str], table: Table, start: Start, times: Floats) -> None:
+    def _check(
+        self,
+        keys: Sequence[str],
+        table: Table,
+        start: Start,
+        times: Floats,
+        onset: OnsetBounds | None = None,
+    ) -> None:
         """Check the times against the range of each intensity, on its own clock."""
         starts = np.reshape(start, (-1, 1))
+        left, right = onset or (starts, starts)
         finite = np.isfinite(times)
         for key, support in self.supports(keys).items():
-            zero = self._clock_zero(key, starts)
-            on_clock = np.where(finite, times, starts) - zero
-            check_within_support(support, np.min(starts - zero), on_clock.max())
+            lowest = starts - self._clock_zero(key, right)
+            highest = np.where(finite, times, starts) - self._clock_zero(key, left)
+            check_within_support(support, lowest.min(), highest.max())
         on_durations = self._on_durations(keys)
-        zero = starts if on_durations else np.zeros(starts.shape)
         span = self._span_on_clock(on_durations)
-        warn_of_extrapolation(span, np.min(starts - zero), (times - zero)[finite], cumulative=True)
+        if on_durations:
+            warn_of_extrapolation(span, np.min(starts - right), (times - left)[finite], True)
+        else:
+            warn_of_extrapolation(span, starts.min(), times[finite], True)
 
-    def _state(self, request: Request) -> Quantity:
-        if request.transition is not None:
-            raise ValueError(
-                f"which={request.which!r} takes no transition: only 'hazard' and 'cumhaz' do."
+    def _warn_of_far_onsets(self, onset: OnsetBounds) -> None:
+        first, last = self._span_on_clock(False)
+        slack = _ONSET_SLACK * (last - first)
+        onsets = np.unique(onset)
+        outside = onsets[(onsets < first - slack) | (onsets > last + slack)]
+        if len(outside):
+            warn(
+                f"Extrapolating to an onset at {listing(outside, 4)}, outside the follow-up from "
+                f"{first:.6g} to {last:.6g}.",
+                DomainWarning,
             )
-        state = _STATES[request.which]
 
-        def formula(evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
-            ill = _starts_ill(state.hazards)
-            occupancy = self._occupancy(request.frailty, ill, evaluator, start)
-            if np.isinf(times).any():
-                times = np.where(np.isinf(times), self._lifetime(occupancy, state.hazards), times)
-            return state.compute(occupancy, times)
+    def _check_ill(
+        self, given: GivenOnset | None, chances: Chances, table: Table, start: Start, times: Floats
+    ) -> None:
+        """Check the onsets and the times of people who are ill at the start."""
+        starts = np.full(len(table), start)[:, None]
+        if given is None and ONSET_TIME in table.columns and self.onset_terms is not None:
+            given = GivenOnset.read(ONSET_TIME)
+        onset = OnsetBounds(starts, starts)
+        if given is not None:
+            onset = given.bounds(table.columns.get, len(table))
+        check_bounds(onset, starts)
+        self._check(FROM_ILL, table, start, times, onset)
+        between_visits = chances.memory and bool(np.any(onset.left < onset.right))
+        if between_visits:
+            for support in self.supports(
+                FROM_HEALTHY if self.semi_markov else TRANSITIONS
+            ).values():
+                check_within_support(support, onset.left.min(), onset.right.max())
+        if between_visits or self.onset_terms is not None:
+            self._warn_of_far_onsets(onset)
 
+    def _state(self, state: _StateQuantity, formula: Formula) -> Quantity:
+        nested = self.onset_terms is not None and state.depth > 3
         return Quantity(
             state.label,
             formula,
@@ -308,64 +258,184 @@ class IllnessDeathQuantities(SeveralHazards):
             check=partial(self._check, state.hazards),
             unbounded=True,
             own_range=True,
+            nodes=_NODES_FOR_EACH_ONSET if nested else 0,
             clock=ONSET,
+            supplied=() if self.onset_terms is None else (ONSET_TIME,),
         )
+
+    def _from_health(self, request: Request) -> Quantity:
+        state = _FROM_HEALTH[request.which]
+        chances = self._chances(request)
+
+        def formula(evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
+            occupancy = chances.at_start(_with_onsets(evaluator), start)
+            if np.isinf(times).any():
+                lifetime = self._lifetime_of_healthy(occupancy, state.hazards)
+                warn_of_tail(lifetime)
+                times = np.where(np.isinf(times), lifetime.horizon, times)
+            return state.compute(occupancy, times)
+
+        return self._state(state, formula)
+
+    def _from_illness(self, request: Request) -> Quantity:
+        state = _FROM_ILLNESS[request.which]
+        chances = self._chances(request)
+        given = None if request.onset is None else GivenOnset.read(request.onset)
+
+        def compute(prognosis: Prognosis, times: Floats) -> Dual:
+            if np.isinf(times).any():
+                lifetime = self._lifetime_of_ill(prognosis)
+                warn_of_tail(lifetime)
+                times = prognosis.by_case(times)
+                times = np.where(np.isinf(times), lifetime.horizon, times)
+            return state.compute(prognosis, times)
+
+        def formula(evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
+            evaluator = _with_onsets(evaluator)
+            onset = evaluator.onsets(given)
+            if onset is None:
+                return compute(chances.newly_ill(evaluator, start), times)
+            # The rule over the onsets depends on the time, so each time gets a row.
+            onset = OnsetBounds(_by_time(onset.left, times), _by_time(onset.right, times))
+            horizon = times.reshape(-1, 1)
+            by_time = evaluator.repeated(times.shape[1])
+            prognosis = chances.ill_since(by_time, onset, _by_time(start, times), horizon)
+            return compute(prognosis, horizon).reshape(*times.shape)
+
+        quantity = replace(
+            self._state(state, formula), check=partial(self._check_ill, given, chances)
+        )
+        if given is None:
+            return replace(quantity, optional=quantity.supplied)
+        if chances.weighs_onsets(given.exact):
+            quantity = replace(quantity, also_reads=TRANSITIONS, depth=state.depth + 2)
+        return replace(quantity, columns=given.columns)
+
+    def _life_of_the_living(self, request: Request) -> Quantity:
+        """The life expectancy at each time t of someone alive then, and healthy at the start s.
+
+        It is the integral of ``p00(s, v) + p01(s, v)`` over v after t, divided by its value at t.
+        """
+        chances = self._chances(request)
+
+        def formula(evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
+            by_time = _with_onsets(evaluator).repeated(times.shape[1])
+            healthy, ill = chances.alive(by_time, _by_time(start, times), times.reshape(-1, 1))
+            of_healthy = self._lifetime_of_healthy(healthy, TRANSITIONS)
+            of_ill = self._lifetime_of_ill(ill)
+            warn_of_tail(of_healthy, of_ill)
+            life = healthy.time_alive(of_healthy.horizon) + ill.time_alive(of_ill.horizon)
+            return life.reshape(*times.shape)
+
+        def check(table: Table, start: Start, times: Floats) -> None:
+            if np.isinf(times).any():
+                raise ValueError(
+                    "For which='le_alive', times are those at which the person is known to be "
+                    "alive, and start is the last time known healthy. The life left is always "
+                    "unrestricted: pass start=70, times=[75], and not an infinite time."
+                )
+            self._check(TRANSITIONS, table, start, times)
+
+        state = _FROM_HEALTH["le_total"]._replace(label="life expectancy of the living")
+        nodes = _NODES_FOR_EACH_ONSET if chances.memory else 0
+        return replace(self._state(state, formula), check=check, nodes=nodes)
 
     def _intensity(self, request: Request) -> Quantity:
         """A quantity of one intensity, times the mean multiplier of those at risk at the start."""
         key = str(find_key(TRANSITIONS, request.transition, "transition"))
         ill = key in FROM_ILL
+        chances = self._chances(request)
         unscaled = hazard_quantity(request.which, Conditional(key))
+        given = self._onset_of_intensity(request, key)
+
+        def at_onset(formula: Formula) -> Formula:
+            def of_rows(evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
+                onset = _with_onsets(evaluator).onsets(given) if ill else None
+                if onset is not None:
+                    evaluator = _with_onsets(evaluator).at_onsets(onset.left)
+                return formula(evaluator, start, times)
+
+            return of_rows
 
         def formula(evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
-            # On the semi-Markov clock the start is a duration, which selects nobody.
-            selected_at = np.zeros(start.shape) if self._runs_on_duration(key) else start
-            occupancy = self._occupancy(request.frailty, ill, evaluator, selected_at)
+            evaluator = _with_onsets(evaluator)
+            onset = evaluator.onsets(given) if ill else None
+            if onset is None:
+                # On the semi-Markov clock the start is a duration, which selects nobody.
+                selected_at = np.zeros(start.shape) if self._runs_on_duration(key) else start
+                scenarios = chances.at_start(evaluator, selected_at, ill).scenarios
+            else:
+                present = onset.left + start if self.semi_markov else np.maximum(onset.left, start)
+                scenarios = chances.ill_since(evaluator, onset, present, present).scenarios
             one = evaluator.constant(np.ones(start.shape))
-            scale = occupancy.mean(lambda scales: one * scales[key])
-            values = unscaled.formula(evaluator, start, times)
+            scale = mean_over(scenarios, lambda scales: one * scales[key])
+            values = at_onset(unscaled.formula)(evaluator, start, times)
             return values * scale if unscaled.log_of is None else values + scale.log()
 
+        def check(table: Table, start: Start, times: Floats) -> None:
+            source = given or GivenOnset.read(ONSET_TIME)
+            if set(source.columns) <= set(table.columns):
+                onset = source.bounds(table.columns.get, len(table))
+                check_bounds(onset, None)
+                self._warn_of_far_onsets(onset)
+
         competing = FROM_ILL if ill else FROM_HEALTHY
-        return replace(
+        quantity = replace(
             unscaled,
             label=f"{unscaled.label} {key}",
             formula=formula,
-            at_risk=None if unscaled.at_risk is None else total_cumhaz(competing),
+            at_risk=None if unscaled.at_risk is None else at_onset(total_cumhaz(competing)),
             at_risk_hazards=competing,
+            check=check if ill and self.onset_terms is not None else None,
             clock=key,
         )
+        if given is None:
+            return quantity
+        return replace(quantity, columns=given.columns, supplied=(ONSET_TIME,))
+
+    def _onset_of_intensity(self, request: Request, key: str) -> GivenOnset | None:
+        if request.onset is None:
+            return None
+        if key not in FROM_ILL or self.onset_terms is None:
+            clock = " Its times are those since the onset." if self._runs_on_duration(key) else ""
+            raise ValueError(
+                f"onset= does not apply to the intensity of {key}, whose formula does not have "
+                f"the time of onset.{clock}"
+            )
+        given = GivenOnset.read(request.onset)
+        if not given.exact:
+            raise ValueError(
+                "An intensity needs an exact onset. For one between two bounds, ask for 'p11', "
+                "'p12' or 'le_from_ill'."
+            )
+        return given
+
+    def _without_frailties(self, request: Request) -> Quantity:
+        if request.which in _INTENSITIES:
+            return self._intensity(request)
+        if request.transition is not None:
+            raise ValueError(
+                f"which={request.which!r} takes no transition: only 'hazard' and 'cumhaz' do."
+            )
+        if request.which in _FROM_ILLNESS:
+            return self._from_illness(request)
+        if request.onset is not None:
+            raise ValueError(
+                f"which={request.which!r} is for people who are healthy at the start, so it takes "
+                f"no onset=. That is for {listing(_FROM_ILLNESS)}."
+            )
+        if request.which == "le_alive":
+            return self._life_of_the_living(request)
+        return self._from_health(request)
 
     def _quantity(self, request: Request) -> Quantity:
-        quantity = self._state(request) if request.which in _STATES else self._intensity(request)
+        quantity = self._without_frailties(request)
         check_frailty_applies(request.frailty, self.effects is not None, self.has_random)
         if request.frailty == "group":
             columns = () if self.effects is None else self.effects.group.columns
-            return replace(quantity, random=True, columns=columns)
+            return replace(quantity, random=True, columns=[*quantity.columns, *columns])
         if request.frailty == "marginal" and self.effects is not None:
             # The selection up to the start reads the other transitions too.
             needed = TRANSITIONS if DEATH_AFTER_ILLNESS in quantity.hazards else FROM_HEALTHY
             return replace(quantity, extras=self.effects.positions, also_reads=needed)
         return quantity
-
-
-def _warn_of_tail(
-    occupancy: Occupancy, keys: Sequence[str], last_observed: Floats, last_knot: float
-) -> None:
-    """Warn if many are left, in the states that `keys` leave, when the data end."""
-    if _starts_ill(keys):
-        alive = occupancy.staying_ill(last_observed).value
-    else:
-        alive = occupancy.healthy(last_observed).value
-        if DEATH_AFTER_ILLNESS in keys:
-            alive = alive + occupancy.ill(last_observed).value
-    if alive.max() > _LARGEST_TAIL:
-        if np.isinf(last_knot):
-            consequence = "rests on extrapolation"
-        else:
-            consequence = f"stops at the last knot, {last_knot:.6g}"
-        warn(
-            f"{alive.max():.1%} of those at the start are still alive at the last observed time, "
-            f"{last_observed.max():.6g}, so the lifetime answer {consequence}.",
-            DomainWarning,
-        )

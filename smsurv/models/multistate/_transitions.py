@@ -1,12 +1,14 @@
 """The three transitions of an illness-death model: what each learns its design from."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from smsurv._messages import count, warn
-from smsurv._types import Bools, Ints
+from smsurv._types import Bools, Floats, Ints
 from smsurv.design._design import Design
 from smsurv.design._smooths import require_groups
 from smsurv.design._terms import Training
@@ -14,7 +16,12 @@ from smsurv.estimation._process import Process, learn_hazard
 from smsurv.formula._parse import RightSide
 from smsurv.likelihood._follow_up import FollowUp
 from smsurv.models.multistate._frailties import TransitionFrailties
-from smsurv.models.multistate._occupancy import TRANSITIONS
+from smsurv.models.multistate._onset_terms import (
+    OnsetTerms,
+    refuse_singular_durations,
+    with_onsets,
+)
+from smsurv.models.multistate._states import TRANSITIONS
 from smsurv.response._intervals import Visits
 from smsurv.response._sample import Sample, partition
 
@@ -27,6 +34,13 @@ _SMALLEST_BLOCK = 20
 _EARLY_SHARE = 0.01
 
 
+class Transitions(NamedTuple):
+    """A process for each transition, and how 12 depends on the time of onset, if it does."""
+
+    processes: dict[Hashable, Process]
+    onset_terms: OnsetTerms | None
+
+
 def _possible_events(visits: Visits, people: FollowUp) -> dict[str, Bools]:
     """For each transition, the people who may have made it while they were followed."""
     return {
@@ -36,22 +50,27 @@ def _possible_events(visits: Visits, people: FollowUp) -> dict[str, Bools]:
     }
 
 
-def _check_events(visits: Visits, people: FollowUp) -> None:
+def _check_events(visits: Visits, people: FollowUp, weights: Floats) -> None:
+    counted = weights > 0
+    if not counted.any():
+        raise ValueError("The weights are all zero, so there is nobody to fit. Check them.")
     possible = _possible_events(visits, people)
     reasons = {
         "01": "nobody healthy at entry can have fallen ill",
         "12": "nobody can have died after an onset",
     }
-    if people.direct.any():
+    if people.direct[counted].any():
         reasons["02"] = "every death follows a known onset"
-    everyone = count(len(visits.time))
+    everyone = count(counted.sum())
+    if not counted.all():
+        everyone += " of positive weight"
     for key, reason in reasons.items():
-        if not possible[key].any():
+        if not possible[key][counted].any():
             raise ValueError(
                 f"The transition {key} has no possible event: in {everyone}, {reason}. "
                 "Check the columns, or fit the other transitions with HazardModel."
             )
-    if np.isnan(visits.right).all():
+    if np.isnan(visits.right[counted]).all():
         raise ValueError(
             f"Nobody is seen ill: the right bound is missing in all {everyone}, "
             "so the transitions cannot be told apart. Check that column, or fit the time of "
@@ -97,6 +116,19 @@ def _trainings(
     return trainings
 
 
+def _stand_in_onsets(people: FollowUp) -> Floats:
+    """An onset for each person, from which the terms in the onset learn their knots and centring.
+
+    It is halfway through the interval. Someone who cannot have been ill borrows the latest of
+    those onsets before the end of follow-up, so as to add no value that the data do not have.
+    """
+    halfway = (people.left + people.right) / 2
+    onsets = np.sort(halfway[people.onset])
+    earlier = np.searchsorted(onsets, people.time) - 1
+    borrowed = np.where(earlier >= 0, onsets[earlier], (people.entry + people.time) / 2)
+    return np.where(people.onset, halfway, borrowed)
+
+
 def _has_flexible_baseline(design: Design) -> bool:
     margins = [margin for smooth in design.smooths.values() for margin in smooth.margins]
     return design.mspline is not None or any(margin.expression.timed for margin in margins)
@@ -123,25 +155,34 @@ def _check_baselines(
 
 
 def build_transitions(
-    right_sides: Mapping[Hashable, RightSide],
+    right_sides: Mapping[str, RightSide],
     visits: Visits,
     sample: Sample,
     frailty: TransitionFrailties,
-) -> dict[Hashable, Process]:
+    reads_onset: bool,
+) -> Transitions:
     """A process for each transition, whose response is as if each onset came halfway."""
     term = frailty.term
     follow_up = visits.courses(from_zero=term is not None)
-    _check_events(visits, follow_up.take(np.arange(len(sample))))
+    people = follow_up.take(np.arange(len(sample)))
+    _check_events(visits, people, sample.weights())
     grid_steps = max(len(frailty.structure.grid[1]) // _GRID_STEP, 1)
     groups = None if term is None else term.codes
     blocks = partition(len(sample), groups, _BLOCK_PEOPLE // grid_steps + _SMALLEST_BLOCK)
     trainings = _trainings(visits, follow_up, sample, blocks)
+    if reads_onset:
+        table = with_onsets(sample.table, _stand_in_onsets(people))
+        trainings["12"] = replace(trainings["12"], table=table)
     processes: dict[Hashable, Process] = {}
     for key, stand_in in zip(TRANSITIONS, visits.stand_ins(), strict=True):
         hazard = learn_hazard(key, right_sides[key], trainings[key])
-        processes[key] = Process(stand_in, hazard, sample.table, blocks, stand_in=True)
+        processes[key] = Process(stand_in, hazard, trainings[key].table, blocks, stand_in=True)
     designs = {key: process.hazard.design for key, process in processes.items()}
     _check_baselines(designs, visits, sample, term is not None)
     if term is not None:
         require_groups("the frailty", len(term.levels), len(sample))
-    return processes
+    if not reads_onset:
+        return Transitions(processes, None)
+    if not visits.semi_markov:
+        refuse_singular_durations(designs["12"], trainings["12"])
+    return Transitions(processes, OnsetTerms.learn(designs["12"], trainings["12"]))

@@ -244,6 +244,7 @@ def test_a_level_without_deaths_is_named():
         ("x", {"clock": "semi"}, "clock must be"),
         ("x", {"correlated": True}, "at least two transitions"),
         ("frailty(g, dist='gamma')", {}, "log-normal"),
+        ("frailty(g) + frailty(x)", {}, r"one effect per transition.*re\(x\)"),
         ("frailty(g)", {"formulas": {"02": "frailty(x)"}}, "share one grouping"),
     ],
 )
