@@ -12,6 +12,7 @@ gradient g in the local coefficients becomes ``J_i.T @ g``, and a Hessian M beco
 at the nodes of the quadrature.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -63,6 +64,36 @@ class Group:
         return self.functions.stop - self.functions.start
 
 
+class ImplicitTable(ABC):
+    """A table of `Moments` that is never formed, as it is too large or differs from row to row.
+
+    It does the two products that would need it. Its first `depth` moments are the integrals of
+    ``h b``, and its length is the number of all of them.
+    """
+
+    depth: int
+
+    @abstractmethod
+    def __len__(self) -> int:
+        """The number of moments."""
+
+    def __getitem__(self, key: tuple[slice, int]) -> Floats:
+        """``table[:, 0]``, the only part that can be had: from the moments to the gradient."""
+        if key != (slice(None), 0):
+            raise IndexError("An implicit table has only its part [:, 0].")
+        return np.eye(len(self), self.depth)
+
+    @abstractmethod
+    def sum_rows(
+        self, rows: "FactoredDesign", pairs: Sequence["Pair"], values: Floats, weights: Floats
+    ) -> list[Floats]:
+        """For each pair, `Pair.sum_rows` of the products that the moments `values` stand for."""
+
+    @abstractmethod
+    def tilt(self, rows: "FactoredDesign", pairs: Sequence["Pair"], matrix: Floats) -> Floats:
+        """The first result of `FactoredDesign.quadratic_form`."""
+
+
 @dataclass(frozen=True, eq=False)
 class Moments:
     """One symmetric matrix per row, ``einsum("if,fab->iab", values, table)``, never formed.
@@ -70,13 +101,13 @@ class Moments:
     Attributes
     ----------
     values : ndarray of shape (rows, moments)
-    table : ndarray of shape (moments, depth, depth)
+    table : ndarray of shape (moments, depth, depth), or ImplicitTable
     first : ndarray of shape (rows, depth) or None
         The matrices' first rows, if they are at hand.
     """
 
     values: Floats
-    table: Floats
+    table: Floats | ImplicitTable
     first: Floats | None = None
 
 
@@ -90,7 +121,7 @@ class Outer:
 
 
 @dataclass(frozen=True, eq=False)
-class _Pair:
+class Pair:
     """Two groups with their features, which make one block of a symmetric raw matrix.
 
     Its *products* are the distinct products of a time function of each group: all of them for two
@@ -110,6 +141,13 @@ class _Pair:
     def has_constant(self) -> bool:
         """Whether the left group is free of time, so that the products are the right functions."""
         return self.left.functions.stop == 1
+
+    @property
+    def linear_functions(self) -> slice | None:
+        """The time functions that the products are, if either group is free of time."""
+        if self.has_constant:
+            return self.right.functions
+        return self.left.functions if self.right.functions.stop == 1 else None
 
     def pick(self, table: Floats) -> Floats:
         """The products' entries in a table of local matrices, of shape (moments, products)."""
@@ -150,6 +188,12 @@ class _Pair:
     def add_forms(self, out: Floats, matrices: Floats) -> None:
         """``out[i, f] += left_features[i] @ matrices[f] @ right_features[i]``."""
         add_bilinear_forms(out, matrices, self.left_features, self.right_features, self.same)
+
+    def forms(self, matrices: Floats) -> Floats:
+        """What `add_forms` adds, of shape (rows, f)."""
+        out = np.zeros((self.left_features.shape[0], len(matrices)))
+        self.add_forms(out, matrices)
+        return out
 
     def unfold(self, sums: Floats) -> Floats:
         """From (products, left width, right width) to the block of a raw matrix."""
@@ -214,12 +258,12 @@ class FactoredDesign:
     def _parts(self) -> Iterator[tuple[Group, Features]]:
         return zip(self.groups, self.features, strict=True)
 
-    def _pairs(self) -> Iterator[_Pair]:
+    def _pairs(self) -> Iterator[Pair]:
         """The blocks on and above the diagonal of a raw matrix."""
         parts = [(group, features) for group, features in self._parts() if group.width]
         for place, (left, left_features) in enumerate(parts):
             for right, right_features in parts[place:]:
-                yield _Pair(left, right, left_features, right_features)
+                yield Pair(left, right, left_features, right_features)
 
     def local(self, raw: Floats) -> Floats:
         """Each row's local coefficients, ``J_i @ raw``.
@@ -298,8 +342,7 @@ class FactoredDesign:
         wide_columns = last.width if last.wide else 0
         out = np.zeros((self.size, self.size - wide_columns))
         wide_diagonal = np.zeros(wide_columns)
-        for pair in self._pairs():
-            sums = self._pair_sums(pair, moments, weights, outer)
+        for pair, sums in self._sums_by_pair(moments, weights, outer):
             if sums is None:
                 continue
             if pair.left.wide:
@@ -311,8 +354,22 @@ class FactoredDesign:
                 out[pair.left.columns, pair.right.columns] = block
         return Arrow(out, wide_diagonal) if last.wide else out
 
+    def _sums_by_pair(
+        self, moments: Moments | None, weights: Floats, outer: Outer | None
+    ) -> Iterator[tuple[Pair, Floats | None]]:
+        """Each pair with its `_pair_sums`. An implicit table sums its moments for all at once."""
+        pairs = list(self._pairs())
+        if moments is None or not isinstance(moments.table, ImplicitTable):
+            for pair in pairs:
+                yield pair, self._pair_sums(pair, moments, weights, outer)
+            return
+        moment_sums = moments.table.sum_rows(self, pairs, moments.values, weights)
+        for pair, sums in zip(pairs, moment_sums, strict=True):
+            outer_sums = self._pair_sums(pair, None, weights, outer)
+            yield pair, sums if outer_sums is None else sums + outer_sums
+
     def _pair_sums(
-        self, pair: _Pair, moments: Moments | None, weights: Floats, outer: Outer | None
+        self, pair: Pair, moments: Moments | None, weights: Floats, outer: Outer | None
     ) -> Floats | None:
         """One block of `cross`, in the form that `unfold` takes; None if there is nothing to sum.
 
@@ -322,6 +379,7 @@ class FactoredDesign:
         sums = None
         row_products = None
         if moments is not None:
+            assert not isinstance(moments.table, ImplicitTable)
             table = pair.pick(moments.table)
             if moments.first is not None and pair.has_constant:
                 row_products = moments.first[:, pair.right.functions].copy()
@@ -339,8 +397,17 @@ class FactoredDesign:
         product_sums = pair.sum_rows(row_products, weights)
         return product_sums if sums is None else sums + product_sums
 
+    def _form_at_points(self, matrix: Floats, vectors: Floats, index: Ints) -> Floats:
+        """The second result of `quadratic_form` alone."""
+        values = np.zeros(len(index))
+        if len(index):
+            for pair in self.take(index)._pairs():
+                forms = pair.forms(pair.fold(matrix))
+                values += np.einsum("if,if->i", forms, pair.products(vectors))
+        return values
+
     def quadratic_form(
-        self, matrix: Floats, table: Floats, vectors: Floats, index: Ints
+        self, matrix: Floats, table: Floats | ImplicitTable, vectors: Floats, index: Ints
     ) -> tuple[Floats, Floats]:
         """Each row's function ``q_i(t) = x_i(t) @ matrix @ x_i(t)``; the adjoint of `cross`.
 
@@ -350,7 +417,7 @@ class FactoredDesign:
         ----------
         matrix : ndarray of shape (size, size)
             Symmetric.
-        table : ndarray of shape (moments, depth, depth)
+        table : ndarray of shape (moments, depth, depth), or ImplicitTable
             A rule's table, which writes ``outer(b, b)`` in terms of some functions of time.
         vectors : ndarray of shape (k, depth)
             The time functions b at k points.
@@ -364,6 +431,9 @@ class FactoredDesign:
         values : ndarray of shape (k,)
             q at the points.
         """
+        if isinstance(table, ImplicitTable):
+            tilt = table.tilt(self, list(self._pairs()), matrix)
+            return tilt, self._form_at_points(matrix, vectors, index)
         tilt = np.zeros((len(self), len(table)))
         values = np.zeros(len(index))
         # Most pairs add a narrow ``factor @ loading`` to `tilt`. These are gathered, so that it is
@@ -377,8 +447,7 @@ class FactoredDesign:
             through_products = pair.has_constant or pair.products_are_cheaper(pair_table)
             if through_products or len(index):
                 # The coefficients of q_i on the pair's products.
-                forms = np.zeros((len(self), len(folded)))
-                pair.add_forms(forms, folded)
+                forms = pair.forms(folded)
             if len(index):
                 values += np.einsum("if,if->i", forms[index], pair.products(vectors))
             if pair.has_constant:
