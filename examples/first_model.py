@@ -3,12 +3,15 @@ A first model
 =============
 
 A smooth baseline, an effect of age that changes with time, and a frailty for each centre.
+``adaptive=True`` lets the curves bend sharply in the first months, and makes the intervals allow
+for the choice of smoothing.
 """
 
 import smsurv
 
 data = smsurv.datasets.load("cancer")
-res = smsurv.HazardModel.from_formula("Surv(t, dead) ~ s(t) + te(t, age) + frailty(id)", data).fit()
+formula = "Surv(t, dead) ~ s(t) + te(t, age) + frailty(id)"
+res = smsurv.HazardModel.from_formula(formula, data, adaptive=True).fit()
 print(res.summary())
 
 # %%

@@ -24,6 +24,7 @@ if __name__ == "__main__":
             "Surv(t, dead) ~ te(t, age) + stage + frailty(id)",
             dd.read_parquet(folder),
             expected="rate",
+            adaptive=True,
         )
         res = model.fit()
     print(res.summary())

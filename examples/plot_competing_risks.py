@@ -22,7 +22,10 @@ data.groupby(["arm", "cause"]).size().unstack()
 # Cause 2 keeps proportional hazards. For cause 1, each arm has its own curve.
 
 res = smsurv.CompetingRisksModel.from_formula(
-    "Surv(months, cause) ~ s(t) + arm + age", data, formulas={1: "arm + s(t, by=arm)"}
+    "Surv(months, cause) ~ s(t) + arm + age",
+    data,
+    formulas={1: "arm + s(t, by=arm)"},
+    adaptive=True,
 ).fit()
 print(res.summary())
 

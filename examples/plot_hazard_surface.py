@@ -20,10 +20,12 @@ data = smsurv.datasets.load("cancer")
 # The first model has proportional hazards. In the second, the effect of age may change with time.
 # ``delta`` is the distance from the lowest corrected AIC.
 
-proportional, surface = (
-    smsurv.HazardModel.from_formula(f"Surv(t, dead) ~ {terms} + stage", data).fit()
-    for terms in ("s(t) + s(age)", "te(t, age, k=[8, 5])")
-)
+proportional = smsurv.HazardModel.from_formula(
+    "Surv(t, dead) ~ s(t) + s(age) + stage", data, adaptive=True
+).fit()
+surface = smsurv.HazardModel.from_formula(
+    "Surv(t, dead) ~ te(t, age) + stage", data, adaptive=True
+).fit()
 smsurv.compare(proportional, surface)[["edf", "aic_corrected", "delta"]].round(1)
 
 # %%
@@ -47,7 +49,8 @@ plt.show()
 # ----------------------------------
 # A contrast compares two patients. The proportional model can only give a flat line.
 
-old, young = {"age": 80, "stage": "II"}, {"age": 50, "stage": "II"}
+old = {"age": 80, "stage": "II"}
+young = {"age": 50, "stage": "II"}
 
 figure, ax = plt.subplots(layout="constrained")
 surface.get_contrast(old, young, times=times).plot(ax=ax)

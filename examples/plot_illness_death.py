@@ -28,7 +28,9 @@ data.head()
 # 01 is the onset of dementia, 02 death without it, and 12 death with it.
 
 res = smsurv.IllnessDeathModel.from_formula(
-    "Interval(left, right, entry=entry) + Surv(time, dead) ~ s(t, k=5) + sex + educated", data
+    "Interval(left, right, entry=entry) + Surv(time, dead) ~ s(t, k=5) + sex + educated",
+    data,
+    adaptive=True,
 ).fit()
 print(res.summary())
 
@@ -78,10 +80,11 @@ res.get_contrast(
 # among them. The intensity of onset comes out too low.
 
 two_states = smsurv.HazardModel.from_formula(
-    "Interval(left, right, entry=entry) ~ s(t, k=5) + sex + educated", data
+    "Interval(left, right, entry=entry) ~ s(t, k=5) + sex + educated", data, adaptive=True
 ).fit()
 
-man, ages = {"sex": "male", "educated": 0}, np.linspace(66, 95, 59)
+man = {"sex": "male", "educated": 0}
+ages = np.linspace(66, 95, 59)
 figure, ax = plt.subplots(layout="constrained")
 ax.plot(ages, np.exp(-3.6 + 0.13 * (ages - 80)), "k:", label="truth")
 ax.plot(ages, res.predict(man, ages, transition="01"), label="illness-death")

@@ -26,6 +26,7 @@ res = smsurv.JointFrailtyModel.from_formula(
     data,
     groups="id",
     terminal={"death": "s(t, k=5) + treated + age"},
+    adaptive=True,
 ).fit()
 print(res.summary())
 

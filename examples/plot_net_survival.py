@@ -26,7 +26,7 @@ expected = table.match(age="age", year="year", by={"sex": "sex"})
 # One tensor product lets the trend differ by age and by time since diagnosis.
 
 res = smsurv.ExcessHazardModel.from_formula(
-    "Surv(t, dead) ~ te(t, age, year, k=[6, 5, 4])", data, expected=expected
+    "Surv(t, dead) ~ te(t, age, year, k=[6, 5, 4])", data, expected=expected, adaptive=True
 ).fit()
 print(res.summary())
 

@@ -24,12 +24,13 @@ data.head()
 
 formula = "Surv(start, stop, event) ~ treated + age"
 res = smsurv.MarginalIntensityModel.from_formula(
-    f"{formula} + s(t)", data, groups="id", terminal="death"
+    f"{formula} + s(t)", data, groups="id", terminal="death", adaptive=True
 ).fit()
 print(res.summary())
 
 # %%
-times, arms = np.linspace(0, 3.5, 71), {"treated": [0, 1], "age": 68}
+times = np.linspace(0, 3.5, 71)
+arms = {"treated": [0, 1], "age": 68}
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
 res.get_prediction(arms, times=times, which="intensity").plot(ax=left)
@@ -58,7 +59,9 @@ models = {
     "PWP": smsurv.CoxModel.from_formula(f"{formula} + strata(stratum)", by_rank, groups="id"),
     "Ghosh-Lin": smsurv.GhoshLinModel.from_formula(formula, **until_death),
     "shared frailty": smsurv.CoxModel.from_formula(f"{formula} + frailty(id, dist='gamma')", data),
-    "joint frailty": smsurv.JointFrailtyModel.from_formula(f"{formula} + s(t)", **until_death),
+    "joint frailty": smsurv.JointFrailtyModel.from_formula(
+        f"{formula} + s(t)", **until_death, adaptive=True
+    ),
 }
 fits = {"marginal intensity": res} | {name: model.fit() for name, model in models.items()}
 

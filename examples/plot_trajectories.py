@@ -4,7 +4,7 @@ Care trajectories after surgery
 
 Why do patients come back to hospital after weight-loss surgery, and which reasons go together?
 A concept lattice lists every combination of diagnoses that patients share. The data are
-simulated, with one row a stay. A patient who never came back has one row with no code.
+simulated, with one row per stay. A patient who never came back has one row with no code.
 """
 
 # %%
