@@ -18,7 +18,7 @@ from smsurv.estimation._frailty import (
 from smsurv.estimation._solution import Findings
 from smsurv.formula._parse import Call, RightSide
 from smsurv.hazard._rules import Integral
-from smsurv.likelihood._laws import INNER_LAWS
+from smsurv.likelihood._laws import LAWS
 from smsurv.likelihood._nested_frailty import NestedBlock
 from smsurv.likelihood._spells import Spells
 from smsurv.prediction._two_effects import FittedNesting
@@ -153,7 +153,7 @@ class NestedFrailty(SharedFrailty):
     ) -> NestedBlock:
         outer = self.groups(rows, weights)
         inner = self.inner.groups(rows, weights)
-        return NestedBlock(spells, outer, inner, INNER_LAWS[self.inner.term.dist], before_entry)
+        return NestedBlock(spells, outer, inner, LAWS[self.inner.term.dist], before_entry)
 
     def effects(self, likelihood: Likelihood, raw: Floats) -> pd.DataFrame:
         """One row per inner group, with its outer group's effect and its own."""

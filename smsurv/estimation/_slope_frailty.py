@@ -44,6 +44,11 @@ def _check_term(term: FrailtyTerm) -> None:
             f"multiply its whole cumulative hazard. Write frailty({term.group.text}) + "
             f"re({term.group.text}, {slope.text}), or split the rows and use a column."
         )
+    if slope.source.startswith("C("):
+        raise ValueError(
+            f"In {term.label}, the slope must be on one column of numbers, and {slope.text} is a "
+            "factor. For two levels, write the indicator of one, as in slope=(arm == 'B')."
+        )
     if term.dist != "lognormal":
         raise ValueError(
             f"In {term.label}, dist must be 'lognormal': the intercept and the slope are jointly "

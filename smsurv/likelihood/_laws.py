@@ -8,7 +8,6 @@ psi is the logarithm of the variance v. For the gamma distribution that is the v
 which has mean one. For the log-normal it is the variance of ``b = log Z``, which has mean zero.
 """
 
-from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple, Protocol
 
@@ -25,11 +24,9 @@ SMALLEST_VARIANCE = 1e-6
 HIGHEST_LOG_FRAILTY = 50
 
 # Forty Hermite nodes err by 6e-12 at a variance of 1 and by 4e-7 at 4. Wider ones need more.
-_HERMITE_RULES = ((3, 40),)
-_MOST_HERMITE_NODES = 120
-# An integral within another is taken at each of its nodes, and need not be more exact than it.
-# These rules err by under 1e-6.
-_INNER_HERMITE_RULES = ((0.6, 16), (1, 20), (1.8, 28), *_HERMITE_RULES)
+_HERMITE_NODES = 40
+_WIDE_VARIANCE = 3
+_HERMITE_NODES_IF_WIDE = 120
 
 # Below this variance the terms of the gamma's constant cancel, and Stirling's series is better.
 _STIRLING_VARIANCE = 0.02
@@ -91,28 +88,17 @@ def gauss_hermite(nodes: int) -> tuple[Floats, Floats]:
 
 
 class LogNormal:
-    """A frailty whose logarithm is normal, with mean zero and variance v.
-
-    `rules` gives the Hermite nodes for the variances up to each limit, in increasing order.
-    """
+    """A frailty whose logarithm is normal, with mean zero and variance v."""
 
     name = "lognormal"
-
-    def __init__(self, rules: Sequence[tuple[float, int]] = _HERMITE_RULES) -> None:
-        self.rules = rules
-
-    def _nodes(self, variance: float) -> int:
-        for limit, nodes in self.rules:
-            if variance <= limit:
-                return nodes
-        return _MOST_HERMITE_NODES
 
     def integral(self, events: Floats, cumhaz: Floats, variance: Floats | float) -> GroupIntegral:
         """K, by Gauss-Hermite quadrature around each group's posterior mode."""
         arrays = np.broadcast_arrays(events, cumhaz, variance)
         shape = arrays[0].shape
         events, cumhaz, variances = (np.array(array, dtype=float).ravel() for array in arrays)
-        points, weights = gauss_hermite(self._nodes(variances.max(initial=0)))
+        narrow = variances.max(initial=0) <= _WIDE_VARIANCE
+        points, weights = gauss_hermite(_HERMITE_NODES if narrow else _HERMITE_NODES_IF_WIDE)
         integrals = lognormal_integrals(events, cumhaz, variances, points, weights)
         return GroupIntegral._make(integrals.reshape(len(GroupIntegral._fields), *shape))
 
@@ -239,5 +225,3 @@ class Gamma:
 
 
 LAWS: dict[str, Law] = {"lognormal": LogNormal(), "gamma": Gamma()}
-# The same, for a frailty that is nested within another.
-INNER_LAWS: dict[str, Law] = {**LAWS, "lognormal": LogNormal(_INNER_HERMITE_RULES)}

@@ -16,7 +16,7 @@ from smsurv._types import Floats, Ints
 from smsurv.hazard._rules import Integral
 from smsurv.likelihood._frailty import Evidence, GroupedBlock, Posterior, bordered
 from smsurv.likelihood._groups import Groups, posterior_weights, sum_over_nodes
-from smsurv.likelihood._laws import HIGHEST_LOG_FRAILTY, GroupIntegral, Law
+from smsurv.likelihood._laws import HIGHEST_LOG_FRAILTY, GroupIntegral, Law, LogNormal
 from smsurv.likelihood._normal_effects import (
     MODE_TOLERANCE,
     NormalEffects,
@@ -25,12 +25,16 @@ from smsurv.likelihood._normal_effects import (
 )
 from smsurv.likelihood._shared_integral import EventMoments, SharedIntegral
 from smsurv.likelihood._spells import Spells
+from smsurv.likelihood._tabulated import TabulatedLogNormal
 
 
 class _InnerIntegrals:
     """J for each inner group, as a function of its outer group's effect a."""
 
     def __init__(self, evidence: Evidence, inner: Groups, law: Law, variance: float) -> None:
+        if isinstance(law, LogNormal):
+            counts = inner.total(np.ones(len(evidence.events)), evidence.events)
+            law = TabulatedLogNormal(counts, variance)
         self.shared = SharedIntegral(inner, law, evidence.events, evidence.terms)
         self.x = evidence.x
         self.cumhaz = inner.total(evidence.cumhaz.value)
@@ -78,7 +82,8 @@ class _NestedPosterior(Posterior):
         a = np.minimum(self.outer_sd * self.u, HIGHEST_LOG_FRAILTY)
         self.outer_frailty = np.exp(a)[nesting.codes]
         by_node = [self.given_a.at(node[nesting.codes]) for node in a.T]
-        self.integrals = GroupIntegral._make(np.stack([pair[0] for pair in by_node], axis=-1))
+        stacked = np.array([integral for integral, _ in by_node])
+        self.integrals = GroupIntegral._make(stacked.transpose(1, 2, 0))
         self.event_moments = [moments for _, moments in by_node if moments is not None]
         log_integrand = nesting.total(self.integrals.value) + nodes.log_weights
         self.value, self.mass = posterior_weights(log_integrand)

@@ -11,6 +11,8 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import smsurv
+from smsurv.likelihood._laws import LAWS
+from smsurv.likelihood._tabulated import TabulatedLogNormal
 
 LATE = "Surv(entry, t, dead)"
 NESTED = "frailty(family) + frailty(id)"
@@ -120,6 +122,15 @@ def test_likelihood_and_derivatives(terms, scale, truncated):
     curvature = jacobian(lambda step: built.score(params + step * direction), [0])
     assert_allclose(built.score(params) @ direction, slope, atol=5e-4)
     assert_allclose(built.hessian(params) @ direction, curvature[:, 0], atol=2e-3)
+
+
+@pytest.mark.parametrize("variance", [1e-6, 0.5, 4])
+def test_the_tables_of_the_inner_integral_agree_with_its_quadrature(variance):
+    rng = np.random.default_rng(0)
+    events = rng.choice([0.0, 1, 7, 30], 600, p=[0.4, 0.3, 0.28, 0.02])
+    cumhaz = np.append(0, np.exp(rng.uniform(-14, 8, 599)))
+    tabulated = TabulatedLogNormal(events, variance).integral(events, cumhaz, variance)
+    assert_allclose(tabulated, LAWS["lognormal"].integral(events, cumhaz, variance), 1e-6, 1e-7)
 
 
 def test_nested_frailties_recover_the_truth():
@@ -380,6 +391,7 @@ def test_the_probabilities_of_an_excess_model_add_up(terms):
         (f"{SLOPE} + frailty(id)", r"three dimensions.*re\(family, x\)"),
         ("frailty(family, 'gamma', slope=x)", "jointly normal"),
         ("frailty(family, slope=log(t))", "cannot depend on time"),
+        ("frailty(family, slope=C(id % 3))", "is a factor"),
         ("frailty(family, slope=0 * x)", "is constant"),
         ("frailty(family, slope=family % 2)", "never varies within a group"),
     ],
