@@ -150,13 +150,6 @@ class Units:
     def courses_by_unit(self) -> list[Batch]:
         return _batches(self.of_course)
 
-    @cached_property
-    def _grid(self) -> tuple[Floats, Floats]:
-        """The standard normal grid. B is triangular, so the last xi moves only the last effect."""
-        if self.effects.carriers[-1] == DEATH_WHILE_ILL and not self.paths.courses.onset.any():
-            return self.effects.grid_without_last
-        return self.effects.grid
-
     def __len__(self) -> int:
         return len(self.weights)
 
@@ -229,7 +222,7 @@ class Units:
         cumhaz = np.column_stack([legs[transition].cumhaz[:, 0] for transition in carriers])
         mode, scale = self._mode_and_scale(fixed_part, taken, cumhaz, root)
 
-        z, z_weights = self._grid
+        z, z_weights = self._grid(root, scale)
         xi = mode[:, :, None] + scale @ z.T
         effects = root @ xi
         log_determinant = np.log(np.einsum("gii->gi", scale)).sum(axis=1)
@@ -243,7 +236,9 @@ class Units:
         shares = np.empty((len(self.paths), len(z)))
         for courses, paths in self.paths_by_course:
             # This is `_sum_over_paths`, in place and on an array that stays in the cache.
-            values = path_terms[paths] @ node_terms[self.of_course[courses]]
+            with np.errstate(invalid="ignore"):
+                # An impossible path has the value minus infinity, which trips a flag in BLAS.
+                values = path_terms[paths] @ node_terms[self.of_course[courses]]
             peak = values.max(axis=1)
             values -= peak[:, None]
             mass = np.exp(values, out=values)
@@ -252,6 +247,16 @@ class Units:
             course_llf[courses] = peak + np.log(total)
             shares[paths] = mass
         return _Quadrature(xi, effects, log_weights, course_llf, shares)
+
+    def _grid(self, root: Floats, scale: Floats) -> tuple[Floats, Floats]:
+        """The standard normal grid z, for nodes at which ``U = root @ (mode + scale @ z)``."""
+        if len(self.effects) == 1:
+            return self.effects.grid
+        reaches = np.abs(root @ scale).max(axis=(0, 1))
+        # Both matrices are triangular, so the last axis moves only the last effect.
+        if self.effects.carriers[-1] == DEATH_WHILE_ILL and not self.paths.courses.onset.any():
+            reaches[-1] = -1
+        return self.effects.grid_for(reaches)
 
     def _mode_and_scale(
         self, fixed_part: Floats, taken: Floats, cumhaz: Floats, root: Floats

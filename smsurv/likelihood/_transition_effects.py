@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import product
 
 import numpy as np
@@ -14,6 +14,10 @@ from smsurv.likelihood._laws import gauss_hermite
 # The nodes per effect. With three effects the grid is their cube, so each gets fewer.
 _NODES = 15
 _NODES_FOR_THREE_EFFECTS = 9
+# An axis that moves the effects by less than each of these gets the corresponding number of nodes.
+# The error in a group's log-likelihood, of the order of reach**(2 * nodes), is then rounding error.
+_SMALL_REACHES = (0, 1e-3, 0.03)
+_FEWER_NODES = (1, 3, 5)
 
 
 def normal_grid(dimensions: int, nodes: int) -> tuple[Floats, Floats]:
@@ -30,9 +34,16 @@ def normal_grid(dimensions: int, nodes: int) -> tuple[Floats, Floats]:
     points : ndarray of shape (nodes**dimensions, dimensions)
     weights : ndarray of shape (nodes**dimensions,)
     """
-    points, weights = gauss_hermite(nodes)
-    places = np.array(list(product(range(nodes), repeat=dimensions)), dtype=np.intp)
-    return points[places], weights[places].prod(axis=1)
+    return _product_grid((nodes,) * dimensions)
+
+
+@cache
+def _product_grid(counts: tuple[int, ...]) -> tuple[Floats, Floats]:
+    """The same, with a number of nodes for each dimension."""
+    rules = [gauss_hermite(count) for count in counts]
+    points = np.array(list(product(*[points for points, _ in rules])))
+    weights = np.array(list(product(*[weights for _, weights in rules])))
+    return points, weights.prod(axis=1)
 
 
 @saved("effects", "carriers correlated")
@@ -70,11 +81,26 @@ class FrailtyStructure:
         """The points and the weights of the quadrature over xi."""
         return normal_grid(len(self), self._nodes)
 
-    @cached_property
-    def grid_without_last(self) -> tuple[Floats, Floats]:
-        """The same for a function that is constant in the last of xi, which is left at zero."""
-        points, weights = normal_grid(len(self) - 1, self._nodes)
-        return np.pad(points, ((0, 0), (0, 1))), weights
+    def grid_for(self, reaches: Floats) -> tuple[Floats, Floats]:
+        """A grid with fewer nodes along the axes that hardly move the effects.
+
+        A variance of zero is a common estimate. The integrand is then a polynomial of low degree
+        along its axis, for which a few nodes are as exact as many.
+
+        Parameters
+        ----------
+        reaches : ndarray of shape (effects,)
+            For each axis, the most that one unit along it changes an effect. Minus one marks an
+            axis on which nothing depends.
+
+        Returns
+        -------
+        points, weights : ndarray
+            As from `normal_grid`.
+        """
+        choices = np.array([*_FEWER_NODES, self._nodes])
+        counts = choices[np.searchsorted(_SMALL_REACHES, reaches, side="right")]
+        return _product_grid(tuple(counts.tolist()))
 
     def root(self, values: Floats) -> Floats:
         """B, from the values of its free entries."""

@@ -157,3 +157,16 @@ def test_an_exact_onset_where_the_intensity_is_zero_is_impossible():
     data = every_pattern().iloc[:11]
     model = IllnessDeathModel.from_formula(VISITS + "1", data, formulas={"01": MSPLINE})
     assert not model.loglike(spline_params(model, range(5))) > -np.inf
+
+
+@pytest.mark.parametrize("correlated", [False, True])
+@pytest.mark.parametrize("small", [0, 9e-4, 0.029])
+def test_fewer_nodes_for_a_small_variance_change_nothing(monkeypatch, correlated, small):
+    model = with_frailties([0, 1, 2], correlated, "markov")
+    entries = [0.6, 0.3, small, -0.4, small / 2, 0.5] if correlated else [small, 0.6, small]
+    params = np.array([*weibulls((1.5, 2, 1.3)), *entries])
+    llf = model.loglike(params)
+    hessian = model.hessian(params)
+    monkeypatch.setattr("smsurv.likelihood._transition_effects._FEWER_NODES", (9, 9, 9))
+    assert_allclose(llf, model.loglike(params), rtol=0, atol=1e-9)
+    assert_allclose(hessian, model.hessian(params), rtol=1e-7, atol=1e-6)
