@@ -29,8 +29,8 @@ _MOST_PRODUCTS = 16
 _TOLERANCE = 1e-10
 # Where a log risk moves by more than this, so few products never reach the tolerance.
 _WIDEST_RANGE = 6.0
-# The extreme rows are sought over this many parts of the follow-up.
-_SEARCHED_PARTS = 16
+# The extreme rows are sought over this many parts of a stretch.
+_SEARCHED_PARTS = 4
 # This many rows are enough to see that a continuous covariate has too many values.
 _SAMPLED_ROWS = 100
 # The exponential of this is still a double.
@@ -89,8 +89,8 @@ class Stretch(NamedTuple):
     ----------
     factor : ndarray of shape (end - begin, r)
     anchors : ndarray of shape (r, D) or None
-        The time functions at which a row's parts are its risks. None if its parts are the
-        indicators of its kind.
+        The time functions at which a row's parts are its risks. None if a row has one part, in
+        the place of its kind.
     """
 
     begin: int
@@ -99,75 +99,98 @@ class Stretch(NamedTuple):
     anchors: Floats | None
 
 
+@dataclass(frozen=True, eq=False)
 class ChangingRisks:
-    """The relative risks of some rows at some times, as `risk` times a change.
+    """The relative risks of some rows at some times.
 
-    Parameters
+    Attributes
     ----------
     local : ndarray of shape (rows, D)
         Each row's coefficients of the time functions.
     functions : ndarray of shape (K, D)
         The time functions, in order of time. The first is the constant.
-
-    Attributes
-    ----------
-    log_risk, risk : ndarray of shape (rows,)
-        At the mean of the functions, about which the changes stay in the range of a double.
+    first, last : ndarray of shape (rows,)
+        A row's risks are needed only at the times ``first:last``. An extreme row that leaves early
+        then does not shorten the later stretches.
     """
 
-    def __init__(self, local: Floats, functions: Floats) -> None:
-        mean_functions = functions.mean(axis=0)
-        self.log_risk = local @ mean_functions
-        self.risk = np.exp(self.log_risk)
-        self._slopes = contiguous(local[:, 1:])
-        self._functions = (functions - mean_functions)[:, 1:]
-        self._row_kinds = _few_kinds(self._slopes)
+    local: Floats
+    functions: Floats
+    first: Ints
+    last: Ints
 
-    def _extreme_slopes(self) -> Floats:
-        """The slopes of the rows whose risks move most, up or down, over some part of the time."""
-        places = np.linspace(0, len(self._functions) - 1, _SEARCHED_PARTS + 1).astype(int)
-        directions = np.eye(self._slopes.shape[1])
+    @classmethod
+    def throughout(cls, local: Floats, functions: Floats) -> "ChangingRisks":
+        """The risks of every row at every time."""
+        first = np.zeros(len(local), dtype=np.intp)
+        return cls(local, functions, first, first + len(functions))
+
+    @cached_property
+    def _row_kinds(self) -> _Kinds | None:
+        """Rows are of one kind if their risks keep the same ratio."""
+        return _few_kinds(self.local[:, 1:])
+
+    @cached_property
+    def _mean_functions(self) -> Floats:
+        """About these, both parts of a kind's product stay in the range of a double."""
+        return self.functions.mean(axis=0)
+
+    def _extreme_rows(self, begin: int, end: int) -> Ints:
+        """The rows needed in a stretch whose risks move most, up or down, over some part of it."""
+        needed = np.flatnonzero((self.first < end) & (self.last > begin))
+        if not len(needed):
+            return needed
+        directions = np.eye(self.functions.shape[1])[1:]
         if len(directions) > 1:
-            directions = np.vstack([directions, np.diff(self._functions[places], axis=0)])
-        rows = []
-        for direction in directions:
-            moves = self._slopes @ direction
-            rows += [moves.argmin(), moves.argmax()]
-        return self._slopes[np.unique(rows)]
+            places = np.linspace(begin, end - 1, _SEARCHED_PARTS + 1).astype(int)
+            directions = np.vstack([directions, np.diff(self.functions[places], axis=0)])
+        moves = directions @ self.local.take(needed, axis=0).T
+        return needed[np.union1d(moves.argmin(axis=1), moves.argmax(axis=1))]
 
-    def _stretch(self, begin: int, end: int, log_changes: Floats) -> Stretch | None:
-        """One stretch, if it holds the `log_changes` of the extreme rows, (end - begin, rows)."""
-        functions = self._functions[begin:end]
-        time_kinds = _few_kinds(functions)
-        if time_kinds is not None:
-            return Stretch(begin, end, time_kinds.indicators(), time_kinds.distinct)
-        ranges = np.ptp(log_changes, axis=0)
+    def _overflows(self, rows: Ints, begin: int, log_risks: Floats) -> bool:
+        """Whether any of these log risks, from the time `begin` on, is needed and too large."""
+        places = begin + np.arange(len(log_risks))[:, None]
+        needed = (self.first[rows] <= places) & (places < self.last[rows])
+        return not np.all(log_risks[needed] < _LARGEST_EXPONENT)
+
+    def _interpolated(self, begin: int, end: int, log_risks: Floats) -> Stretch | None:
+        """One stretch, if it holds the `log_risks` of the extreme rows, (end - begin, rows)."""
+        ranges = np.ptp(log_risks, axis=0)
         if ranges.max() > _WIDEST_RANGE:
             return None
-        # With one covariate or one time function, every log change is a multiple of this one. The
+        # With one covariate or one time function, every log change is a multiple of the widest. The
         # changes are then smooth in it, even where they are not smooth in time.
+        log_changes = log_risks - log_risks[0]
         nodes, weights = _lagrange_weights(log_changes[:, ranges.argmax()])
         changes = np.exp(log_changes)
         if np.abs(weights @ changes[nodes] / changes - 1).max() > _TOLERANCE:
             return None
-        return Stretch(begin, end, weights, functions[nodes])
+        return Stretch(begin, end, weights, self.functions[begin + nodes])
 
     @cached_property
     def stretches(self) -> list[Stretch]:
-        """Stretches that hold every time once."""
-        n_times = len(self._functions)
+        """Stretches that hold, once, every time at which a row is needed."""
+        n_times = len(self.functions)
         if self._row_kinds is not None:
-            return [Stretch(0, n_times, np.exp(self._functions @ self._row_kinds.distinct.T), None)]
-        log_changes = self._functions @ self._extreme_slopes().T
-        if not np.abs(log_changes).max() < _LARGEST_EXPONENT:
-            return [Stretch(0, n_times, np.full((n_times, 1), np.nan), self._functions[:1])]
+            deviations = (self.functions - self._mean_functions)[:, 1:]
+            return [Stretch(0, n_times, np.exp(deviations @ self._row_kinds.distinct.T), None)]
         stretches = []
         pending = [(0, n_times)]
         while pending:
             begin, end = pending.pop()
-            stretch = self._stretch(begin, end, log_changes[begin:end])
+            time_kinds = _few_kinds(self.functions[begin:end])
+            if time_kinds is not None:
+                stretches.append(Stretch(begin, end, time_kinds.indicators(), time_kinds.distinct))
+                continue
+            rows = self._extreme_rows(begin, end)
+            if not len(rows):
+                continue
+            log_risks = self.functions[begin:end] @ self.local[rows].T
+            if self._overflows(rows, begin, log_risks):
+                return [Stretch(0, n_times, np.full((n_times, 1), np.nan), self.functions[:1])]
+            stretch = self._interpolated(begin, end, log_risks)
             if stretch is None:
-                middle = begin + _halfway(log_changes[begin:end])
+                middle = begin + _halfway(log_risks)
                 pending += [(middle, end), (begin, middle)]
             else:
                 stretches.append(stretch)
@@ -175,11 +198,12 @@ class ChangingRisks:
 
     def scale(self, stretch: Stretch, rows: Ints) -> Floats:
         """Some rows' parts of the products of a stretch, of shape (rows, r)."""
+        local = self.local.take(rows, axis=0)
         if stretch.anchors is None:
             assert self._row_kinds is not None
-            return self._row_kinds.indicators(rows)
-        log_changes = self._slopes.take(rows, axis=0) @ stretch.anchors.T
-        return np.exp(log_changes, out=log_changes)
+            return self._row_kinds.indicators(rows) * np.exp(local @ self._mean_functions)[:, None]
+        log_risks = local @ stretch.anchors.T
+        return np.exp(log_risks, out=log_risks)
 
     def running_sums(self, values: Floats, ends: Ints) -> Floats:
         """For each row, the sums of ``relative risk * values`` over the times before some places.
@@ -193,7 +217,7 @@ class ChangingRisks:
         -------
         ndarray of shape (rows, T, c)
         """
-        rows = np.arange(len(self.risk))
+        rows = np.arange(len(self.local))
         sums = np.zeros((len(rows), ends.shape[1], values.shape[1]))
         for stretch in self.stretches:
             begin, end, factor, _ = stretch
@@ -205,30 +229,44 @@ class ChangingRisks:
                 sums += np.tensordot(scale, at_ends[0], (1, 1))
             else:
                 sums += np.einsum("ir,itrc->itc", scale, at_ends)
-        return sums * self.risk[:, None, None]
+        return sums
 
 
 @dataclass(frozen=True, eq=False)
 class ChangingRiskSets(RiskSets):
-    """Risk sets in which each weight is multiplied by the change in its row's relative risk.
+    """Risk sets in which each weight is multiplied by its row's relative risk at the time.
 
     The weights of the `members` are single products, as all are but those from a Cox model.
 
     Attributes
     ----------
+    local, functions : ndarray
+        As in `ChangingRisks`, at the distinct event times of all the strata.
     ranks : ndarray of shape (K,)
-        The place of each event time among the times of `risks`, which pool the strata.
+        The place of each event time among those.
     """
 
-    risks: ChangingRisks
+    local: Floats
+    functions: Floats
     ranks: Ints
 
     @classmethod
-    def around(cls, sets: RiskSets, risks: ChangingRisks, ranks: Ints) -> "ChangingRiskSets":
+    def around(
+        cls, sets: RiskSets, local: Floats, functions: Floats, ranks: Ints
+    ) -> "ChangingRiskSets":
         """The same members and events."""
-        return cls(
-            sets.size, sets.grid, sets.members, sets.events, sets.places, sets.sizes, risks, ranks
-        )
+        plain = (sets.size, sets.grid, sets.members, sets.events, sets.places, sets.sizes)
+        return cls(*plain, local, functions, ranks)
+
+    @cached_property
+    def risks(self) -> ChangingRisks:
+        """The relative risks of the members, while they are at risk."""
+        first = np.full(self.size, len(self.functions))
+        last = np.zeros(self.size, dtype=np.intp)
+        for members in self.members:
+            np.minimum.at(first, members.rows, self.ranks[members.first])
+            np.maximum.at(last, members.rows, self.ranks[members.last - 1] + 1)
+        return ChangingRisks(self.local, self.functions, first, last)
 
     def _sweeps(self) -> Iterator[tuple[Ints, Members]]:
         """The event times of each stretch, and its members. Only one set is in memory at a time."""

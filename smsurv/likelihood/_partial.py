@@ -62,7 +62,7 @@ class PartialFit:
     block : PartialBlock
     eta : ndarray of shape (nobs,)
     sets : RiskSets, optional
-        In place of the block's, risk sets whose weights hold the changes of eta in time.
+        In place of the block's, risk sets whose weights hold a part of eta that varies in time.
     event_eta : ndarray of shape (events,), optional
         With such `sets`, the linear predictor of each event at its time.
 

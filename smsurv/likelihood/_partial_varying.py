@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smsurv._types import Floats, Ints
-from smsurv.likelihood._changing_risks import ChangingRisks, ChangingRiskSets
+from smsurv.likelihood._changing_risks import ChangingRiskSets
 from smsurv.likelihood._partial import Correction, PartialBlock, PartialFit
 from smsurv.likelihood._risk_sets import RiskSets
 
@@ -54,9 +54,10 @@ class VaryingFit(PartialFit):
     def __init__(self, block: "VaryingBlock", raw: Floats) -> None:
         self._function_of = block.time.function_of
         self._functions = block.pooled_functions[block.ranks]
-        risks = ChangingRisks(block.time.local(block.x, raw), block.pooled_functions)
-        sets = ChangingRiskSets.around(block.sets, risks, block.ranks)
-        super().__init__(block, risks.log_risk, sets, block.event_x[:, 1:] @ raw[1:])
+        local = block.time.local(block.x, raw)
+        sets = ChangingRiskSets.around(block.sets, local, block.pooled_functions, block.ranks)
+        # These risk sets hold the whole relative risk, which leaves none for the rows.
+        super().__init__(block, np.zeros(len(local)), sets, block.event_x[:, 1:] @ raw[1:])
 
     def column_sums(self, sets: RiskSets) -> Floats:
         """As in `PartialFit`, with the columns at each event time."""

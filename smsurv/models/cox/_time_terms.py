@@ -111,7 +111,7 @@ def _without_terms(hazard: BuiltHazard, absorbed: Sequence[Term]) -> BuiltHazard
     design = parametric.design[:, kept]
     # The columns are made orthonormal given the constant and the absorbed terms.
     given = np.column_stack([np.eye(len(design), 1), np.delete(parametric.design, kept, axis=1)])
-    triangle = np.linalg.qr(parametrization.root @ np.hstack([given, design]), mode="r")
+    triangle = np.linalg.qr(parametrization.root @ np.hstack([given, design])).R
     of_kept = slice(given.shape[1], None)
     names = [parametric.names[column] for column in kept]
     reduced = parametric_coordinates(names, terms, design, triangle[of_kept, of_kept])

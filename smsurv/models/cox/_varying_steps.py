@@ -37,11 +37,11 @@ class _StratumRows:
 
     @cached_property
     def risks(self) -> ChangingRisks:
-        return ChangingRisks(self.local, self.functions)
+        return ChangingRisks.throughout(self.local, self.functions)
 
     @cached_property
     def squared_risks(self) -> ChangingRisks:
-        return ChangingRisks(2 * self.local, self.functions)
+        return ChangingRisks.throughout(2 * self.local, self.functions)
 
     def increments(self, running: Floats) -> Floats:
         """What each event time adds to one of the baseline's running sums."""

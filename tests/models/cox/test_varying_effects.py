@@ -100,6 +100,14 @@ def test_it_equals_the_fit_to_split_rows(terms, as_columns, digits):
     assert_allclose(*tests, rtol=1e-5)
 
 
+def test_an_extreme_row_counts_only_while_it_is_at_risk():
+    data = competing(200, digits=6).eval("x = exp(2 * x)")
+    data = data.assign(start=0, stop=data["time"], event=(data["cause"] > 0) * 1)
+    data.loc[data["time"].idxmin(), "x"] = 3e4
+    wanted = CoxModel.from_formula(ROWS + "x + x:at", split_at_events(data)).fit()
+    assert_allclose(cox("x + x:t", data).fit().params, wanted.params, atol=1e-6)
+
+
 def dense_cumhaz(data, params, new, start, times):
     """Breslow's cumulative hazard under BOTH, its gradient, and its variance at known effects."""
     event_times, in_stratum = grid(data, data["cause"] > 0, "g", "time")
