@@ -38,13 +38,14 @@ def read_table(
         raise ValueError(f"{name} has no rows.")
     table = {}
     for column in columns:
-        values = column_of(frame, column, name)
-        if values.hasnans and column not in may_be_missing:
+        values = normalized(column_of(frame, column, name))
+        missing = is_missing(values)
+        if missing.any() and column not in may_be_missing:
             raise ValueError(
-                f"In {name}, {column!r} is missing in {count(values.isna().sum())}. Fill them in "
+                f"In {name}, {column!r} is missing in {count(missing.sum())}. Fill them in "
                 "or drop them."
             )
-        table[column] = normalized(values)
+        table[column] = values
     return Table(table, len(frame))
 
 

@@ -117,7 +117,7 @@ class PathColumns:
         """The paths that the rows of a frame make up, in whatever order they come."""
         if not quantities.follows_paths:
             raise ValueError("This model cannot predict along a path: leave out id=.")
-        if quantity.constant:
+        if quantities.steps and quantity.depth == 0:
             raise ValueError(
                 "This ratio is that of two rows, whatever came before them: leave out id=."
             )

@@ -199,3 +199,16 @@ def test_sampling_weights_and_a_missed_peak(client, data):
         with pytest.warns(UserWarning, match="misses the data"):
             fits.append(model.fit())
     assert_allclose(fits[0].conf_int(), fits[1].conf_int(), atol=1e-5)
+
+
+def test_the_partitions_add_up_to_the_same_map_of_the_data(client, data):
+    formula = "Surv(t, dead) ~ stage + s(t, by=stage, k=3) + te(age, year, k=[3, 3])"
+    complete = data.dropna()
+    remote, local = [
+        smsurv.HazardModel.from_formula(formula, frame)._problem.hazards[None].design.coverage
+        for frame in (spread(complete), complete)
+    ]
+    for of_partitions, of_all in zip(remote, local, strict=True):
+        assert_allclose(of_partitions.upper, of_all.upper)
+        assert of_partitions.slack == of_all.slack
+        assert (of_partitions.near == of_all.near).all()

@@ -69,6 +69,14 @@ def test_a_cox_ratio_needs_neither_the_other_covariates_nor_the_stratum():
     assert_allclose(of_cumhaz.conf_int(), ratio.conf_int())
 
 
+def test_an_effect_that_varies_in_time_cancels_in_a_cox_model():
+    results = smsurv.CoxModel.from_formula("Surv(t, dead) ~ x + x:t + z + z:t", DATA).fit()
+    ratio = results.get_contrast({"x": 3}, {"x": 2}, [2])
+    design = results.get_design({"x": 1, "z": 0}, [2])
+    assert_allclose(design.iloc[0].sort_index(), [1, 2, 0, 0], atol=1e-10)
+    assert_allclose(ratio.predicted, np.exp(design @ results.params))
+
+
 def test_covariates_that_do_not_cancel_are_asked_for(res):
     with pytest.raises(ValueError, match="exog lacks the column 'age'"):
         res.get_contrast({"sex": "male"}, {"sex": "female"}, 1, "survival_ratio")

@@ -78,6 +78,7 @@ def test_errors_are_those_of_numerical_gradients():
     ("kind", "formula", "options", "asked"),
     [
         (smsurv.CoxModel, "Surv(t, dead) ~ x + strata(sex)", {}, {"which": "rmst"}),
+        (smsurv.CoxModel, "Surv(t, dead) ~ x + x:t", {}, {"which": "survival", "start": 0.3}),
         (smsurv.CompetingRisksModel, "Surv(t, cause) ~ t + x", {}, {"which": "cif", "cause": 2}),
         (
             smsurv.HazardModel,

@@ -16,6 +16,7 @@ from smsurv.models.joint._quantities import JointQuantities, log_integral
 from smsurv.prediction._dual import Dual
 from smsurv.prediction._engine import PredictionEngine
 from smsurv.prediction._evaluator import HazardEvaluator
+from smsurv.prediction._far_rows import warn_of_far_rows
 from smsurv.prediction._new_rows import check_times, read_covariates, read_table
 from smsurv.prediction._one_hazard import Conditional, hazard_quantity
 from smsurv.prediction._quantity import Quantity
@@ -231,6 +232,11 @@ def _check_horizons(
         stops[histories.last] = np.maximum(stops[histories.last], horizons)
     of_recurrences = replace(quantity, hazards=[recurrent])
     check_times(quantities, of_recurrences, table, first_entry, stops[:, None])
+    ends = survival.stop.copy()
+    ends[histories.last] = times.max()
+    warn_of_far_rows(quantities, of_deaths, table, survival.start, ends[:, None], "history")
+    starts = survival.start - _clock_zero(quantities, histories, recurrent)
+    warn_of_far_rows(quantities, of_recurrences, table, starts, stops[:, None], "history")
 
 
 def dynamic_predictions(
