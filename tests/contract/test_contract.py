@@ -252,7 +252,7 @@ def test_checks_answer_or_say_why(kind):
     assert answers == {
         "JointFrailtyModel": 4,
         "IllnessDeathModel": 1,
-        "FineGrayModel": 0,
+        "FineGrayModel": 1,
         "GhoshLinModel": 0,
         "HuangWangModel": 0,
     }.get(kind, 3)

@@ -26,8 +26,15 @@ from smsurv.nonparametric._steps import incidence
 from smsurv.response._causes import read_causes
 from smsurv.response._sample import Sample
 from smsurv.response._selection import Selection
+from smsurv.response._survival import Survival
 from smsurv.results._record import CauseCoding
 from smsurv.results._rows import Observed
+
+# Rows count as split if most untied entries fall on a censoring time and few exits do, given enough
+# of both that chance cannot explain it.
+_FEWEST_COMPARED = 20
+_MOST_ENTRIES = 0.75
+_FEW_EXITS = 0.15
 
 
 @saved_model("FineGrayModel")
@@ -94,6 +101,29 @@ class FineGrayModel(SurvivalModel):
         return cls(_problem(parsed, selection.draw(frame), cause, censored))
 
 
+def _refuse_split_rows(any_cause: Survival, sample: Sample) -> None:
+    """Raise if rows clearly continue one another, which would pass for censoring and late entry.
+
+    Rounded times also make entries fall on censoring times, but then the exits do too.
+    """
+    entries, counts = np.unique(any_cause.start[any_cause.start > 0], return_counts=True)
+    untied = entries[counts == 1]
+    if len(untied) < _FEWEST_COMPARED:
+        return
+    censorings = any_cause.stop[~any_cause.event]
+    continuing = np.isin(untied, censorings)
+    if continuing.mean() < _MOST_ENTRIES:
+        return
+    exits = any_cause.stop[any_cause.event & (any_cause.stop <= untied.max())]
+    if len(exits) >= _FEWEST_COMPARED and np.isin(exits, censorings).mean() < _FEW_EXITS:
+        raise ValueError(
+            "FineGrayModel takes one row per subject, but "
+            f"{sample.rows(np.isin(any_cause.start, untied[continuing]))} start exactly where a "
+            "censored row stops, as split rows do. Use CompetingRisksModel for covariates that "
+            "change. For an effect that varies in time, join the rows and write x:log(t)."
+        )
+
+
 def _problem(formula: ParsedFormula, sample: Sample, cause: Any, censored: Any) -> Problem:
     any_cause, causes, sample = read_causes(formula.responses[0], sample, censored)
     matches = [key for key in causes if key == cause or str(key) == str(cause)]
@@ -101,6 +131,7 @@ def _problem(formula: ParsedFormula, sample: Sample, cause: Any, censored: Any) 
         raise ValueError(
             f"The cause {show(cause)} has no events. The causes are {listing(causes)}."
         )
+    _refuse_split_rows(any_cause, sample)
     sample = with_effective_weights(sample)
     formula.right.refuse(
         "frailty", "the model is marginal. For dependent rows, fit with cov_kwds={'groups': ...}."

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from matplotlib import pyplot as plt
 from numpy.testing import assert_allclose
-from risk_set_oracles import ROWS, DenseFit, competing, geskus_weights, grid, histories
+from risk_set_oracles import ROWS, DenseFit, competing, geskus_weights, grid, histories, split
 from statsmodels.tools.numdiff import approx_fprime
 from statsmodels.tools.sm_exceptions import DomainWarning, SpecificationWarning
 
@@ -172,6 +172,12 @@ def test_an_entry_after_everyone_has_failed_is_refused():
     rows = {"start": [0, 0, 3, 3.5], "stop": [1, 2, 4, 5], "cause": [2, 1, 1, 0]}
     with pytest.raises(ValueError, match=r"enters.* at 3 \(1 subject: 'c'\).*curve is then 0"):
         fine_gray("1", pd.DataFrame(rows, index=list("abcd")))
+
+
+def test_split_rows_do_not_pass_for_late_entry():
+    rows = split(as_rows(competing(digits=6)), ends=["cause"])
+    with pytest.raises(ValueError, match="one row per subject.*150 rows.*CompetingRisksModel"):
+        fine_gray("x", rows)
 
 
 def test_each_recurrence_counts_by_its_weight():
