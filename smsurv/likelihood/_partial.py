@@ -16,6 +16,7 @@ from smsurv._types import Floats, Ints
 from smsurv.hazard._features import group_sums, triple_product
 from smsurv.likelihood._block import Block, Sums
 from smsurv.likelihood._jump_influence import JumpInfluence
+from smsurv.likelihood._risk_gaps import narrow_gaps
 from smsurv.likelihood._risk_sets import EventTimes, RiskSets
 
 
@@ -57,6 +58,8 @@ class PartialFit:
         denominator = S0 - f E0      mean = (S1 - f E1) / denominator      jump = wbar / denominator
         llf = sum over the events of (w eta - wbar log(denominator))
 
+    Risks that would overflow are first brought nearer to the others, which changes no mean.
+
     Parameters
     ----------
     block : PartialBlock
@@ -89,9 +92,11 @@ class PartialFit:
         self.tied = block.tied
         self.shares = block.shares
 
+        narrowed = narrow_gaps(eta) if event_eta is None else None
+        self.risk = np.exp(eta if narrowed is None else narrowed.eta)
+        event_risk = self.risk[sets.events] if event_eta is None else np.exp(event_eta)
         event_eta = eta[sets.events] if event_eta is None else event_eta
-        self.risk = np.exp(eta)
-        self._event_risk = sets.sizes * np.exp(event_eta)
+        self._event_risk = sets.sizes * event_risk
         self.means = np.empty_like(self.event_x)
         self.denominators = np.empty(len(event_eta))
         event_means(
@@ -104,7 +109,10 @@ class PartialFit:
             bool(len(self.tied)),
         )
         self.jumps = self.mean_sizes / self.denominators
-        self.llf = float(sets.sizes @ event_eta - self.mean_sizes @ np.log(self.denominators))
+        log_denominators = np.log(self.denominators)
+        if narrowed is not None:
+            log_denominators += narrowed.shift_at(log_denominators)
+        self.llf = float(sets.sizes @ event_eta - self.mean_sizes @ log_denominators)
 
     def column_sums(self, sets: RiskSets) -> Floats:
         """The sums of ``w exp(eta) x`` over some members of the risk sets, of shape (K, p)."""

@@ -33,6 +33,10 @@ _WEAK_SHARE = 1e-3
 _IGNORED_SHARE = 0.9
 # A coefficient is unbounded if the weak directions make up this share of its variance.
 _UNBOUNDED_SHARE = 0.9
+# An outlier inflates the scale of its column, so that the ridge also holds a finite coefficient.
+# A ridge this much lighter lets that one settle within a few steps, while an infinite one runs on.
+_LIGHTER_RIDGE = 1e-4
+_LIGHTER_MAXITER = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -265,6 +269,29 @@ def _with_chosen_smoothing(
     return fit if guarded_fit.failure else replace(guarded_fit, guarded=True)
 
 
+def _fit(
+    objective: Objective,
+    criterion: str,
+    smoothing: Floats | None,
+    maxiter: int,
+    smoothing_start: Floats | None,
+) -> Estimate:
+    """Fit at the smoothing that is given, or else choose it."""
+    if smoothing is None and len(objective.coordinates.penalties):
+        return _with_chosen_smoothing(objective, criterion, maxiter, smoothing_start)
+    smoothing = np.zeros(0) if smoothing is None else smoothing
+    mode = maximize(objective, smoothing, objective.first, maxiter)
+    return _summarize(objective, mode, _inner_failure(mode, maxiter), None)
+
+
+def _has_finite_maximum(objective: Objective, smoothing: Floats, maxiter: int) -> bool:
+    """Whether the data, and not the ridge, hold every coefficient at this smoothing."""
+    if not objective.first.finite:
+        return False
+    fit = _fit(objective, "laml", smoothing, min(maxiter, _LIGHTER_MAXITER), None)
+    return fit.failure is None and not fit.unbounded.any()
+
+
 def _thinned_estimate(
     likelihood: Likelihood,
     coordinates: Coordinates,
@@ -331,12 +358,11 @@ def estimate(
             smoothing_start = rough.smoothing
 
     objective = _objective(likelihood, coordinates, start)
-    if smoothing is None and len(coordinates.penalties):
-        fit = _with_chosen_smoothing(objective, criterion, maxiter, smoothing_start)
-    else:
-        smoothing = np.zeros(0) if smoothing is None else smoothing
-        mode = maximize(objective, smoothing, objective.first, maxiter)
-        fit = _summarize(objective, mode, _inner_failure(mode, maxiter), None)
+    fit = _fit(objective, criterion, smoothing, maxiter, smoothing_start)
+    if fit.failure is None and fit.unbounded.any():
+        lighter = Objective(likelihood, coordinates, fit.params, _LIGHTER_RIDGE * objective.ridge)
+        if _has_finite_maximum(lighter, fit.smoothing, maxiter):
+            fit = _fit(lighter, criterion, smoothing, maxiter, fit.smoothing)
     status = "stopped" if fit.failure else "converged"
     likelihood.workers.report(f"{status}: log-likelihood {fit.llf:.6f}")
     return fit

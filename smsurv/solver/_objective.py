@@ -57,6 +57,8 @@ class Objective:
         The map from working to raw parameters.
     start : ndarray of shape (p,)
         The anchor of the ridge. The information there sets the ridge's size.
+    ridge : ndarray of shape (p,), optional
+        Another size for the ridge.
 
     Attributes
     ----------
@@ -64,7 +66,13 @@ class Objective:
         The objective at `start`.
     """
 
-    def __init__(self, likelihood: Likelihood, coordinates: Coordinates, start: Floats) -> None:
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        coordinates: Coordinates,
+        start: Floats,
+        ridge: Floats | None = None,
+    ) -> None:
         self.likelihood = likelihood
         self.coordinates = coordinates
         self.anchor = start
@@ -72,7 +80,9 @@ class Objective:
 
         unridged = self.evaluate(start)
         diagonal = np.abs(unridged.information.diagonal())[coordinates.standardized]
-        if unridged.finite and len(diagonal):
+        if ridge is not None:
+            self.ridge = ridge
+        elif unridged.finite and len(diagonal):
             self.ridge = RIDGE * np.median(diagonal) * coordinates.standardized
         information = plus_diagonal(unridged.information, self.ridge)
         self.first = Point(start, unridged.llf, unridged.score, information)

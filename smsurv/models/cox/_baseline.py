@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning
 
 from smsurv._matrices import dense
 from smsurv._messages import count, warn
@@ -27,9 +27,13 @@ from smsurv.models.cox._steps import StepBaseline
 _HUGE_EFFECT = 300
 
 
-def _explain_failure(design: RiskDesign, problem: Problem, findings: Findings) -> None:
+def _check_extreme_risks(design: RiskDesign, problem: Problem, findings: Findings) -> None:
     """Name the term that drove the relative risks out of the range of a double."""
     solution = findings.solution
+    # One product settles it for an ordinary fit.
+    log_risks = design.x[:, 1:] @ solution.raw[1 : design.x.shape[1]]
+    if not solution.coordinates.terms or np.abs(log_risks).max() <= _HUGE_EFFECT:
+        return
     to_raw = solution.coordinates.design[1 : design.x.shape[1]]
     columns = design.columns_at_exit()[:, 1:]
     effects = {}
@@ -42,10 +46,19 @@ def _explain_failure(design: RiskDesign, problem: Problem, findings: Findings) -
         return
     explanation = (
         "a relative risk too far from 1 to compute. Look there for an outlier or a code for a "
-        "missing value. If there is none, the term orders the events perfectly, and its effect "
-        "runs to infinity."
+        "missing value."
     )
-    warn(f"{label} gives {problem.rows.sample.rows(extreme)} {explanation}", ConvergenceWarning)
+    category: type[Warning] = SpecificationWarning
+    if findings.failure:
+        category = ConvergenceWarning
+        explanation += (
+            " If there is none, the term orders the events perfectly, and its effect runs to "
+            "infinity."
+        )
+    elif solution.estimate.unbounded.any():
+        # The warning of an infinite estimate names the term.
+        return
+    warn(f"{label} gives {problem.rows.sample.rows(extreme)} {explanation}", category)
     # A note is saved with the fit, so it names no row.
     findings.notes.append(f"{label} gives {count(extreme.sum())} {explanation}")
 
@@ -78,8 +91,7 @@ def step_quantities(
     design: RiskDesign, kind: str, problem: Problem, findings: Findings
 ) -> StepQuantities:
     """What a risk-set model predicts. `kind` is as in `StepQuantities`."""
-    if findings.failure:
-        _explain_failure(design, problem, findings)
+    _check_extreme_risks(design, problem, findings)
     solution = findings.solution.lean()
     with np.errstate(all="ignore"):
         baseline = as_partial(findings.likelihood.blocks[0]).baseline(solution.raw)

@@ -38,6 +38,9 @@ from smsurv.solver._workers import serial_blas, workers
 # A fit holds about five matrices of the design's size: 4 GB.
 MAX_CELLS = 100_000_000
 _BYTES_PER_CELL = 40
+# The bulk of a column lies between these quantiles, which this many rows give well enough.
+_BULK = (0.05, 0.95)
+_BULK_ROWS = 200
 # A design this narrow is never refused: its size is then that of the data.
 _ALWAYS_ALLOWED_COLUMNS = 50
 # The design is built on blocks of this many rows.
@@ -52,6 +55,20 @@ class _RiskProcess(Process):
     @property
     def time_margins(self) -> list[Margin]:
         return []
+
+
+def _centre(x: Floats) -> Floats:
+    """The mean of each column but the constant, kept within the bulk of its values.
+
+    An outlier would drag a mean so far that the risks of all the other rows underflow.
+    """
+    with serial_blas:
+        means = np.ones(len(x)) @ x / len(x)
+    stride = max(len(x) // _BULK_ROWS, 1)
+    lowest, highest = np.quantile(x[::stride], _BULK, axis=0)
+    centre = np.clip(means, lowest, highest)
+    centre[0] = 0
+    return centre
 
 
 def _check_size(hazard: BuiltHazard, rows: int) -> None:
@@ -106,9 +123,7 @@ class RiskDesign:
         _check_size(hazard, len(stop))
 
         x = np.vstack([columns_without_time(block) for block in hazard.rows])
-        with serial_blas:
-            centre = np.ones(len(x)) @ x / len(x)
-        centre[0] = 0
+        centre = _centre(x)
         x -= centre
         survival = replace(survival, start=start, stop=stop)
         return cls(survival, replace(hazard, rows=[]), x, centre, strata, codes)

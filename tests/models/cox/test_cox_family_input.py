@@ -290,8 +290,8 @@ def test_a_value_that_overflows_is_named():
     rows = competing(digits=6).sort_values("time", ignore_index=True)
     rows.loc[0, ["x", "cause"]] = 99999, 1
     model = smsurv.CoxModel.from_formula("Surv(time, cause > 0) ~ z + x", rows)
-    with pytest.warns(ConvergenceWarning) as caught:
-        assert not model.fit(maxiter=60).converged
+    with pytest.warns(SpecificationWarning) as caught:
+        assert model.fit(maxiter=60).converged
     assert str(caught[0].message).startswith("x gives 1 row (index 0) a relative risk too far")
 
 
