@@ -106,7 +106,7 @@ def _checked_sides(
     sides: list[_Side] = []
     for population, table in zip(populations, tables, strict=True):
         times = np.broadcast_to(grid, (len(table), len(grid)))
-        if sides and np.ndim(population.start) == 0:
+        if sides and not isinstance(population.start, np.ndarray):
             # The times and the start are those that were just checked.
             origin = sides[0].start
             check_rows(quantity, table, origin, times)

@@ -141,7 +141,13 @@ class JointResults(SurvivalResults):
         return PredictionResults(inputs, estimates, label, "t", n_sim, seed)
 
     def plot_fit(
-        self, by: Any = None, ax: Any = None, alpha: float = 0.05, *, process: str | None = None
+        self,
+        by: Any = None,
+        ax: Any = None,
+        alpha: float = 0.05,
+        which: str | None = None,
+        *,
+        process: str | None = None,
     ) -> Any:
         """Draw the model, averaged over the subjects and frailties, beside a nonparametric curve.
 
@@ -151,7 +157,7 @@ class JointResults(SurvivalResults):
 
         Parameters
         ----------
-        by, ax, alpha
+        by, ax, alpha, which
             As in `SurvivalResults.plot_fit`.
         process : str, optional
             ``"recurrent"`` or a terminal column. By default all the terminal events.
@@ -161,7 +167,7 @@ class JointResults(SurvivalResults):
         matplotlib.figure.Figure
         """
         if process is None:
-            return super().plot_fit(by, ax, alpha)
+            return super().plot_fit(by, ax, alpha, which)
         quantities = self._joint_quantities
         key = find_key(list(quantities.hazards), process, "process")
         if key == quantities.recurrent and quantities.gap_time:
@@ -175,4 +181,4 @@ class JointResults(SurvivalResults):
         diagnostics = replace(rows.problem.diagnostics, observed=curves)
         rows = replace(rows, problem=replace(rows.problem, diagnostics=diagnostics))
         of_process = SurvivalResults(self.model, self._record, self._engine, rows)
-        return of_process.plot_fit(by, ax, alpha)
+        return of_process.plot_fit(by, ax, alpha, which)
