@@ -42,7 +42,11 @@ def main():
     print(machine())
     print_row("rows", "whole fit, s", "passes", "a pass, s", "a pass, MB", "workers, MB")
     for rows in options.rows:
-        settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+        settings = {
+            "host": "127.0.0.1",
+            "dashboard_address": "127.0.0.1:0",
+            "threads_per_worker": 1,
+        }
         with (
             tempfile.TemporaryDirectory() as folder,
             LocalCluster(n_workers=2, **settings) as cluster,

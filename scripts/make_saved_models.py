@@ -5,6 +5,7 @@ Run it once for each new version of the format. The files of an older version ar
 
 import json
 import sys
+import warnings
 from pathlib import Path
 
 import smsurv
@@ -15,13 +16,15 @@ sys.path.insert(0, str(TESTS))
 
 
 def main():
-    from saved_models import VARIANTS, answers
+    from saved_models import SAVED_WITH, VARIANTS, answers
 
     folder = TESTS / "storage" / f"format{VERSION}"
     folder.mkdir()
+    # The data are simulated, so a step baseline discloses nobody.
+    warnings.filterwarnings("ignore", ".*disclose")
     expected = {}
     for name, (fit, request) in VARIANTS.items():
-        fit().save(folder / f"{name}.smsurv", include_groups=True)
+        fit().save(folder / f"{name}.smsurv", include_groups=True, **SAVED_WITH.get(name, {}))
         expected[name] = {
             "request": request,
             **answers(smsurv.load(folder / f"{name}.smsurv"), request),

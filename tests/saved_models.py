@@ -70,6 +70,68 @@ def _stratified():
     return EXAMPLES["CoxModel"].model(right="x + strata(g) + frailty(id)").fit()
 
 
+def _typed_expressions():
+    data = EXAMPLES["HazardModel"].data
+    grades = pd.Categorical(data["stage"], sorted(data["stage"].unique()), ordered=True)
+    rows = data.assign(old=data["age"] > 70, grade=grades)
+    formula = "Surv(t, dead) ~ I(~old) + I(grade > 'I') + center(age)"
+    return smsurv.HazardModel.from_formula(formula, rows).fit()
+
+
+def _adaptive():
+    return EXAMPLES["HazardModel"].fit(right="s(t, k=6, by=sex) + sex + s(age, k=4)", adaptive=True)
+
+
+def _one_period():
+    sheet = smsurv.datasets.load("life_table").query("year == 2010").drop(columns="year")
+    table = smsurv.LifeTable.from_frame(sheet, year=None, rate="rate", by="sex")
+    data = EXAMPLES["HazardModel"].data
+    formula = "Surv(t, dead) ~ t"
+    return smsurv.ExcessHazardModel.from_formula(formula, data, expected=table.match()).fit()
+
+
+def _grouped(terms):
+    rng = np.random.default_rng(1)
+    rows = pd.DataFrame({"id": np.arange(480) // 4, "x": rng.normal(size=480)})
+    rows["family"] = rows["id"] // 4
+    family = rng.normal(0, 0.6, (2, 30))[:, rows["family"]]
+    log_hazard = family[0] + family[1] * rows["x"] + rng.normal(0, 0.6, 120)[rows["id"]]
+    rows = rows.assign(t=rng.exponential(np.exp(-log_hazard)), dead=1)
+    return smsurv.HazardModel.from_formula(f"Surv(t, dead) ~ x + {terms}", rows).fit()
+
+
+def _clustered_cox():
+    return EXAMPLES["CoxModel"].fit(right="x + strata(g)")
+
+
+def _varying_cox():
+    formula = "Surv(t, dead) ~ age + age:t"
+    return smsurv.CoxModel.from_formula(formula, EXAMPLES["HazardModel"].data.iloc[:150]).fit()
+
+
+def _shared_and_truncated():
+    data = smsurv.datasets.load("transplant").query("id <= 150 and stop > 0.05")
+    late = data.assign(start=data["start"].clip(lower=0.05))
+    return smsurv.JointFrailtyModel.from_formula(
+        "Surv(start, stop, event) ~ z1",
+        late,
+        groups="id",
+        terminal={"death1": "1", "death2": "1"},
+        frailties="shared",
+        truncated=True,
+        alpha=[1, 0.5],
+    ).fit()
+
+
+def _onset():
+    return EXAMPLES["IllnessDeathModel"].fit(right="t", formulas={"12": "t + onset"})
+
+
+def _percentiles():
+    model = EXAMPLES["HazardModel"].model(right="t + x")
+    return model.fit(cov_type="bootstrap", cov_kwds={"n_boot": 20, "limits": "percentile"})
+
+
 def _request(example):
     return example.request and {
         "exog": example.new.to_dict("list"),
@@ -88,6 +150,7 @@ _PATIENT = {
     "id": [4],
 }
 _ASK = {"exog": _PATIENT, "times": [1, 3], "frailty": "group"}
+_MARGINAL = {"exog": {"x": [0.5]}, "times": [1], "which": "survival", "frailty": "marginal"}
 VARIANTS = {
     kind: (partial(fitted, kind), _request(example)) for kind, example in EXAMPLES.items()
 } | {
@@ -109,7 +172,25 @@ VARIANTS = {
         _stratified,
         {**_ASK, "exog": {"x": [60], "g": ["yes"], "id": [4]}, "which": "rmst"},
     ),
+    "typed_expressions": (
+        _typed_expressions,
+        {"exog": {"old": [1], "grade": ["II"], "age": [75]}, "times": [1]},
+    ),
+    "adaptive": (_adaptive, {"exog": _PATIENT, "times": [0.1, 3], "which": "survival"}),
+    "one_period": (_one_period, {"exog": _PATIENT, "times": [3], "which": "overall_survival"}),
+    "nested_frailties": (partial(_grouped, "frailty(family) + frailty(id, 'gamma')"), _MARGINAL),
+    "random_slope": (partial(_grouped, "frailty(family, slope=x)"), _MARGINAL),
+    "cox_at_two_times": (_clustered_cox, {"exog": {"x": [60], "g": ["yes"]}, "times": [1, 2]}),
+    "varying_cox": (_varying_cox, {"exog": {"age": [60]}, "times": [1, 3]}),
+    "shared_and_truncated": (
+        _shared_and_truncated,
+        {"exog": {"z1": [1]}, "times": [0.3], "start": 0.1, "process": "death2", "which": "cumhaz"},
+    ),
+    "onset": (_onset, {"times": [85], "start": 75, "which": "p01"}),
+    "percentiles": (_percentiles, {"exog": {"x": [60]}, "times": [1], "which": "survival"}),
 }
+# The arguments of save, beside the path, for the fits that have more.
+SAVED_WITH = {"cox_at_two_times": {"times": [1, 2]}}
 
 
 def answers(res, request):

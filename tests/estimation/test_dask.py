@@ -29,7 +29,7 @@ NEW = {
 def client():
     options = {
         "host": "127.0.0.1",
-        "dashboard_address": None,
+        "dashboard_address": "127.0.0.1:0",
         "threads_per_worker": 1,
         "silence_logs": 50,
     }

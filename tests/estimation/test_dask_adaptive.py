@@ -10,7 +10,7 @@ import smsurv
 def test_knots_and_covariance_come_from_all_the_partitions():
     # Sorted, so that the first partition has no event.
     data = smsurv.datasets.load("cancer").iloc[:900].sort_values("dead", ignore_index=True)
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     cluster = LocalCluster(n_workers=1, threads_per_worker=1, **options)
     predictions = []
     with cluster, Client(cluster):

@@ -22,6 +22,7 @@ def close_figures():
     plt.close("all")
 
 
+@pytest.mark.filterwarnings("ignore:.*rows are dropped")
 def test_a_hazard_model_takes_the_cumulative_hazard_off_the_event(data):
     rows = data.assign(x=data["x"].where(data["g"] > 0), entry=0.2 * data["time"])
     res, kept = (

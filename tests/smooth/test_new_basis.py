@@ -154,6 +154,7 @@ def test_as_the_margins_of_a_tensor(data, monkeypatch):
     assert res.smoothing_params.index[1] == f"{term}[t][late]"
 
 
+@pytest.mark.filterwarnings("ignore:.*misses the data")
 def test_an_interaction_has_centred_margins(data, monkeypatch):
     monkeypatch.setitem(BASES, "cr", BrokenLine)
     res = model("ti(t, age)", data).fit(smoothing=[2, 0.5, 3, 1])
