@@ -3,8 +3,9 @@
     python benchmarks/crossed.py --cases 3000 --jobs 4
     python benchmarks/crossed.py --first 17 --cases 1
 
-The generator is in tests/crossed. This prints each case that goes amiss, and then a table of
-counts. It exits with 1 if any case did.
+The generator is in tests/crossed. This prints each case that fails as soon as it does, running
+totals, and at the end a table of counts. It exits with 1 if any case failed, or if over 1% of them
+warned that a smooth misses the data, as a few must by chance.
 """
 
 import argparse
@@ -25,7 +26,9 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from crossed.cases import Finding, draw_case, draw_variant
 from every_model import CROSSED, EXAMPLES
 
-VERDICTS = ("wrong", "crash", "hang", "warning", "refused")
+VERDICTS = ("wrong", "crash", "hang", "warning", "refused", "misfit")
+LARGEST_MISFIT_SHARE = 0.01
+CASES_BETWEEN_TOTALS = 50
 # A loop in compiled code never sees the signal. After this many times the limit, on the wall
 # clock, the process prints where it is and ends.
 PATIENCE = 20
@@ -39,6 +42,7 @@ class Outcome(NamedTuple):
     variant: str
     checks: int
     verdicts: set[str]
+    failed: bool
     report: str
     seconds: float
 
@@ -65,6 +69,7 @@ def run_case(number: int, limit: float) -> Outcome:
         variant=case.variant.label,
         checks=len(case.checks),
         verdicts={finding.verdict for finding in findings},
+        failed=any(finding.is_failure for finding in findings),
         report=case.report(findings),
         seconds=time.process_time() - started,
     )
@@ -92,6 +97,19 @@ def count_outcomes(outcomes: list[Outcome]) -> pd.DataFrame:
     return counts.round().astype(int)
 
 
+def misfit_share(outcomes: list[Outcome]) -> float:
+    return sum("misfit" in outcome.verdicts for outcome in outcomes) / len(outcomes)
+
+
+def totals(outcomes: list[Outcome]) -> str:
+    failures = sum(outcome.failed for outcome in outcomes)
+    seconds = sum(outcome.seconds for outcome in outcomes)
+    return (
+        f"{len(outcomes)} cases: {failures} failed, {misfit_share(outcomes):.1%} warned of a "
+        f"misfit, {seconds / len(outcomes):.2f} s of CPU per case"
+    )
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--cases", type=int, default=3000, help="how many cases to run")
@@ -104,12 +122,16 @@ def main() -> int:
     numbers = case_numbers(arguments.first, arguments.cases, arguments.model)
     tasks = (delayed(run_case)(number, arguments.limit) for number in numbers)
     outcomes = []
-    for outcome in Parallel(arguments.jobs, return_as="generator")(tasks):
+    for outcome in Parallel(arguments.jobs, return_as="generator_unordered", batch_size=1)(tasks):
         outcomes.append(outcome)
-        if outcome.verdicts:
+        if outcome.failed:
             print(outcome.report, end="\n\n", flush=True)
+        if len(outcomes) % CASES_BETWEEN_TOTALS == 0:
+            print(totals(outcomes), flush=True)
     print(count_outcomes(outcomes).to_string())
-    return int(any(outcome.verdicts for outcome in outcomes))
+    print(totals(outcomes))
+    any_failed = any(outcome.failed for outcome in outcomes)
+    return int(any_failed or misfit_share(outcomes) > LARGEST_MISFIT_SHARE)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,14 @@ from functools import cache, partial
 import pandas as pd
 from crossed import cohorts, estimators
 from crossed.checks import ROW_CHECKS
-from crossed.features import FRAILTIES, RISK_SETS, SANDWICHES, SMOOTH_HAZARD
+from crossed.features import (
+    CHANGING_RATIOS,
+    FRAILTIES,
+    RISK_SETS,
+    SANDWICHES,
+    SMOOTH_HAZARD,
+    STRUCTURED_FRAILTIES,
+)
 from crossed.saturated import BASELINE_PER_STRATUM, RATE_PER_PIECE
 from crossed.variants import (
     Saturated,
@@ -112,7 +119,19 @@ YEARS_LOST = amount("years_lost")
 MORTALITY_RATIOS = (amount("ratio"), logarithm("log_ratio", 0))
 CAUSE_STATES = (probability("cif", cause=1), probability("cif", cause=2), probability("survival"))
 ILLNESS_STATES = tuple(map(probability, ["p00", "p01", "p02"]))
-JOINT_QUANTITIES = (*hazard_quantities(process="death"), *hazard_quantities(process="recurrent"))
+ILLNESS_QUANTITIES = (
+    *ILLNESS_STATES,
+    *map(probability, ["p02_direct", "p02_ill", "p11", "p12", "F01", "F02"]),
+    *map(duration, ["le_healthy", "le_ill", "le_total", "le_from_ill", "le_if_ill"]),
+    rate("hazard", transition="01"),
+)
+JOINT_QUANTITIES = (
+    *hazard_quantities(process="death"),
+    *hazard_quantities(process="recurrent"),
+    probability("cif", process="death"),
+)
+UNTRUNCATED = {**SUBJECTS, "truncated": False}
+TWO_ENDS = {**UNTRUNCATED, "terminal": {"death": "z + g", "transplant": "z"}}
 
 _ENTRIES = [
     Example(
@@ -126,7 +145,7 @@ _ENTRIES = [
             Variant(
                 "one event",
                 cohorts.ONE_EVENT,
-                features=HAZARD_FEATURES | {"truncated frailty"},
+                features=HAZARD_FEATURES | STRUCTURED_FRAILTIES | {"truncated frailty"},
                 checks=ROW_CHECKS | {"hazard ratios", "scores", "bootstrap"},
                 quantities=hazard_quantities(),
                 distribution=probability("survival"),
@@ -142,7 +161,7 @@ _ENTRIES = [
             Variant(
                 "recurrences",
                 cohorts.RECURRENCES,
-                features=HAZARD_FEATURES | {"gaps"},
+                features=HAZARD_FEATURES | STRUCTURED_FRAILTIES | {"gaps"},
                 checks=ROW_CHECKS | {"bootstrap"},
                 quantities=RECURRENT_RATES,
                 saturated=Saturated(
@@ -171,7 +190,7 @@ _ENTRIES = [
             Variant(
                 "additive, column",
                 cohorts.REGISTRY,
-                features=HAZARD_FEATURES,
+                features=HAZARD_FEATURES | STRUCTURED_FRAILTIES,
                 checks=ROW_CHECKS | {"bootstrap"},
                 quantities=hazard_quantities(),
                 options={"expected": "rate"},
@@ -186,6 +205,18 @@ _ENTRIES = [
                 "quantities": (*hazard_quantities(), *CRUDE_STATES, YEARS_LOST),
                 "states": CRUDE_STATES,
                 "saturated": None,
+            },
+            {
+                "name": "additive, intervals",
+                "cohort": cohorts.VISITED_REGISTRY,
+                "features": HAZARD_FEATURES,
+                "checks": {"residuals"},
+                "options": {"expected": cohorts.matched_life_table},
+                "quantities": (*hazard_quantities(), *CRUDE_STATES),
+                "states": CRUDE_STATES,
+                "saturated": None,
+                "exempt": {},
+                "share": 0.5,
             },
             {
                 "name": "multiplicative, column",
@@ -213,7 +244,7 @@ _ENTRIES = [
         _smooth(0, 2, 6, 18),
         request={"which": "cif", "cause": 1},
         prefix="1:",
-        variants=(
+        variants=_variants(
             Variant(
                 "two causes",
                 cohorts.TWO_CAUSES,
@@ -227,6 +258,13 @@ _ENTRIES = [
                 ),
                 share=1.5,
             ),
+            {
+                "name": "intervals",
+                "cohort": cohorts.VISITED_CAUSES,
+                "checks": {"residuals"},
+                "saturated": None,
+                "share": 0.4,
+            },
         ),
     ),
     Example(
@@ -274,7 +312,7 @@ _ENTRIES = [
             Variant(
                 "default ties",
                 cohorts.ONE_EVENT,
-                features=RISK_SETS | FRAILTIES | {"late entry"},
+                features=RISK_SETS | CHANGING_RATIOS | FRAILTIES | {"late entry"},
                 checks=ROW_CHECKS | {"hazard ratios", "scores", "bootstrap"},
                 quantities=survival_quantities(),
                 distribution=probability("survival"),
@@ -290,7 +328,7 @@ _ENTRIES = [
             {
                 "name": "recurrences",
                 "cohort": cohorts.RECURRENCES,
-                "features": RISK_SETS | {"late entry", "gaps"},
+                "features": RISK_SETS | CHANGING_RATIOS | {"late entry", "gaps"},
                 "checks": ROW_CHECKS | {"bootstrap"},
                 "options": {"groups": "id"},
                 "quantities": (amount("mean"), amount("cumhaz")),
@@ -310,8 +348,8 @@ _ENTRIES = [
             Variant(
                 "cause 1",
                 cohorts.TWO_CAUSES,
-                features=RISK_SETS,
-                checks={"hazard ratios", "scores", "bootstrap"},
+                features=RISK_SETS | CHANGING_RATIOS | {"late entry"},
+                checks={"hazard ratios", "proportional hazards", "scores", "bootstrap"},
                 quantities=(probability("cif"),),
                 options={"cause": 1},
                 distribution=probability("cif"),
@@ -321,6 +359,7 @@ _ENTRIES = [
                 ),
                 step_baseline=True,
                 resampled_curves=True,
+                exempt={"start per row": "A later start needs the hazard of every cause."},
             ),
         ),
     ),
@@ -336,7 +375,7 @@ _ENTRIES = [
             Variant(
                 "censoring weights",
                 cohorts.RECURRENCES_AND_DEATH,
-                features=RISK_SETS | {"gaps"},
+                features=RISK_SETS | {"late entry", "gaps"},
                 checks={"hazard ratios", "split rows", "bootstrap"},
                 quantities=(amount("mean"),),
                 options=SUBJECTS,
@@ -356,13 +395,23 @@ _ENTRIES = [
                 ),
             },
             {
+                "name": "weighted events",
+                "options": {**SUBJECTS, "event_weights": "severity"},
+                "saturated": Saturated(
+                    BASELINE_PER_STRATUM,
+                    ((amount("mean"), partial(estimators.mean_count, event_weights="severity")),),
+                ),
+            },
+            {
                 "name": "modelled censoring",
+                "features": RISK_SETS,
                 "options": {**SUBJECTS, "weight_formula": "g"},
                 "saturated": None,
                 "share": 0.2,
             },
             {
                 "name": "survival weights",
+                "features": RISK_SETS | {"gaps"},
                 "options": {**SUBJECTS, "weighting": "ipsw"},
                 "saturated": Saturated(
                     BASELINE_PER_STRATUM, ((amount("mean"), estimators.nelson_aalen),)
@@ -404,28 +453,37 @@ _ENTRIES = [
             Variant(
                 "gamma",
                 cohorts.RECURRENCES_AND_DEATH,
-                features=SMOOTH_HAZARD | {"gaps"},
+                features=SMOOTH_HAZARD | {"late entry", "gaps"},
                 checks=ROW_CHECKS | {"frailty test", "dynamic predictions"},
-                quantities=JOINT_QUANTITIES,
-                options=SUBJECTS,
+                quantities=(*JOINT_QUANTITIES, amount("mean")),
+                options=UNTRUNCATED,
                 frailties=("zero", "marginal", "group"),
                 distribution=probability("survival", process="death"),
-                share=0.3,
+                share=0.2,
             ),
-            {"name": "log-normal", "options": {**SUBJECTS, "dist": "lognormal", "alpha": 1}},
+            {"name": "log-normal", "options": {**UNTRUNCATED, "dist": "lognormal", "alpha": 1}},
+            {
+                "name": "truncated",
+                "options": {**SUBJECTS, "truncated": True},
+                "exempt": {
+                    "residuals": "They leave out the time before entry, so their sum is not 0."
+                },
+            },
             {
                 "name": "gap time",
                 "features": SMOOTH_HAZARD,
+                "quantities": JOINT_QUANTITIES,
                 "options": {**SUBJECTS, "timescale": "gap"},
             },
             {
                 "name": "two terminal events",
                 "cohort": cohorts.RECURRENCES_AND_TWO_ENDS,
-                "options": {
-                    "groups": "id",
-                    "terminal": {"death": "z + g", "transplant": "z"},
-                    "alpha": 1,
-                },
+                "options": {**TWO_ENDS, "alpha": 1},
+            },
+            {
+                "name": "shared frailty",
+                "cohort": cohorts.RECURRENCES_AND_TWO_ENDS,
+                "options": {**TWO_ENDS, "frailties": "shared", "alpha": {"transplant": 1}},
             },
         ),
     ),
@@ -444,24 +502,25 @@ _ENTRIES = [
                 cohorts.ILLNESS_AND_DEATH,
                 features=SMOOTH_HAZARD | {"late entry"},
                 checks={"proportional hazards"},
-                quantities=(
-                    *ILLNESS_STATES,
-                    *map(probability, ["p02_direct", "p02_ill", "p11", "p12", "F01", "F02"]),
-                    *map(duration, ["le_healthy", "le_ill", "le_total", "le_from_ill"]),
-                    rate("hazard", transition="01"),
-                    amount("cumhaz", transition="12"),
-                ),
+                quantities=(*ILLNESS_QUANTITIES, amount("cumhaz", transition="12")),
                 states=ILLNESS_STATES,
                 distribution=probability("p02"),
-                share=0.5,
+                exempt={"constant path": "Covariates cannot change in this model."},
+                share=0.3,
             ),
-            {"name": "semi-Markov", "options": {"clock": "semi-markov"}, "share": 0.3},
+            {"name": "semi-Markov", "options": {"clock": "semi-markov"}, "share": 0.15},
+            {
+                "name": "onset as a covariate",
+                "quantities": ILLNESS_QUANTITIES,
+                "options": {"formulas": {"12": "z + onset"}},
+                "share": 0.15,
+            },
             {
                 "name": "frailty in the onset",
                 "features": SANDWICHES | {"Weibull baseline", "offset"},
                 "options": {"formulas": {"01": "z + g + frailty(family)"}},
                 "frailties": ("zero", "marginal", "group"),
-                "share": 0.15,
+                "share": 0.1,
             },
         ),
     ),

@@ -18,7 +18,7 @@ FEATURE_NAMES = {feature.name for feature in FEATURES}
 @pytest.mark.parametrize("case", SAMPLE, ids=lambda case: f"{case.number}-{case.variant.model}")
 def test_a_case(case):
     findings = case.run()
-    assert not findings, case.report(findings)
+    assert not any(finding.is_failure for finding in findings), case.report(findings)
 
 
 def test_the_sample_covers_every_model_feature_and_check():

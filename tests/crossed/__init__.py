@@ -10,8 +10,9 @@ all drawn from the case's number.
 ``cohorts``        the simulators from which a variant takes its data
 ``study``          one data set with one call, which features and checks make altered copies of
 ``features``       every feature, one entry each
-``checks``         every check, one entry each; they are in the next three modules
+``checks``         every check, one entry each; they are in the next four modules
 ``outputs``        checks of what one fit gives
+``identities``     checks that two ways of asking one fit agree
 ``invariances``    checks that a second fit agrees with the first
 ``saturated``      checks against the nonparametric estimates of ``estimators``
 ``cases``          drawing a case, running it and judging the outcome

@@ -28,7 +28,9 @@ PACKAGE = Path(smsurv.__file__).parent
 # Far more cases than it takes to draw the rarest feature.
 MOST_CASES_SEARCHED = 2000
 # This keeps the quick sample under half a minute.
-MOST_RUNS_IN_SAMPLE = 3
+MOST_RUNS_IN_SAMPLE = 2
+# Words of the warning that comes from a test of fit, and so from about one clean fit in 200.
+MISFIT_WARNING = "misses the data"
 
 
 def _uniform(number, name):
@@ -43,12 +45,17 @@ class Finding(NamedTuple):
     """Something that went amiss in a check.
 
     `verdict` is ``"wrong"``, ``"warning"``, ``"crash"``, ``"hang"`` or ``"refused"``. The last is
-    a clear error: no wrong number, but the variant declared what it was then refused.
+    a clear error: no wrong number, but the variant declared what it was then refused. It may also
+    be ``"misfit"``, the warning that a smooth misses the data: a fault only if it is common.
     """
 
     verdict: str
     check: str
     message: str
+
+    @property
+    def is_failure(self):
+        return self.verdict != "misfit"
 
 
 @dataclass(frozen=True)
@@ -90,7 +97,7 @@ class Case:
         findings = []
         for check in self.checks:
             findings += self._run_check(check)
-            if findings and check is self.checks[0]:
+            if check is self.checks[0] and any(finding.is_failure for finding in findings):
                 # Every other check would fail for the same reason as the fit.
                 break
         return findings
@@ -107,7 +114,10 @@ class Case:
             except Exception as error:
                 findings.append(_judge(error, check))
         messages = {f"{warning.category.__name__}: {warning.message}" for warning in caught}
-        return findings + [Finding("warning", check.name, text) for text in sorted(messages)]
+        for message in sorted(messages):
+            verdict = "misfit" if MISFIT_WARNING in message else "warning"
+            findings.append(Finding(verdict, check.name, message))
+        return findings
 
     def report(self, findings):
         lines = [

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from crossed import invariances, outputs, saturated
-from crossed.features import FRAILTIES
+from crossed import identities, invariances, outputs, saturated
+from crossed.features import FRAILTIES, STRUCTURED_FRAILTIES
 
 # A check that is slow for a variant is drawn this much less often.
-SLOW_SHARE = 0.25
+SLOW_SHARE = 0.15
 
 
 def _always(variant, feature_names):
@@ -79,24 +79,38 @@ CHECKS = (
     Check("hazard ratios", outputs.hazard_ratios, 0.2),
     Check("averages", outputs.averages, 0.12, _predicts, reads_intervals=True),
     Check("quantiles", outputs.quantiles, 0.15, _has_distribution, reads_intervals=True),
+    Check("start per row", identities.start_per_row, 0.15, _predicts),
+    Check("constant path", identities.constant_path, 0.15, _predicts),
+    Check("changing path", identities.changing_path, 0.1, _predicts_survival),
+    Check("design", identities.design_matrix, 0.15, _predicts),
+    Check(
+        "standardized ratio", identities.standardized_ratio, 0.1, _predicts, reads_intervals=True
+    ),
+    Check(
+        "standardized quantile",
+        identities.standardized_quantile,
+        0.1,
+        _has_distribution,
+        reads_intervals=True,
+    ),
     Check("residuals", outputs.residuals, 0.2),
     Check("Wald tests", outputs.wald_tests, 0.2, _always),
     Check("proportional hazards", outputs.proportional_hazards, 0.15),
-    Check("frailty test", outputs.frailty_test, 0.2, _has_any(*FRAILTIES)),
+    Check("frailty test", outputs.frailty_test, 0.2, _has_any(*FRAILTIES, *STRUCTURED_FRAILTIES)),
     Check("scores", outputs.scores, 0.25),
     Check("dynamic predictions", outputs.dynamic_predictions, 0.25),
     Check("plot of the fit", outputs.plot_of_fit, 0.08, _predicts, slow=True),
     Check("plot of a prediction", outputs.plot_of_prediction, 0.04, _predicts, slow=True),
     Check("plot of the terms", outputs.plot_of_terms, 0.15, _has_smooth, slow=True),
     Check("saving", outputs.saved_model, 0.12, _always, reads_intervals=True),
-    Check("saturated", saturated.equals_nonparametric, 0.35, _can_be_saturated),
-    Check("plain frame", invariances.plain_frame, 0.2, _always),
-    Check("other unit", invariances.other_unit, 0.12, _always),
-    Check("other labels", invariances.other_labels, 0.12, _always),
+    Check("saturated", saturated.equals_nonparametric, 0.3, _can_be_saturated),
+    Check("plain frame", invariances.plain_frame, 0.15, _always),
+    Check("other unit", invariances.other_unit, 0.08, _always),
+    Check("other labels", invariances.other_labels, 0.08, _always),
     Check("split rows", invariances.split_rows, 0.15),
-    Check("repeated rows", invariances.repeated_rows, 0.5, _has_any("weights")),
-    Check("scaled weights", invariances.scaled_weights, 0.5, _has_any("sampling weights")),
-    Check("bootstrap", invariances.errors_match_bootstrap, 0.3, slow=True),
+    Check("repeated rows", invariances.repeated_rows, 0.4, _has_any("weights")),
+    Check("scaled weights", invariances.scaled_weights, 0.3, _has_any("sampling weights")),
+    Check("bootstrap", invariances.errors_match_bootstrap, 0.1, slow=True),
     Check("data unchanged", outputs.data_unchanged, 1, _always),
 )
 

@@ -118,17 +118,18 @@ def _between_visits(onset, end, rng):
     return left, np.where(right <= end, right, np.nan)
 
 
-def _visited(subjects, rng):
-    """An event that is seen between two visits or, for one in five, exactly."""
-    onset = _event_times(subjects, 0.4, rng)
-    closing = subjects["closing"].to_numpy()
+def _at_visits(follow, subjects, rng):
+    """The events of `follow`, seen between two visits or, for one subject in five, exactly."""
+    rows = follow(subjects, rng)
+    closing = rows["closing"].to_numpy()
+    onset = np.where(rows["event"] > 0, rows["stop"], np.inf)
     left, right = _between_visits(onset, closing, rng)
-    exact = (rng.random(len(subjects)) < 0.2) & (onset < closing)
-    return subjects.assign(
-        start=0.0,
+    exact = (rng.random(len(rows)) < 0.2) & np.isfinite(right)
+    return rows.assign(
         stop=closing,
         left=np.where(exact, onset, left),
         right=np.where(exact, onset, right),
+        event=np.where(np.isfinite(right), rows["event"], 0),
     )
 
 
@@ -143,7 +144,10 @@ def _illness_and_death(subjects, rng):
 
 
 def _recurrences(terminals, subjects, rng):
-    """Poisson recurrences, which share a gamma frailty with each of the terminal events."""
+    """Poisson recurrences, which share a gamma frailty with each of the terminal events.
+
+    Each has a ``severity`` of 1, 2 or 3.
+    """
     frailties = rng.gamma(2.0, 1 / 2.0, (max(len(terminals), 1), len(subjects)))
     last_rows = _first_of(subjects, [_event_times(subjects, 0.2, rng, u) for u in frailties])
     for cause, name in enumerate(terminals, start=1):
@@ -159,7 +163,8 @@ def _recurrences(terminals, subjects, rng):
     )
     rows = pd.concat([event_rows, last_rows.assign(event=0)])
     rows = rows.sort_values(["id", "stop"], ignore_index=True)
-    return rows.assign(start=rows.groupby("id")["stop"].shift(fill_value=0.0))
+    start = rows.groupby("id")["stop"].shift(fill_value=0.0)
+    return rows.assign(start=start, severity=rng.integers(1, 4, len(rows)))
 
 
 @cache
@@ -177,11 +182,20 @@ def matched_life_table(unit):
 
 _SURV = "Surv(stop, event)"
 _SPELLS = "Surv(start, stop, event)"
+_INTERVAL = "Interval(left, right)"
+_INTERVAL_WITH_ENTRY = "Interval(left, right, entry=start)"
 
 ONE_EVENT = Cohort(_one_event, _SURV, _SPELLS)
 TWO_CAUSES = Cohort(_two_causes, _SURV, _SPELLS, subjects=360)
 REGISTRY = Cohort(_registry, _SURV, _SPELLS)
-VISITED = Cohort(_visited, "Interval(left, right)", "Interval(left, right, entry=start)")
+VISITED = Cohort(partial(_at_visits, _one_event), _INTERVAL, _INTERVAL_WITH_ENTRY)
+VISITED_REGISTRY = Cohort(partial(_at_visits, _registry), _INTERVAL, _INTERVAL_WITH_ENTRY)
+VISITED_CAUSES = Cohort(
+    partial(_at_visits, _two_causes),
+    "Interval(left, right, cause=event)",
+    "Interval(left, right, entry=start, cause=event)",
+    subjects=360,
+)
 ILLNESS_AND_DEATH = Cohort(
     _illness_and_death,
     "Interval(left, right) + Surv(stop, event)",

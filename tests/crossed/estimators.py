@@ -60,13 +60,14 @@ def nelson_aalen(rows, times):
     return _sum_until(exits, increments, times)
 
 
-def mean_count(rows, times, terminal_weight=0):
+def mean_count(rows, times, terminal_weight=0, event_weights=None):
     """The mean number of events, the dead adding none.
 
     Unless a censoring is tied with a death, S + R is 1, and this is the sum of S(t-) dN / Y.
     """
     died = rows["death"] == 1
-    counted = rows["event"] + terminal_weight * rows["death"]
+    size = 1 if event_weights is None else rows[event_weights]
+    counted = size * rows["event"] + terminal_weight * rows["death"]
     return _weighted_cumulative_rate(rows, times, counted, ended=died, retained=died)
 
 

@@ -73,6 +73,23 @@ _alike_in_families = partial(_shared_risk, "family", 0.7)
 _alike_in_centres = partial(_shared_risk, "centre", 0.3)
 
 
+def _join_families(subjects):
+    """Make each family a ``household``, and a family of every two households."""
+    return subjects.assign(household=subjects["family"], family=subjects["family"] // 2)
+
+
+def _alike_in_households(subjects, rng):
+    subjects = _shared_risk("household", 0.6, _join_families(subjects), rng)
+    return _shared_risk("family", 0.6, subjects, rng)
+
+
+def _unequal_slopes(subjects, rng):
+    """The effect of ``z`` differs between the families, as their risk does."""
+    subjects = _alike_in_families(_join_families(subjects), rng)
+    slopes = _per_group(subjects, "family", partial(rng.normal, 0, 0.4))
+    return subjects.assign(log_risk=subjects["log_risk"] + slopes * subjects["z"])
+
+
 # Follow-up
 
 
@@ -150,14 +167,14 @@ def _adapt(study, rng):
     return replace(study, terms=(*study.terms, "s(t)")).with_options(adaptive=True)
 
 
-def frailty(name, arguments, spoils=()):
+def frailty(name, text, chance=0.1, population=_alike_in_families, spoils=()):
     return term(
         name,
-        f"frailty(family, {arguments})",
+        text,
         frailties=("zero", "marginal", "group"),
-        chance=0.12,
-        population=_alike_in_families,
-        slots=("random term",),
+        chance=chance,
+        population=population,
+        slots=("random term", "risk sets"),
         spoils=("bootstrap", *spoils),
     )
 
@@ -165,6 +182,11 @@ def frailty(name, arguments, spoils=()):
 def smooth(name, text, chance, spoils=()):
     # The bootstrap of a penalized fit is slow, and leaves out the bias that the errors allow for.
     return term(name, text, chance=chance, slots=("x",), spoils=("bootstrap", *spoils))
+
+
+def changing_ratio(name, text, chance, spoils=()):
+    """A covariate times a function of time, which risk sets do not take beside a frailty."""
+    return term(name, text, chance=chance, slots=("x", "risk sets"), spoils=spoils)
 
 
 def fitting(name, fit_options, chance=0.08, **details):
@@ -178,9 +200,9 @@ def sandwich(cov_type):
     return fitting(cov_type, {"cov_type": cov_type}, slots=("covariance",))
 
 
-def model_based(cov_type):
+def model_based(cov_type, chance=0.08):
     slots = ("covariance", "meaning of weights", "criterion")
-    return fitting(cov_type, {"cov_type": cov_type}, slots=slots)
+    return fitting(cov_type, {"cov_type": cov_type}, chance, slots=slots)
 
 
 def time_unit(name, unit):
@@ -276,13 +298,15 @@ FEATURES = (
     Feature(
         "adaptive baseline",
         _adapt,
-        chance=0.1,
+        chance=0.03,
         slots=("baseline", "criterion"),
         keyword="adaptive",
         spoils=("bootstrap", "split rows"),
     ),
     term("effect in time", "t:x", chance=0.1, slots=("x",)),
-    smooth("tensor with time", "te(t, x, knots=[{breaks}, [-1, 0, 1]])", 0.06),
+    smooth("tensor with time", "te(t, x, knots=[{breaks}, [-1, 0, 1]])", 0.04),
+    changing_ratio("ratio in log time", "x + x:log(t)", 0.15),
+    changing_ratio("smooth ratio", "x + s(t, by=x, knots={breaks})", 0.04, spoils=("bootstrap",)),
     smooth("smooth", "s(x, k=5)", 0.15),
     smooth("P-spline", "s(x, k=6, bs='ps')", 0.06),
     smooth("smooth by a factor", "s(x, k=4, by=g)", 0.06),
@@ -290,10 +314,30 @@ FEATURES = (
     term("interaction", "x + x:g", chance=0.1, slots=("x",), universal=True),
     term("offset", "offset(0.2 * x)", chance=0.15),
     term("strata", "strata(stratum)", chance=0.4, population=_unequal_strata),
-    frailty("gamma frailty", "dist='gamma', truncated=False"),
-    frailty("log-normal frailty", "truncated=False"),
+    frailty("gamma frailty", "frailty(family, dist='gamma', truncated=False)"),
+    frailty("log-normal frailty", "frailty(family, truncated=False)"),
     # Under truncation, the second half of a split row would count as a late entry.
-    frailty("truncated frailty", "dist='gamma', truncated=True", spoils=("split rows",)),
+    frailty(
+        "truncated frailty", "frailty(family, dist='gamma', truncated=True)", spoils=("split rows",)
+    ),
+    frailty(
+        "nested frailties",
+        "frailty(family, truncated=False) + frailty(household)",
+        chance=0.04,
+        population=_alike_in_households,
+    ),
+    frailty(
+        "nested gamma frailty",
+        "frailty(household, dist='gamma', truncated=False) + frailty(family)",
+        chance=0.04,
+        population=_alike_in_households,
+    ),
+    frailty(
+        "random slope",
+        "frailty(family, slope=z, truncated=False)",
+        chance=0.06,
+        population=_unequal_slopes,
+    ),
     term(
         "random effect",
         "re(centre)",
@@ -316,17 +360,17 @@ FEATURES = (
     fitting(
         "cluster-integrated",
         {"cov_type": "cluster-integrated"},
-        chance=0.04,
+        chance=0.02,
         slots=("covariance", "criterion"),
     ),
-    model_based("integrated"),
+    model_based("integrated", chance=0.03),
     model_based("bayes"),
     model_based("corrected"),
     model_based("frequentist"),
     fitting(
         "bootstrap covariance",
         {"cov_type": "bootstrap", "cov_kwds": {"n_boot": 8, "seed": 1}},
-        chance=0.04,
+        chance=0.02,
         slots=("covariance",),
         spoils=("bootstrap",),
     ),
@@ -358,6 +402,8 @@ TIME_TERMS = {
 }
 COVARIATE_TERMS = {"smooth", "P-spline", "smooth by a factor", "offset", "random effect", "LCV"}
 FRAILTIES = {"gamma frailty", "log-normal frailty"}
+STRUCTURED_FRAILTIES = {"nested frailties", "nested gamma frailty", "random slope"}
+CHANGING_RATIOS = {"ratio in log time", "smooth ratio"}
 SANDWICHES = {"clusters", "cluster", "cluster-bayes", "cluster-corrected", "cluster-integrated"}
 MODEL_BASED = {"bayes", "corrected", "integrated", "frequentist"}
 COVARIANCES = SANDWICHES | MODEL_BASED | {"bootstrap covariance"}

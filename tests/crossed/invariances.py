@@ -121,11 +121,12 @@ def repeated_rows(study, rng):
     """A whole weight is that many copies of a family."""
     rows = study.rows
     stride = rows["id"].max() + 1
+    label_columns = columns_among(["id", "household", "family"], rows)
     copies = []
     for copy in range(rows["w"].max()):
         copied = rows[rows["w"] > copy]
-        shift = copy * stride
-        copies.append(copied.assign(id=copied["id"] + shift, family=copied["family"] + shift, w=1))
+        labels = {name: copied[name] + copy * stride for name in label_columns}
+        copies.append(copied.assign(**labels, w=1))
     # A sandwich takes a weighted row as one unit, and its copies as several.
     assert_same_answers(study, replace(study, rows=pd.concat(copies)), rng, not study.is_robust)
 

@@ -44,7 +44,7 @@ def _draw_arguments(study, rng):
     return {"times": study.times, "frailty": frailty, **quantity.request}
 
 
-def _estimates(prediction):
+def checked_estimates(prediction):
     """The values, errors and limits, of shape (values, 4), which must be finite and in order."""
     frame = prediction.summary_frame()[ESTIMATE_COLUMNS]
     assert np.isfinite(frame).all(axis=None), f"A prediction is not finite:\n{frame}"
@@ -88,11 +88,11 @@ def predictions_in_range(study, rng):
 def alone_as_in_batch(study, rng):
     """One row at one time gets the estimate, error and limits that it gets among others."""
     arguments = _draw_arguments(study, rng)
-    batch = _estimates(study.results.get_prediction(study.new, **arguments))
+    batch = checked_estimates(study.results.get_prediction(study.new, **arguments))
     row = rng.integers(len(study.new))
     time = rng.integers(len(study.times))
     arguments["times"] = study.times[[time]]
-    alone = _estimates(study.results.get_prediction(study.new.iloc[[row]], **arguments))
+    alone = checked_estimates(study.results.get_prediction(study.new.iloc[[row]], **arguments))
     expected = batch[row * len(study.times) + time]
     assert_allclose(alone[0], expected, QUADRATURE_TOLERANCE, err_msg=str(arguments))
 
@@ -127,7 +127,7 @@ def contrasts(study, rng):
     contrast = study.results.get_contrast(
         first, second, which=f"{quantity.which}_difference", **arguments
     )
-    _estimates(contrast)
+    checked_estimates(contrast)
     minuend = study.results.get_prediction(first, which=quantity.which, **arguments)
     subtrahend = study.results.get_prediction(second, which=quantity.which, **arguments)
     difference = minuend.predicted - subtrahend.predicted
@@ -158,10 +158,10 @@ def averages(study, rng):
     for _, members in population.groupby("stratum"):
         curves = study.results.predict(members.drop(columns="stop"), study.times, **request)
         expected.append(np.average(curves.reshape(len(members), -1), 0, members.get("w")))
-    assert_allclose(_estimates(average)[:, 0], np.ravel(expected), QUADRATURE_TOLERANCE)
+    assert_allclose(checked_estimates(average)[:, 0], np.ravel(expected), QUADRATURE_TOLERANCE)
 
 
-def _risks(study, rows, times, frailty):
+def predicted_risks(study, rows, times, frailty):
     distribution = study.variant.distribution
     values = study.results.predict(rows, times, frailty=frailty, **distribution.request)
     at_zero = study.results.predict(rows[:1], [0.0], frailty=frailty, **distribution.request)
@@ -179,9 +179,9 @@ def quantiles(study, rng):
     with explained("Extrapolating|The share q is never reached"):
         quantile = study.results.get_quantile(row, share, frailty=frailty, **selector).predicted[0]
         if np.isinf(quantile):
-            assert _risks(study, row, study.times[-1:], frailty) < share
+            assert predicted_risks(study, row, study.times[-1:], frailty) < share
             return
-        before, after = _risks(study, row, quantile * np.array([0.999, 1.001]), frailty)
+        before, after = predicted_risks(study, row, quantile * np.array([0.999, 1.001]), frailty)
     assert before <= share <= after, f"The risk goes from {before} to {after}, not past {share}."
 
 
@@ -221,7 +221,7 @@ def scores(study, rng):
     _assert_within(study.results.brier_score(rows, study.times, **arguments), (0, 1), "Brier")
 
     horizon = study.times[1]
-    risk = _risks(study, rows.drop(columns="stop"), [horizon], "zero")
+    risk = predicted_risks(study, rows.drop(columns="stop"), [horizon], "zero")
     stop = rows["stop"].to_numpy()
     event = rows["event"].to_numpy()
     is_case = event == 1
@@ -237,7 +237,7 @@ def dynamic_predictions(study, rng):
     rows = study.rows_in_unit
     history = rows[(rows["event"] == 1) & (rows["stop"] < study.times[0])]
     history = history[~history[columns_among(TERMINAL_COLUMNS, history)].any(axis=1)]
-    risks = _estimates(study.results.get_dynamic_prediction(history, study.times))[:, 0]
+    risks = checked_estimates(study.results.get_dynamic_prediction(history, study.times))[:, 0]
     _assert_within(risks, (0, 1), "A dynamic prediction")
     _assert_within(np.diff(risks.reshape(-1, len(study.times))), (0, 1), "Its rise")
 
@@ -273,6 +273,6 @@ def saved_model(study, rng):
     assert str(loaded.summary()) == str(study.results.summary()), "The summary changed."
     if study.variant.quantities:
         arguments = _draw_arguments(study, rng)
-        expected = _estimates(study.results.get_prediction(study.new, **arguments))
-        actual = _estimates(loaded.get_prediction(study.new, **arguments))
+        expected = checked_estimates(study.results.get_prediction(study.new, **arguments))
+        actual = checked_estimates(loaded.get_prediction(study.new, **arguments))
         assert_allclose(actual, expected, ROUNDING, err_msg=str(arguments))
