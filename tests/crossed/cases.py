@@ -29,6 +29,9 @@ PACKAGE = Path(smsurv.__file__).parent
 MOST_CASES_SEARCHED = 2000
 # This keeps the quick sample under half a minute.
 MOST_RUNS_IN_SAMPLE = 2
+# Variants with a smaller share, and features with a smaller chance, are rare because they are slow.
+SLOW_VARIANT_SHARE = 0.5
+SLOW_FEATURE_CHANCE = 0.05
 # Words of the warning that comes from a test of fit, and so from about one clean fit in 200.
 MISFIT_WARNING = "misses the data"
 
@@ -193,6 +196,13 @@ def _is_due(check, variant, runs):
     return check.chance == 1 or runs < most_runs
 
 
+def _is_doubly_slow(case):
+    """Whether a slow variant meets a slow feature or check, which a quick variant can cover."""
+    has_slow_feature = any(feature.chance < SLOW_FEATURE_CHANCE for feature in case.features)
+    has_slow_check = any(check.is_slow_for(case.variant) for check in case.checks)
+    return case.variant.share < SLOW_VARIANT_SHARE and (has_slow_feature or has_slow_check)
+
+
 def covering_sample(variants):
     """The cases that are the first to have some variant, feature or check.
 
@@ -205,7 +215,7 @@ def covering_sample(variants):
     sample = []
     for number in range(MOST_CASES_SEARCHED):
         case = draw_case(number, variants)
-        if case.coverage & uncovered:
+        if case.coverage & uncovered and not _is_doubly_slow(case):
             checks = [check for check in case.checks if _is_due(check, case.variant, runs[check])]
             sample.append(replace(case, checks=tuple(checks)))
             runs.update(checks)

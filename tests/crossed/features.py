@@ -300,7 +300,6 @@ FEATURES = (
         _adapt,
         chance=0.03,
         slots=("baseline", "criterion"),
-        keyword="adaptive",
         spoils=("bootstrap", "split rows"),
     ),
     term("effect in time", "t:x", chance=0.1, slots=("x",)),
@@ -397,6 +396,7 @@ TIME_TERMS = {
     "piecewise baseline",
     "smooth baseline",
     "default knots",
+    "adaptive baseline",
     "effect in time",
     "tensor with time",
 }

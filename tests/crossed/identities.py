@@ -93,9 +93,9 @@ def standardized_ratio(study, rng):
     frailty = draw_one(study.frailties, rng)
     arguments = {"times": study.times, "frailty": frailty, **curve.selector}
     exposed = study.new.assign(z=study.new["z"] + 1)
-    ratio = study.results.get_standardized(
-        exposed, reference=study.new, which=f"{curve.which}_ratio", **arguments
-    )
+    # The ratio of two mortality ratios goes by the name of a hazard ratio.
+    which = "hazard_ratio" if curve.which == "ratio" else f"{curve.which}_ratio"
+    ratio = study.results.get_standardized(exposed, reference=study.new, which=which, **arguments)
     exposed_curves = study.results.predict(exposed, which=curve.which, **arguments)
     numerator = exposed_curves.reshape(len(exposed), -1).mean(axis=0)
     denominator = study.predict(curve, frailty=frailty).mean(axis=0)

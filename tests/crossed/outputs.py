@@ -266,7 +266,7 @@ def saved_model(study, rng):
     """A saved model prints and predicts the same."""
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         if study.variant.step_baseline:
-            warnings.filterwarnings("ignore", "(?s).*times=")
+            warnings.filterwarnings("ignore", "(?s).*(times=|baseline at every event time)")
         path = Path(folder) / "model.smsurv"
         study.results.save(path, include_groups=True)
         loaded = smsurv.load(path)
