@@ -8,7 +8,8 @@ from setuptools import Extension, setup
 
 KERNELS = Path("smsurv/_ext")
 # No -march or -ffast-math: wheels must run anywhere, so vector code is chosen at run time.
-FLAGS = [] if sys.platform == "win32" else ["-O3", "-g0"]
+# Nothing traps, and saying so lets GCC vectorize a choice between two numbers. It alters no value.
+FLAGS = [] if sys.platform == "win32" else ["-O3", "-g0", "-fno-trapping-math"]
 # Cython's support for memoryviews is most of each module's C, so it is compiled once for all.
 SUPPORT = "smsurv._ext._support"
 

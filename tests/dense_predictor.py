@@ -3,17 +3,25 @@
 import numpy as np
 
 
+def expanded(features):
+    """Any kind of features as a plain array."""
+    if hasattr(features, "parts"):
+        return np.hstack([expanded(part) for part in features.parts])
+    if hasattr(features, "codes"):
+        indicators = np.eye(features.levels)[features.codes]
+        features = np.einsum("ia,ib->iab", indicators, features.inner)
+    elif hasattr(features, "left"):
+        features = np.einsum("ia,ib->iab", features.left, features.right)
+    return features.reshape(len(features), -1)
+
+
 def design_matrix(design, table, times, index):
     """The raw columns of the rows `index`, each at its time."""
     rows = design.rows(table.take(index))
     basis = design.time.values(times, rows.covariates)
     blocks = []
     for group, features in zip(design.groups, rows.features, strict=True):
-        if hasattr(features, "codes"):
-            features = np.eye(features.width)[features.codes] * features.values[:, None]
-        elif hasattr(features, "left"):
-            features = np.einsum("ia,ib->iab", features.left, features.right)
-        features = features.reshape(len(index), -1)
+        features = expanded(features)
         blocks.append(np.einsum("ia,ic->iac", basis[:, group.functions], features))
     return np.hstack([block.reshape(len(index), -1) for block in blocks])
 

@@ -1,1 +1,1 @@
-cdef bint vector
+cdef int vector

@@ -1,13 +1,16 @@
-"""The choice between the kernels' vector and portable loops, made at run time."""
+"""The choice among the kernels' vector and portable loops, made at run time."""
 
 cdef extern from "simd.h":
-    bint has_avx2()
+    int widest_instructions()
 
-vector = has_avx2()
+# In the order of their codes in simd.h.
+_NAMES = ("portable", "avx2", "avx512")
+
+vector = widest_instructions()
 
 
-def use_vector_code(bint wanted):
-    """Choose between the AVX2 and the portable loops; return whether AVX2 is now in use."""
+def use_instructions(str widest):
+    """Use nothing wider than "portable", "avx2" or "avx512", and return the name of what is used."""
     global vector
-    vector = wanted and has_avx2()
-    return vector
+    vector = min(_NAMES.index(widest), widest_instructions())
+    return _NAMES[vector]

@@ -7,7 +7,7 @@ from smsurv._ext.dispatch cimport vector
 import numpy as np
 
 cdef extern from "simd.h" nogil:
-    void exp_array(bint vector, double *x, Py_ssize_t n)
+    void exp_array(int vector, double *x, Py_ssize_t n)
 
 
 cdef inline double lambert(double y) noexcept nogil:

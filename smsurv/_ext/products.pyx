@@ -16,18 +16,28 @@ cdef extern from "skinny.h" nogil:
         const double *b
         double *c
         Py_ssize_t rows, columns, depth, a_row, a_step, b_step, c_row
+        bint add
 
-    void add_product_avx2(const Product *product)
-    void fill_pairs_avx2(
-        const double *left, Py_ssize_t n_left, const double *right, Py_ssize_t n_right,
-        double weight, double *out,
-    )
+    ctypedef struct Rows:
+        const double *first
+        Py_ssize_t width, step
+
+    ctypedef struct Pairs:
+        Rows left, right
+        const double *weights
+        const Py_ssize_t *index
+        double *out
+        Py_ssize_t rows, out_row
+        bint symmetric
+
+    void skinny_product(int vector, const Product *product)
+    void put_pairs(int vector, Pairs pairs)
 
 cdef enum:
     TILE_SIZE = 12000  # doubles: well inside a second-level cache
     SKINNY = 48  # from this size on all sides, BLAS is the faster
     MIN_TILE_ROWS = 48  # fewer rows would not repay a call to the product
-    SPILL = 3  # the vector code writes four doubles at a time, so up to three too many
+    LINE = 8  # doubles in a line of the cache
 
 
 cdef require(bint fits):
@@ -35,8 +45,15 @@ cdef require(bint fits):
         raise ValueError("The shapes of the arrays do not fit together.")
 
 
+cdef require_within(const Py_ssize_t[::1] index, Py_ssize_t size):
+    cdef Py_ssize_t i
+    for i in range(index.shape[0]):
+        if not 0 <= index[i] < size:
+            raise IndexError("A row's place is out of range.")
+
+
 cdef void multiply(Product product) noexcept nogil:
-    """``c += a @ b``, where a is stored by rows or by columns."""
+    """``c = a @ b`` or ``c += a @ b``, where a is stored by rows or by columns."""
     # The names are BLAS's. It stores by columns, so it is asked for the transposed product.
     cdef int m = product.columns
     cdef int n = product.rows
@@ -44,43 +61,51 @@ cdef void multiply(Product product) noexcept nogil:
     cdef int ldb = product.b_step
     cdef int ldc = product.c_row
     cdef bint by_rows = product.a_step == 1 and product.a_row >= k
-    cdef int lda = product.a_row if by_rows else product.a_step
-    cdef double one = 1
-    if m == 0 or n == 0 or k == 0:
+    cdef int lda = max(product.a_row if by_rows else product.a_step, 1)
+    cdef double alpha = 1
+    cdef double beta = 1 if product.add else 0
+    if m == 0 or n == 0:
         return
-    if vector and min(m, n) < SKINNY or vector and k < SKINNY:
-        add_product_avx2(&product)
+    if vector and min(m, n, k) < SKINNY:
+        skinny_product(vector, &product)
     else:
         dgemm(
-            "N", "N" if by_rows else "T", &m, &n, &k, &one,
-            <double *> product.b, &ldb, <double *> product.a, &lda, &one, product.c, &ldc,
+            "N", "N" if by_rows else "T", &m, &n, &k, &alpha,
+            <double *> product.b, &ldb, <double *> product.a, &lda, &beta, product.c, &ldc,
         )
 
 
-cdef inline Py_ssize_t pair_count(Py_ssize_t left, Py_ssize_t right, bint symmetric) noexcept:
+cdef inline Py_ssize_t pair_count(Py_ssize_t left, Py_ssize_t right, bint symmetric) except -1:
     """The number of columns of pairs, for factors of `left` and `right` columns."""
+    require(left == right or not symmetric)
     return left * (left + 1) // 2 if symmetric else left * right
 
 
-cdef inline void fill_pairs(
-    const double *left, Py_ssize_t n_left, const double *right, Py_ssize_t n_right,
-    double weight, bint symmetric, double *out,
-) noexcept nogil:
-    """Write one row of pairs times `weight`, and perhaps `SPILL` numbers past its end."""
-    cdef Py_ssize_t a, b, skip
-    cdef double scaled
-    if vector and not symmetric and n_right >= 4:
-        fill_pairs_avx2(left, n_left, right, n_right, weight, out)
-        return
-    if vector and not symmetric and n_right == 1 and n_left >= 4:
-        fill_pairs_avx2(right, 1, left, n_left, weight, out)
-        return
-    for a in range(n_left):
-        scaled = weight * left[a]
-        skip = a if symmetric else 0
-        for b in range(n_right - skip):
-            out[b] = scaled * right[skip + b]
-        out += n_right - skip
+cdef inline Rows rows_from(const double[:, :] matrix, Py_ssize_t first) noexcept nogil:
+    """The rows from `first` on. The numbers within a row must be adjacent."""
+    return Rows(&matrix[first, 0], matrix.shape[1], matrix.strides[0] // <Py_ssize_t> sizeof(double))
+
+
+cdef const double[:, :] with_adjacent_columns(const double[:, :] matrix):
+    """The matrix, or a copy if the numbers within its rows are not adjacent."""
+    if matrix.shape[0] and matrix.shape[1] > 1 and matrix.strides[1] != sizeof(double):
+        return np.ascontiguousarray(matrix)
+    return matrix
+
+
+cdef class Tile:
+    """Room for some rows of pairs, each of which starts on a line of the cache."""
+
+    cdef double[::1] memory
+    cdef double *first
+    cdef Py_ssize_t rows, step
+
+    def __cinit__(self, Py_ssize_t n_pairs, Py_ssize_t width):
+        self.step = n_pairs if n_pairs < LINE else (n_pairs + LINE - 1) // LINE * LINE
+        self.rows = max(MIN_TILE_ROWS, TILE_SIZE // (self.step + width + 1))
+        self.memory = np.empty(self.rows * self.step + LINE)
+        cdef size_t past_line = <size_t> &self.memory[0] // sizeof(double) % LINE
+        self.first = &self.memory[LINE - past_line]
 
 
 def pair_rows(const double[:, :] left, const double[:, :] right, bint symmetric=False):
@@ -100,29 +125,86 @@ def pair_rows(const double[:, :] left, const double[:, :] right, bint symmetric=
     ndarray of shape (nobs, n_pairs)
     """
     cdef Py_ssize_t nobs = left.shape[0]
-    cdef Py_ssize_t i
     cdef Py_ssize_t n_pairs = pair_count(left.shape[1], right.shape[1], symmetric)
-    cdef bint left_strided = left.shape[1] > 1 and left.strides[1] != 8
-    cdef bint right_strided = right.shape[1] > 1 and right.strides[1] != 8
-    if nobs and (left_strided or right_strided):
-        return pair_rows(np.ascontiguousarray(left), np.ascontiguousarray(right), symmetric)
-    require(right.shape[0] == nobs and (not symmetric or left.shape[1] == right.shape[1]))
-    result = np.empty(nobs * n_pairs + SPILL)
-    cdef double[::1] out = result
+    require(right.shape[0] == nobs)
+    left = with_adjacent_columns(left)
+    right = with_adjacent_columns(right)
+    result = np.empty((nobs, n_pairs))
+    cdef double[:, ::1] out = result
     with nogil:
-        for i in range(nobs):
-            fill_pairs(
-                &left[i, 0], left.shape[1], &right[i, 0], right.shape[1], 1, symmetric,
-                &out[i * n_pairs],
-            )
-    return result[: nobs * n_pairs].reshape(nobs, n_pairs)
+        put_pairs(vector, Pairs(
+            rows_from(left, 0), rows_from(right, 0), NULL, NULL, &out[0, 0],
+            nobs, n_pairs, symmetric,
+        ))
+    return result
+
+
+def add_pair_rows(
+    double[:, ::1] out,
+    const Py_ssize_t[::1] index,
+    const double[::1] weights,
+    const double[:, :] left,
+    const double[:, :] right,
+    bint symmetric=False,
+):
+    """Do ``numpy.add.at(out, index, weights[:, None] * pairs(left, right))``.
+
+    Parameters
+    ----------
+    out : ndarray of shape (n_groups, n_pairs)
+    index : ndarray of shape (nobs,)
+        The row of `out` that each row of pairs is added to.
+    weights : ndarray of shape (nobs,)
+    left : ndarray of shape (nobs, n_left)
+    right : ndarray of shape (nobs, n_right)
+    symmetric : bool
+        Whether to keep only the upper triangle of the pairs.
+    """
+    cdef Py_ssize_t nobs = index.shape[0]
+    require(weights.shape[0] == left.shape[0] == right.shape[0] == nobs)
+    require(out.shape[1] == pair_count(left.shape[1], right.shape[1], symmetric))
+    require_within(index, out.shape[0])
+    left = with_adjacent_columns(left)
+    right = with_adjacent_columns(right)
+    with nogil:
+        put_pairs(vector, Pairs(
+            rows_from(left, 0), rows_from(right, 0), &weights[0], &index[0], &out[0, 0],
+            nobs, out.shape[1], symmetric,
+        ))
+
+
+def add_rows(
+    double[:, ::1] out,
+    const Py_ssize_t[::1] index,
+    const double[::1] weights,
+    const double[:, ::1] values,
+):
+    """Do ``numpy.add.at(out, index, weights[:, None] * values)``.
+
+    Parameters
+    ----------
+    out : ndarray of shape (n_groups, width)
+    index : ndarray of shape (nobs,)
+        The row of `out` that each row of `values` is added to.
+    weights : ndarray of shape (nobs,)
+    values : ndarray of shape (nobs, width)
+    """
+    cdef Py_ssize_t nobs = index.shape[0]
+    cdef Py_ssize_t width = values.shape[1]
+    require(weights.shape[0] == values.shape[0] == nobs and out.shape[1] == width)
+    require_within(index, out.shape[0])
+    with nogil:
+        put_pairs(vector, Pairs(
+            Rows(&weights[0], 1, 1), Rows(&values[0, 0], width, width), NULL, &index[0],
+            &out[0, 0], nobs, width, False,
+        ))
 
 
 def pair_sums(
-    const double[:, ::1] values,
+    const double[:, :] values,
     const double[::1] weights,
-    const double[:, ::1] left,
-    const double[:, ::1] right,
+    const double[:, :] left,
+    const double[:, :] right,
     bint symmetric,
 ):
     """Return ``values.T @ (weights[:, None] * pairs(left, right))``.
@@ -142,33 +224,39 @@ def pair_sums(
     """
     cdef Py_ssize_t n_pairs = pair_count(left.shape[1], right.shape[1], symmetric)
     cdef Py_ssize_t width = values.shape[1]
-    cdef Py_ssize_t tile_rows = max(MIN_TILE_ROWS, TILE_SIZE // (n_pairs + width))
-    cdef Py_ssize_t begin = 0
     cdef Py_ssize_t nobs = values.shape[0]
-    cdef Py_ssize_t i, rows
+    cdef Py_ssize_t begin = 0
+    cdef Py_ssize_t rows
+    cdef Rows dense
+    cdef Tile tile = Tile(n_pairs, width)
     # The longer side lies along the vectors.
-    cdef bint flipped = n_pairs < 8 and n_pairs < width
+    cdef bint flipped = n_pairs < LINE and n_pairs < width
     require(weights.shape[0] == left.shape[0] == right.shape[0] == nobs)
+    # BLAS cannot take rows that overlap or run backwards.
+    if nobs and values.strides[0] < width * <Py_ssize_t> sizeof(double):
+        values = np.array(values, order="C")
+    values = with_adjacent_columns(values)
+    left = with_adjacent_columns(left)
+    right = with_adjacent_columns(right)
     result = np.zeros((n_pairs, width) if flipped else (width, n_pairs))
     cdef double[:, ::1] out = result
-    cdef double[::1] tile = np.empty(tile_rows * n_pairs + SPILL)
     with nogil:
         while begin < nobs:
-            rows = min(tile_rows, nobs - begin)
-            for i in range(rows):
-                fill_pairs(
-                    &left[begin + i, 0], left.shape[1], &right[begin + i, 0], right.shape[1],
-                    weights[begin + i], symmetric, &tile[i * n_pairs],
-                )
+            rows = min(tile.rows, nobs - begin)
+            put_pairs(vector, Pairs(
+                rows_from(left, begin), rows_from(right, begin), &weights[begin], NULL,
+                tile.first, rows, tile.step, symmetric,
+            ))
+            dense = rows_from(values, begin)
             if flipped:
                 multiply(Product(
-                    &tile[0], &values[begin, 0], &out[0, 0],
-                    n_pairs, width, rows, 1, n_pairs, width, width,
+                    tile.first, dense.first, &out[0, 0],
+                    n_pairs, width, rows, 1, tile.step, dense.step, width, True,
                 ))
             else:
                 multiply(Product(
-                    &values[begin, 0], &tile[0], &out[0, 0],
-                    width, n_pairs, rows, 1, width, n_pairs, n_pairs,
+                    dense.first, tile.first, &out[0, 0],
+                    width, n_pairs, rows, 1, dense.step, tile.step, n_pairs, True,
                 ))
             begin += rows
     return result.T if flipped else result
@@ -177,8 +265,8 @@ def pair_sums(
 def add_pair_products(
     double[:, ::1] out,
     Py_ssize_t first,
-    const double[:, ::1] left,
-    const double[:, ::1] right,
+    const double[:, :] left,
+    const double[:, :] right,
     bint symmetric,
     const double[:, ::1] coefficients,
 ):
@@ -197,26 +285,41 @@ def add_pair_products(
     """
     cdef Py_ssize_t n_pairs = coefficients.shape[0]
     cdef Py_ssize_t width = coefficients.shape[1]
-    cdef Py_ssize_t tile_rows = max(MIN_TILE_ROWS, TILE_SIZE // (n_pairs + width))
-    cdef Py_ssize_t i, rows
-    cdef Py_ssize_t begin = 0
     cdef Py_ssize_t nobs = left.shape[0]
-    cdef double[::1] tile = np.empty(tile_rows * n_pairs + SPILL)
+    cdef Py_ssize_t begin = 0
+    cdef Py_ssize_t rows
+    cdef Tile tile = Tile(n_pairs, width)
     require(n_pairs == pair_count(left.shape[1], right.shape[1], symmetric))
     require(out.shape[0] == right.shape[0] == nobs and 0 <= first <= out.shape[1] - width)
+    left = with_adjacent_columns(left)
+    right = with_adjacent_columns(right)
     with nogil:
         while begin < nobs:
-            rows = min(tile_rows, nobs - begin)
-            for i in range(rows):
-                fill_pairs(
-                    &left[begin + i, 0], left.shape[1], &right[begin + i, 0], right.shape[1],
-                    1, symmetric, &tile[i * n_pairs],
-                )
+            rows = min(tile.rows, nobs - begin)
+            put_pairs(vector, Pairs(
+                rows_from(left, begin), rows_from(right, begin), NULL, NULL,
+                tile.first, rows, tile.step, symmetric,
+            ))
             multiply(Product(
-                &tile[0], &coefficients[0, 0], &out[begin, first],
-                rows, width, n_pairs, n_pairs, 1, width, out.shape[1],
+                tile.first, &coefficients[0, 0], &out[begin, first],
+                rows, width, n_pairs, tile.step, 1, width, out.shape[1], True,
             ))
             begin += rows
+
+
+def matrix_product(const double[:, ::1] left, const double[:, ::1] right):
+    """Return ``left @ right``, for shapes (nobs, depth) and (depth, width)."""
+    cdef Py_ssize_t depth = left.shape[1]
+    cdef Py_ssize_t width = right.shape[1]
+    require(right.shape[0] == depth)
+    result = np.empty((left.shape[0], width))
+    cdef double[:, ::1] out = result
+    with nogil:
+        multiply(Product(
+            &left[0, 0], &right[0, 0], &out[0, 0],
+            left.shape[0], width, depth, depth, 1, width, width, False,
+        ))
+    return result
 
 
 def add_product(
@@ -239,38 +342,66 @@ def add_product(
     with nogil:
         multiply(Product(
             &left[0, 0], &right[0, 0], &out[0, first],
-            left.shape[0], width, depth, depth, 1, width, out.shape[1],
+            left.shape[0], width, depth, depth, 1, width, out.shape[1], True,
         ))
 
 
-def add_rows(
+def add_indexed_products(
     double[:, ::1] out,
+    Py_ssize_t first,
+    const double[:, ::1] left,
+    const double[:, :, ::1] matrices,
     const Py_ssize_t[::1] index,
-    const double[::1] weights,
-    const double[:, ::1] values,
 ):
-    """Do ``numpy.add.at(out, index, weights[:, None] * values)``.
+    """Do ``out[i, first:first + width] += left[i] @ matrices[index[i]]`` for each row i.
 
     Parameters
     ----------
-    out : ndarray of shape (n_groups, width)
+    out : ndarray of shape (nobs, n_columns)
+    first : int
+        The first column of `out` to add to.
+    left : ndarray of shape (nobs, depth)
+    matrices : ndarray of shape (n_matrices, depth, width)
     index : ndarray of shape (nobs,)
-        The row of `out` that each row of `values` is added to.
-    weights : ndarray of shape (nobs,)
-    values : ndarray of shape (nobs, width)
     """
-    cdef Py_ssize_t width = values.shape[1]
-    cdef Py_ssize_t i, j
-    cdef double weight
+    cdef Py_ssize_t nobs = left.shape[0]
+    cdef Py_ssize_t depth = left.shape[1]
+    cdef Py_ssize_t width = matrices.shape[2]
+    cdef Py_ssize_t i, j, k
+    cdef double scale
     cdef double *target
     cdef const double *source
-    require(weights.shape[0] == values.shape[0] == index.shape[0] and out.shape[1] == width)
+    require(matrices.shape[1] == depth and out.shape[0] == index.shape[0] == nobs)
+    require(0 <= first <= out.shape[1] - width)
+    require_within(index, matrices.shape[0])
+    with nogil:
+        for i in range(nobs):
+            target = &out[i, first]
+            source = &matrices[index[i], 0, 0]
+            if vector:
+                multiply(Product(&left[i, 0], source, target, 1, width, depth, 0, 1, width, 0, True))
+                continue
+            # One row would not repay a call to BLAS.
+            for k in range(depth):
+                scale = left[i, k]
+                for j in range(width):
+                    target[j] += scale * source[k * width + j]
+
+
+def row_dots(
+    const double[:, :] left, const double[:, ::1] right, const Py_ssize_t[::1] index
+):
+    """Return ``(left * right[index]).sum(axis=1)``, for shapes (k, width), (nobs, width), (k,)."""
+    cdef Py_ssize_t i, j
+    cdef double total
+    require(left.shape[0] == index.shape[0] and left.shape[1] == right.shape[1])
+    require_within(index, right.shape[0])
+    result = np.empty(index.shape[0])
+    cdef double[::1] out = result
     with nogil:
         for i in range(index.shape[0]):
-            if not 0 <= index[i] < out.shape[0]:
-                raise IndexError("A row's place is out of range.")
-            target = &out[index[i], 0]
-            source = &values[i, 0]
-            weight = weights[i]
-            for j in range(width):
-                target[j] += weight * source[j]
+            total = 0
+            for j in range(left.shape[1]):
+                total += left[i, j] * right[index[i], j]
+            out[i] = total
+    return result

@@ -20,13 +20,13 @@ cdef extern from "moments.h" nogil:
         double *out
         double middle, half, scale
 
-    void exp_array(bint vector, double *x, Py_ssize_t n)
+    void exp_array(int vector, double *x, Py_ssize_t n)
     void cubic_moments(
-        bint vector, const Piece *pieces, Py_ssize_t size, Py_ssize_t m, const double *nodes,
+        int vector, const Piece *pieces, Py_ssize_t size, Py_ssize_t m, const double *nodes,
         const double *weights, Py_ssize_t n, int count, double *work,
     )
     void rescaled_moments(
-        bint vector, const double *shared, Py_ssize_t panels, double ratio, const double *tilt,
+        int vector, const double *shared, Py_ssize_t panels, double ratio, const double *tilt,
         int count, double *out,
     )
 

@@ -1,88 +1,132 @@
 /* Products in which one side of a matrix is a dozen or so. BLAS would spend more time copying
- * them into its own layout than multiplying. Without AVX2 the caller uses BLAS. */
+ * them into its own layout than multiplying. Without AVX2 the caller uses BLAS.
+ *
+ * The vector loops are written once, in skinny_loops.h, and compiled for each width of vector. */
 #ifndef SMSURV_SKINNY_H
 #define SMSURV_SKINNY_H
 
 #include "simd.h"
 
-/* c[i, j] += sum over k of a[i * a_row + k * a_step] * b[k, j], for c of `rows` by `columns`. */
+/* c[i, j] = sum over k of a[i * a_row + k * a_step] * b[k, j], for c of `rows` by `columns`.
+ * If `add`, that is added to c. */
 typedef struct {
     const double *a, *b;
     double *c;
     ptrdiff_t rows, columns, depth, a_row, a_step, b_step, c_row;
+    int add;
 } Product;
 
+/* Some rows of a matrix, `step` apart. */
+typedef struct {
+    const double *first;
+    ptrdiff_t width, step;
+} Rows;
+
+/* out[i] = weights[i] * kron(left[i], right[i]), or its upper triangle if `symmetric`. Without
+ * weights they are one. With an index, that is added to out[index[i]] instead. */
+typedef struct {
+    Rows left, right;
+    const double *weights;
+    const ptrdiff_t *index;
+    double *out;
+    ptrdiff_t rows, out_row;
+    int symmetric;
+} Pairs;
+
 #ifdef SMSURV_AVX2
-SMSURV_AVX2 static inline __m256i first_lanes(ptrdiff_t count) {
-    return _mm256_cmpgt_epi64(_mm256_set1_epi64x(count), _mm256_setr_epi64x(0, 1, 2, 3));
+/* The first `count` numbers at x, from one to four, followed by zeros. */
+SMSURV_AVX2 INLINED __m256d load_first_avx2(const double *x, ptrdiff_t count) {
+    __m256i lanes = _mm256_cmpgt_epi64(_mm256_set1_epi64x(count), _mm256_setr_epi64x(0, 1, 2, 3));
+    return _mm256_maskload_pd(x, lanes);
 }
 
-/* A block of c held in registers. `height` and `vectors` are constants where this is inlined. */
-SMSURV_AVX2 __attribute__((always_inline)) static inline void product_block(
-    const Product *p, ptrdiff_t i, ptrdiff_t j, int height, int vectors, int partial) {
-    const double *a = p->a + i * p->a_row, *b = p->b + j;
-    const ptrdiff_t a_row = p->a_row, a_step = p->a_step, b_step = p->b_step;
-    const __m256i last = first_lanes(p->columns - j - 4 * (vectors - 1));
-    __m256d sum[4][3], x[3];
-    for (int r = 0; r < height; r++)
-        for (int v = 0; v < vectors; v++) sum[r][v] = _mm256_setzero_pd();
-    for (ptrdiff_t k = p->depth; k > 0; k--, a += a_step, b += b_step) {
-        for (int v = 0; v < vectors; v++)
-            x[v] = partial && v == vectors - 1 ? _mm256_maskload_pd(b + 4 * v, last) : LOAD(b + 4 * v);
-        for (int r = 0; r < height; r++)
-            for (int v = 0; v < vectors; v++) sum[r][v] = FMA(SPLAT(a[r * a_row]), x[v], sum[r][v]);
+/* AVX2 has a masked store too, but some processors take twenty cycles over it. */
+SMSURV_AVX2 INLINED void store_first_avx2(double *x, ptrdiff_t count, __m256d values) {
+    if (count == 4) {
+        STORE(x, values);
+        return;
     }
-    for (int r = 0; r < height; r++)
-        for (int v = 0; v < vectors; v++) {
-            double *c = p->c + (i + r) * p->c_row + j + 4 * v;
-            if (partial && v == vectors - 1) {
-                double lanes[4];
-                STORE(lanes, sum[r][v]);
-                for (int lane = 0; lane < 4; lane++)
-                    if (j + 4 * v + lane < p->columns) c[lane] += lanes[lane];
-            } else {
-                STORE(c, LOAD(c) + sum[r][v]);
-            }
-        }
+    x[0] = values[0];
+    if (count > 1) x[1] = values[1];
+    if (count > 2) x[2] = values[2];
 }
 
-SMSURV_AVX2 __attribute__((always_inline)) static inline void product_strip(
-    const Product *p, ptrdiff_t i, int height) {
-    ptrdiff_t j = 0;
-    for (; j + 12 <= p->columns; j += 12) product_block(p, i, j, height, 3, 0);
-    if (p->columns - j > 8) product_block(p, i, j, height, 3, 1);
-    else if (p->columns - j > 4) product_block(p, i, j, height, 2, 1);
-    else if (p->columns > j) product_block(p, i, j, height, 1, 1);
+SMSURV_AVX512 INLINED __m512d load_first_avx512(const double *x, ptrdiff_t count) {
+    return _mm512_maskz_loadu_pd(first_lanes8(count), x);
 }
 
-SMSURV_AVX2 static void add_product_avx2(const Product *p) {
-    ptrdiff_t i = 0;
-    for (; i + 4 <= p->rows; i += 4) product_strip(p, i, 4);
-    if (p->rows - i == 3) product_strip(p, i, 3);
-    else if (p->rows - i == 2) product_strip(p, i, 2);
-    else if (p->rows > i) product_strip(p, i, 1);
+SMSURV_AVX512 INLINED void store_first_avx512(double *x, ptrdiff_t count, __m512d values) {
+    _mm512_mask_storeu_pd(x, first_lanes8(count), values);
 }
 
-/* Whole vectors are stored, so up to three numbers past the end of out are overwritten. */
-SMSURV_AVX2 static void fill_pairs_avx2(
-    const double *left, ptrdiff_t n_left, const double *right, ptrdiff_t n_right, double weight,
-    double *out) {
-    ptrdiff_t j = 0;
-    if (n_right % 4) {
-        __m256d x = _mm256_maskload_pd(right + n_right / 4 * 4, first_lanes(n_right % 4));
-        for (ptrdiff_t a = 0; a < n_left; a++)
-            STORE(out + a * n_right + n_right / 4 * 4, x * SPLAT(weight) * SPLAT(left[a]));
-    }
-    for (; j + 4 <= n_right; j += 4) {
-        __m256d x = LOAD(right + j) * SPLAT(weight);
-        for (ptrdiff_t a = 0; a < n_left; a++) STORE(out + a * n_right + j, x * SPLAT(left[a]));
-    }
-}
-#else
-static inline void add_product_avx2(const Product *p) { (void)p; }
-static inline void fill_pairs_avx2(
-    const double *left, ptrdiff_t n_left, const double *right, ptrdiff_t n_right, double weight,
-    double *out) {}
+/* A block of the product takes 12 of the 16 registers. */
+#define TARGET SMSURV_AVX2
+#define NAMED(name) name##_avx2
+#define VECTOR __m256d
+#define UNALIGNED __m256d_u
+#define LANES 4
+#define BLOCK_HEIGHT 4
+#define BLOCK_VECTORS 3
+#include "skinny_loops.h"
+
+/* A block takes 24 of the 32 registers. */
+#define TARGET SMSURV_AVX512
+#define NAMED(name) name##_avx512
+#define VECTOR __m512d
+#define UNALIGNED __m512d_u
+#define LANES 8
+#define BLOCK_HEIGHT 6
+#define BLOCK_VECTORS 4
+#include "skinny_loops.h"
 #endif
+
+/* Only for a `vector` other than PORTABLE. */
+static inline void skinny_product(int vector, const Product *p) {
+#ifdef SMSURV_AVX2
+    if (vector == AVX512) product_avx512(p);
+    else product_avx2(p);
+#endif
+}
+
+static void put_pairs_portable(const Pairs *p) {
+    for (ptrdiff_t i = 0; i < p->rows; i++) {
+        const double *left = p->left.first + i * p->left.step;
+        const double *right = p->right.first + i * p->right.step;
+        double *out = p->out + (p->index ? p->index[i] : i) * p->out_row;
+        double weight = p->weights ? p->weights[i] : 1;
+        ptrdiff_t length = p->right.width;
+        for (ptrdiff_t a = 0; a < p->left.width; a++) {
+            double scale = weight * left[a];
+            if (p->index)
+                for (ptrdiff_t b = 0; b < length; b++) out[b] += scale * right[b];
+            else
+                for (ptrdiff_t b = 0; b < length; b++) out[b] = scale * right[b];
+            out += length;
+            right += p->symmetric;
+            length -= p->symmetric;
+        }
+    }
+}
+
+static inline void put_pairs(int vector, Pairs p) {
+    if (p.right.width == 1) {
+        /* The pairs are the same either way, and the right factor lies along the vectors. */
+        Rows single = p.right;
+        p.right = p.left;
+        p.left = single;
+    }
+    if (p.right.width == 0) return;
+#ifdef SMSURV_AVX2
+    if (vector == AVX512) {
+        put_pairs_avx512(&p);
+        return;
+    }
+    if (vector == AVX2) {
+        put_pairs_avx2(&p);
+        return;
+    }
+#endif
+    put_pairs_portable(&p);
+}
 
 #endif

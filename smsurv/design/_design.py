@@ -7,6 +7,7 @@ its features, which are free of time. A `Design` holds the recipes for both, and
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby
 
 import numpy as np
 import pandas as pd
@@ -15,10 +16,10 @@ from smsurv._saved import saved
 from smsurv._table import Table
 from smsurv._types import Floats, Ints
 from smsurv.design._coverage import Coverage
-from smsurv.design._factors import Evaluator, Factor, Margin, level_codes, product_width
+from smsurv.design._factors import Coded, Evaluator, Factor, Margin, level_codes, product_width
 from smsurv.design._kinks import Kink
 from smsurv.formula._expression import Expression
-from smsurv.hazard._features import Features, Indicators, Kronecker
+from smsurv.hazard._features import ByLevel, Features, Indicators, Kronecker, SideBySide
 from smsurv.hazard._predictor import LogLinearPredictor, MSplinePredictor, Predictor
 from smsurv.hazard._rows import FactoredDesign, Group, Outer
 from smsurv.smooth._splines import MSpline
@@ -30,6 +31,8 @@ Product = tuple[Factor, ...]
 _FEW_COLUMNS = 48
 # A product of features is kept as two factors if each of its factors is at least this wide.
 _MIN_KRONECKER_WIDTH = 3
+# With fewer levels, multiplying out the zeros of a factor's indicators is as fast as skipping them.
+_MIN_SPARSE_LEVELS = 8
 
 
 def _columns(expressions: Sequence[Expression]) -> list[str]:
@@ -79,6 +82,24 @@ class TimeBasis:
         return np.hstack(crossings)
 
 
+def _dense_features(products: Sequence[Product], shift: Floats, rows: Evaluator) -> Floats:
+    """The columns of some products, less their shifts."""
+    blocks = [rows.product(product) for product in products]
+    features = blocks[0] if len(blocks) == 1 else np.hstack(blocks)
+    return features - shift if shift.any() else features
+
+
+def _by_level(product: Product, rows: Evaluator) -> ByLevel:
+    """The columns of a product whose first factor is one-hot, without their zeros."""
+    factor = product[0]
+    assert isinstance(factor, Coded)
+    codes = factor.codes(rows.table, None) if rows.size else np.zeros(0, dtype=np.intp)
+    # A reference level has no column, so it takes the first, with a value of zero.
+    columns = np.abs(factor.coding).argmax(axis=1)[codes]
+    inner = rows.product(product[1:]) * factor.coding.sum(axis=1)[codes, None]
+    return ByLevel(columns, inner, factor.width)
+
+
 @saved("dense_group", "time products shift")
 @dataclass(frozen=True, eq=False)
 class DenseGroup:
@@ -98,16 +119,37 @@ class DenseGroup:
         if len(self.products) > 1 or self.shift.any():
             return False
         factors = self.products[0]
-        return len(factors) > 1 and all(factor.width >= _MIN_KRONECKER_WIDTH for factor in factors)
+        if len(factors) < 2 or self._is_sparse(factors):
+            return False
+        return all(factor.width >= _MIN_KRONECKER_WIDTH for factor in factors)
+
+    def _is_sparse(self, product: Product) -> bool:
+        """Whether a product starts with the indicators of so many levels that it is mostly zero."""
+        if not product or not isinstance(product[0], Coded) or not product[0].is_one_hot:
+            return False
+        start = sum(
+            product_width(earlier) for earlier in self.products[: self.products.index(product)]
+        )
+        if self.shift[start : start + product_width(product)].any():
+            return False
+        return product[0].width >= _MIN_SPARSE_LEVELS
 
     def features(self, rows: Evaluator, random: bool) -> Features:
         """The features of some rows, of shape (rows, width)."""
         if self._is_kronecker:
             factors = self.products[0]
             return Kronecker(rows.product(factors[:-1]), rows.factor(factors[-1]))
-        blocks = [rows.product(product) for product in self.products]
-        features = blocks[0] if len(blocks) == 1 else np.hstack(blocks)
-        return features - self.shift if self.shift.any() else features
+        parts: list[Features] = []
+        start = 0
+        for is_sparse, neighbours in groupby(self.products, self._is_sparse):
+            products = list(neighbours)
+            stop = start + sum(product_width(product) for product in products)
+            if is_sparse:
+                parts += [_by_level(product, rows) for product in products]
+            else:
+                parts.append(_dense_features(products, self.shift[start:stop], rows))
+            start = stop
+        return parts[0] if len(parts) == 1 else SideBySide(parts)
 
 
 @saved("random_group", "time group levels slope wide")

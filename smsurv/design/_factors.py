@@ -106,9 +106,17 @@ class Coded:
     def key(self) -> Hashable:
         return self.expression.key, self.coding.shape, self.coding.tobytes()
 
+    @property
+    def is_one_hot(self) -> bool:
+        """Whether no level has more than one column that is not zero."""
+        return bool(np.all(np.count_nonzero(self.coding, axis=1) <= 1))
+
+    def codes(self, table: Table | None, times: Floats | None) -> Ints:
+        """Each row's place among the levels."""
+        return level_codes(self.expression, self.expression.evaluate(table, times), self.levels)
+
     def evaluate(self, table: Table | None, times: Floats | None) -> Floats:
-        values = self.expression.evaluate(table, times)
-        return self.coding.take(level_codes(self.expression, values, self.levels), axis=0)
+        return self.coding.take(self.codes(table, times), axis=0)
 
 
 @saved("margin", "expression spline")

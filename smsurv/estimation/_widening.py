@@ -13,7 +13,7 @@ from smsurv.design._factors import Evaluator, Numeric
 from smsurv.design._kinks import Kink
 from smsurv.estimation._problem import Problem
 from smsurv.formula._expression import TIME, Expression
-from smsurv.hazard._features import Features
+from smsurv.hazard._features import Features, dense
 from smsurv.hazard._rows import FactoredDesign
 
 
@@ -45,7 +45,7 @@ class _AddedGroup(DenseGroup):
     columns: Floats
 
     def combined(self, time_free_features: Features) -> Floats:
-        combinations = time_free_features @ self.columns
+        combinations = dense(time_free_features) @ self.columns
         return np.column_stack([np.ones(len(combinations)), combinations])
 
     def features(self, rows: Evaluator, random: bool) -> Features:

@@ -1,33 +1,64 @@
-"""Covariate features of some rows, dense, one-hot or tensor, behind the same few products.
+"""Covariate features of some rows, dense, sparse or tensor, behind the same few products.
 
-A matrix of features has one row per row of the data. It is an array, or else `Indicators` or
-`Kronecker`, which are never expanded where a product can do without. Each product is defined by
-the NumPy expression that it equals.
+A matrix of features has one row per row of the data. It is an array, or else one of the classes
+below, which are never expanded where a product can do without. Each product is defined by the
+NumPy expression that it equals.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
-from smsurv._ext.products import add_pair_products, add_product, add_rows, pair_rows, pair_sums
+from smsurv._ext.products import (
+    add_indexed_products,
+    add_pair_products,
+    add_pair_rows,
+    add_product,
+    add_rows,
+    matrix_product,
+    pair_rows,
+    pair_sums,
+)
 from smsurv._types import Floats, Ints
 
 contiguous = np.ascontiguousarray
 
 
 @dataclass(frozen=True, eq=False)
-class Indicators:
-    """The matrix whose row i is zero but for ``values[i]`` in column ``codes[i]``."""
+class ByLevel:
+    """The matrix with a copy of some columns per level, in which only a row's own is not zero.
+
+    Row i is ``kron(eye(levels)[codes[i]], inner[i])``.
+    """
 
     codes: Ints
-    values: Floats
-    width: int
+    inner: Floats
+    levels: int
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.codes), self.width
+        return len(self.codes), self.levels * self.inner.shape[1]
+
+    def __getitem__(self, index: Ints | slice) -> "ByLevel":
+        return ByLevel(self.codes[index], self.inner[index], self.levels)
+
+
+class Indicators(ByLevel):
+    """The matrix whose row i is zero but for ``values[i]`` in column ``codes[i]``."""
+
+    def __init__(self, codes: Ints, values: Floats, width: int) -> None:
+        super().__init__(contiguous(codes, dtype=np.intp), contiguous(values)[:, None], width)
+
+    @property
+    def values(self) -> Floats:
+        return self.inner[:, 0]
+
+    @property
+    def width(self) -> int:
+        return self.levels
 
     def __getitem__(self, index: Ints | slice) -> "Indicators":
         return Indicators(self.codes[index], self.values[index], self.width)
@@ -61,14 +92,61 @@ class Kronecker:
         return places.reshape(self.shape[1], -1)
 
 
-Features = Floats | Indicators | Kronecker
+@dataclass(frozen=True, eq=False)
+class SideBySide:
+    """The matrix ``hstack(parts)``, of which some parts are sparse."""
+
+    parts: Sequence["Features"]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.parts[0].shape[0], sum(part.shape[1] for part in self.parts)
+
+    def __getitem__(self, index: Ints | slice) -> "SideBySide":
+        return SideBySide([part[index] for part in self.parts])
 
 
-def dense(features: Floats | Kronecker) -> Floats:
+Features = Floats | ByLevel | Kronecker | SideBySide
+
+
+def _placed_parts(features: Features) -> Iterator[tuple[slice, Features]]:
+    """Each part with its columns. Features that are not side by side are their only part."""
+    start = 0
+    for part in features.parts if isinstance(features, SideBySide) else [features]:
+        stop = start + part.shape[1]
+        yield slice(start, stop), part
+        start = stop
+
+
+def _pairs_of_parts(
+    left: Features, right: Features, same: bool
+) -> Iterator[tuple[slice, Features, slice, Features]]:
+    """Each part of `left` with each of `right`; if they are the `same`, on or above the diagonal."""
+    for left_columns, left_part in _placed_parts(left):
+        for right_columns, right_part in _placed_parts(right):
+            if not same or left_columns.start <= right_columns.start:
+                yield left_columns, left_part, right_columns, right_part
+
+
+def dense(features: Features) -> Floats:
     """The features as a plain array."""
     if isinstance(features, Kronecker):
         return pair_rows(features.left, features.right)
+    if isinstance(features, SideBySide):
+        return np.hstack([dense(part) for part in features.parts])
+    if isinstance(features, ByLevel):
+        rows, inner_width = features.inner.shape
+        out = np.zeros((rows, features.levels, inner_width))
+        out[np.arange(rows), features.codes] = features.inner
+        return out.reshape(features.shape)
     return features
+
+
+def _as_levels(features: Features) -> ByLevel:
+    """The same features; unless they have levels already, as a single level."""
+    if isinstance(features, ByLevel):
+        return features
+    return ByLevel(np.zeros(features.shape[0], dtype=np.intp), dense(features), 1)
 
 
 class Triangle(NamedTuple):
@@ -118,43 +196,49 @@ def group_sums(values: Floats, codes: Ints, size: int, weights: Floats | None = 
 
 def product(left: Floats, right: Floats) -> Floats:
     """``left @ right``, where right is small."""
-    out = np.zeros((len(left), right.shape[1]))
-    add_product(out, 0, contiguous(left), contiguous(right))
-    return out
+    return matrix_product(contiguous(left), contiguous(right))
 
 
 def add_features(out: Floats, columns: slice, features: Features, coefficients: Floats) -> None:
     """``out[:, columns] += features @ coefficients``."""
     coefficients = contiguous(coefficients)
-    if isinstance(features, Indicators):
-        out[:, columns] += coefficients[features.codes] * features.values[:, None]
+    if isinstance(features, SideBySide):
+        for part_columns, part in _placed_parts(features):
+            add_features(out, columns, part, coefficients[part_columns])
+    elif isinstance(features, ByLevel):
+        by_level = coefficients.reshape(features.levels, -1, coefficients.shape[1])
+        add_indexed_products(out, columns.start, features.inner, by_level, features.codes)
     elif isinstance(features, Kronecker):
         add_pair_products(out, columns.start, features.left, features.right, False, coefficients)
     else:
         add_product(out, columns.start, features, coefficients)
 
 
-def transposed_product(values: Floats, features: Features) -> Floats:
-    """``values.T @ features``."""
-    if isinstance(features, Indicators):
-        return group_sums(values, features.codes, features.width, features.values).T
+def transposed_product(values: Floats, features: Features, weights: Floats | None = None) -> Floats:
+    """``values.T @ features``, or with weights ``values.T @ (weights[:, None] * features)``."""
+    if isinstance(features, SideBySide):
+        return np.hstack([transposed_product(values, part, weights) for part in features.parts])
+    if weights is None and isinstance(features, np.ndarray):
+        return values.T @ features
+    weights = np.ones(len(values)) if weights is None else weights
+    if isinstance(features, ByLevel):
+        sums = np.zeros((features.levels, features.inner.shape[1] * values.shape[1]))
+        add_pair_rows(sums, features.codes, weights, features.inner, values)
+        return sums.reshape(features.shape[1], values.shape[1]).T
     if isinstance(features, Kronecker):
-        ones = np.ones(len(values))
-        return pair_sums(contiguous(values), ones, features.left, features.right, False)
-    return values.T @ features
+        return pair_sums(values, weights, features.left, features.right, False)
+    return pair_sums(values, weights, np.ones((len(values), 1)), features, False)
 
 
 def kronecker_rows(values: Floats, features: Features) -> Floats:
     """The matrix whose row i is ``kron(values[i], features[i])``."""
-    if isinstance(features, Indicators):
-        out = np.zeros((len(values), values.shape[1], features.width))
-        out[np.arange(len(values)), :, features.codes] = values * features.values[:, None]
-        return out.reshape(len(values), -1)
     return pair_rows(values, dense(features))
 
 
 def _nonzeros_per_row(features: Features) -> int:
-    return 1 if isinstance(features, Indicators) else features.shape[1]
+    if isinstance(features, SideBySide):
+        return sum(_nonzeros_per_row(part) for part in features.parts)
+    return features.inner.shape[1] if isinstance(features, ByLevel) else features.shape[1]
 
 
 def pair_cost(left: Features, right: Features, same: bool) -> int:
@@ -163,6 +247,10 @@ def pair_cost(left: Features, right: Features, same: bool) -> int:
     if same:
         return count * (count + 1) // 2
     return count * _nonzeros_per_row(right)
+
+
+def _is_column(features: Features) -> TypeGuard[Floats]:
+    return isinstance(features, np.ndarray) and features.shape[1] == 1
 
 
 def triple_product(
@@ -183,31 +271,48 @@ def triple_product(
     -------
     ndarray of shape (f, c, d)
     """
-    values = contiguous(values)
     shape = (values.shape[1], left.shape[1], right.shape[1])
-    if isinstance(left, Indicators):
-        if not isinstance(right, Indicators):
-            return triple_product(values, weights, right, left, False).transpose(0, 2, 1)
-        cells = left.codes * right.width + right.codes
-        cell_weights = weights * left.values * right.values
-        sums = group_sums(values, cells, left.width * right.width, cell_weights)
-        return sums.T.reshape(shape)
-    if isinstance(right, Indicators):
-        pairs = pair_rows(values, dense(left))
-        sums = group_sums(pairs, right.codes, right.width, weights * right.values)
-        return sums.T.reshape(shape)
+    if _is_column(left):
+        return transposed_product(values, right, weights * left[:, 0]).reshape(shape)
+    if isinstance(left, SideBySide) or isinstance(right, SideBySide):
+        return _triple_product_of_parts(values, weights, left, right, same)
+    if isinstance(left, ByLevel) or isinstance(right, ByLevel):
+        return _triple_product_of_levels(values, weights, _as_levels(left), _as_levels(right))
     if same and isinstance(left, Kronecker):
         left_pairs, right_pairs = left.squares()
         return pair_sums(values, weights, left_pairs, right_pairs, False)[:, left.places()]
-    left = dense(left)
-    right = dense(right)
     if values.shape[1] == 1:
         # This is one weighted cross-product, which needs no products of pairs of features.
-        return pair_sums(left, weights, values, right, False)[None]
-    sums = pair_sums(values, weights, left, right, same)
+        return transposed_product(dense(left), right, weights * values[:, 0]).reshape(shape)
+    sums = pair_sums(values, weights, dense(left), dense(right), same)
     if same:
         return sums[:, triangle(left.shape[1]).places]
     return sums.reshape(shape)
+
+
+def _triple_product_of_parts(
+    values: Floats, weights: Floats, left: Features, right: Features, same: bool
+) -> Floats:
+    """`triple_product`, for one pair of parts at a time."""
+    out = np.empty((values.shape[1], left.shape[1], right.shape[1]))
+    for rows, left_part, columns, right_part in _pairs_of_parts(left, right, same):
+        block = triple_product(values, weights, left_part, right_part, same and rows == columns)
+        out[:, rows, columns] = block
+        if same:
+            out[:, columns, rows] = block.transpose(0, 2, 1)
+    return out
+
+
+def _triple_product_of_levels(
+    values: Floats, weights: Floats, left: ByLevel, right: ByLevel
+) -> Floats:
+    """`triple_product`, in which each row adds only to the cell of its two levels."""
+    cells = left.codes * right.levels + right.codes
+    pairs = pair_rows(left.inner, right.inner)
+    by_cell = ByLevel(cells, pairs, left.levels * right.levels)
+    sums = transposed_product(values, by_cell, weights)
+    sums = sums.reshape(-1, left.levels, right.levels, left.inner.shape[1], right.inner.shape[1])
+    return sums.transpose(0, 1, 3, 2, 4).reshape(-1, left.shape[1], right.shape[1])
 
 
 def _packed(coefficients: Floats, places: Ints) -> Floats:
@@ -231,15 +336,13 @@ def add_bilinear_forms(
         Whether `left` is `right`, so that only one triangle of products need be formed.
     """
     by_pair = matrices.reshape(len(matrices), -1).T
-    if isinstance(left, Indicators):
-        if isinstance(right, Indicators):
-            out += (matrices[:, left.codes, right.codes] * (left.values * right.values)).T
-        else:
-            add_bilinear_forms(out, matrices.transpose(0, 2, 1), right, left, False)
-    elif isinstance(right, Indicators):
-        by_row = matrices.transpose(2, 0, 1)[right.codes]
-        out += np.einsum("ifc,ic->if", by_row, dense(left) * right.values[:, None])
-    elif len(matrices) == 1:
+    if isinstance(left, SideBySide) or isinstance(right, SideBySide):
+        _add_forms_of_parts(out, matrices, left, right, same)
+    elif isinstance(left, ByLevel) or isinstance(right, ByLevel):
+        _add_forms_of_levels(out, matrices, _as_levels(left), _as_levels(right))
+    elif _is_column(left) and isinstance(right, Kronecker):
+        add_pair_products(out, 0, right.left * left, right.right, False, contiguous(by_pair))
+    elif len(matrices) == 1 and left.shape[1] > 1:
         out[:, 0] += np.einsum("id,id->i", product(dense(left), matrices[0]), dense(right))
     elif not same:
         add_pair_products(out, 0, dense(left), dense(right), False, contiguous(by_pair))
@@ -249,3 +352,23 @@ def add_bilinear_forms(
     else:
         places = triangle(left.shape[1]).places
         add_pair_products(out, 0, left, left, True, _packed(by_pair, places))
+
+
+def _add_forms_of_parts(
+    out: Floats, matrices: Floats, left: Features, right: Features, same: bool
+) -> None:
+    """`add_bilinear_forms`, for one pair of parts at a time."""
+    for rows, left_part, columns, right_part in _pairs_of_parts(left, right, same):
+        block = matrices[:, rows, columns]
+        if same and rows != columns:
+            block = block + matrices[:, columns, rows].transpose(0, 2, 1)
+        add_bilinear_forms(out, block, left_part, right_part, same and rows == columns)
+
+
+def _add_forms_of_levels(out: Floats, matrices: Floats, left: ByLevel, right: ByLevel) -> None:
+    """`add_bilinear_forms`, in which each row reads only the cell of its two levels."""
+    cells = left.codes * right.levels + right.codes
+    pairs = pair_rows(left.inner, right.inner)
+    blocks = matrices.reshape(len(matrices), left.levels, -1, right.levels, right.inner.shape[1])
+    by_cell = blocks.transpose(1, 3, 2, 4, 0).reshape(-1, pairs.shape[1], len(matrices))
+    add_indexed_products(out, 0, pairs, contiguous(by_cell), cells)

@@ -20,7 +20,7 @@ from typing import Any
 
 import numpy as np
 
-from smsurv._ext.products import add_product, add_rows, pair_rows
+from smsurv._ext.products import add_pair_rows, add_product, pair_rows, row_dots
 from smsurv._matrices import Arrow, Matrix
 from smsurv._types import Floats, Ints
 from smsurv.hazard._features import (
@@ -162,6 +162,18 @@ class Pair:
         left = vectors[:, self.left.functions]
         right = vectors[:, self.right.functions]
         return pair_rows(left, right, self.same)
+
+    @property
+    def product_count(self) -> int:
+        if self.same:
+            return len(triangle(self.left.depth).rows)
+        return self.left.depth * self.right.depth
+
+    def add_products(self, out: Floats, outer: Outer) -> None:
+        """Add the products' entries in some outer products to their rows of `out`."""
+        left = outer.vectors[:, self.left.functions]
+        right = outer.vectors[:, self.right.functions]
+        add_pair_rows(out, outer.index, contiguous(outer.weights), left, right, self.same)
 
     def products_are_cheaper(self, table: Floats) -> bool:
         """Whether the features should meet each row's products, rather than its moments.
@@ -388,10 +400,9 @@ class FactoredDesign:
             else:
                 sums = np.tensordot(table, pair.sum_rows(moments.values, weights), (0, 0))
         if outer is not None:
-            products = pair.products(outer.vectors)
             if row_products is None:
-                row_products = np.zeros((len(self), products.shape[1]))
-            add_rows(row_products, outer.index, contiguous(outer.weights), products)
+                row_products = np.zeros((len(self), pair.product_count))
+            pair.add_products(row_products, outer)
         if row_products is None:
             return sums
         product_sums = pair.sum_rows(row_products, weights)
@@ -449,7 +460,7 @@ class FactoredDesign:
                 # The coefficients of q_i on the pair's products.
                 forms = pair.forms(folded)
             if len(index):
-                values += np.einsum("if,if->i", forms[index], pair.products(vectors))
+                values += row_dots(pair.products(vectors), forms, index)
             if pair.has_constant:
                 linear[:, pair.right.functions] += forms
             elif through_products:

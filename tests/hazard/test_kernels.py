@@ -1,4 +1,4 @@
-"""The kernels, with and without AVX2, against the dense NumPy predictor."""
+"""The kernels, with each set of instructions, against the dense NumPy predictor."""
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import smsurv
 from smsurv._ext import products
-from smsurv._ext.dispatch import use_vector_code
+from smsurv._ext.dispatch import use_instructions
 from smsurv._ext.frailty import lognormal_integrals
 from smsurv._ext.quadrature import panel_moments
 from smsurv.hazard import _rules
@@ -22,17 +22,23 @@ RIGHT_SIDES = [
     f"g + s(t, knots={KNOTS}, by=g) + t:age",
     f"s(t, knots={KNOTS}) + te(t, age, year, k=3, knots=[{KNOTS}, None, None]) + s(year, k=4)",
     "pwc(t, breaks=[0, 1, 2.5, 5]) + re(g) + re(g, age) + re(site, t)",
+    f"C(area) + s(t, knots={KNOTS}, by=C(area)) + age",
+    f"s(t, knots={KNOTS}) + s(t, knots={KNOTS}, by=C(area), diff=True) + s(age, k=3, by=C(area))",
+    f"te(t, age, k=3, knots=[{KNOTS}, None], by=C(area)) + C(area):year + re(g)",
     "log(t) + age + offset(0.1 * year)",
     "log(t) + log(t):g + year",
     f"s(t, knots={KNOTS}) + te(age + t, year, k=3, knots=[{CURRENT}, None])",
 ]
 
 
-@pytest.fixture(params=["vector", "portable"], autouse=True)
+@pytest.fixture(params=["avx512", "avx2", "portable"], autouse=True)
 def instructions(request):
-    use_vector_code(request.param == "vector")
-    yield
-    use_vector_code(True)
+    available = use_instructions(request.param) == request.param
+    if available:
+        yield
+    use_instructions("avx512")
+    if not available:
+        pytest.skip(f"This processor has no {request.param}.")
 
 
 @pytest.fixture(scope="module")
@@ -50,6 +56,7 @@ def data():
             "site": rng.integers(4, size=n),
             "w": rng.integers(1, 4, n),
             "rate": rng.uniform(0, 0.5, n),
+            "area": np.arange(n) % 9,
         }
     )
 
@@ -144,6 +151,36 @@ def test_products_of_any_shape(seed):
     products.add_pair_products(out, 1, left, right, False, coefficients)
     products.add_product(out, 1, pairs, coefficients)
     assert_allclose(out, 1 + np.pad(2 * pairs @ coefficients, ((0, 0), (1, 2))), atol=1e-11)
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_indexed_products_of_any_shape(seed):
+    rng = np.random.default_rng(seed)
+    n = rng.choice([0, 1, 7, 100])
+    a, b = rng.choice([1, 2, 3, 4, 5, 8, 9, 17, 33, 50], 2)
+    left = rng.normal(size=(n, a))
+    right = rng.normal(size=(n, b + 2))[:, 1:-1]
+    weights = rng.normal(size=n)
+    index = rng.integers(4, size=n)
+    weighted_indicators = np.eye(4)[index].T * weights
+
+    sums = np.zeros((4, a, b))
+    products.add_pair_rows(sums.reshape(4, -1), index, weights, left, right)
+    assert_allclose(sums, np.einsum("gi,ia,ib->gab", weighted_indicators, left, right), atol=1e-11)
+
+    packed = np.zeros((4, b * (b + 1) // 2))
+    products.add_pair_rows(packed, index, weights, right, right, True)
+    squares = np.einsum("gi,ia,ib->gab", weighted_indicators, right, right)
+    assert_allclose(packed, squares[:, *np.triu_indices(b)], atol=1e-11)
+
+    out = np.ones((n, b + 3))
+    products.add_indexed_products(out, 2, left, sums, index)
+    expected = np.einsum("ia,iab->ib", left, sums[index])
+    assert_allclose(out, 1 + np.pad(expected, ((0, 0), (2, 1))), atol=1e-11)
+    assert_allclose(products.matrix_product(left, sums[0]), left @ sums[0], atol=1e-11)
+    table = rng.normal(size=(4, b))
+    dots = (right * table[index]).sum(axis=1)
+    assert_allclose(products.row_dots(right, table, index), dots, atol=1e-11)
 
 
 def test_arrays_that_do_not_fit_are_refused():
