@@ -1,6 +1,6 @@
 from smsurv._types import Floats, Ints
 
-def panel_moments(
+def panel_integrals(
     local: Floats,
     index: Ints,
     start: Floats,
@@ -10,8 +10,8 @@ def panel_moments(
     nodes: Floats,
     weights: Floats,
     tilt: Floats | None,
-    count: int,
-) -> Floats: ...
+    with_moments: bool,
+) -> tuple[Floats, Floats | None]: ...
 def node_products(
     local: Floats,
     index: Ints,

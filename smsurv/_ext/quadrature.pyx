@@ -13,26 +13,31 @@ from smsurv._ext.dispatch cimport vector
 import numpy as np
 
 cdef extern from "moments.h" nogil:
-    ctypedef struct Piece:
+    enum: MOST_LANES, MOMENTS, SHARED_MOMENTS
+
+    ctypedef struct Integrals:
         const double *local
+        const double *start
+        const double *stop
+        const double *cuts
         const double *table
+        const double *nodes
+        const double *weights
         const double *tilt
-        double *out
-        double middle, half, scale
+        const Py_ssize_t *index
+        double *gradient
+        double *moments
+        Py_ssize_t intervals, panels, m, n
+
+    ctypedef struct Workspace:
+        double *lanes
+        double *shared
+        Py_ssize_t *shared_by
+        Py_ssize_t *counts
+        Py_ssize_t leader
 
     void exp_array(int vector, double *x, Py_ssize_t n)
-    void cubic_moments(
-        int vector, const Piece *pieces, Py_ssize_t size, Py_ssize_t m, const double *nodes,
-        const double *weights, Py_ssize_t n, int count, double *work,
-    )
-    void rescaled_moments(
-        int vector, const double *shared, Py_ssize_t panels, double ratio, const double *tilt,
-        int count, double *out,
-    )
-
-cdef enum:
-    BATCH = 64  # pieces integrated together
-    RUN = 8  # proportional intervals that must follow one, for its panels to be worth sharing
+    void integrate_panels(int vector, const Integrals *job, Workspace *work)
 
 
 cdef inline bint proportional(
@@ -47,7 +52,7 @@ cdef inline bint proportional(
     return fabs(row[0] - leader[0]) < 50
 
 
-def panel_moments(
+def panel_integrals(
     const double[:, ::1] local,
     const Py_ssize_t[::1] index,
     const double[::1] start,
@@ -57,9 +62,9 @@ def panel_moments(
     const double[::1] nodes,
     const double[::1] weights,
     const double[:, ::1] tilt,
-    int count,
+    bint with_moments,
 ):
-    """Integrate ``tilt(u) * h * u**j``, j < count, over each interval's part of each panel.
+    """Integrate ``tilt * h * b`` over each interval, and ``tilt * h * u**j`` over its panels.
 
     u runs over [-1, 1] in a panel, where ``b(t) = table[panel] @ (1, u, u**2, u**3)``.
 
@@ -79,100 +84,44 @@ def panel_moments(
         A rule on [-1, 1].
     tilt : ndarray of shape (nobs, panels * 7), or None
         A polynomial of degree six in u for each panel. None stands for 1.
-    count : {4, 7}
-        The number of moments.
+    with_moments : bool
+        Whether the second integrals, for j from 0 to 6, are wanted.
 
     Returns
     -------
-    ndarray of shape (n_intervals, panels * count)
+    gradient : ndarray of shape (n_intervals, m)
+    moments : ndarray of shape (n_intervals, panels * 7), or None
     """
     cdef Py_ssize_t n_intervals = index.shape[0]
     cdef Py_ssize_t panels = table.shape[0]
     cdef Py_ssize_t m = table.shape[1]
     cdef Py_ssize_t n = nodes.shape[0]
-    cdef Py_ssize_t leader = -1
-    cdef Py_ssize_t waiting = 0
-    cdef Py_ssize_t i, j, panel, row, first, last
-    cdef bint tilted = tilt is not None
-    cdef bint sharing
-    cdef double lower, upper, half_width, inverse_width, log_ratio, ratio
-    cdef double sixth_power[7]
-    cdef Piece batch[BATCH]
-    cdef Piece pair[2]
-    cdef Piece *piece
     if local.shape[1] != m or cuts.shape[0] != panels + 1 or n % 4:
         raise ValueError("The coefficients, the cuts or the nodes do not fit the table.")
-    sixth_power[:] = [0, 0, 0, 0, 0, 0, 1]
-    result = np.empty((n_intervals, panels * count))
-    cdef double[:, ::1] out = result
-    # The leader's moments 0 to 12 over each whole panel: seven plain, and seven tilted by u**6.
-    cdef double[:, ::1] shared = np.empty((panels, 13))
-    cdef double[::1] work = np.empty(BATCH * n)
+    gradient = np.empty((n_intervals, m))
+    moments = np.empty((n_intervals, panels * MOMENTS)) if with_moments else None
+    cdef double[:, ::1] gradient_view = gradient
+    cdef double[:, ::1] moments_view = moments
+    # One vector more than the kernel needs, so that it can start on a line of the cache.
+    cdef double[::1] lanes = np.empty((2 * m + n + 17) * MOST_LANES)
+    cdef size_t past_line = <size_t> &lanes[0] // sizeof(double) % MOST_LANES
+    cdef double[::1] shared = np.empty(panels * SHARED_MOMENTS)
+    cdef Py_ssize_t[::1] shared_by = np.full(panels, -1, dtype=np.intp)
+    cdef Py_ssize_t[::1] counts = np.empty(panels + 2, dtype=np.intp)
+    cdef Workspace work = Workspace(
+        &lanes[MOST_LANES - past_line], &shared[0], &shared_by[0], &counts[0], 0
+    )
+    cdef Integrals job = Integrals(
+        &local[0, 0], &start[0], &stop[0], &cuts[0], &table[0, 0, 0], &nodes[0], &weights[0],
+        NULL, &index[0], &gradient_view[0, 0], NULL, n_intervals, panels, m, n,
+    )
+    if tilt is not None:
+        job.tilt = &tilt[0, 0]
+    if with_moments:
+        job.moments = &moments_view[0, 0]
     with nogil:
-        for i in range(n_intervals):
-            row = index[i]
-            first = 0
-            last = 0
-            memset(&out[i, 0], 0, panels * count * sizeof(double))
-            for panel in range(panels + 1):
-                first += cuts[panel] < start[i]
-                last += cuts[panel] <= stop[i]
-            # The panels first:last are whole; those on either side may be partly covered.
-            last -= 1
-            sharing = leader >= 0 and proportional(&local[row, 0], &local[leader, 0], m)
-            if not sharing and first < last and i + RUN < n_intervals:
-                sharing = True
-                for j in range(1, RUN + 1):
-                    sharing = sharing and proportional(&local[row, 0], &local[index[i + j], 0], m)
-                if sharing:
-                    leader = row
-                    for panel in range(panels):
-                        half_width = (cuts[panel + 1] - cuts[panel]) / 2
-                        pair[0] = Piece(
-                            &local[row, 0], &table[panel, 0, 0], NULL, &shared[panel, 0],
-                            0, 1, half_width,
-                        )
-                        pair[1] = Piece(
-                            &local[row, 0], &table[panel, 0, 0], &sixth_power[0], &shared[panel, 6],
-                            0, 1, half_width,
-                        )
-                        cubic_moments(vector, pair, 2, m, &nodes[0], &weights[0], n, 7, &work[0])
-            sharing = sharing and first < last
-            if sharing:
-                log_ratio = local[row, 0] - local[leader, 0]
-                ratio = exp(log_ratio) if log_ratio else 1
-                rescaled_moments(
-                    vector, &shared[first, 0], last - first, ratio,
-                    &tilt[row, 7 * first] if tilted else NULL, count, &out[i, first * count],
-                )
-            panel = max(first - 1, 0)
-            while panel <= last and panel < panels:
-                if sharing and panel == first:
-                    panel = last
-                    continue
-                lower = max(start[i], cuts[panel])
-                upper = min(stop[i], cuts[panel + 1])
-                if lower < upper:
-                    piece = &batch[waiting]
-                    inverse_width = 1 / (cuts[panel + 1] - cuts[panel])
-                    piece.local = &local[row, 0]
-                    piece.table = &table[panel, 0, 0]
-                    piece.tilt = &tilt[row, 7 * panel] if tilted else NULL
-                    piece.out = &out[i, panel * count]
-                    piece.middle = (
-                        (lower - cuts[panel]) + (upper - cuts[panel + 1])
-                    ) * inverse_width
-                    piece.half = (upper - lower) * inverse_width
-                    piece.scale = (upper - lower) / 2
-                    waiting += 1
-                    if waiting == BATCH:
-                        cubic_moments(
-                            vector, batch, waiting, m, &nodes[0], &weights[0], n, count, &work[0]
-                        )
-                        waiting = 0
-                panel += 1
-        cubic_moments(vector, batch, waiting, m, &nodes[0], &weights[0], n, count, &work[0])
-    return result
+        integrate_panels(vector, &job, &work)
+    return gradient, moments
 
 
 cdef void add_piece(

@@ -15,8 +15,13 @@
 #if defined(__x86_64__) && defined(__GNUC__) && !defined(_WIN32)
 #define SMSURV_AVX2 __attribute__((target("avx2,fma")))
 #define SMSURV_AVX512 __attribute__((target("avx512f,avx2,fma")))
-#define INLINED __attribute__((always_inline)) static inline
 #include <immintrin.h>
+#endif
+
+#ifdef __GNUC__
+#define INLINED static inline __attribute__((always_inline))
+#else
+#define INLINED static inline
 #endif
 
 /* The values of `vector`. Each set of instructions includes those before it. */
@@ -118,7 +123,7 @@ SMSURV_AVX512 static inline void exp_array_avx512(double *x, ptrdiff_t n) {
 
 #endif
 
-/* x[i] = exp(x[i]), where n is a multiple of four. */
+/* x[i] = exp(x[i]). Unless `vector` is PORTABLE, n is a multiple of four. */
 static inline void exp_array(int vector, double *x, ptrdiff_t n) {
 #ifdef SMSURV_AVX2
     if (vector == AVX512) {

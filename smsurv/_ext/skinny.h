@@ -78,6 +78,34 @@ SMSURV_AVX512 INLINED void store_first_avx512(double *x, ptrdiff_t count, __m512
 #define BLOCK_HEIGHT 6
 #define BLOCK_VECTORS 4
 #include "skinny_loops.h"
+
+/* Pairs of factors that fit in one vector each. Permuting their lanes fills whole vectors. */
+SMSURV_AVX512 static void put_narrow_pairs_avx512(const Pairs p) {
+    int64_t left_lanes[64] = {0}, right_lanes[64] = {0};
+    ptrdiff_t count = 0;
+    for (ptrdiff_t a = 0; a < p.left.width; a++)
+        for (ptrdiff_t b = p.symmetric ? a : 0; b < p.right.width; b++, count++) {
+            left_lanes[count] = a;
+            right_lanes[count] = b;
+        }
+    const int add = p.index != NULL;
+    const ptrdiff_t last = (count - 1) / 8 * 8;
+    for (ptrdiff_t i = 0; i < p.rows; i++) {
+        __m512d left = load_first_avx512(p.left.first + i * p.left.step, p.left.width);
+        __m512d right = load_first_avx512(p.right.first + i * p.right.step, p.right.width);
+        double *out = p.out + (add ? p.index[i] : i) * p.out_row;
+        if (p.weights) left *= p.weights[i];
+        for (ptrdiff_t j = 0;; j += 8) {
+            __m512d pairs = _mm512_permutexvar_pd(_mm512_loadu_si512(left_lanes + j), left) *
+                            _mm512_permutexvar_pd(_mm512_loadu_si512(right_lanes + j), right);
+            if (j == last) {
+                put_avx512(out + j, count - last, pairs, add);
+                break;
+            }
+            put_avx512(out + j, 8, pairs, add);
+        }
+    }
+}
 #endif
 
 /* Only for a `vector` other than PORTABLE. */
@@ -115,10 +143,11 @@ static inline void put_pairs(int vector, Pairs p) {
         p.right = p.left;
         p.left = single;
     }
-    if (p.right.width == 0) return;
+    if (p.left.width == 0 || p.right.width == 0) return;
 #ifdef SMSURV_AVX2
     if (vector == AVX512) {
-        put_pairs_avx512(&p);
+        if (p.left.width <= 8 && p.right.width <= 8) put_narrow_pairs_avx512(p);
+        else put_pairs_avx512(&p);
         return;
     }
     if (vector == AVX2) {

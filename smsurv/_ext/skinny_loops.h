@@ -71,32 +71,54 @@ TARGET INLINED void NAMED(put)(double *out, ptrdiff_t count, VECTOR values, int 
     NAMED(store_first)(out, count, values);
 }
 
-/* `symmetric` and `add` are constants where this is inlined. */
-TARGET INLINED void NAMED(pairs)(const Pairs p, int symmetric, int add) {
+/* Pairs that are not symmetric. `add` is a constant where this is inlined. */
+TARGET INLINED void NAMED(rectangles)(const Pairs p, int add) {
+    const ptrdiff_t width = p.right.width;
     for (ptrdiff_t i = 0; i < p.rows; i++) {
         const double *left = p.left.first + i * p.left.step;
         const double *right = p.right.first + i * p.right.step;
         double *out = p.out + (add ? p.index[i] : i) * p.out_row;
-        double weight = p.weights ? p.weights[i] : 1;
-        ptrdiff_t length = p.right.width;
-        for (ptrdiff_t a = 0; a < p.left.width; a++) {
-            double scale = weight * left[a];
+        const double weight = p.weights ? p.weights[i] : 1;
+        ptrdiff_t b = 0;
+        for (; b + 2 * LANES < width; b += LANES) {
+            VECTOR x = weight * *(const UNALIGNED *)(right + b);
+            for (ptrdiff_t a = 0; a < p.left.width; a++)
+                NAMED(put)(out + a * width + b, LANES, left[a] * x, add);
+        }
+        /* The last one or two vectors of the right factor. */
+        const ptrdiff_t whole = b + LANES < width ? LANES : 0;
+        const ptrdiff_t rest = width - b - whole;
+        const VECTOR x = whole ? weight * *(const UNALIGNED *)(right + b) : (VECTOR){0};
+        const VECTOR y = weight * NAMED(load_first)(right + b + whole, rest);
+        for (ptrdiff_t a = 0; a < p.left.width; a++, out += width) {
+            const double scale = left[a];
+            if (whole) NAMED(put)(out + b, LANES, scale * x, add);
+            NAMED(put)(out + b + whole, rest, scale * y, add);
+        }
+    }
+}
+
+TARGET static void NAMED(triangles)(const Pairs p) {
+    const int add = p.index != NULL;
+    for (ptrdiff_t i = 0; i < p.rows; i++) {
+        const double *left = p.left.first + i * p.left.step;
+        const double *right = p.right.first + i * p.right.step;
+        double *out = p.out + (add ? p.index[i] : i) * p.out_row;
+        const double weight = p.weights ? p.weights[i] : 1;
+        for (ptrdiff_t length = p.right.width; length > 0; out += length, length--, right++) {
+            const double scale = weight * *left++;
             ptrdiff_t b = 0;
             for (; b + LANES < length; b += LANES)
                 NAMED(put)(out + b, LANES, scale * *(const UNALIGNED *)(right + b), add);
             NAMED(put)(out + b, length - b, scale * NAMED(load_first)(right + b, length - b), add);
-            out += length;
-            right += symmetric;
-            length -= symmetric;
         }
     }
 }
 
 TARGET static void NAMED(put_pairs)(const Pairs *p) {
-    if (p->index && p->symmetric) NAMED(pairs)(*p, 1, 1);
-    else if (p->index) NAMED(pairs)(*p, 0, 1);
-    else if (p->symmetric) NAMED(pairs)(*p, 1, 0);
-    else NAMED(pairs)(*p, 0, 0);
+    if (p->symmetric) NAMED(triangles)(*p);
+    else if (p->index) NAMED(rectangles)(*p, 1);
+    else NAMED(rectangles)(*p, 0);
 }
 
 #undef TARGET

@@ -121,7 +121,7 @@ def _placed_parts(features: Features) -> Iterator[tuple[slice, Features]]:
 def _pairs_of_parts(
     left: Features, right: Features, same: bool
 ) -> Iterator[tuple[slice, Features, slice, Features]]:
-    """Each part of `left` with each of `right`; if they are the `same`, on or above the diagonal."""
+    """Each part of `left` with each of `right`; if they are the `same`, each pair once."""
     for left_columns, left_part in _placed_parts(left):
         for right_columns, right_part in _placed_parts(right):
             if not same or left_columns.start <= right_columns.start:

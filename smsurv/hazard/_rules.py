@@ -20,9 +20,9 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from smsurv._ext.quadrature import node_products, panel_moments
+from smsurv._ext.quadrature import node_products, panel_integrals
 from smsurv._types import Floats, Ints
-from smsurv.hazard._features import contiguous, product, triangle
+from smsurv.hazard._features import contiguous, triangle
 from smsurv.hazard._panels import gauss_legendre, panel_nodes, pieces
 from smsurv.hazard._rows import FactoredDesign, Moments
 from smsurv.hazard._values import Values
@@ -146,12 +146,6 @@ class PolynomialRule:
     nodes: int
 
     @cached_property
-    def _gradient_table(self) -> Floats:
-        """From the moments 0 to 3 to the integrals of ``h b``, of shape (4 * panels, depth)."""
-        depth = self.cubics.shape[1]
-        return contiguous(self.cubics.transpose(0, 2, 1).reshape(-1, depth))
-
-    @cached_property
     def table(self) -> Floats:
         """From the moments 0 to 6 to the integrals of ``h b b'``.
 
@@ -187,17 +181,11 @@ class PolynomialRule:
         tilt: Floats | None = None,
     ) -> Values:
         points, weights = gauss_legendre(self.nodes, padded=True)
-        count = _PRODUCT_TERMS if order == 2 else _CUBIC_TERMS
-        sums = panel_moments(
-            local, owners, start, stop, self.cuts, self.cubics, points, weights, tilt, count
+        gradient, sums = panel_integrals(
+            local, owners, start, stop, self.cuts, self.cubics, points, weights, tilt, order == 2
         )
-        if order == 2:
-            # The first function is 1, so the first row of b b' is b.
-            gradient = product(sums, self.table[:, 0])
-            moments = Moments(sums, self.table, gradient)
-        else:
-            gradient = product(sums, self._gradient_table)
-            moments = None
+        # The first function is 1, so the first row of b b' is b.
+        moments = None if sums is None else Moments(sums, self.table, gradient)
         return Values(rows, index, gradient[:, 0].copy(), gradient, moments)
 
 

@@ -10,7 +10,7 @@ import smsurv
 from smsurv._ext import products
 from smsurv._ext.dispatch import use_instructions
 from smsurv._ext.frailty import lognormal_integrals
-from smsurv._ext.quadrature import panel_moments
+from smsurv._ext.quadrature import panel_integrals
 from smsurv.hazard import _rules
 from smsurv.likelihood._laws import gauss_hermite
 
@@ -112,7 +112,7 @@ def test_the_exponential_over_its_whole_range():
     rule = np.zeros(4), np.array([2.0, 0, 0, 0])
     # Rows this far apart are never rescaled from one another, so each is one exponential.
     order = np.random.default_rng(0).permutation(size)
-    sums = panel_moments(
+    sums, _ = panel_integrals(
         x[:, None].copy(),
         order,
         np.zeros(size),
@@ -121,12 +121,47 @@ def test_the_exponential_over_its_whole_range():
         constant,
         *rule,
         None,
-        4,
+        False,
     )
     found = np.empty(size)
     found[order] = 2 * sums[:, 0]
     assert_allclose(found[:-3], np.exp(x[:-3]), rtol=1e-15)
     assert found[-3] == 0 and not np.isfinite(found[-2:]).any()
+
+
+@pytest.mark.parametrize("tilted", [False, True])
+@pytest.mark.parametrize("classes", [1, 3, 300])
+@pytest.mark.parametrize(("depth", "nodes"), [(2, 4), (8, 8), (19, 12)])
+def test_panel_integrals_of_proportional_and_other_rows(depth, nodes, classes, tilted):
+    rng = np.random.default_rng(depth)
+    size = 300
+    cuts = np.array([0, 0.5, 1, 3, 5])
+    table = rng.normal(0, 0.3, (4, depth, 4))
+    table[:, 0] = (1, 0, 0, 0)
+    local = rng.normal(0, 0.5, (classes, depth)).repeat(size // classes, axis=0)
+    local[:, 0] = rng.normal(size=size)
+    local[::97, 0] -= 200
+    index = np.sort(rng.integers(size, size=size + 1))
+    stop = np.minimum(rng.uniform(0, 7, size + 1), 5)
+    start = stop * rng.choice([0, 0.7, 1], size + 1, p=[0.9, 0.08, 0.02])
+    tilt = rng.normal(size=(size, 4, 7)) if tilted else np.tile(np.eye(7)[0], (size, 4, 1))
+    points, weights = np.polynomial.legendre.leggauss(nodes)
+
+    lower = np.clip(start[:, None], cuts[:-1], cuts[1:])[..., None]
+    half = (np.clip(stop[:, None], cuts[:-1], cuts[1:])[..., None] - lower) / 2
+    u = 2 * (lower + half * (1 + points) - cuts[:-1, None]) / np.diff(cuts)[:, None] - 1
+    powers = u[..., None] ** np.arange(7)
+    functions = np.einsum("ipqj,paj->ipqa", powers[..., :4], table)
+    terms = np.exp(np.einsum("ipqa,ia->ipq", functions, local[index])) * half * weights
+    terms *= np.einsum("ipqj,ipj->ipq", powers, tilt[index])
+    level = np.exp(local[index, :1])
+
+    flat_tilt = tilt.reshape(size, -1) if tilted else None
+    gradient, moments = panel_integrals(
+        local, index, start, stop, cuts, table, points, weights, flat_tilt, True
+    )
+    close(gradient / level, np.einsum("ipq,ipqa->ia", terms, functions) / level)
+    close(moments / level, np.einsum("ipq,ipqj->ipj", terms, powers).reshape(-1, 28) / level)
 
 
 @pytest.mark.parametrize("seed", range(25))
