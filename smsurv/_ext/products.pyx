@@ -93,6 +93,16 @@ cdef const double[:, :] with_adjacent_columns(const double[:, :] matrix):
     return matrix
 
 
+cdef Py_ssize_t row_step(const double[:, :] out) except -1:
+    """The distance between the rows of a result, which may be some columns of a wider array."""
+    if out.shape[0] and out.shape[1] > 1:
+        require(out.strides[1] == sizeof(double))
+    if out.shape[0] < 2:
+        return out.shape[1]
+    require(out.strides[0] >= out.shape[1] * <Py_ssize_t> sizeof(double))
+    return out.strides[0] // sizeof(double)
+
+
 cdef class Tile:
     """Room for some rows of pairs, each of which starts on a line of the cache."""
 
@@ -263,7 +273,7 @@ def pair_sums(
 
 
 def add_pair_products(
-    double[:, ::1] out,
+    double[:, :] out,
     Py_ssize_t first,
     const double[:, :] left,
     const double[:, :] right,
@@ -288,6 +298,7 @@ def add_pair_products(
     cdef Py_ssize_t nobs = left.shape[0]
     cdef Py_ssize_t begin = 0
     cdef Py_ssize_t rows
+    cdef Py_ssize_t out_row = row_step(out)
     cdef Tile tile = Tile(n_pairs, width)
     require(n_pairs == pair_count(left.shape[1], right.shape[1], symmetric))
     require(out.shape[0] == right.shape[0] == nobs and 0 <= first <= out.shape[1] - width)
@@ -302,7 +313,7 @@ def add_pair_products(
             ))
             multiply(Product(
                 tile.first, &coefficients[0, 0], &out[begin, first],
-                rows, width, n_pairs, tile.step, 1, width, out.shape[1], True,
+                rows, width, n_pairs, tile.step, 1, width, out_row, True,
             ))
             begin += rows
 
@@ -347,7 +358,7 @@ def add_product(
 
 
 def add_indexed_products(
-    double[:, ::1] out,
+    double[:, :] out,
     Py_ssize_t first,
     const double[:, ::1] left,
     const double[:, :, ::1] matrices,
@@ -374,6 +385,7 @@ def add_indexed_products(
     require(matrices.shape[1] == depth and out.shape[0] == index.shape[0] == nobs)
     require(0 <= first <= out.shape[1] - width)
     require_within(index, matrices.shape[0])
+    row_step(out)
     with nogil:
         for i in range(nobs):
             target = &out[i, first]
@@ -388,9 +400,7 @@ def add_indexed_products(
                     target[j] += scale * source[k * width + j]
 
 
-def row_dots(
-    const double[:, :] left, const double[:, ::1] right, const Py_ssize_t[::1] index
-):
+def row_dots(const double[:, :] left, const double[:, :] right, const Py_ssize_t[::1] index):
     """Return ``(left * right[index]).sum(axis=1)``, for shapes (k, width), (nobs, width), (k,)."""
     cdef Py_ssize_t i, j
     cdef double total

@@ -34,7 +34,7 @@ typedef struct {
 } Pairs;
 
 #ifdef SMSURV_AVX2
-/* The first `count` numbers at x, from one to four, followed by zeros. */
+/* The first `count` numbers at x, at most four, followed by zeros. */
 SMSURV_AVX2 INLINED __m256d load_first_avx2(const double *x, ptrdiff_t count) {
     __m256i lanes = _mm256_cmpgt_epi64(_mm256_set1_epi64x(count), _mm256_setr_epi64x(0, 1, 2, 3));
     return _mm256_maskload_pd(x, lanes);

@@ -88,7 +88,7 @@ TARGET INLINED void NAMED(rectangles)(const Pairs p, int add) {
         /* The last one or two vectors of the right factor. */
         const ptrdiff_t whole = b + LANES < width ? LANES : 0;
         const ptrdiff_t rest = width - b - whole;
-        const VECTOR x = whole ? weight * *(const UNALIGNED *)(right + b) : (VECTOR){0};
+        const VECTOR x = weight * NAMED(load_first)(right + b, whole);
         const VECTOR y = weight * NAMED(load_first)(right + b + whole, rest);
         for (ptrdiff_t a = 0; a < p.left.width; a++, out += width) {
             const double scale = left[a];

@@ -12,6 +12,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from smsurv._ext.products import row_dots
 from smsurv._types import Floats, Ints
 from smsurv.hazard._features import contiguous
 from smsurv.hazard._panels import graded_cuts
@@ -163,7 +164,7 @@ class LogLinearPredictor:
         rows: FactoredDesign, index: Ints | None, basis: Floats, local: Floats
     ) -> Values:
         """``b @ local``, whose gradient is b."""
-        log_hazard = np.einsum("ia,ia->i", basis, _pick(local, index))
+        log_hazard = row_dots(basis, local, np.arange(len(local)) if index is None else index)
         return Values(rows, index, log_hazard, basis)
 
     @staticmethod

@@ -16,11 +16,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from smsurv._ext.products import add_pair_rows, add_product, pair_rows, row_dots
+from smsurv._ext.products import add_pair_rows, pair_rows, row_dots
 from smsurv._matrices import Arrow, Matrix
 from smsurv._types import Floats, Ints
 from smsurv.hazard._features import (
@@ -118,6 +118,18 @@ class Outer:
     vectors: Floats
     index: Ints
     weights: Floats
+
+
+def _first_rows(moments: Moments | None, outer: Outer | None) -> Floats | None:
+    """The first row of each row's whole matrix, of shape (rows, depth), if it is at hand."""
+    if moments is None or moments.first is None:
+        return None
+    if outer is None:
+        return moments.first
+    first = moments.first.copy()
+    weights = contiguous(outer.weights)
+    add_pair_rows(first, outer.index, weights, outer.vectors[:, :1], outer.vectors)
+    return first
 
 
 @dataclass(frozen=True, eq=False)
@@ -228,6 +240,31 @@ class Pair:
         packing = triangle(left.depth)
         multiplicity = np.where(packing.rows == packing.columns, 1.0, 2.0)
         return block[packing.rows, packing.columns] * multiplicity[:, None, None]
+
+
+class _TiltPlan(NamedTuple):
+    """The cheapest way to add one pair's part of a quadratic form to a tilt.
+
+    The pair's forms with `matrices` give some factors per row, and those times `loadings` are its
+    part. Without loadings, the forms are its part themselves. `folded` is the pair's block of the
+    form's matrix, whose forms are the coefficients on the pair's products.
+    """
+
+    pair: Pair
+    folded: Floats
+    matrices: Floats
+    loadings: Floats
+
+    @classmethod
+    def of(cls, pair: Pair, matrix: Floats, table: Floats) -> "_TiltPlan":
+        folded = pair.fold(matrix)
+        pair_table = pair.pick(table)
+        if pair.products_are_cheaper(pair_table):
+            return cls(pair, folded, folded, pair_table.T)
+        if pair.left.width == pair.right.width == 1:
+            # The one factor is the product of the two features.
+            return cls(pair, folded, np.ones((1, 1, 1)), folded[:, 0].T @ pair_table.T)
+        return cls(pair, folded, np.tensordot(pair_table, folded, 1), np.empty((0, len(table))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -372,8 +409,12 @@ class FactoredDesign:
         """Each pair with its `_pair_sums`. An implicit table sums its moments for all at once."""
         pairs = list(self._pairs())
         if moments is None or not isinstance(moments.table, ImplicitTable):
+            first = _first_rows(moments, outer)
             for pair in pairs:
-                yield pair, self._pair_sums(pair, moments, weights, outer)
+                if first is not None and pair.has_constant:
+                    yield pair, pair.sum_rows(first[:, pair.right.functions], weights)
+                else:
+                    yield pair, self._pair_sums(pair, moments, weights, outer)
             return
         moment_sums = moments.table.sum_rows(self, pairs, moments.values, weights)
         for pair, sums in zip(pairs, moment_sums, strict=True):
@@ -393,12 +434,12 @@ class FactoredDesign:
         if moments is not None:
             assert not isinstance(moments.table, ImplicitTable)
             table = pair.pick(moments.table)
-            if moments.first is not None and pair.has_constant:
-                row_products = moments.first[:, pair.right.functions].copy()
-            elif pair.right.wide or pair.products_are_cheaper(table):
+            if pair.right.wide or pair.products_are_cheaper(table):
                 row_products = product(moments.values, table)
             else:
-                sums = np.tensordot(table, pair.sum_rows(moments.values, weights), (0, 0))
+                by_moment = pair.sum_rows(moments.values, weights)
+                sums = table.T @ by_moment.reshape(len(table), -1)
+                sums = sums.reshape(-1, *by_moment.shape[1:])
         if outer is not None:
             if row_products is None:
                 row_products = np.zeros((len(self), pair.product_count))
@@ -445,35 +486,31 @@ class FactoredDesign:
         if isinstance(table, ImplicitTable):
             tilt = table.tilt(self, list(self._pairs()), matrix)
             return tilt, self._form_at_points(matrix, vectors, index)
-        tilt = np.zeros((len(self), len(table)))
-        values = np.zeros(len(index))
-        # Most pairs add a narrow ``factor @ loading`` to `tilt`. These are gathered, so that it is
-        # swept once. The pairs whose products are b itself share the first factor.
-        linear = np.zeros((len(self), self.depth))
-        factors = [linear]
-        loadings = [table[:, 0].T]
-        for pair in self._pairs():
-            folded = pair.fold(matrix)
-            pair_table = pair.pick(table)
-            through_products = pair.has_constant or pair.products_are_cheaper(pair_table)
-            if through_products or len(index):
-                # The coefficients of q_i on the pair's products.
-                forms = pair.forms(folded)
+        # Most pairs add a narrow ``factors @ loadings`` to the tilt. These are laid side by side,
+        # so that it is swept once. The pairs whose products are b itself share the first factors.
+        linear_pairs = [pair for pair in self._pairs() if pair.has_constant]
+        plans = [
+            _TiltPlan.of(pair, matrix, table) for pair in self._pairs() if not pair.has_constant
+        ]
+        loadings = np.vstack([table[:, 0].T, *(plan.loadings for plan in plans)])
+        factors = np.zeros((len(self), len(loadings)))
+        for pair in linear_pairs:
+            pair.add_forms(factors[:, pair.right.functions], pair.fold(matrix))
+        values = row_dots(vectors, factors[:, : self.depth], index)
+
+        start = self.depth
+        for plan in plans:
+            pair_factors = factors[:, start : start + len(plan.loadings)]
+            start += len(plan.loadings)
+            if len(plan.loadings):
+                plan.pair.add_forms(pair_factors, plan.matrices)
             if len(index):
-                values += row_dots(pair.products(vectors), forms, index)
-            if pair.has_constant:
-                linear[:, pair.right.functions] += forms
-            elif through_products:
-                factors.append(forms)
-                loadings.append(pair_table.T)
-            elif pair.left.width == pair.right.width == 1:
-                # The next branch gives the same, but sweeps `tilt` once per pair. With several
-                # effects that vary in time, that makes this method up to half as slow again.
-                feature_product = np.zeros((len(self), 1))
-                pair.add_forms(feature_product, np.ones((1, 1, 1)))
-                factors.append(feature_product)
-                loadings.append(folded[:, 0].T @ pair_table.T)
-            else:
-                pair.add_forms(tilt, np.tensordot(pair_table, folded, 1))
-        add_product(tilt, 0, np.hstack(factors), contiguous(np.vstack(loadings)))
+                factors_are_forms = plan.matrices is plan.folded
+                forms = pair_factors if factors_are_forms else plan.pair.forms(plan.folded)
+                values += row_dots(plan.pair.products(vectors), forms, index)
+
+        tilt = product(factors, loadings)
+        for plan in plans:
+            if not len(plan.loadings):
+                plan.pair.add_forms(tilt, plan.matrices)
         return tilt, values

@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from smsurv._ext.products import add_rows, pair_rows
 from smsurv._types import Floats, Ints
-from smsurv.hazard._features import product
+from smsurv.hazard._features import contiguous, product
 from smsurv.hazard._values import Values
 from smsurv.likelihood._block import Block, Sums
 from smsurv.likelihood._events import Derivatives
@@ -60,7 +61,8 @@ class HazardBlock(Block):
         self.positions = positions
         self.kinds = kinds
         self.row_weights = weights
-        self.weights = weights if kinds is None else np.bincount(kinds, weights)
+        spell_weights = weights if kinds is None else np.bincount(kinds, weights)
+        self.weights = contiguous(spell_weights, dtype=float)
         self.event_weights = self.weights[spells.events]
         self.analytic = spells.log_linear and not spells.rows.groups[-1].wide
 
@@ -84,6 +86,16 @@ class HazardBlock(Block):
         """Give each row the value of its spell."""
         return values if self.kinds is None else values[self.kinds]
 
+    def _first_order_sum(self, integrals: Values, at_events: Values, factors: Floats) -> Floats:
+        """``sum of w integrals' - sum of w factors x'``, of shape (p,).
+
+        That is minus the score if `factors`, with one entry per event, are the slopes of f.
+        """
+        local = pair_rows(self.weights[:, None], integrals.local)
+        event_weights = -self.event_weights * factors
+        add_rows(local, self.spells.events, event_weights, contiguous(at_events.local))
+        return self.spells.rows.pull(local)
+
     def _second_order_sum(self, integrals: Values, at_events: Values, factors: Floats) -> Floats:
         """``sum of w integrals'' - sum of w factors x' x'^T``, of shape (p, p).
 
@@ -100,12 +112,11 @@ class HazardBlock(Block):
     def evaluate(self, raw: Floats) -> Sums:
         """The three sums at the top of this module."""
         llf, at_events, terms, cumhaz = self._evaluation(raw, 2)
-        weighted_slopes = self.event_weights * terms.slope
-        local_score = at_events.local_sums(weighted_slopes) - cumhaz.local_sums(self.weights)
+        score = -self._first_order_sum(cumhaz, at_events, terms.slope)
         information = self._second_order_sum(cumhaz, at_events, terms.curvature)
         if at_events.bend is not None:
-            information -= at_events.hessian(weighted_slopes)
-        return Sums(llf, self.spells.rows.pull(local_score), information)
+            information -= at_events.hessian(self.event_weights * terms.slope)
+        return Sums(llf, score, information)
 
     def scores(self, raw: Floats) -> tuple[Ints, Floats]:
         """Each row's position, and its score ``w (f'(x) x' - H')``."""
@@ -133,12 +144,15 @@ class HazardBlock(Block):
         local = spells.rows.local(raw)
         at_events = spells.at_events(local)
         third, _ = _excess_derivatives(self._event_terms(at_events))
-        time_functions = spells.rule.table[:, 0].T
+        time_functions = contiguous(spells.rule.table[:, 0].T)
 
         slopes = []
         for direction in directions:
             local_direction = spells.rows.local(direction)
             tilted = spells.cumhaz(local, 2, product(local_direction, time_functions))
+            if spells.terms is None:
+                slopes.append(tilted.hessian(self.weights))
+                continue
             change_at_events = spells.at_events(local_direction).value
             slopes.append(self._second_order_sum(tilted, at_events, third * change_at_events))
         return np.stack(slopes)
@@ -161,25 +175,24 @@ class HazardBlock(Block):
             The gradient, of shape (p,), and for order 2 the Hessian, of shape (p, p).
         """
         spells = self.spells
+        table = spells.rule.table
         local = spells.rows.local(raw)
+        if spells.terms is None:
+            # The events of a total hazard are linear in the coefficients, and drop out.
+            no_points = np.empty((0, spells.rows.depth))
+            tilt, _ = spells.rows.quadratic_form(matrix, table, no_points, spells.events[:0])
+            tilted = spells.cumhaz(local, order, tilt)
+            gradient = spells.rows.pull(pair_rows(self.weights[:, None], tilted.local))
+            return (gradient,) if order == 1 else (gradient, tilted.hessian(self.weights))
+
         at_events = spells.at_events(local)
-        third, fourth = _excess_derivatives(self._event_terms(at_events))
-
-        # The events of a total hazard are linear in the coefficients, and drop out.
-        needed = slice(0) if spells.terms is None else slice(None)
-        tilt, leverage = spells.rows.quadratic_form(
-            matrix, spells.rule.table, at_events.local[needed], spells.events[needed]
-        )
+        third, fourth = _excess_derivatives(spells.terms(at_events.value))
+        tilt, leverage = spells.rows.quadratic_form(matrix, table, at_events.local, spells.events)
         tilted = spells.cumhaz(local, order, tilt)
-        local_gradient = tilted.local_sums(self.weights)
-        if spells.terms is not None:
-            local_gradient -= at_events.local_sums(self.event_weights * third * leverage)
-            fourth = fourth * leverage
-
-        gradient = spells.rows.pull(local_gradient)
+        gradient = self._first_order_sum(tilted, at_events, third * leverage)
         if order == 1:
             return (gradient,)
-        return gradient, self._second_order_sum(tilted, at_events, fourth)
+        return gradient, self._second_order_sum(tilted, at_events, fourth * leverage)
 
     def attributed(self, raw: Floats) -> tuple[Floats, Floats]:
         """Each row's events that are due to the modelled hazard, and its frailty, which is one."""
