@@ -1,7 +1,7 @@
 """The moments of the illness-death scores over a large grid of effects.
 
 The Hessian needs ``E[c c^T]`` for each course and ``var(u)`` for each unit, where c is a course's
-score at a node and u is the sum of a unit's c. With three effects there are 729 nodes, and with a
+score at a node and u is the sum of a unit's c. With three effects there are 461 nodes, and with a
 smooth or a ``re()`` there are many raw coefficients. But ``c = J^T s``, where s is the score in the
 course's few *local* coefficients, and the matrix J does not depend on the node. So the sums over
 the nodes are taken on s, and J is applied once, afterwards.

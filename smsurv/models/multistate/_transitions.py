@@ -26,10 +26,11 @@ from smsurv.response._intervals import Visits
 from smsurv.response._sample import Sample, partition
 
 # People per block, without frailties. A block's arrays grow with the frailties' grid, so blocks
-# shrink in proportion, in steps of so many points, down to the smallest size.
+# shrink in proportion, in steps of so many points, down to the smallest size. Below that, the
+# fixed cost of a block would rival the work on its grid.
 _BLOCK_PEOPLE = 1200
 _GRID_STEP = 15
-_SMALLEST_BLOCK = 20
+_SMALLEST_BLOCK = 200
 # If nobody enters within this share of the follow-up, the time before the first entry matters.
 _EARLY_SHARE = 0.01
 
@@ -168,7 +169,7 @@ def build_transitions(
     _check_events(visits, people, sample.weights())
     grid_steps = max(len(frailty.structure.grid[1]) // _GRID_STEP, 1)
     groups = None if term is None else term.codes
-    blocks = partition(len(sample), groups, _BLOCK_PEOPLE // grid_steps + _SMALLEST_BLOCK)
+    blocks = partition(len(sample), groups, max(_BLOCK_PEOPLE // grid_steps, _SMALLEST_BLOCK))
     trainings = _trainings(visits, follow_up, sample, blocks)
     if reads_onset:
         table = with_onsets(sample.table, _stand_in_onsets(people))
