@@ -36,8 +36,20 @@ cdef extern from "moments.h" nogil:
         Py_ssize_t *counts
         Py_ssize_t leader
 
-    void exp_array(int vector, double *x, Py_ssize_t n)
     void integrate_panels(int vector, const Integrals *job, Workspace *work)
+
+cdef extern from "tabulated.h" nogil:
+    ctypedef struct Pieces:
+        const double *local
+        const double *b
+        const double *weights
+        const double *tilt
+        Py_ssize_t count, m, n
+
+    void add_pieces(int vector, Pieces pieces, Py_ssize_t leading, double *work, double *out)
+
+cdef enum:
+    TOGETHER = 8  # tabulated pieces summed together, which then stay in the first-level cache
 
 
 cdef inline bint proportional(
@@ -124,56 +136,6 @@ def panel_integrals(
     return gradient, moments
 
 
-cdef void add_piece(
-    const double *local, const double *b, const double *weights, Py_ssize_t m, Py_ssize_t n,
-    const double *tilt, Py_ssize_t leading, double *work, double *out,
-) noexcept nogil:
-    """Add one piece's sums of ``h * b[a] * b[c]``, for a < leading and a <= c, to `out`.
-
-    `b` holds m time functions at n nodes, and `work` has room for 2 * n numbers.
-    """
-    cdef Py_ssize_t pair = 0
-    cdef Py_ssize_t a, c, node
-    cdef double *h = work
-    cdef double *scaled = work + n
-    cdef const double *b_c
-    # Four partial sums, so that no addition waits for the one before.
-    cdef double sum0, sum1, sum2, sum3
-    for node in range(n):
-        h[node] = local[0]
-    for a in range(1, m):
-        for node in range(n):
-            h[node] += local[a] * b[a * n + node]
-    exp_array(vector, h, n)
-    for node in range(n):
-        h[node] *= weights[node]
-    if tilt != NULL:
-        memset(scaled, 0, n * sizeof(double))
-        for a in range(m):
-            for c in range(a, m):
-                for node in range(n):
-                    scaled[node] += tilt[pair] * b[a * n + node] * b[c * n + node]
-                pair += 1
-        for node in range(n):
-            h[node] *= scaled[node]
-    for a in range(leading):
-        for node in range(n):
-            scaled[node] = h[node] * b[a * n + node]
-        for c in range(a, m):
-            b_c = b + c * n
-            sum0 = 0
-            sum1 = 0
-            sum2 = 0
-            sum3 = 0
-            for node in range(0, n, 4):
-                sum0 += scaled[node] * b_c[node]
-                sum1 += scaled[node + 1] * b_c[node + 1]
-                sum2 += scaled[node + 2] * b_c[node + 2]
-                sum3 += scaled[node + 3] * b_c[node + 3]
-            out[0] += (sum0 + sum2) + (sum1 + sum3)
-            out += 1
-
-
 def node_products(
     const double[:, ::1] local,
     const Py_ssize_t[::1] index,
@@ -227,13 +189,14 @@ def node_products(
     cdef const double *row_tilt
     cdef double *target
     cdef double ratio
+    cdef Pieces pieces
     if not (panel_values.shape[1] == own_values.shape[1] == m and n % 4 == 0):
         raise ValueError("The coefficients or the nodes do not fit the tabulated functions.")
     result = np.zeros((n_intervals, size))
     cdef double[:, ::1] out = result
     cdef double[:, ::1] shared = np.empty((panel_values.shape[0], size))
     cdef Py_ssize_t[::1] computed_for = np.full(panel_values.shape[0], -1, dtype=np.intp)
-    cdef double[::1] work = np.empty(2 * n)
+    cdef double[::1] work = np.empty(2 * TOGETHER * n)
     with nogil:
         for i in range(n_intervals):
             row = index[i]
@@ -246,19 +209,23 @@ def node_products(
                     if computed_for[piece] != leader:
                         computed_for[piece] = leader
                         memset(&shared[piece, 0], 0, size * sizeof(double))
-                        add_piece(
+                        pieces = Pieces(
                             &local[leader, 0], &panel_values[piece, 0, 0], &panel_weights[piece, 0],
-                            m, n, row_tilt, leading, &work[0], &shared[piece, 0],
+                            row_tilt, 1, m, n,
                         )
+                        add_pieces(vector, pieces, leading, &work[0], &shared[piece, 0])
                     for j in range(size):
                         target[j] += shared[piece, j]
                 if row != leader:
                     ratio = exp(local[row, 0] - local[leader, 0])
                     for j in range(size):
                         target[j] *= ratio
-            for piece in range(bounds[i], bounds[i + 1]):
-                add_piece(
-                    &local[row, 0], &own_values[piece, 0, 0], &own_weights[piece, 0], m, n,
-                    row_tilt, leading, &work[0], target,
+            piece = bounds[i]
+            while piece < bounds[i + 1]:
+                pieces = Pieces(
+                    &local[row, 0], &own_values[piece, 0, 0], &own_weights[piece, 0], row_tilt,
+                    min(TOGETHER, bounds[i + 1] - piece), m, n,
                 )
+                add_pieces(vector, pieces, leading, &work[0], target)
+                piece += TOGETHER
     return result

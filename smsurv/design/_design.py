@@ -18,10 +18,12 @@ from smsurv._types import Floats, Ints
 from smsurv.design._coverage import Coverage
 from smsurv.design._factors import Coded, Evaluator, Factor, Margin, level_codes, product_width
 from smsurv.design._kinks import Kink
+from smsurv.design._time_scales import find_time_scales
 from smsurv.formula._expression import Expression
 from smsurv.hazard._features import ByLevel, Features, Indicators, Kronecker, SideBySide
 from smsurv.hazard._predictor import LogLinearPredictor, MSplinePredictor, Predictor
 from smsurv.hazard._rows import FactoredDesign, Group, Outer
+from smsurv.hazard._scales import TimeScales
 from smsurv.smooth._splines import MSpline
 
 Product = tuple[Factor, ...]
@@ -61,6 +63,10 @@ class TimeBasis:
     @property
     def mixed(self) -> bool:
         return bool(self.columns)
+
+    @cached_property
+    def scales(self) -> TimeScales | None:
+        return find_time_scales(self.products)
 
     def values(
         self, times: Floats, covariates: Table | None = None, index: Ints | None = None

@@ -13,14 +13,14 @@ _DEEPEST_EVEN = 40
 # Deeper panels hold ever less of the integral, so each is this much wider than the last.
 _WIDENING = 1.5
 # The kernels take this many nodes at a time.
-_VECTOR_LENGTH = 4
+VECTOR_LENGTH = 4
 
 
 @lru_cache(maxsize=64)
 def gauss_legendre(nodes: int, padded: bool = False) -> tuple[Floats, Floats]:
     """Nodes and weights on [-1, 1]; `padded` to a multiple of four with weightless nodes."""
     points, weights = np.polynomial.legendre.leggauss(nodes)
-    padding = (0, -nodes % _VECTOR_LENGTH if padded else 0)
+    padding = (0, -nodes % VECTOR_LENGTH if padded else 0)
     return np.pad(points, padding, mode="edge"), np.pad(weights, padding)
 
 

@@ -15,16 +15,17 @@ import numpy as np
 from smsurv._ext.products import row_dots
 from smsurv._types import Floats, Ints
 from smsurv.hazard._features import contiguous
+from smsurv.hazard._lexis import LexisRule, LexisTable
 from smsurv.hazard._panels import graded_cuts
 from smsurv.hazard._rows import FactoredDesign, Moments
 from smsurv.hazard._rules import (
     Integral,
     PolynomialRule,
     Rule,
-    TabulatedRule,
     TimeFunctions,
     cubic_table,
 )
+from smsurv.hazard._tabulated import TabulatedRule
 from smsurv.hazard._values import Values
 from smsurv.smooth._splines import MSpline
 
@@ -127,10 +128,17 @@ class LogLinearPredictor:
     def rule(self, lower: float, upper: float, nodes: int, finest: float | None = None) -> Rule:
         """A quadrature rule for intervals within [lower, upper], where lower < upper."""
         cuts = self.cuts(lower, upper, finest)
-        cubics = cubic_table(self.functions, cuts) if len(cuts) > 1 else None
-        if cubics is None:
-            return TabulatedRule(self.functions, self.depth, cuts, nodes)
-        return PolynomialRule(cuts, cubics, nodes)
+        rule = self._moment_rule(cuts, nodes) if len(cuts) > 1 and not self.singular else None
+        return rule or TabulatedRule(self.functions, self.depth, cuts, nodes)
+
+    def _moment_rule(self, cuts: Floats, nodes: int) -> Rule | None:
+        """A rule that needs no functions at the nodes, if they are piecewise polynomials."""
+        if not self.functions.mixed:
+            cubics = cubic_table(self.functions, cuts)
+            return None if cubics is None else PolynomialRule(cuts, cubics, nodes)
+        scales = self.functions.scales
+        table = None if scales is None else LexisTable.of(scales, cuts)
+        return None if table is None else LexisRule(table, nodes)
 
     def log_hazard(
         self, rows: FactoredDesign, times: Floats, index: Ints | None = None, floor: float = 0

@@ -11,7 +11,7 @@ from smsurv._ext import products
 from smsurv._ext.dispatch import use_instructions
 from smsurv._ext.frailty import lognormal_integrals
 from smsurv._ext.quadrature import panel_integrals
-from smsurv.hazard import _rules
+from smsurv.hazard import _tabulated
 from smsurv.likelihood._laws import gauss_hermite
 
 KNOTS = [0.2, 1, 2.5, 5]
@@ -100,9 +100,9 @@ def test_sums_and_their_derivatives(data, right, excess):
 
 
 def test_tabulating_again_at_each_pass_changes_nothing(data, monkeypatch):
-    formula = "Surv(start, stop, dead) ~ s(age + t, k=4)"
+    formula = "Surv(start, stop, dead) ~ log(t) + log(t):age"
     kept = smsurv.HazardModel.from_formula(formula, data).fit()
-    monkeypatch.setattr(_rules, "CACHE_BYTES", 0)
+    monkeypatch.setattr(_tabulated, "CACHE_BYTES", 0)
     assert smsurv.HazardModel.from_formula(formula, data).fit().llf == kept.llf
 
 
