@@ -83,7 +83,17 @@ class Posterior(ABC):
 
     @abstractmethod
     def hessian(self) -> Floats:
-        """The Hessian of the weighted sum of I, of shape (p, p), as if H and x were linear."""
+        """The Hessian of the weighted sum of I, of shape (p, p), as if H and x were linear.
+
+        It leaves out the terms of `event_curvatures`.
+        """
+
+    @abstractmethod
+    def event_curvatures(self) -> Floats:
+        """For events with `terms`, the factors of ``x' x'^T`` that `hessian` leaves out.
+
+        The factored design sums these terms without multiplying out the gradients x'.
+        """
 
     @abstractmethod
     def modes(self) -> tuple[Ints, Floats]:
@@ -194,8 +204,11 @@ class GroupedBlock(Block):
         """The posterior's Hessian, plus the second derivatives of H and x times their slopes."""
         hessian = posterior.hessian()
         in_hazard = hessian[: -self.frailty_size, : -self.frailty_size]
-        in_hazard += posterior.evidence.cumhaz.hessian(self.row_weights * posterior.cumhaz_slopes)
-        at_events = posterior.evidence.at_events
+        cumhaz, _, at_events, terms = posterior.evidence
+        within_events = None
+        if at_events is not None and terms is not None:
+            within_events = at_events.outer(self.event_weights * posterior.event_curvatures())
+        in_hazard += cumhaz.hessian(self.row_weights * posterior.cumhaz_slopes, within_events)
         if at_events is not None and at_events.bend is not None:
             in_hazard += at_events.hessian(self.event_weights * posterior.event_slopes)
         return hessian
@@ -232,6 +245,10 @@ class _SharedPosterior(Posterior):
             in_hazard += from_events
             across += events_across
         return bordered(in_hazard, across[None], np.array([[weights @ self.integral.d_psipsi]]))
+
+    def event_curvatures(self) -> Floats:
+        assert self.event_moments is not None
+        return self.shared.event_curvatures(self.event_moments)
 
     def modes(self) -> tuple[Ints, Floats]:
         return self.groups.positions, self.integral.mode

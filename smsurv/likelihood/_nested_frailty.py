@@ -10,6 +10,8 @@ mean of the exponent's Hessian, plus the posterior covariance of that gradient.
 The parameters of the frailties are the log variance of a, then that of the inner frailty.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from smsurv._types import Floats, Ints
@@ -142,15 +144,22 @@ class _NestedPosterior(Posterior):
         self, hessian: Floats, x_gradients: Floats, cumhaz_gradients: Floats
     ) -> None:
         """Add, in place, what events inside the inner integrals add to `_mean_hessian`."""
-        for node, moments in enumerate(self.event_moments):
-            weights = self.inner.weights * self.inner_mass[:, node]
-            scaled_gradients = self.outer_frailty[:, node, None] * cumhaz_gradients
-            in_hazard, with_inner = self.given_a.shared.event_hessian(
-                weights, moments, x_gradients, scaled_gradients
-            )
-            hessian[:-2, :-2] += in_hazard
-            hessian[-1, :-2] += with_inner
-            hessian[:-2, -1] += with_inner
+        in_hazard, with_inner = self.given_a.shared.event_hessian(
+            self.inner.weights, self._mean_event_moments, x_gradients, cumhaz_gradients
+        )
+        hessian[:-2, :-2] += in_hazard
+        hessian[-1, :-2] += with_inner
+        hessian[:-2, -1] += with_inner
+
+    @cached_property
+    def _mean_event_moments(self) -> EventMoments:
+        """The posterior mean over a of the events' moments given a."""
+        inner_codes = self.given_a.shared.event_groups
+        mass = self.inner_mass[inner_codes]
+        return EventMoments.mean(self.event_moments, mass, self.outer_frailty[inner_codes])
+
+    def event_curvatures(self) -> Floats:
+        return self.given_a.shared.event_curvatures(self._mean_event_moments)
 
     def modes(self) -> tuple[Ints, Floats]:
         """A row of each inner group, with the mode of a, and that of the inner effect given it."""

@@ -15,13 +15,14 @@ Its gradient is the posterior mean of the exponent's gradient. Its Hessian is th
 of the exponent's Hessian, plus the posterior covariance of that gradient.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from smsurv._types import Floats, Ints
-from smsurv.likelihood._events import EventTerms
+from smsurv.hazard._features import group_sums
+from smsurv.likelihood._events import Derivatives, EventTerms, ExcessEvents
 from smsurv.likelihood._groups import Groups, posterior_weights, sum_over_nodes
 from smsurv.likelihood._laws import HIGHEST_LOG_FRAILTY, GroupIntegral, Law
 
@@ -40,8 +41,12 @@ _MODE_TOLERANCE = 1e-7
 # Where excess events flatten the posterior, a step takes this share of the curvature without them.
 _LEAST_CONCAVITY = 0.25
 
-# A deviation below this adds less than rounding error to a covariance.
-_NEGLIGIBLE_DEVIATION = 1e-9
+# Nodes with less posterior weight than this add nothing to the moments of a bounded slope.
+_NEGLIGIBLE_MASS = 1e-20
+# A variance of slopes below this is the rounding error of the largest, which is about one.
+_NEGLIGIBLE_VARIANCE = 1e-14
+# A frailty is held above this beside an excess event, whose expected rate may be zero.
+_LEAST_FRAILTY = 1e-300
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +68,101 @@ class EventMoments:
     with_frailty: Floats
     with_psi: Floats
     deviations: Floats
+
+    @classmethod
+    def mean(cls, parts: Sequence["EventMoments"], mass: Floats, scale: Floats) -> "EventMoments":
+        """The means of several moments, each of which is given the value of another effect.
+
+        Parameters
+        ----------
+        parts : sequence of EventMoments
+        mass : ndarray of shape (events, parts)
+            The posterior weight of each value.
+        scale : ndarray of shape (events, parts)
+            What each value multiplies Z by.
+
+        Returns
+        -------
+        EventMoments
+            Its `deviations` have a column for each node of each part.
+        """
+        roots = np.sqrt(mass)
+        return cls(
+            sum_over_nodes(mass, np.column_stack([part.mean_slope for part in parts])),
+            sum_over_nodes(mass, np.column_stack([part.mean_curvature for part in parts])),
+            sum_over_nodes(mass * scale, np.column_stack([part.with_frailty for part in parts])),
+            sum_over_nodes(mass, np.column_stack([part.with_psi for part in parts])),
+            np.hstack([part.deviations * roots[:, [place]] for place, part in enumerate(parts)]),
+        )
+
+
+def _excess_terms(terms: ExcessEvents, x: Floats, frailty: Floats) -> Derivatives:
+    """``f(x + b) = log(exp(x) Z + r)``, from Z itself, so that no node takes an exponential.
+
+    Parameters
+    ----------
+    terms : ExcessEvents
+    x : ndarray of shape (events,)
+    frailty : ndarray of shape (events, nodes)
+        Z, which is positive.
+
+    Returns
+    -------
+    Derivatives
+        Arrays of shape (events, nodes).
+    """
+    larger = np.maximum(x, terms.log_expected)
+    excess = frailty * np.exp(x - larger)[:, None]
+    total = excess + np.exp(terms.log_expected - larger)[:, None]
+    # These arrays are the largest of a pass, so each is used twice.
+    share = np.divide(excess, total, out=excess)
+    value = np.log(total, out=total)
+    value += larger[:, None]
+    curvature = 1 - share
+    curvature *= share
+    return Derivatives(value, share, curvature)
+
+
+def _cholesky_columns(deviations: Floats, codes: Ints, group_count: int) -> Iterator[Floats]:
+    """A root of the covariance of each group's slopes, by Cholesky's method with pivoting.
+
+    For two events i and j of one group, ``deviations[i] @ deviations[j]`` is the sum of
+    ``column[i] * column[j]`` over the columns. The slopes are smooth functions of one frailty, so
+    a few columns exhaust their variance, however many events and nodes there are.
+
+    Parameters
+    ----------
+    deviations : ndarray of shape (events, nodes)
+    codes : ndarray of shape (events,)
+        The group of each event.
+    group_count : int
+
+    Yields
+    ------
+    ndarray of shape (events,)
+        One column of every group's root. It is zero in the groups that need no more.
+    """
+    unexplained = sum_over_nodes(deviations, deviations)
+    columns: list[Floats] = []
+    for _ in range(min(deviations.shape)):
+        largest = np.zeros(group_count)
+        np.fmax.at(largest, codes, unexplained)
+        unfinished = largest > _NEGLIGIBLE_VARIANCE
+        if not unfinished.any():
+            return
+        candidates = np.flatnonzero(unexplained == largest[codes])
+        group_pivots = np.zeros(group_count, dtype=np.intp)
+        group_pivots[codes[candidates]] = candidates
+        pivots = group_pivots[codes]
+
+        covariance = sum_over_nodes(deviations, deviations[pivots])
+        for earlier in columns:
+            covariance -= earlier * earlier[pivots]
+        precision = np.divide(1, largest, out=np.zeros(group_count), where=unfinished)
+        column = covariance * np.sqrt(precision)[codes]
+        unexplained = unexplained - column**2
+        columns.append(column)
+        yield column
 
 
 class SharedIntegral:
@@ -160,7 +260,10 @@ class SharedIntegral:
         b = np.minimum(mode[:, None] + scale[:, None] * _OFFSETS, HIGHEST_LOG_FRAILTY)
         frailty = np.exp(b)
         density = self.law.log_density(b, variance)
-        terms = event_terms(x[:, None] + b[event_groups])
+        if isinstance(event_terms, ExcessEvents):
+            terms = _excess_terms(event_terms, x, np.maximum(frailty, _LEAST_FRAILTY)[event_groups])
+        else:
+            terms = event_terms(x[:, None] + b[event_groups])
         from_events = self.groups.total(terms.value, self.events)
         log_integrand = from_events - cumhaz[:, None] * frailty + density.value
         log_sum, mass = posterior_weights(log_integrand + _LOG_WIDTHS)
@@ -182,17 +285,40 @@ class SharedIntegral:
             mode=mode,
         )
 
-        event_mass = mass[event_groups]
-        mean_slope = sum_over_nodes(event_mass, terms.slope)
-        centred_slope = terms.slope - mean_slope[:, None]
-        moments = EventMoments(
+        return integral, self._event_moments(terms, mass, centred_frailty, centred_psi_score)
+
+    def _event_moments(
+        self, terms: Derivatives, mass: Floats, centred_frailty: Floats, centred_psi_score: Floats
+    ) -> EventMoments:
+        """The moments of f' and f''. The last three arguments have the shape (groups, nodes)."""
+        negligible = (mass < _NEGLIGIBLE_MASS).all(axis=0)
+        first = negligible.argmin()
+        nodes = slice(first, len(negligible) - negligible[::-1].argmin())
+        root_mass = np.sqrt(mass[:, nodes])
+
+        event_groups = self.event_groups
+        event_mass = mass[event_groups, nodes]
+        mean_slope = sum_over_nodes(event_mass, terms.slope[:, nodes])
+        deviations = terms.slope[:, nodes] - mean_slope[:, None]
+        deviations *= root_mass[event_groups]
+        frailty_deviations = root_mass * centred_frailty[:, nodes]
+        psi_deviations = root_mass * centred_psi_score[:, nodes]
+        return EventMoments(
             mean_slope=mean_slope,
-            mean_curvature=sum_over_nodes(event_mass, terms.curvature),
-            with_frailty=sum_over_nodes(weighted_frailty[event_groups], centred_slope),
-            with_psi=sum_over_nodes(weighted_psi_score[event_groups], centred_slope),
-            deviations=centred_slope * np.sqrt(event_mass),
+            mean_curvature=sum_over_nodes(event_mass, terms.curvature[:, nodes]),
+            with_frailty=sum_over_nodes(deviations, frailty_deviations[event_groups]),
+            with_psi=sum_over_nodes(deviations, psi_deviations[event_groups]),
+            deviations=deviations,
         )
-        return integral, moments
+
+    def event_curvatures(self, moments: EventMoments) -> Floats:
+        """Each event's factor of ``x' x'^T`` in the Hessian, which `event_hessian` leaves out.
+
+        It is ``E[f'']``, plus ``var(f')`` if the event is the only one of its group.
+        """
+        alone = self.counts[self.event_groups] == 1
+        slope_variance = sum_over_nodes(moments.deviations, moments.deviations)
+        return moments.mean_curvature + np.where(alone, slope_variance, 0)
 
     def event_hessian(
         self,
@@ -203,8 +329,9 @@ class SharedIntegral:
     ) -> tuple[Floats, Floats]:
         """What the posterior moments that involve the events add to the Hessian.
 
-        In the hazard's p coefficients a group adds ``sum of E[f''] x' x'^T + var(sum of f' x')``,
-        less ``sum of cov(f', Z) x' H'^T`` and its transpose.
+        In the hazard's p coefficients a group of several events adds ``var(sum of f' x')``. Any
+        group takes off ``sum of cov(f', Z) x' H'^T`` and its transpose. The rest is in
+        `event_curvatures`.
 
         Parameters
         ----------
@@ -222,25 +349,23 @@ class SharedIntegral:
         with_psi : ndarray of shape (p,)
             Between those and psi.
         """
-        event_groups = self.event_groups
-        weights = group_weights[event_groups]
-        alone = self.counts[event_groups] == 1
-
-        slope_variance = sum_over_nodes(moments.deviations, moments.deviations)
-        curvature = moments.mean_curvature + alone * slope_variance
-        within_events = (gradients.T * (weights * curvature)) @ gradients
-        with_frailty = gradients.T * (weights * moments.with_frailty)
-        with_cumhaz = with_frailty @ cumhaz_gradients[event_groups]
-        hessian = within_events - with_cumhaz - with_cumhaz.T
+        weights = group_weights[self.event_groups]
         with_psi = (weights * moments.with_psi) @ gradients
+        with_frailty = self.groups.total(gradients, self.events, weights * moments.with_frailty)
+        with_cumhaz = with_frailty.T @ cumhaz_gradients
+        hessian = -with_cumhaz - with_cumhaz.T
 
-        # Events that share a group covary. Sum them in each cell, which is a group at a node.
-        matters = ~alone[:, None] & (np.abs(moments.deviations) > _NEGLIGIBLE_DEVIATION)
-        event, node = np.nonzero(matters)
-        if len(event):
-            _, cells = np.unique(event_groups[event] * len(_GRID) + node, return_inverse=True)
-            entries = moments.deviations[event, node] * np.sqrt(weights[event])
-            by_cell = csr_array((entries, (cells, event)), shape=(cells.max() + 1, len(gradients)))
-            cell_gradients = by_cell @ gradients
-            hessian += cell_gradients.T @ cell_gradients
+        several = self.counts > 1
+        deviations = moments.deviations
+        in_company = several[self.event_groups]
+        if not in_company.all():
+            deviations = deviations[in_company]
+            gradients = gradients[in_company]
+        # The groups of several events are numbered anew, so that the others cost nothing.
+        codes = (np.cumsum(several) - 1)[self.event_groups[in_company]]
+        group_count = np.count_nonzero(several)
+        root_weights = np.sqrt(weights[in_company])
+        for column in _cholesky_columns(deviations, codes, group_count):
+            root = group_sums(gradients, codes, group_count, root_weights * column)
+            hessian += root.T @ root
         return hessian, with_psi

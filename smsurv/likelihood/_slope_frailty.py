@@ -123,8 +123,6 @@ class _SlopePosterior(Posterior):
         if self.evidence.terms is not None:
             x_gradients = self.evidence.x_gradients()
             curvature = self.at_events.curvature
-            mean_curvature = sum_over_nodes(self.row_mass[events], curvature)
-            in_hazard += (x_gradients.T * (row_weights[events] * mean_curvature)) @ x_gradients
             across += (self._with_parameters(curvature, events) * row_weights[events]) @ x_gradients
             deviations = self.at_events.slope - self.event_slopes[:, None]
             parts.append(VaryingSlopes(groups.codes[events], deviations, x_gradients))
@@ -133,6 +131,9 @@ class _SlopePosterior(Posterior):
         mean_hessian = bordered(in_hazard, across, self._in_parameters(weighted_mass))
         score_deviations = self.node_scores - self.frailty_scores[:, None, :]
         return mean_hessian + score_covariance(weighted_mass, parts, score_deviations)
+
+    def event_curvatures(self) -> Floats:
+        return sum_over_nodes(self.row_mass[self.evidence.events], self.at_events.curvature)
 
     def _with_parameters(self, values: Floats, rows: Ints | slice) -> Floats:
         """The posterior means of some rows' values times each derivative of e: (3, rows)."""
