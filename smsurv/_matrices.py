@@ -15,6 +15,9 @@ from smsurv._types import Floats
 # A NumPy array, or a `LowRank`.
 Matrix = Any
 
+# A sparse matrix with more than this share of its entries filled multiplies faster as an array.
+_DENSE_SHARE = 0.05
+
 
 @saved("low_rank", "spine left right")
 class LowRank:
@@ -55,6 +58,10 @@ class LowRank:
         rows = block[0]
         return np.diag(self.spine[rows]) + self.left[rows] @ self.right[rows].T
 
+    def first_columns(self, count: int) -> Floats:
+        """The first columns, as an array of shape (p, count)."""
+        return plus_diagonal(self.left @ self.right[:count].T, self.spine[:count])
+
     def __add__(self, other: "LowRank") -> "LowRank":
         left = np.hstack([self.left, other.left])
         right = np.hstack([self.right, other.right])
@@ -82,7 +89,9 @@ class LowRank:
         return LowRank(self.spine * other.spine, left, right)
 
     def __rmatmul__(self, rows: Floats) -> Floats:
-        return rows * self.spine + rows @ self.left @ self.right.T
+        # A stack of rows is flattened, or each of its layers would read the factors again.
+        through_factors = rows.reshape(-1, len(self)) @ self.left @ self.right.T
+        return rows * self.spine + through_factors.reshape(rows.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,6 +149,164 @@ class Arrow(LowRank):
             return super().__mul__(scale)
         return Arrow(self.columns * scale, self.tail * scale)
 
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    def __rmatmul__(self, rows: Any) -> Any:
+        if isinstance(rows, LowRank):
+            # Python asks a subclass first, even on the right.
+            return NotImplemented
+        size = len(self.head)
+        in_tail = rows[..., :size] @ self.border.T + rows[..., size:] * self.tail
+        return np.concatenate([rows @ self.columns, in_tail], axis=-1)
+
+    def __matmul__(self, other: Any) -> Any:
+        """The product with an array or a `LowRank`."""
+        if isinstance(other, LowRank):
+            return super().__matmul__(other)
+        return (other.T @ self).T
+
+
+class ArrowInverse(LowRank):
+    """The inverse of an `Arrow`, ``diag(spine) + L inverse(C) L'``, or a multiple of it.
+
+    C is the Schur complement, of order h. The spine is zero in the head, and `right` is L, whose
+    first h rows are the identity. So `left` holds the first h columns of the inverse.
+
+    The smoothing criteria multiply it by penalties and by other arrows, and need little more than
+    traces of the results. Those products are therefore left as a `Product`.
+    """
+
+    @cached_property
+    def _diagonal(self) -> Floats:
+        return super().diagonal()
+
+    def diagonal(self) -> Floats:
+        """The diagonal, of shape (p,)."""
+        return self._diagonal.copy()
+
+    def first_columns(self, count: int) -> Floats:
+        """The first columns, as an array of shape (p, count)."""
+        return self.left if count == self.left.shape[1] else super().first_columns(count)
+
+    def __mul__(self, scale: Any) -> LowRank:
+        """Scale the columns, by one number or by one number per column."""
+        if np.ndim(scale):
+            return Product(self, scale)
+        return ArrowInverse(self.spine * scale, self.left * scale, self.right)
+
+    def __matmul__(self, other: Any) -> Any:
+        """The product with an array, an `Arrow` or any `LowRank`."""
+        if isinstance(other, Arrow):
+            return Product(self, np.zeros(len(self)), other)
+        return super().__matmul__(other)
+
+
+@dataclass(frozen=True, eq=False)
+class Product(LowRank):
+    """The matrix ``V X``, where ``V = D + L inverse(C) L'`` and ``X = diag(scale) + arrow``.
+
+    Its factors as a `LowRank` are formed only if they are asked for.
+
+    Attributes
+    ----------
+    inverse : ArrowInverse
+        V.
+    scale : ndarray of shape (p,)
+    arrow : Arrow or None
+        None stands for zero. Its head is as large as that of V.
+    """
+
+    inverse: ArrowInverse
+    scale: Floats
+    arrow: Arrow | None = None
+
+    @cached_property
+    def _formed(self) -> LowRank:
+        inverse = self.inverse
+        plain = LowRank(inverse.spine, inverse.left, inverse.right)
+        if self.arrow is None:
+            return plain * self.scale
+        return plain @ plus_diagonal(self.arrow, self.scale)
+
+    @property
+    def spine(self) -> Floats:  # type: ignore[override]
+        return self._formed.spine
+
+    @property
+    def left(self) -> Floats:  # type: ignore[override]
+        return self._formed.left
+
+    @property
+    def right(self) -> Floats:  # type: ignore[override]
+        return self._formed.right
+
+    def __len__(self) -> int:
+        return len(self.scale)
+
+    def diagonal(self) -> Floats:
+        """The diagonal, of shape (p,)."""
+        if self.arrow is None:
+            return self.inverse.diagonal() * self.scale
+        return super().diagonal()
+
+    def __add__(self, other: LowRank) -> LowRank:
+        if isinstance(other, Product) and other.inverse is self.inverse and self.arrow is None:
+            return Product(self.inverse, self.scale + other.scale, other.arrow)
+        return super().__add__(other)
+
+    @cached_property
+    def _tail(self) -> Floats:
+        """The diagonal of X over the levels."""
+        tail = self.scale[self.inverse.left.shape[1] :]
+        return tail if self.arrow is None else tail + self.arrow.tail
+
+    def _levels_times(self, factor: Floats) -> Floats:
+        """The levels' rows of ``X @ factor``, for a factor of shape (p, h)."""
+        size = factor.shape[1]
+        rows = self._tail[:, None] * factor[size:]
+        if self.arrow is not None:
+            rows += self.arrow.border @ factor[:size]
+        return rows
+
+    @cached_property
+    def _levels_left(self) -> Floats:
+        """The levels' rows of ``X L inverse(C)``."""
+        return self._levels_times(self.inverse.left)
+
+    @cached_property
+    def _levels_right(self) -> Floats:
+        """The levels' rows of ``D X L``."""
+        right = self.inverse.right
+        return self.inverse.spine[right.shape[1] :, None] * self._levels_times(right)
+
+    @cached_property
+    def _core(self) -> Floats:
+        """``L' X L inverse(C)``, of shape (h, h)."""
+        left = self.inverse.left
+        size = left.shape[1]
+        core = self.scale[:size, None] * left[:size]
+        if self.arrow is not None:
+            core += self.arrow.columns.T @ left
+        if self.arrow is not None or self._tail.any():
+            core += self.inverse.right[size:].T @ self._levels_left
+        return core
+
+    def trace_with(self, other: "Product") -> float:
+        """``trace(V X V Y)``, where `other` is ``V Y``.
+
+        It is ``trace(D X D Y) + 2 trace(inverse(C) L' X D Y L)``, plus the trace of the product of
+        the two `_core`. Without arrows, the middle term needs only the diagonal of V.
+        """
+        size = self.inverse.left.shape[1]
+        spine = self.inverse.spine[size:]
+        tails = self._tail * other._tail * spine
+        if self.arrow is None and other.arrow is None:
+            mixed = tails @ (self.inverse.diagonal()[size:] - spine)
+        else:
+            mixed = np.vdot(self._levels_left, other._levels_right)
+        return float(tails @ spine + 2 * mixed + np.einsum("ij,ji->", self._core, other._core))
+
 
 def dense(matrix: Matrix) -> Floats:
     """The matrix as an array."""
@@ -172,10 +339,34 @@ def plus_square(matrix: Matrix, root: Floats) -> Matrix:
     return matrix + root @ root.T
 
 
+def arrow_part(matrix: LowRank, head_size: int) -> Arrow:
+    """The entries of a symmetric matrix that count in the trace of its product with an `Arrow`."""
+    if isinstance(matrix, Arrow):
+        return matrix
+    return Arrow(matrix.first_columns(head_size), matrix.diagonal()[head_size:])
+
+
+def _trace_with_arrow(symmetric: LowRank, arrow: Arrow) -> float:
+    """``trace(symmetric @ arrow)``."""
+    part = arrow_part(symmetric, len(arrow.head))
+    in_border = np.vdot(part.border, arrow.border)
+    return float(np.vdot(part.head, arrow.head) + 2 * in_border + part.tail @ arrow.tail)
+
+
 def trace_of_product(first: Matrix, second: Matrix) -> float:
-    """``trace(first @ second)``, without forming the product."""
+    """``trace(first @ second)``, without forming the product.
+
+    If one is an `Arrow`, the other must be symmetric.
+    """
     if not isinstance(first, LowRank):
         return float(np.einsum("ij,ji->", first, second))
+    if isinstance(second, Arrow):
+        return _trace_with_arrow(first, second)
+    if isinstance(first, Arrow):
+        return _trace_with_arrow(second, first)
+    if isinstance(first, Product) and isinstance(second, Product):
+        if first.inverse is second.inverse:
+            return first.trace_with(second)
     with_spines = first.spine @ second.diagonal() + second.spine @ (first.diagonal() - first.spine)
     without_spines = np.vdot(first.right.T @ second.left, first.left.T @ second.right)
     return float(with_spines + without_spines)
@@ -204,8 +395,10 @@ def congruent(matrix: Matrix, by: Any) -> Matrix:
     """
     if isinstance(matrix, Arrow):
         new_head_size = by.shape[1] - len(matrix.tail)
-        corner = by[: len(matrix.head), :new_head_size].toarray()
-        return Arrow(by.T @ matrix.columns @ corner, matrix.tail)
+        corner = by[: len(matrix.head), :new_head_size]
+        if corner.nnz > _DENSE_SHARE * np.prod(corner.shape):
+            corner = corner.toarray()
+        return Arrow(np.ascontiguousarray(by.T @ matrix.columns @ corner), matrix.tail)
     if isinstance(matrix, LowRank):
         return LowRank(by.T @ matrix.spine, by.T @ matrix.left, by.T @ matrix.right)
     return by.T @ matrix @ by

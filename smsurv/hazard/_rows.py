@@ -203,15 +203,19 @@ class Pair:
 
         Of a wide group with itself, only the diagonal is summed, into (f, width, 1).
         """
+        return triple_product(values, weights, *self._summed_features())
+
+    def _summed_features(self) -> tuple[Features, Features, bool]:
+        """The two features whose products make up the block, and whether they are the same."""
         left = self.left_features
         if self.left.wide:
             assert isinstance(left, Indicators)
-            return triple_product(values, weights, left, left.values[:, None].copy(), False)
-        return triple_product(values, weights, left, self.right_features, self.same)
+            return left, left.values[:, None].copy(), False
+        return left, self.right_features, self.same
 
     def add_forms(self, out: Floats, matrices: Floats) -> None:
         """``out[i, f] += left_features[i] @ matrices[f] @ right_features[i]``."""
-        add_bilinear_forms(out, matrices, self.left_features, self.right_features, self.same)
+        add_bilinear_forms(out, matrices, *self._summed_features())
 
     def forms(self, matrices: Floats) -> Floats:
         """What `add_forms` adds, of shape (rows, f)."""
@@ -228,11 +232,14 @@ class Pair:
         sums = sums.reshape(left.depth, right.depth, left.width, right.width)
         return sums.transpose(0, 2, 1, 3).reshape(left.depth * left.width, -1)
 
-    def fold(self, matrix: Floats) -> Floats:
+    def fold(self, matrix: Matrix) -> Floats:
         """The adjoint of `unfold`, counting the mirrored block of a symmetric matrix too."""
         left = self.left
         right = self.right
-        block = matrix[left.columns, right.columns]
+        if left.wide:
+            return matrix.tail[None, :, None]
+        first_columns = matrix.columns if isinstance(matrix, Arrow) else matrix
+        block = first_columns[right.columns, left.columns].T
         block = block.reshape(left.depth, left.width, right.depth, right.width)
         block = block.transpose(0, 2, 1, 3)
         if not self.same:
@@ -259,7 +266,7 @@ class _TiltPlan(NamedTuple):
     def of(cls, pair: Pair, matrix: Floats, table: Floats) -> "_TiltPlan":
         folded = pair.fold(matrix)
         pair_table = pair.pick(table)
-        if pair.products_are_cheaper(pair_table):
+        if pair.right.wide or pair.products_are_cheaper(pair_table):
             return cls(pair, folded, folded, pair_table.T)
         if pair.left.width == pair.right.width == 1:
             # The one factor is the product of the two features.
@@ -459,7 +466,7 @@ class FactoredDesign:
         return values
 
     def quadratic_form(
-        self, matrix: Floats, table: Floats | ImplicitTable, vectors: Floats, index: Ints
+        self, matrix: Matrix, table: Floats | ImplicitTable, vectors: Floats, index: Ints
     ) -> tuple[Floats, Floats]:
         """Each row's function ``q_i(t) = x_i(t) @ matrix @ x_i(t)``; the adjoint of `cross`.
 
@@ -467,8 +474,8 @@ class FactoredDesign:
 
         Parameters
         ----------
-        matrix : ndarray of shape (size, size)
-            Symmetric.
+        matrix : ndarray or Arrow, of shape (size, size)
+            Symmetric. It is an `Arrow` if the last group is wide.
         table : ndarray of shape (moments, depth, depth), or ImplicitTable
             A rule's table, which writes ``outer(b, b)`` in terms of some functions of time.
         vectors : ndarray of shape (k, depth)

@@ -27,7 +27,9 @@ class Block(ABC):
     """The log-likelihood of an independent block of rows, in the raw coefficients.
 
     A family implements `evaluate` and `scores`. The optimizer differences the information for
-    the higher derivatives, unless the block is `analytic` and gives them itself.
+    the higher derivatives, unless the block is `analytic` and gives them itself. It then
+    implements `information_slopes`, and either `trace_derivatives` or, if a whole Hessian of the
+    trace would cost too much, `trace_gradient` and `trace_curvature`.
     """
 
     analytic = False
@@ -65,7 +67,7 @@ class Block(ABC):
         """The log-likelihood alone. It is worth overriding where that is cheaper."""
         return self.evaluate(raw).llf
 
-    def information_slopes(self, raw: Floats, directions: Floats) -> Floats:
+    def information_slopes(self, raw: Floats, directions: Floats) -> tuple[Matrix, ...]:
         """For an analytic block, the derivatives of the information along some directions.
 
         Parameters
@@ -75,18 +77,18 @@ class Block(ABC):
 
         Returns
         -------
-        ndarray of shape (k, p, p)
+        tuple of k matrices of shape (p, p)
         """
         raise NotImplementedError
 
-    def trace_derivatives(self, raw: Floats, matrix: Floats, order: int) -> tuple[Floats, ...]:
+    def trace_derivatives(self, raw: Floats, matrix: Matrix, order: int) -> tuple[Matrix, ...]:
         """For an analytic block, the derivatives of ``trace(matrix @ information)``.
 
         Parameters
         ----------
         raw : ndarray of shape (p,)
-        matrix : ndarray of shape (p, p)
-            A symmetric matrix, held fixed.
+        matrix : matrix of shape (p, p)
+            A symmetric matrix, held fixed. It is an `Arrow` if the information is one.
         order : {1, 2}
             The highest derivative.
 
@@ -96,6 +98,30 @@ class Block(ABC):
             The gradient, of shape (p,), and for order 2 the Hessian, of shape (p, p).
         """
         raise NotImplementedError
+
+    def trace_gradient(self, raw: Floats, matrix: Matrix) -> Floats:
+        """For an analytic block, the gradient of ``trace(matrix @ information)``: (p,)."""
+        return self.trace_derivatives(raw, matrix, 1)[0]
+
+    def trace_curvature(
+        self, raw: Floats, matrix: Matrix, directions: Floats
+    ) -> tuple[Floats, Floats]:
+        """For an analytic block, `trace_gradient` and the trace's curvature along some directions.
+
+        Parameters
+        ----------
+        raw : ndarray of shape (p,)
+        matrix : matrix of shape (p, p)
+        directions : ndarray of shape (k, p)
+
+        Returns
+        -------
+        gradient : ndarray of shape (p,)
+        curvature : ndarray of shape (k, k)
+            ``directions @ hessian @ directions.T``.
+        """
+        gradient, hessian = self.trace_derivatives(raw, matrix, 2)
+        return gradient, directions @ hessian @ directions.T
 
 
 class Independent(Block):
@@ -135,7 +161,7 @@ class Independent(Block):
             scores.append(part_scores)
         return positions, np.hstack(scores)
 
-    def information_slopes(self, raw: Floats, directions: Floats) -> Floats:
+    def information_slopes(self, raw: Floats, directions: Floats) -> tuple[Matrix, ...]:
         """The parts' slopes. A part is not asked about directions that leave it alone."""
         slopes = np.zeros((len(directions), len(raw), len(raw)))
         for block, columns in self.parts:
@@ -143,7 +169,7 @@ class Independent(Block):
             if len(moving):
                 part_slopes = block.information_slopes(raw[columns], directions[moving, columns])
                 slopes[moving, columns, columns] = part_slopes
-        return slopes
+        return tuple(slopes)
 
     def trace_derivatives(self, raw: Floats, matrix: Floats, order: int) -> tuple[Floats, ...]:
         """The parts' derivatives, each for its diagonal block of the matrix."""

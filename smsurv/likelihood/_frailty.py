@@ -13,6 +13,7 @@ The p raw coefficients are the hazard's, then the k parameters of the frailties.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from smsurv.hazard._rules import Integral
 from smsurv.hazard._values import Values
 from smsurv.likelihood._block import Block, Sums
 from smsurv.likelihood._events import EventTerms
+from smsurv.likelihood._frailty_derivatives import SharedInformation, SharedTrace
 from smsurv.likelihood._groups import Groups
 from smsurv.likelihood._laws import Law
 from smsurv.likelihood._shared_integral import SharedIntegral
@@ -235,7 +237,7 @@ class _SharedPosterior(Posterior):
     def hessian(self) -> Floats:
         """``K_hh H' H'^T`` in the hazard's coefficients, ``K_hpsi H'`` across, and ``K_psipsi``."""
         weights = self.groups.weights
-        gradients = self.groups.total(self.evidence.cumhaz.jacobian())
+        gradients = self.groups.gradients(self.evidence.cumhaz)
         in_hazard = (gradients.T * (weights * self.integral.d_hh)) @ gradients
         across = (weights * self.integral.d_hpsi) @ gradients
         if self.event_moments is not None:
@@ -267,6 +269,53 @@ class FrailtyBlock(GroupedBlock):
     ) -> None:
         super().__init__(spells, groups, before_entry)
         self.law = law
+        self.analytic = spells.log_linear and spells.terms is None
 
     def posterior(self, evidence: Evidence, parameters: Floats) -> Posterior:
         return _SharedPosterior(evidence, self.groups, self.law, np.exp(parameters[0]))
+
+    def information_slopes(self, raw: Floats, directions: Floats) -> tuple[Floats, ...]:
+        """The derivatives of the information along each direction, each of shape (p, p)."""
+        slopes = np.zeros((len(directions), len(raw), len(raw)))
+        for sign, information in self._signed_informations(raw):
+            slopes += sign * np.stack([information.slope(direction) for direction in directions])
+        return tuple(slopes)
+
+    def trace_gradient(self, raw: Floats, matrix: Floats) -> Floats:
+        """The gradient of ``trace(matrix @ information)``, of shape (p,)."""
+        gradient = np.zeros(len(raw))
+        for sign, trace in self._signed_traces(raw, matrix):
+            gradient += sign * trace.gradient()
+        return gradient
+
+    def trace_curvature(
+        self, raw: Floats, matrix: Floats, directions: Floats
+    ) -> tuple[Floats, Floats]:
+        """That gradient, and the trace's second derivatives along the directions."""
+        gradient = np.zeros(len(raw))
+        curvature = np.zeros((len(directions), len(directions)))
+        for sign, trace in self._signed_traces(raw, matrix):
+            part_gradient, part_curvature = trace.curvature(directions)
+            gradient += sign * part_gradient
+            curvature += sign * part_curvature
+        return gradient, curvature
+
+    def _signed_informations(self, raw: Floats) -> Iterator[tuple[int, SharedInformation]]:
+        """The information of the follow-up, and that of any truncated entries, with their signs."""
+        spells = self.spells
+        groups = self.groups
+        events = groups.total(np.ones(len(spells.events)), spells.events)
+        yield 1, SharedInformation(spells, spells.cumhaz, events, groups, self.law, raw)
+        if self.before_entry is not None:
+            no_events = np.zeros(len(groups))
+            yield -1, SharedInformation(spells, self.before_entry, no_events, groups, self.law, raw)
+
+    def _signed_traces(self, raw: Floats, matrix: Floats) -> Iterator[tuple[int, SharedTrace]]:
+        """``trace(matrix @ information)`` for each of `_signed_informations`."""
+        rows = self.spells.rows
+        no_points = np.zeros((0, rows.depth))
+        no_rows = np.zeros(0, dtype=np.intp)
+        table = self.spells.rule.table
+        leverage, _ = rows.quadratic_form(matrix[:-1, :-1], table, no_points, no_rows)
+        for sign, information in self._signed_informations(raw):
+            yield sign, SharedTrace(information, matrix, leverage)

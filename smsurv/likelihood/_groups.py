@@ -4,8 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from smsurv._ext.products import add_indexed_products, add_pair_rows
 from smsurv._types import Floats, Ints
-from smsurv.hazard._features import group_sums
+from smsurv.hazard._features import contiguous, dense, group_sums
+from smsurv.hazard._rows import FactoredDesign
+from smsurv.hazard._values import Values
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +48,40 @@ class Groups:
         if values.ndim > 1:
             return group_sums(values, codes, len(self), weights)
         return np.bincount(codes, values if weights is None else weights * values, len(self))
+
+    def gradients(self, values: Values) -> Floats:
+        """``total(values.jacobian())``, of shape (groups, size), for one value per row."""
+        rows = values.rows
+        ones = np.ones(len(rows))
+        gradients = np.empty((len(self), rows.size))
+        for part, features in zip(rows.groups, rows.features, strict=True):
+            if part.width:
+                sums = np.zeros((len(self), part.depth * part.width))
+                local = values.local[:, part.functions]
+                add_pair_rows(sums, self.codes, ones, local, dense(features))
+                gradients[:, part.columns] = sums
+        return gradients
+
+    def local(self, rows: FactoredDesign, raw: Floats) -> Floats:
+        """The rows' local coefficients, if each group has raw ones of its own.
+
+        Parameters
+        ----------
+        rows : FactoredDesign
+        raw : ndarray of shape (groups, size)
+
+        Returns
+        -------
+        ndarray of shape (rows, depth)
+        """
+        local = np.zeros((len(rows), rows.depth))
+        for part, features in zip(rows.groups, rows.features, strict=True):
+            if part.width:
+                coefficients = raw[:, part.columns].reshape(len(self), part.depth, part.width)
+                by_feature = contiguous(coefficients.transpose(0, 2, 1))
+                columns = contiguous(dense(features))
+                add_indexed_products(local, part.functions.start, columns, by_feature, self.codes)
+        return local
 
 
 def sum_over_nodes(weights: Floats, values: Floats) -> Floats:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smsurv._ext.products import add_rows, pair_rows
+from smsurv._matrices import Matrix
 from smsurv._types import Floats, Ints
 from smsurv.hazard._features import contiguous, product
 from smsurv.hazard._values import Values
@@ -64,7 +65,7 @@ class HazardBlock(Block):
         spell_weights = weights if kinds is None else np.bincount(kinds, weights)
         self.weights = contiguous(spell_weights, dtype=float)
         self.event_weights = self.weights[spells.events]
-        self.analytic = spells.log_linear and not spells.rows.groups[-1].wide
+        self.analytic = spells.log_linear
 
     def _event_terms(self, at_events: Values) -> Derivatives:
         """f(x) at each event, with two derivatives."""
@@ -125,7 +126,7 @@ class HazardBlock(Block):
         weighted_scores = local_scores * self.row_weights[:, None]
         return self.positions, self.spells.rows.expand(weighted_scores, self.kinds)
 
-    def information_slopes(self, raw: Floats, directions: Floats) -> Floats:
+    def information_slopes(self, raw: Floats, directions: Floats) -> tuple[Matrix, ...]:
         """The derivatives of the information, for a log hazard ``X(t) @ raw``.
 
         Along a direction d, the hazard h is *tilted*: multiplied by ``X(t) @ d``. The derivative is
@@ -138,7 +139,7 @@ class HazardBlock(Block):
 
         Returns
         -------
-        ndarray of shape (k, p, p)
+        tuple of k matrices of shape (p, p)
         """
         spells = self.spells
         local = spells.rows.local(raw)
@@ -155,9 +156,9 @@ class HazardBlock(Block):
                 continue
             change_at_events = spells.at_events(local_direction).value
             slopes.append(self._second_order_sum(tilted, at_events, third * change_at_events))
-        return np.stack(slopes)
+        return tuple(slopes)
 
-    def trace_derivatives(self, raw: Floats, matrix: Floats, order: int) -> tuple[Floats, ...]:
+    def trace_derivatives(self, raw: Floats, matrix: Matrix, order: int) -> tuple[Matrix, ...]:
         """The derivatives of ``trace(matrix @ information)``, for a log hazard ``X(t) @ raw``.
 
         With the leverage ``q(t) = X(t) @ matrix @ X(t)``, that trace is
@@ -166,7 +167,7 @@ class HazardBlock(Block):
         Parameters
         ----------
         raw : ndarray of shape (p,)
-        matrix : ndarray of shape (p, p)
+        matrix : ndarray or Arrow, of shape (p, p)
         order : {1, 2}
 
         Returns

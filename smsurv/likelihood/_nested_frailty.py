@@ -113,7 +113,7 @@ class _NestedPosterior(Posterior):
         return np.column_stack([moments.mean_slope for moments in self.event_moments])
 
     def hessian(self) -> Floats:
-        gradients = self.inner.total(self.evidence.cumhaz.jacobian())
+        gradients = self.inner.gradients(self.evidence.cumhaz)
         deviations = self.node_slopes - self.mean_slopes[:, None]
         parts = [VaryingSlopes(self.nesting.codes, deviations, gradients)]
         hessian = self._mean_hessian(gradients)

@@ -20,6 +20,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from smsurv._ext.products import row_dots
 from smsurv._types import Floats, Ints
 from smsurv.hazard._features import group_sums
 from smsurv.likelihood._events import Derivatives, EventTerms, ExcessEvents
@@ -155,7 +156,7 @@ def _cholesky_columns(deviations: Floats, codes: Ints, group_count: int) -> Iter
         group_pivots[codes[candidates]] = candidates
         pivots = group_pivots[codes]
 
-        covariance = sum_over_nodes(deviations, deviations[pivots])
+        covariance = row_dots(deviations, deviations, pivots)
         for earlier in columns:
             covariance -= earlier * earlier[pivots]
         precision = np.divide(1, largest, out=np.zeros(group_count), where=unfinished)
@@ -297,17 +298,16 @@ class SharedIntegral:
         root_mass = np.sqrt(mass[:, nodes])
 
         event_groups = self.event_groups
-        event_mass = mass[event_groups, nodes]
-        mean_slope = sum_over_nodes(event_mass, terms.slope[:, nodes])
+        mean_slope = row_dots(terms.slope[:, nodes], mass[:, nodes], event_groups)
         deviations = terms.slope[:, nodes] - mean_slope[:, None]
         deviations *= root_mass[event_groups]
         frailty_deviations = root_mass * centred_frailty[:, nodes]
         psi_deviations = root_mass * centred_psi_score[:, nodes]
         return EventMoments(
             mean_slope=mean_slope,
-            mean_curvature=sum_over_nodes(event_mass, terms.curvature[:, nodes]),
-            with_frailty=sum_over_nodes(deviations, frailty_deviations[event_groups]),
-            with_psi=sum_over_nodes(deviations, psi_deviations[event_groups]),
+            mean_curvature=row_dots(terms.curvature[:, nodes], mass[:, nodes], event_groups),
+            with_frailty=row_dots(deviations, frailty_deviations, event_groups),
+            with_psi=row_dots(deviations, psi_deviations, event_groups),
             deviations=deviations,
         )
 

@@ -26,7 +26,9 @@ def _shifted(positions: slice, by: int) -> slice:
 def _block_diagonal(matrices: list[Any], as_sparse: bool) -> Any:
     """The matrices along the diagonal of a sparse or a dense one."""
     if as_sparse:
-        return sparse.csr_array(sparse.block_diag(matrices))
+        # The zeros of a dense block would be stored too.
+        blocks = [sparse.csr_array(matrix) for matrix in matrices]
+        return sparse.csr_array(sparse.block_diag(blocks))
     return block_diag(*matrices)
 
 
@@ -110,6 +112,14 @@ class Coordinates:
     def to_raw(self) -> Any:
         """The derivative of the raw parameters in the working ones, of shape (raw, p)."""
         return self.design @ self.to_reported
+
+    @cached_property
+    def variances(self) -> Bools:
+        """The parameters of the frailties' variances that have a lower bound, of shape (p,)."""
+        is_variance = np.zeros(len(self), dtype=bool)
+        for term in self.terms:
+            is_variance[term.columns] = term.kind == "variance"
+        return is_variance & np.isfinite(self.lower)
 
     def raw(self, working: Floats) -> Floats:
         """The raw parameters that correspond to working ones."""

@@ -258,7 +258,7 @@ class Laml(Criterion):
             + self.coordinates.laml_shift
         )
 
-    @property
+    @cached_property
     def weight(self) -> Matrix:
         """``V / 2``."""
         return self.inverse / 2

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotri, dpotrs
 
-from smsurv._matrices import Arrow, LowRank, Matrix
+from smsurv._matrices import Arrow, ArrowInverse, LowRank, Matrix
 from smsurv._types import Bools, Floats
 
 # A mended matrix has a condition number of at most the inverse of this, so it can be factorized.
@@ -79,12 +79,12 @@ class SchurFactor(Factor):
     ----------
     tail : ndarray of shape (levels,)
         The diagonal of D.
-    slopes : ndarray of shape (levels, h)
-        ``inverse(D) B``.
+    border : ndarray of shape (levels, h)
+        B.
     """
 
     tail: Floats
-    slopes: Floats
+    border: Floats
 
     def half_log_determinant(self) -> float:
         """``(logdet(C) + logdet(D)) / 2``."""
@@ -93,16 +93,21 @@ class SchurFactor(Factor):
     def solve(self, vector: Floats) -> Floats:
         """``inverse() @ vector``, by eliminating the tail."""
         in_head, in_tail = np.split(vector, [len(self.kept)])
-        head_solution = super().solve(in_head - in_tail @ self.slopes)
-        tail_solution = in_tail / self.tail - self.slopes @ head_solution
+        head_solution = super().solve(in_head - (in_tail / self.tail) @ self.border)
+        tail_solution = (in_tail - self.border @ head_solution) / self.tail
         return np.append(head_solution, tail_solution)
 
     def inverse(self) -> Matrix:
-        """``diag(0, inverse(D)) + L inverse(C) L'``, where L stacks the identity on ``-slopes``."""
+        """``diag(0, inverse(D)) + L inverse(C) L'``, where L stacks I on ``-inverse(D) B``."""
         head_size = len(self.kept)
-        loadings = np.vstack([np.eye(head_size), -self.slopes])
         spine = np.append(np.zeros(head_size), 1 / self.tail)
-        return LowRank(spine, loadings @ super().inverse(), loadings)
+        loadings = np.empty((len(spine), head_size))
+        loadings[:head_size] = np.eye(head_size)
+        np.multiply(self.border, -spine[head_size:, None], out=loadings[head_size:])
+        columns = np.empty_like(loadings)
+        columns[:head_size] = super().inverse()
+        np.matmul(loadings[head_size:], columns[:head_size], out=columns[head_size:])
+        return ArrowInverse(spine, columns, loadings)
 
 
 def _factorize_arrow(matrix: Arrow, kept: Bools, mend: bool) -> SchurFactor | None:
@@ -110,12 +115,13 @@ def _factorize_arrow(matrix: Arrow, kept: Bools, mend: bool) -> SchurFactor | No
     tail = np.abs(matrix.tail) if mend else matrix.tail
     if not np.all(tail > 0):
         return None
-    slopes = matrix.border / tail[:, None]
-    complement = matrix.head - matrix.border.T @ slopes
+    # The product of an array with its own transpose takes half the time of another.
+    scaled_border = matrix.border * tail[:, None] ** -0.5
+    complement = matrix.head - scaled_border.T @ scaled_border
     head_factor = factorize(complement, kept[: len(matrix.head)], mend)
     if head_factor is None:
         return None
-    return SchurFactor(head_factor.upper, head_factor.kept, tail, slopes)
+    return SchurFactor(head_factor.upper, head_factor.kept, tail, matrix.border)
 
 
 def factorize(matrix: Matrix, kept: Bools, mend: bool = False) -> Factor | None:

@@ -8,6 +8,9 @@ At fixed smoothing parameters, with total penalty S, it maximizes ``l(b) - b'Sb 
 3. Stop if the *decrement*, ``move' gradient``, is small. It is the squared length of the move in
    standard errors, and twice the gain that the quadratic model predicts.
 4. Otherwise shorten the move until the penalized log-likelihood does not fall, and repeat.
+
+Where a variance has its maximum at zero, the log-likelihood ends as a straight line in it, and each
+move lowers its logarithm by one. After two such moves, its lower bound is tried before step 4.
 """
 
 from dataclasses import dataclass
@@ -45,6 +48,10 @@ _MOST_TRIALS = 40
 _FAR_OVERSHOOT = 10
 # If no trial gains, a point within 0.003 standard errors, the root of this, is the maximum.
 _STALLED_DECREMENT = 1e-5
+
+# How near to minus one the move of a vanishing log variance is. On the way down to a maximum
+# inside the bounds, the move is nearer to minus a half.
+_VANISHING_TOLERANCE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,6 +195,25 @@ def _line_search(
     return None
 
 
+def _without_variances(
+    objective: Objective, smoothing: Floats, point: Point, step: Step, vanishing: Bools
+) -> Point | None:
+    """The end of the step, with the `vanishing` variances on their bounds, if that is higher.
+
+    A move of minus one in a logarithm takes the variance to zero, to first order. So the step
+    already holds what the other parameters then do.
+    """
+    coordinates = objective.coordinates
+    if not vanishing.any() or np.any(np.abs(step.move) > coordinates.max_step):
+        return None
+    move = np.where(vanishing, -np.inf, step.move)
+    trial = objective.evaluate(coordinates.moved(point.params, move))
+    height = penalized_llf(point, coordinates, smoothing)
+    if trial.finite and penalized_llf(trial, coordinates, smoothing) > height:
+        return trial
+    return None
+
+
 def maximize(
     objective: Objective,
     smoothing: Floats,
@@ -216,6 +242,7 @@ def maximize(
         It has converged only if the penalized information is positive definite there.
     """
     coordinates = objective.coordinates
+    was_falling = np.zeros(len(coordinates), dtype=bool)
     for iteration in range(maxiter + 1):
         step = newton_step(point, coordinates, smoothing)
         concave = step.factor is not None
@@ -224,7 +251,11 @@ def maximize(
             return Mode(point, step, smoothing, converged=concave)
         if iteration == maxiter:
             break
-        next_point = _line_search(objective, smoothing, point, step, largest_move)
+        falling = coordinates.variances & (np.abs(step.move + 1) < _VANISHING_TOLERANCE)
+        next_point = _without_variances(objective, smoothing, point, step, falling & was_falling)
+        was_falling = falling
+        if next_point is None:
+            next_point = _line_search(objective, smoothing, point, step, largest_move)
         if next_point is None:
             converged = concave and step.decrement < _STALLED_DECREMENT
             return Mode(point, step, smoothing, converged)

@@ -8,7 +8,15 @@ from itertools import combinations
 
 import numpy as np
 
-from smsurv._matrices import Matrix, congruent, finite, plus_diagonal, trace_of_product
+from smsurv._matrices import (
+    Arrow,
+    Matrix,
+    arrow_part,
+    congruent,
+    finite,
+    plus_diagonal,
+    trace_of_product,
+)
 from smsurv._types import Floats
 from smsurv.solver._coordinates import Coordinates
 from smsurv.solver._passes import Likelihood
@@ -105,31 +113,29 @@ class Objective:
                 information=plus_diagonal(congruent(raw_information, to_raw), self.ridge),
             )
 
-    def trace_derivatives(self, point: Point, matrix: Floats, order: int) -> list[Floats]:
-        """For an analytic likelihood, the derivatives of ``trace(matrix @ information)``.
+    def trace_gradient(self, point: Point, matrix: Matrix) -> Floats:
+        """For an analytic likelihood, the gradient of ``trace(matrix @ information)``.
 
         Parameters
         ----------
         point : Point
             Where to differentiate.
-        matrix : ndarray of shape (p, p)
+        matrix : matrix of shape (p, p)
             A symmetric matrix, held fixed.
-        order : {1, 2}
-            The highest derivative.
 
         Returns
         -------
-        list of ndarray
-            The gradient, of shape (p,), and for order 2 the Hessian, of shape (p, p).
+        ndarray of shape (p,)
         """
-        to_raw = self.coordinates.to_raw
         raw = self.coordinates.raw(point.params)
-        raw_matrix = to_raw @ matrix @ to_raw.T
-        raw_derivatives = self.likelihood.total("trace_derivatives", raw, raw_matrix, order)
-        derivatives = [raw_derivatives[0] @ to_raw]
-        if order == 2:
-            derivatives.append(to_raw.T @ raw_derivatives[1] @ to_raw)
-        return derivatives
+        raw_gradient = self.likelihood.total("trace_gradient", raw, self._raw_weight(point, matrix))
+        return raw_gradient @ self.coordinates.to_raw
+
+    def _raw_weight(self, point: Point, matrix: Matrix) -> Matrix:
+        """The matrix that has the same trace with the raw information as `matrix` has with H."""
+        if isinstance(point.information, Arrow):
+            matrix = arrow_part(matrix, len(point.information.head))
+        return congruent(matrix, self.coordinates.to_raw.T)
 
     def slopes(self, point: Point, directions: Floats, lengths: Floats) -> list[Matrix]:
         """The derivative of the information H along each direction d.
@@ -199,8 +205,12 @@ class Objective:
         ndarray of shape (K, K)
         """
         if self.likelihood.analytic:
-            gradient, hessian = self.trace_derivatives(point, matrix, 2)
-            return first @ hessian @ first.T + second @ gradient
+            to_raw = self.coordinates.to_raw
+            raw = self.coordinates.raw(point.params)
+            raw_gradient, curvature = self.likelihood.total(
+                "trace_curvature", raw, self._raw_weight(point, matrix), first @ to_raw.T
+            )
+            return curvature + second @ (raw_gradient @ to_raw)
 
         trace_slopes = np.array([trace_of_product(slope, matrix) for slope in slopes])
         steps = _SECOND_STEP / np.maximum(lengths, 1)

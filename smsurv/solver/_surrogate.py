@@ -152,7 +152,7 @@ class Surrogate:
         """g, of shape (p,): the gradient of ``trace(W H)`` in the coefficients."""
         here = self.here
         if self.objective.likelihood.analytic:
-            return self.objective.trace_derivatives(self.mode.point, here.weight, 1)[0]
+            return self.objective.trace_gradient(self.mode.point, here.weight)
 
         # Differences give g only along the K directions in which rho moves the coefficients.
         # Take the shortest vector, in standard errors, that has those components.
@@ -249,10 +249,10 @@ class Surrogate:
         rho = np.log(start.smoothing)
         for _ in range(_MOST_ITERATIONS):
             gradient = self.gradient(current)
-            hessian = self.hessian(current)
             if not unblocked(rho, gradient, lower, upper, _STATIONARY_GRADIENT).any():
                 break
 
+            hessian = self.hessian(current)
             stationary = np.abs(gradient) < _STATIONARY_GRADIENT
             flat = stationary & (np.abs(np.diag(hessian)) < _STATIONARY_CURVATURE)
             moving = unblocked(rho, gradient, lower, upper, 0) & ~flat
