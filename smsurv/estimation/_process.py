@@ -200,7 +200,11 @@ def learn_hazard(
     key: Hashable, right: RightSide, training: Training, wide: bool = False
 ) -> BuiltHazard:
     """The design of a smooth hazard. In a model of several, an error says which it is."""
-    right.refuse("strata", "for a baseline a level of g, write g + s(t, by=g).")
+    right.refuse(
+        "strata",
+        "this model's baseline is part of its formula. For one baseline per level of g, write "
+        "g + s(t, by=g).",
+    )
     try:
         return build_hazard(right, training, wide=wide)
     except ValueError as error:

@@ -255,6 +255,11 @@ def _check_form(responses: Sequence[Call], accepted: Sequence[tuple[str, ...]], 
     message = f"The left side of the formula must be {forms}, not {given}."
     if INTERVAL_WITH_CAUSE in form:
         message += " Only CompetingRisksModel takes cause=, in an Interval() that stands alone."
+    elif form == ("Interval",) and list(accepted) == [("Surv",)]:
+        message += (
+            " This estimator needs the exact times of the events. For a first event that lies "
+            "between two visits, use HazardModel or CompetingRisksModel."
+        )
     raise ValueError(message)
 
 

@@ -114,7 +114,9 @@ class Visits:
         call, death = formula.responses
         if "start" in death.arguments:
             raise ValueError(
-                f"{death.label} takes no start here: write Interval(left, right, entry=...)."
+                f"{death.label} takes no start here, since the model reads one row per person. For "
+                "late entry, write Interval(left, right, entry=...). For a covariate that changes "
+                "at a known time, write a term in time, such as I(t > change)."
             )
         bounds = read_bounds(call, sample)
         time = read_times(death, "stop", sample)

@@ -179,7 +179,11 @@ def _fixed_design(
 ) -> RiskDesign:
     """The design of one process, whose covariates may not change within a subject."""
     for name in ("frailty", "strata", "re"):
-        right.refuse(name, "the model has its own frailty, and one baseline a process.")
+        right.refuse(
+            name,
+            "the model has its own frailty, and one baseline per process. Write the groups as a "
+            "factor, or use JointFrailtyModel, which takes re() and s(t, by=g).",
+        )
     refuse_time(right, "HuangWangModel", "JointFrailtyModel")
     design = RiskDesign.build(right, sample, survival, intercept)
     changed = np.any(design.x != design.x[histories.first][histories.subjects], axis=1)

@@ -48,8 +48,8 @@ def _incidence(quantities: "StepQuantities", request: Request) -> Quantity:
     def incidence(evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
         if start.any() and quantities.starts_after_entry(evaluator.table, start[:, 0]):
             raise ValueError(
-                "A Fine-Gray model cannot condition on a start after the first entry: use "
-                "CompetingRisksModel."
+                "A Fine-Gray model cannot condition on a start after the first entry, since one "
+                "cause's incidence does not say who is still event-free: use CompetingRisksModel."
             )
         return 1 - cumhaz.formula(evaluator, start, times).decay()
 
@@ -264,6 +264,11 @@ class StepQuantities(Quantities):
 
     def distribution(self, cause: Any) -> str:
         """The quantity that quantiles invert."""
+        if self.kind == GHOSH_LIN:
+            raise ValueError(
+                "A count of recurrences is no time to an event, so it has no quantiles. Ask "
+                "get_prediction for the curve of the 'mean'."
+            )
         which = _KINDS[self.kind].distribution or super().distribution(cause)
         self.require_whole_curve("A quantile")
         return which

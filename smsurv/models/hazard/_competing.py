@@ -155,8 +155,9 @@ def _problem(
     # The likelihood factors over the causes unless some event lies between two visits.
     joint = bool(np.any(any_cause.end > any_cause.stop))
     advice = "use re()." if joint else "use re(), or fit each cause with HazardModel."
+    reason = f"the model integrates over no frailty. For effects of groups, {advice}"
     for right in right_sides.values():
-        right.refuse("frailty", advice)
+        right.refuse("frailty", reason)
     responses = {
         key: replace(any_cause, label=f"Cause {key!r} of {any_cause.label}", event=flags)
         for key, flags in causes.items()
