@@ -33,6 +33,10 @@ from crossed.variants import (
 
 import smsurv
 
+RESIDUALS = frozenset({"martingale_residuals", "deviance_residuals"})
+PROPORTIONALITY = frozenset({"test_proportional_hazards"})
+FRAILTY_TEST = frozenset({"test_frailty"})
+
 
 @cache
 def _data(name, rows):
@@ -51,7 +55,39 @@ def _data(name, rows):
 
 @dataclass(frozen=True)
 class Example:
-    """`timed` is a right side with a smooth, whose knots scale with ``unit``."""
+    """One model class, with a small fit and the facts that the tests over all models read.
+
+    Attributes
+    ----------
+    kind : str
+        The name of the class.
+    source : tuple
+        The name of a data set, and how many of its rows to take.
+    left : str
+        The left side of the formula.
+    times : tuple of str
+        The columns that hold times, with the exit last.
+    timed : str
+        A right side with a smooth, whose knots scale with ``unit``.
+    options : dict
+        For ``from_formula``.
+    request : dict or None
+        The arguments of a prediction; None if the model predicts nothing.
+    at : tuple
+        The times of that prediction.
+    prefix : str
+        Of the labels of the first hazard's coefficients.
+    variants : tuple of Variant
+    fit_options : dict
+        For ``fit``.
+    has_likelihood : bool
+    refuses_split_rows : str, optional
+        Words of the error for a subject in several rows, if the model takes only one.
+    checks : set of str
+        The residuals and tests that the example's fit gives. The others must say why not.
+    alternatives : tuple of str
+        The classes to which the manual sends a user for anything that this one lacks.
+    """
 
     kind: str
     source: tuple
@@ -63,6 +99,11 @@ class Example:
     at: tuple = (0.5, 2)
     prefix: str = ""
     variants: tuple[Variant, ...] = ()
+    fit_options: dict = field(default_factory=dict)
+    has_likelihood: bool = True
+    refuses_split_rows: str | None = None
+    checks: frozenset[str] = RESIDUALS | PROPORTIONALITY
+    alternatives: tuple[str, ...] = ()
 
     @property
     def data(self):
@@ -76,8 +117,7 @@ class Example:
         )
 
     def fit(self, data=None, right=None, **options):
-        few = {"cov_kwds": {"n_boot": 12}} if self.kind == "HuangWangModel" else {}
-        return self.model(data, right, **options).fit(**few)
+        return self.model(data, right, **options).fit(**self.fit_options)
 
     @property
     def new(self):
@@ -109,6 +149,7 @@ STAYS = ("admissions", 450)
 ROWS = "Surv(start, stop, event)"
 SPELLS = ("start", "stop")
 SUBJECTS = {"groups": "id", "terminal": "death"}
+SMALL_BOOTSTRAP = {"cov_kwds": {"n_boot": 12}}
 SURVIVAL = {"which": "survival"}
 
 HAZARD_FEATURES = SMOOTH_HAZARD | FRAILTIES | {"late entry"}
@@ -201,6 +242,8 @@ _ENTRIES = [
             ),
             {
                 "name": "additive, life table",
+                # Nested frailties are slow on the additive scale, so only one variant has them.
+                "features": HAZARD_FEATURES,
                 "options": {"expected": cohorts.matched_life_table},
                 "quantities": (*hazard_quantities(), *CRUDE_STATES, YEARS_LOST),
                 "states": CRUDE_STATES,
@@ -344,6 +387,8 @@ _ENTRIES = [
         "x + g",
         {"cause": 1},
         {"which": "cif"},
+        refuses_split_rows="Use CompetingRisksModel",
+        checks=PROPORTIONALITY,
         variants=(
             Variant(
                 "cause 1",
@@ -371,6 +416,7 @@ _ENTRIES = [
         "x + g",
         SUBJECTS,
         {"which": "mean"},
+        checks=frozenset(),
         variants=_variants(
             Variant(
                 "censoring weights",
@@ -428,6 +474,10 @@ _ENTRIES = [
         "x + g",
         SUBJECTS,
         request=None,
+        fit_options=SMALL_BOOTSTRAP,
+        has_likelihood=False,
+        checks=frozenset(),
+        alternatives=("JointFrailtyModel",),
         prefix="recurrent:",
         variants=(
             Variant(
@@ -435,7 +485,7 @@ _ENTRIES = [
                 cohorts.RECURRENCES_AND_DEATH,
                 checks={"split rows"},
                 options=SUBJECTS,
-                fit_options={"cov_kwds": {"n_boot": 12}},
+                fit_options=SMALL_BOOTSTRAP,
                 share=0.6,
             ),
         ),
@@ -448,6 +498,7 @@ _ENTRIES = [
         _smooth(0, 0.5, 2, 4),
         SUBJECTS,
         {"which": "survival", "process": "death", "frailty": "marginal"},
+        checks=RESIDUALS | PROPORTIONALITY | FRAILTY_TEST,
         prefix="recurrent:",
         variants=_variants(
             Variant(
@@ -496,6 +547,8 @@ _ENTRIES = [
         request={"which": "p01", "start": 70},
         at=(75, 90),
         prefix="01:",
+        refuses_split_rows="takes no start here",
+        checks=PROPORTIONALITY,
         variants=_variants(
             Variant(
                 "Markov",

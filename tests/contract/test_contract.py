@@ -2,6 +2,7 @@
 
 import pickle
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,6 @@ from statsmodels.iolib.summary2 import summary_col
 import smsurv
 
 pytestmark = pytest.mark.parametrize("kind", EXAMPLES)
-LIKELIHOODS = [kind for kind in EXAMPLES if kind != "HuangWangModel"]
 
 
 def assert_same_fit(example, res, other, rtol=1e-5, unit=1):
@@ -59,7 +59,7 @@ def test_the_members_of_statsmodels(kind):
 
 def test_the_criteria(kind):
     res = fitted(kind)
-    if kind not in LIKELIHOODS:
+    if not EXAMPLES[kind].has_likelihood:
         assert np.isnan([res.llf, res.aic]).all()
         for ask in (
             lambda: res.model.loglike(res.params),
@@ -87,7 +87,7 @@ def test_the_criteria(kind):
 
 def test_score_and_hessian(kind):
     res = fitted(kind)
-    if kind not in LIKELIHOODS:
+    if not EXAMPLES[kind].has_likelihood:
         with pytest.raises(NotImplementedError, match="no likelihood"):
             res.model.score(res.params)
         return
@@ -159,23 +159,15 @@ def test_another_unit_of_time(kind):
 
 def test_split_rows(kind):
     example = EXAMPLES[kind]
-    data, left = example.data, example.left
-    if kind == "IllnessDeathModel":
-        with pytest.raises(ValueError, match="takes no start here"):
-            smsurv.IllnessDeathModel.from_formula(
-                left.replace("Surv(", "Surv(entry, ") + " ~ x", data
-            )
-        return
+    data = example.data
     stop = example.times[-1]
     data["start"] = data.get("start", 0.0)
     middle = data["start"] + 0.4 * (data[stop] - data["start"])
     flags = dict.fromkeys({"dead", "cause", "event", "death"} & set(data), 0)
     halves = pd.concat([data.assign(**flags, **{stop: middle}), data.assign(start=middle)])
-    split = type(example)(
-        **{**vars(example), "left": left.replace(f"({stop},", f"(start, {stop},")}
-    )
-    if kind == "FineGrayModel":
-        with pytest.raises(ValueError, match="Use CompetingRisksModel"):
+    split = replace(example, left=example.left.replace(f"Surv({stop},", f"Surv(start, {stop},"))
+    if example.refuses_split_rows:
+        with pytest.raises(ValueError, match=example.refuses_split_rows):
             split.model(halves)
     else:
         assert_same_fit(example, fitted(kind), split.fit(halves), 2e-4)
@@ -204,7 +196,7 @@ def test_remove_data_and_pickling(kind):
 def test_predictions(kind):
     example, res = EXAMPLES[kind], fitted(kind)
     if example.request is None:
-        with pytest.raises(ValueError, match="JointFrailtyModel"):
+        with pytest.raises(ValueError, match="|".join(example.alternatives)):
             res.get_standardized(times=[1])
         return
     new, request = example.new, example.request
@@ -235,24 +227,17 @@ def test_predictions(kind):
 
 
 def test_checks_answer_or_say_why(kind):
-    res, answers = fitted(kind), 0
-    for ask in (
-        lambda: res.martingale_residuals,
-        lambda: res.deviance_residuals,
-        res.test_proportional_hazards,
-        res.test_frailty,
-    ):
-        try:
-            found = ask()
-        except ValueError as error:
-            assert re.search("has no|needs|not available", str(error))
+    res = fitted(kind)
+    questions = {
+        "martingale_residuals": lambda: res.martingale_residuals,
+        "deviance_residuals": lambda: res.deviance_residuals,
+        "test_proportional_hazards": res.test_proportional_hazards,
+        "test_frailty": res.test_frailty,
+    }
+    assert EXAMPLES[kind].checks <= set(questions)
+    for name, ask in questions.items():
+        if name in EXAMPLES[kind].checks:
+            assert np.isfinite(np.asarray(ask(), dtype=float)).all(), name
         else:
-            answers += 1
-            assert np.isfinite(np.asarray(found, dtype=float)).all()
-    assert answers == {
-        "JointFrailtyModel": 4,
-        "IllnessDeathModel": 1,
-        "FineGrayModel": 1,
-        "GhoshLinModel": 0,
-        "HuangWangModel": 0,
-    }.get(kind, 3)
+            with pytest.raises(ValueError, match="has no|needs|not available"):
+                ask()
