@@ -19,6 +19,8 @@ _MOST_CELLS = 10**8
 # Tables end by 130 years. Ages in months or days go far beyond.
 _HIGHEST_AGE = 150
 _CELLS_SHOWN = 5
+# Ages are midpoints if more than this share look so. The bands of infancy and the last may not.
+_MIDPOINT_SHARE = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,8 @@ class Grid:
         The lower ends of the periods, or None for a table of one undated period.
     by, strata : sequence
         The names of the stratifying columns, and their levels in each stratum.
+    open_ended : bool
+        Whether the oldest band is labelled as open, such as "85+".
     """
 
     values: Floats
@@ -45,6 +49,7 @@ class Grid:
     years: Floats | None
     by: Sequence[str]
     strata: Sequence[tuple[Any, ...]]
+    open_ended: bool = False
 
     def describe(self, stratum: int, year: int) -> list[str]:
         """The year and the levels at these places of the grid, in words."""
@@ -116,6 +121,20 @@ def warn_of_skips(grid: Grid) -> None:
             )
 
 
+def warn_of_midpoints(grid: Grid) -> None:
+    """Warn of bands labelled by their middle: 2.5, 7.5, ... or, in completed years, 2, 7, ..."""
+    ages = grid.ages
+    halves = ages % 1 == 0.5
+    middles_of_five = (ages % 5 == 2) & (grid.widths == 5)
+    if np.mean(halves | middles_of_five) > _MIDPOINT_SHARE:
+        warn(
+            f"The life table's ages, {listing(ages, 4)}, look like the midpoints of bands. They "
+            "are read as lower ends, which gives everyone the rates of younger people. Label each "
+            "band by the age at which it starts.",
+            DomainWarning,
+        )
+
+
 def arrange(sheet: Sheet) -> Grid:
     """Put the rows of a sheet on their grid, and refuse repeats, negative values and holes."""
     layout = sheet.layout
@@ -144,6 +163,7 @@ def arrange(sheet: Sheet) -> Grid:
         years=None if layout.year is None else years,
         by=layout.by,
         strata=strata,
+        open_ended=row_ages.open_ended,
     )
 
     rows_per_cell = np.bincount(cells, minlength=values.size).reshape(shape)

@@ -48,11 +48,13 @@ class Band(NamedTuple):
 class Ages(NamedTuple):
     """The lower end of each row's age band, and the age at which the oldest band ends.
 
-    `end` is None unless the label of the oldest band names both of its ends.
+    `end` is None unless the label of the oldest band names both of its ends. `open_ended` says
+    that it names no upper end on purpose, as "85+" does.
     """
 
     lower_ends: Floats
     end: float | None
+    open_ended: bool = False
 
 
 def decimal_years(dates: Any) -> Floats:
@@ -164,7 +166,7 @@ def read_ages(column: pd.Series) -> Ages:
     oldest = max(bands)
     if oldest.first < oldest.last < np.inf:
         return Ages(lower_ends, _end_of_oldest(bands))
-    return Ages(lower_ends, None)
+    return Ages(lower_ends, None, open_ended=oldest.last == np.inf)
 
 
 def _period(label: Any) -> Band | None:

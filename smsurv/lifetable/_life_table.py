@@ -10,7 +10,7 @@ import pandas as pd
 from smsurv._messages import check_choice, listing, show
 from smsurv._table import as_frame
 from smsurv._types import Floats
-from smsurv.lifetable._grid import arrange, warn_of_skips
+from smsurv.lifetable._grid import arrange, warn_of_midpoints, warn_of_skips
 from smsurv.lifetable._hmd import read_files
 from smsurv.lifetable._match import YEARS_IN, MatchedLifeTable
 from smsurv.lifetable._measures import as_rates
@@ -73,6 +73,8 @@ class LifeTable:
         The names of the stratifying columns.
     strata : sequence of tuple
         The levels of those columns in each stratum.
+    open_ended : bool
+        Whether the last rate is that of all the older ages, as under a label such as ``"85+"``.
 
     Examples
     --------
@@ -90,12 +92,15 @@ class LifeTable:
         years: Floats | None,
         by: Sequence[str],
         strata: Sequence[tuple[Any, ...]],
+        *,
+        open_ended: bool = False,
     ) -> None:
         self._rates = rates
         self._ages = ages
         self._years = years
         self._by = list(by)
         self._strata = list(strata)
+        self._open_ended = open_ended
 
     def __repr__(self) -> str:
         ages = f"ages {show(self._ages[0])} to {show(self._ages[-1])}"
@@ -165,7 +170,8 @@ class LifeTable:
         Warns
         -----
         DomainWarning
-            If the rates are lower or higher than any population's, or ages or years are skipped.
+            If the rates are lower or higher than any population's, or zero at all old ages; if
+            ages or years are skipped; or if the ages look like the midpoints of bands.
 
         Examples
         --------
@@ -195,7 +201,10 @@ class LifeTable:
         grid = as_rates(arrange(sheet), measure, span)
         check_level(grid)
         warn_of_skips(grid)
-        return cls(grid.values, grid.ages, grid.years, grid.by, grid.strata)
+        warn_of_midpoints(grid)
+        return cls(
+            grid.values, grid.ages, grid.years, grid.by, grid.strata, open_ended=grid.open_ended
+        )
 
     @classmethod
     def read_hmd(cls, path: Any, years: tuple[float, float] | None = None) -> Self:
@@ -307,7 +316,15 @@ class LifeTable:
                 "column of dates or years at time zero."
             )
         return MatchedLifeTable(
-            self._rates, self._ages, years, self._strata, age, year, strata_columns, time_unit
+            self._rates,
+            self._ages,
+            years,
+            self._strata,
+            age,
+            year,
+            strata_columns,
+            time_unit,
+            self._open_ended,
         )
 
     def _strata_columns(self, by: Any) -> dict[str, str]:

@@ -23,6 +23,8 @@ _EDGE_SLACK = 1e-6
 # Follow-up in years stays under this number; read as days or months, it is under half a year.
 _LONGEST_STUDY = 31
 _SHORTEST_STUDY = 0.5
+# Mortality doubles every seven years, so one rate cannot serve an open band that starts younger.
+_YOUNGEST_OPEN_BAND = 80
 
 
 def _level_places(
@@ -77,7 +79,7 @@ def _warn_outside(axis: str, lower_ends: Floats, at_entry: Floats, at_exit: Floa
             )
 
 
-@saved("life_table", "_rates _ages _years _strata _age _year _by _time_unit")
+@saved("life_table", "_rates _ages _years _strata _age _year _by _time_unit", added="_open_ended")
 @dataclass(frozen=True, eq=False, repr=False)
 class MatchedLifeTable:
     """A life table, and the columns of a cohort to look it up by.
@@ -101,6 +103,8 @@ class MatchedLifeTable:
     _year: str | None
     _by: Mapping[str, str]
     _time_unit: str
+    # Whether the oldest band was labelled as open, such as "85+".
+    _open_ended: bool = False
 
     def __repr__(self) -> str:
         return f"<MatchedLifeTable on {listing(self._columns)}, follow-up in {self._time_unit}>"
@@ -180,7 +184,11 @@ class MatchedLifeTable:
                 topic="impossible age",
             )
             return
-        _warn_outside("age", self._ages, lives.age + years_to_entry, age_at_exit)
+        age_judged = age_at_exit
+        if self._open_ended and self._ages[-1] >= _YOUNGEST_OPEN_BAND:
+            # The table itself says that its last rate holds at all the older ages.
+            age_judged = np.minimum(age_at_exit, self._ages[-1])
+        _warn_outside("age", self._ages, lives.age + years_to_entry, age_judged)
         if self._year is not None:
             year_at_entry = lives.year + years_to_entry
             _warn_outside("year", self._years, year_at_entry, lives.year + years_to_exit)

@@ -22,6 +22,10 @@ _BEYOND_DOUBT = 3
 # At this rate, 86% die within a year.
 _LETHAL_RATE = 2
 _YOUNG_AGE = 50
+# A table that ends before this age may have no death in its last cells by chance.
+_OLD_AGE = 60
+# Past this age, a small population may have no death in any year.
+_LAST_AGE_WITH_DEATHS = 100
 
 UNIT_ADVICE = (
     "It must be per person and year, not per thousand: divide percentages by 100, and rates per "
@@ -108,6 +112,27 @@ def _warn_of_odd_cells(grid: Grid) -> None:
         )
 
 
+def _warn_of_zero_old_ages(grid: Grid) -> None:
+    """Warn where the rates are zero from some age to the end, so that nobody would die."""
+    if grid.ages[-1] < _OLD_AGE:
+        return
+    zero_to_the_end = np.logical_and.accumulate(grid.values[:, ::-1] == 0, axis=1)[:, ::-1]
+    in_every_year = zero_to_the_end.all(axis=2, keepdims=True)
+    ages = grid.ages[:, None]
+    flagged = zero_to_the_end & (ages <= _SPARSE_AGE)
+    flagged |= in_every_year & (ages <= _LAST_AGE_WITH_DEATHS)
+    if flagged.any():
+        stratum, age, year = np.argwhere(flagged)[0]
+        place = ", ".join(grid.describe(stratum, year))
+        example = f" (as for {place})" if place else ""
+        warn(
+            f"The life table's {grid.name!r} gives a rate of zero at every age from "
+            f"{show(grid.ages[age])} on{example}, so nobody that old is expected to die. If zero "
+            "stands for no value, drop those ages: the last rate is then carried on.",
+            DomainWarning,
+        )
+
+
 def check_level(grid: Grid) -> None:
     """Refuse, or warn of, annual rates that no population has."""
     young = grid.values[:, grid.ages < _YOUNG_AGE]
@@ -119,6 +144,7 @@ def check_level(grid: Grid) -> None:
     if not np.ptp(grid.values, axis=1).any():
         # Rates that ignore age were made up on purpose, and follow no human curve.
         return
+    _warn_of_zero_old_ages(grid)
     over_highest = _over_highest(grid)
     too_high = _out_of_bounds(over_highest)
     too_low = _out_of_bounds(1 / _over_lowest(grid))
