@@ -39,8 +39,12 @@ class Resolver(ast.NodeTransformer):
         self.label = label
         self.aliases: dict[str, str] = {}
         self.values: dict[str, Any] = {}
+        # The arguments of the lambdas around the node being visited, which hide any other name.
+        self._bound: frozenset[str] = frozenset()
 
     def _data(self, name: str) -> ast.Name | None:
+        if name.partition(".")[0] in self._bound:
+            return None
         if name in self.scope.time_names:
             return ast.Name(TIME, ast.Load())
         if name not in self.scope.columns:
@@ -56,6 +60,8 @@ class Resolver(ast.NodeTransformer):
 
     def _variable(self, node: ast.Name, called: bool) -> ast.Name:
         name = node.id
+        if name in self._bound:
+            return node
         origin = origin_of(name, self.scope.context, called)
         if origin is Origin.UNKNOWN and called:
             reason = f"the function {name!r} is not defined. {advice_for_function(name)}"
@@ -70,6 +76,25 @@ class Resolver(ast.NodeTransformer):
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
         return self._data(node.id) or self._variable(node, called=False)
+
+    def visit_Lambda(self, node: ast.Lambda) -> ast.expr:
+        if any(isinstance(child, ast.BitXor) for child in ast.walk(node)):
+            raise ValueError(f"In {self.label}, ^ is no power inside a lambda: write **.")
+        self.generic_visit(node.args)
+        outer = self._bound
+        arguments = {child.arg for child in ast.walk(node.args) if isinstance(child, ast.arg)}
+        self._bound = outer | arguments
+        node.body = self.visit(node.body)
+        self._bound = outer
+        return node
+
+    def generic_visit(self, node: ast.AST) -> ast.AST:
+        if isinstance(node, ast.ListComp | ast.SetComp | ast.DictComp | ast.GeneratorExp):
+            raise ValueError(
+                f"In {self.label}, a formula cannot hold a comprehension. Write "
+                "x.map(lambda value: ...), or compute the values beforehand."
+            )
+        return super().generic_visit(node)
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         if isinstance(node.value, ast.Name) and node.value.id == "np":
