@@ -10,7 +10,14 @@ from smsurv._table._columns import (
     normalized,
     read_times,
 )
-from smsurv._table._frames import aligned, as_frame, column_of, column_or_array, no_such_column
+from smsurv._table._frames import (
+    aligned,
+    aligned_with_rows,
+    as_frame,
+    column_of,
+    column_or_array,
+    no_such_column,
+)
 from smsurv._table._rows import Repeats, Table, pooled, repeats, split_by
 from smsurv._table._text import (
     describe_text,
@@ -25,6 +32,7 @@ __all__ = [
     "Repeats",
     "Table",
     "aligned",
+    "aligned_with_rows",
     "as_frame",
     "as_numbers",
     "codes_in",

@@ -10,11 +10,22 @@ import pandas as pd
 
 from smsurv._messages import count, listing
 
+# The key in a frame's ``attrs`` that says its index only numbers rows that came without labels.
+_UNLABELLED = "smsurv_unlabelled"
+
+
+def _marked_unlabelled(frame: pd.DataFrame) -> pd.DataFrame:
+    frame.attrs[_UNLABELLED] = True
+    return frame
+
 
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     """A pandas view of a dict of columns, or of any frame that narwhals reads."""
     if isinstance(data, pd.DataFrame):
-        return data.copy(deep=False)
+        view = data.copy(deep=False)
+        # A pandas frame has labels, even if it descends from one that had none.
+        view.attrs.pop(_UNLABELLED, None)
+        return view
     if isinstance(data, Mapping | pd.Series):
         return _from_columns(dict(data.items()), name)
     if type(data).__module__.startswith("dask"):
@@ -31,7 +42,7 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
             f"not {type(data).__name__}."
         )
     columns = {column.name: _from_narwhals(column) for column in frame.iter_columns()}
-    return pd.DataFrame(columns, copy=False)
+    return _marked_unlabelled(pd.DataFrame(columns, copy=False))
 
 
 def _from_narwhals(column: Any) -> Any:
@@ -100,7 +111,8 @@ def _from_columns(given: Mapping[Any, Any], name: str) -> pd.DataFrame:
                 "columns without labels cannot be matched to them. Pass a DataFrame."
             )
         columns[key] = aligned(columns[key], index, f"In {name}, {key!r}").array
-    return pd.DataFrame(columns, index=index)
+    frame = pd.DataFrame(columns, index=index)
+    return frame if labelled else _marked_unlabelled(frame)
 
 
 def aligned(given: Any, index: pd.Index, name: str) -> Any:
@@ -143,6 +155,21 @@ def aligned(given: Any, index: pd.Index, name: str) -> Any:
     return given.iloc[places].set_axis(index)
 
 
+def aligned_with_rows(given: Any, frame: pd.DataFrame, name: str) -> Any:
+    """A Series or a DataFrame in the order of a frame's rows, as in `aligned`.
+
+    Rows that came without labels are only numbered. Another index says nothing of them, even if
+    it holds the same numbers, as that of a sorted frame does.
+    """
+    if frame.attrs.get(_UNLABELLED) and not given.index.equals(frame.index):
+        raise ValueError(
+            f"{name} has a pandas index that is not 0, 1, 2, ... for the {count(len(frame))} of "
+            "the data, which have no labels to match it to. Pass .to_numpy() if it is already in "
+            "the rows' order, or make it a column of the data."
+        )
+    return aligned(given, frame.index, name)
+
+
 def no_such_column(name: str, columns: Iterable[Any], where: str = "the data") -> str:
     """Say that a column is absent, and which one may have been meant."""
     names = [column for column in columns if isinstance(column, str)]
@@ -168,7 +195,7 @@ def column_or_array(frame: pd.DataFrame, argument: str, given: Any) -> pd.Series
     if isinstance(given, str):
         return column_of(frame, given)
     if isinstance(given, pd.Series):
-        return aligned(given, frame.index, argument)
+        return aligned_with_rows(given, frame, argument)
     values = _plain_values(given)
     if np.ndim(values) != 1 or len(values) != len(frame):
         raise ValueError(

@@ -35,8 +35,18 @@ def _declared_levels(expression: Expression, sample: Sample) -> list[Any]:
     return list(dtype.categories) if isinstance(dtype, pd.CategoricalDtype) else []
 
 
+def _is_blank(censored: Any) -> bool:
+    """Whether ``censored=`` is a missing value, such as NaN. None says that no row is censored."""
+    return censored is not None and pd.isna(censored) is True
+
+
 def _check_none_censored(
-    name: str, values: Sequence[Any], censored: Any, declared: Sequence[Any], sample: Sample
+    name: str,
+    values: Sequence[Any],
+    censored: Any,
+    declared: Sequence[Any],
+    sample: Sample,
+    scoring: bool,
 ) -> None:
     """The censored value never occurs: it may be mistaken, or have been left blank."""
     is_default = censored == 0 and not any(isinstance(value, str) for value in values)
@@ -52,6 +62,13 @@ def _check_none_censored(
         warn(
             f"{name} is missing in {count(blanks)}, and without them no row is censored. If a "
             f"blank means no event, fill it in with .fillna({show(censored)}).",
+            SpecificationWarning,
+        )
+    elif not blanks and not scoring:
+        warn(
+            f"{name} holds {listing(values)}, and never the censored value {show(censored)}, so "
+            f"each of the {count(len(sample))} counts as an event. If one of these values means "
+            "alive or no event, name it in censored=. If no row is censored, pass censored=None.",
             SpecificationWarning,
         )
 
@@ -80,9 +97,16 @@ def _sorted_causes(
     return {cause: coded.codes == values.index(cause) for cause in causes}
 
 
-def _rows_of_causes(call: Call, sample: Sample, censored: Any) -> dict[Hashable, Bools]:
+def _rows_of_causes(
+    call: Call, sample: Sample, censored: Any, scoring: bool
+) -> dict[Hashable, Bools]:
     expression = call.arguments["event"]
     name = f"In {call.label}, {expression.text!r}"
+    if _is_blank(censored):
+        raise ValueError(
+            f"censored cannot be {show(censored)}, as rows with a missing cause are dropped. In "
+            f"{call.label}, write {expression.text}.fillna(0), and leave out censored=."
+        )
     coded = factorized(response_values(expression, sample))
     values: list[Any] = [_plain(value) for value in coded.categories]
     if (coded.codes < 0).any():
@@ -92,15 +116,18 @@ def _rows_of_causes(call: Call, sample: Sample, censored: Any) -> dict[Hashable,
     _check_count(name, values)
     declared = _declared_levels(expression, sample)
     if censored is not None and censored not in values:
-        _check_none_censored(name, values, censored, declared, sample)
+        _check_none_censored(name, values, censored, declared, sample, scoring)
     return _sorted_causes(name, coded, declared, censored)
 
 
 def read_causes(
-    call: Call, sample: Sample, censored: Any
+    call: Call, sample: Sample, censored: Any, scoring: bool = False
 ) -> tuple[Survival, dict[Hashable, Bools], Sample]:
-    """The response with any cause as its event, and the rows of each cause, in sorted order."""
-    causes = _rows_of_causes(call, sample, censored)
+    """The response with any cause as its event, and the rows of each cause, in sorted order.
+
+    In `scoring` new data, the fit has already settled which value is the censored one.
+    """
+    causes = _rows_of_causes(call, sample, censored, scoring)
     any_cause = np.zeros(len(sample), dtype=bool)
     for rows in causes.values():
         any_cause |= rows
@@ -174,6 +201,9 @@ def read_causes_at_visits(
     call: Call, sample: Sample, censored: Any, missing: str
 ) -> CausesAtVisits:
     """Read ``Interval(left, right, entry, cause)``. A row with no right bound needs no cause."""
+    if _is_blank(censored):
+        # A blank cause already means no event here, and no other value does.
+        censored = None
     any_cause, knot_times, sample = read_interval(call, sample, missing)
     coded = _coded_causes(call, sample)
     unknown = any_cause.event & (coded.codes < 0)

@@ -11,6 +11,7 @@ from smsurv._types import Bools, Floats
 from smsurv.formula._parse import Call, ParsedFormula
 from smsurv.likelihood._onsets import FollowUp
 from smsurv.response._bounds import Bounds, read_bounds, refuse_rows
+from smsurv.response._codes import warn_of_coded_times
 from smsurv.response._sample import Sample
 from smsurv.response._screening import is_large_share
 from smsurv.response._survival import Survival, read_events, read_times
@@ -120,6 +121,7 @@ class Visits:
             )
         bounds = read_bounds(call, sample)
         time = read_times(death, "stop", sample)
+        warn_of_coded_times(death, sample, time)
         _check_visits(call, sample, bounds, time, repr(death.arguments["stop"].text))
         entry, left, right = bounds
         dead = read_events(death, sample)

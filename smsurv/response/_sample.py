@@ -12,7 +12,7 @@ from smsurv._messages import count, listing
 from smsurv._table import (
     Column,
     Table,
-    aligned,
+    aligned_with_rows,
     as_numbers,
     column_of,
     column_or_array,
@@ -74,6 +74,19 @@ def _label(argument: str, given: Any) -> str:
     return f"{argument}={given!r}" if isinstance(given, str) else argument
 
 
+def _argument_columns(frame: pd.DataFrame, arguments: Mapping[str, Any]) -> dict[str, str]:
+    """The columns that arguments name, or are: ``weights="w"`` or ``weights=data["w"]``."""
+    columns = {}
+    for argument, given in arguments.items():
+        if isinstance(given, str):
+            columns[argument] = given
+        elif isinstance(given, pd.Series) and isinstance(given.name, str):
+            # A Series that is computed from a column keeps its name.
+            if given.name in frame.columns and given.equals(frame[given.name]):
+                columns[argument] = given.name
+    return columns
+
+
 def _on_rows(table: Table, rows: Ints) -> Table:
     """Some rows of a table, whose factors keep only the levels that occur in them."""
     columns = {
@@ -101,6 +114,8 @@ class Sample:
         The count of rows left out for each reason.
     screening : Screening
         What choosing the rows showed.
+    argument_columns : dict
+        The column of `frame` that each argument came from, where that is known.
     """
 
     frame: pd.DataFrame
@@ -110,6 +125,7 @@ class Sample:
     labels: Mapping[str, str]
     dropped: Mapping[str, int] = field(default_factory=dict)
     screening: Screening = field(default_factory=Screening)
+    argument_columns: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def read(
@@ -130,7 +146,14 @@ class Sample:
         table = {name: copied(column_of(frame, name)) for name in columns}
         passed = {key: copied(column_or_array(frame, key, value)) for key, value in given.items()}
         labels = {key: _label(key, value) for key, value in given.items()}
-        return cls(frame, rows, Table(table, len(rows)), Table(passed, len(rows)), labels)
+        return cls(
+            frame,
+            rows,
+            Table(table, len(rows)),
+            Table(passed, len(rows)),
+            labels,
+            argument_columns=_argument_columns(frame, given),
+        )
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -190,7 +213,7 @@ class Sample:
         """An argument that was given for the kept rows, or for all those of the data."""
         if isinstance(given, pd.Series):
             if len(given) < len(self.frame):
-                return aligned(given, self.index, argument)
+                return aligned_with_rows(given, self.frame.iloc[self.positions, :0], argument)
         elif not isinstance(given, str) and np.shape(given) == (len(self),):
             return column_or_array(pd.DataFrame(index=self.index), argument, given)
         return column_or_array(self.frame, argument, given).iloc[self.positions]

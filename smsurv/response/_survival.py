@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from smsurv._messages import count, show
-from smsurv._table import Column, aligned, as_numbers, factorized
+from smsurv._table import Column, aligned_with_rows, as_numbers, factorized
 from smsurv._types import Bools, Floats, Ints
 from smsurv.formula._expression import Expression
 from smsurv.formula._parse import Call
+from smsurv.response._codes import warn_of_coded_times
 from smsurv.response._sample import Sample
 
 # An error about a flag lists this many of its values.
@@ -23,7 +24,7 @@ def response_values(expression: Expression, sample: Sample) -> Column:
     if not expression.functions & {"map", "isin", "replace"}:
         for name, value in expression.values.items():
             if isinstance(value, pd.Series | pd.DataFrame):
-                matched = aligned(value, sample.frame.index, f"The variable {name!r}")
+                matched = aligned_with_rows(value, sample.frame, f"The variable {name!r}")
                 values[name] = matched.iloc[sample.positions].reset_index(drop=True)
     return replace(expression, values=values).single(sample.table)
 
@@ -169,6 +170,7 @@ def read_survival(
 ) -> tuple[Survival, Sample]:
     """Read ``Surv(...)``, and drop the rows that are empty. `event` replaces its own flags."""
     stop = read_times(call, "stop", sample)
+    warn_of_coded_times(call, sample, stop)
     start = read_times(call, "start", sample) if "start" in call.arguments else np.zeros_like(stop)
     event = read_events(call, sample) if event is None else event
     if "start" not in call.arguments:

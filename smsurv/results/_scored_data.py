@@ -185,7 +185,7 @@ class ScoreReader:
         if as_fitted:
             coding = self.description.causes
             censored = int(censored) if coding is None else coding.censored
-        survival, causes, sample = read_causes(self.response, sample, censored)
+        survival, causes, sample = read_causes(self.response, sample, censored, scoring=True)
         if as_fitted and self.quantities.selector == "cause":
             self._refuse_unknown_causes(list(causes), censored)
         for key, rows in causes.items():

@@ -52,7 +52,8 @@ def test_the_incidence_has_the_errors_of_refits_to_repeated_rows():
 
 def test_without_censoring_or_covariates_it_estimates_a_proportion():
     data = competing(500, digits=6).query("cause > 0")
-    found = fit("1", data).get_prediction(times=[0.5, 2]).summary_frame()
+    model = FineGrayModel.from_formula(LEFT + "1", data, cause=1, censored=None)
+    found = model.fit().get_prediction(times=[0.5, 2]).summary_frame()
     shares = np.array([np.mean((data["time"] <= t) & (data["cause"] == 1)) for t in (0.5, 2)])
     assert_allclose(found["predicted"], shares, rtol=0.005)
     assert_allclose(found["se"], np.sqrt(shares * (1 - shares) / len(data)), rtol=0.12)
