@@ -308,7 +308,10 @@ def _identify_parametric(
     start = 0
     for term in terms.parametric[kept]:
         stop = start + len(term.names)
-        blocks.append(TermBlock(term.label, "parametric", slice(start, stop)))
+        has_factors = any(term.products)
+        blocks.append(
+            TermBlock(term.label, "parametric", slice(start, stop), intercept=not has_factors)
+        )
         start = stop
     triangle = span.triangle[kept, kept]
     return parametric_coordinates(names[kept], blocks, design[:, kept], triangle), span

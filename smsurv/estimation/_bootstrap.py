@@ -146,20 +146,35 @@ def refit(problem: Problem, solution: Solution, copies: Floats) -> Refit | None:
     return Refit(fitted.params, blocks)
 
 
-def _move(problem: Problem, solution: Solution, copies: Floats) -> Floats | None:
-    """How far a refit moves the working parameters."""
+def _refitted_params(problem: Problem, solution: Solution, copies: Floats) -> Floats | None:
     resampled = refit(problem, solution, copies)
-    if resampled is None:
-        return None
-    move = resampled.params - solution.estimate.params
+    return None if resampled is None else resampled.params
+
+
+def in_sorted_order(refits: Floats) -> Floats:
+    """The refits, of shape (refits, p), no longer in the order of their seeds.
+
+    The seeds say which clusters each refit drew, so that order could disclose a cluster's effect.
+    """
+    return refits[np.argsort(refits.sum(axis=1), kind="stable")]
+
+
+class Resampling(NamedTuple):
+    """The working parameters of the refits, (refits, p), their covariance, and that in words."""
+
+    refits: Floats
+    covariance: Floats
+    note: str
+
+
+def resample(problem: Problem, solution: Solution) -> Resampling:
+    """Run the bootstrap that the options of a solution ask for."""
+    bootstrap = Bootstrap.of(problem, solution.clusters, solution.options)
+    refits = np.array(list(bootstrap.run(partial(_refitted_params, problem, solution.lean()))))
+    moves = refits - solution.estimate.params
     # A variance moves on its own scale: its logarithm would be far away on the boundary.
     log_variances = solution.coordinates.lower == np.log(SMALLEST_VARIANCE)
-    move[log_variances] = np.expm1(move[log_variances]) * solution.estimate.free[log_variances]
-    return move
-
-
-def bootstrap_covariance(problem: Problem, solution: Solution) -> tuple[Floats, str]:
-    """The covariance of the working parameters over the refits, and a sentence that says so."""
-    bootstrap = Bootstrap.of(problem, solution.clusters, solution.options)
-    moves = list(bootstrap.run(partial(_move, problem, solution.lean())))
-    return np.atleast_2d(np.cov(moves, rowvar=False)), f"the {bootstrap.describe()}"
+    is_free = solution.estimate.free[log_variances]
+    moves[:, log_variances] = np.expm1(moves[:, log_variances]) * is_free
+    covariance = np.atleast_2d(np.cov(moves, rowvar=False))
+    return Resampling(in_sorted_order(refits), covariance, f"the {bootstrap.describe()}")

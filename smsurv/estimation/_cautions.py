@@ -11,15 +11,21 @@ from statsmodels.tools.sm_exceptions import (
 )
 
 from smsurv._messages import count, listing, warn
+from smsurv._types import Bools
 from smsurv.estimation._problem import Problem
+from smsurv.estimation._process import Process
+from smsurv.estimation._rare_levels import rare_level_cautions
 from smsurv.estimation._solution import Findings, Solution
 from smsurv.results._record import TermRecord
+from smsurv.solver._coordinates import Coordinates
 
 # A smooth that uses more than this share of its columns, and more than a parabola, may need more.
 _FULL_SHARE = 0.85
 _FEWEST_EDF = 2.5
 # With fewer equal clusters, the 95% interval of a mean by the sandwich covers under 93%.
 _FEWEST_CLUSTERS = 20
+# A smooth of time can fall to zero over a stretch with no events of this share of the follow-up.
+_LONG_STRETCH = 0.2
 
 
 def runaway_variance(solution: Solution) -> str | None:
@@ -36,12 +42,72 @@ def warn_of_failure(failure: str) -> None:
     warn(f"The fit did not converge: {failure}. Do not rely on it.", ConvergenceWarning)
 
 
-def _check_convergence(findings: Findings) -> None:
+def _stretch_without_events(process: Process) -> str | None:
+    """In words, a long end of the follow-up in which a process has no event."""
+    survival = process.survival
+    if not survival.event.any():
+        return None
+    first, last = process.hazard.design.span
+    first_event = survival.stop[survival.event].min()
+    last_event = survival.end[survival.event].max()
+    if max(last - last_event, first_event - first) < _LONG_STRETCH * (last - first):
+        return None
+    if last - last_event > first_event - first:
+        return f"after the last event, at {last_event:.4g}"
+    return f"before the first event, at {first_event:.4g}"
+
+
+def _baseline_parameters(process: Process, coordinates: Coordinates) -> Bools:
+    """Flag the intercept and the smooths of time among the `coordinates` of a process."""
+    smooths = process.hazard.design.smooths
+    flags = np.zeros(len(coordinates), dtype=bool)
+    for term in coordinates.terms:
+        margins = smooths[term.label].margins if term.kind == "smooth" else ()
+        flags[term.columns] = term.intercept or any(margin.expression.timed for margin in margins)
+    return flags
+
+
+def _explain_vanishing_hazards(problem: Problem, findings: Findings) -> Bools:
+    """Warn of smooths of time that fall to zero where there are no events.
+
+    Returns the flags of the parameters that run to infinity for some other reason.
+    """
+    unexplained = findings.solution.estimate.unbounded.copy()
+    remedy = "Give s(t) the option knots='events'"
+    if not problem.description.formula.adaptive:
+        remedy += ", or pass adaptive=True"
+    first = 0
+    for key, process in problem.processes.items():
+        coordinates = process.hazard.parametrization.coordinates()
+        places = slice(first, first + len(coordinates))
+        first = places.stop
+        unbounded = unexplained[places]
+        if not (unbounded.any() and process.time_margins):
+            continue
+        stretch = _stretch_without_events(process)
+        if stretch is None or np.any(unbounded & ~_baseline_parameters(process, coordinates)):
+            continue
+        hazard = "hazard" if key is None else f"hazard of {key!r}"
+        findings.caution(
+            f"The fitted {hazard} falls to zero {stretch}, so its logarithm runs to infinity "
+            "there. The intercept and the coefficients of the smooth of time then mean nothing, "
+            f"but the survival curves and the other estimates hold. {remedy}.",
+            PerfectSeparationWarning,
+        )
+        unexplained[places] = False
+    return unexplained
+
+
+def _check_convergence(problem: Problem, findings: Findings) -> None:
     solution = findings.solution
     if findings.failure is not None:
         warn_of_failure(findings.failure)
-    elif solution.estimate.unbounded.any():
-        places = np.flatnonzero(solution.estimate.unbounded).tolist()
+        return
+    unbounded = solution.estimate.unbounded
+    if unbounded.any() and problem.store.in_memory:
+        unbounded = _explain_vanishing_hazards(problem, findings)
+    if unbounded.any():
+        places = np.flatnonzero(unbounded).tolist()
         names = listing(solution.coordinates.names[place] for place in places)
         findings.caution(
             f"The estimate of {names} runs to infinity, as when a level or a value of a covariate "
@@ -108,11 +174,13 @@ def _check_clusters(problem: Problem, findings: Findings) -> None:
     if not solution.options.robust:
         return
     clusters = problem.store.cluster_count(problem, solution)
-    if clusters is None:
-        return
-    caution = few_clusters_caution(clusters, int(solution.coordinates.standardized.sum()))
-    if caution is not None:
-        findings.caution(caution, SpecificationWarning)
+    unpenalized = int(solution.coordinates.standardized.sum())
+    too_few = None if clusters is None else few_clusters_caution(clusters, unpenalized)
+    if too_few is not None:
+        findings.caution(too_few, SpecificationWarning)
+    elif problem.store.in_memory:
+        for caution in rare_level_cautions(problem, solution.clusters):
+            findings.caution(caution, SpecificationWarning)
 
 
 def _note_boundaries(findings: Findings) -> None:
@@ -126,7 +194,7 @@ def _note_boundaries(findings: Findings) -> None:
 
 def add_cautions(problem: Problem, findings: Findings, terms: Sequence[TermRecord]) -> None:
     """Warn of whatever makes the fit doubtful, and note it for the summary."""
-    _check_convergence(findings)
+    _check_convergence(problem, findings)
     _note_barrier(findings)
     _check_quadrature(findings)
     _check_basis_sizes(findings, terms)

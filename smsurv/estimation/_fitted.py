@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,7 +14,9 @@ from smsurv.estimation._frailty_tests import frailty_test, variance_test
 from smsurv.estimation._problem import Problem
 from smsurv.estimation._solution import Solution
 from smsurv.estimation._uncertainty import Uncertainty
+from smsurv.response._histories import Histories
 from smsurv.response._sample import Sample
+from smsurv.response._splits import looks_split
 from smsurv.results._record import FitRecord
 from smsurv.results._rows import FrailtyTest, Observed, ObservedHazard
 from smsurv.solver._workers import workers
@@ -72,15 +75,39 @@ class FittedProblem:
         self._require_rows()
         return self.problem.rows.sample
 
+    @cached_property
+    def _histories(self) -> Histories | None:
+        """The subjects that the model names, or else those that its covariance does."""
+        problem = self.problem
+        if problem.subjects is not None or not problem.store.in_memory:
+            return problem.subjects
+        return problem.as_subjects(self.solution.clusters)
+
     def subjects(self) -> Ints | None:
-        histories = self.problem.subjects
+        histories = self._histories
         return None if histories is None else histories.subjects
 
     def first_rows(self) -> Ints | None:
-        histories = self.problem.subjects
+        histories = self._histories
         if histories is None or len(histories) == len(self.problem.rows):
             return None
         return histories.first
+
+    def has_recurrences(self) -> bool:
+        histories = self._histories
+        if histories is None:
+            return False
+        continued_rows = histories.previous[histories.previous >= 0]
+        return bool(histories.survival.event[continued_rows].any())
+
+    def has_unnamed_subjects(self) -> bool:
+        follow_up = self.problem.follow_up
+        if follow_up is None or self.first_rows() is not None:
+            return False
+        return looks_split(follow_up, self.sample().table)
+
+    def in_memory(self) -> bool:
+        return self.problem.store.in_memory
 
     def observed(self, rows: Ints) -> Sequence[Observed]:
         curves = self._offered(self.problem.diagnostics.observed, "nonparametric curve")

@@ -69,6 +69,11 @@ class FitOptions:
         return self.cov_type.startswith("cluster") or self.cov_type == "bootstrap"
 
     @property
+    def percentile(self) -> bool:
+        """Whether confidence limits are the percentiles of the bootstrap's refits."""
+        return self.cov_kwds.get("limits") == "percentile"
+
+    @property
     def integrated(self) -> bool:
         """Whether the covariance is an average over the smoothing parameters."""
         return self.cov_type in AT_FIXED_SMOOTHING
@@ -86,7 +91,7 @@ def read_smoothing(given: Any, coordinates: Coordinates) -> Floats | None:
 
 def _covariance_keywords(cov_type: str) -> list[str]:
     if cov_type == "bootstrap":
-        return ["groups", "n_boot", "seed"]
+        return ["groups", "n_boot", "seed", "limits"]
     return ["groups"] if cov_type.startswith("cluster") else []
 
 
@@ -100,6 +105,7 @@ def check_covariance(
         if key not in _covariance_keywords(cov_type):
             hint = " Clustering needs cov_type='cluster' or the like." if key == "groups" else ""
             raise ValueError(f"cov_kwds[{key!r}] does not apply to cov_type={cov_type!r}.{hint}")
+    check_choice("cov_kwds['limits']", cov_kwds.get("limits", "wald"), ("wald", "percentile"))
     if cov_type == "corrected" and criterion == "lcv" and smoothing_is_chosen:
         raise ValueError(
             "cov_type='corrected' is defined only for smoothing chosen by LAML. Use "

@@ -25,6 +25,7 @@ from smsurv.likelihood._block import Block
 from smsurv.prediction._evaluator import FittedHazard
 from smsurv.prediction._quantity import Quantities
 from smsurv.response._histories import Histories, tied
+from smsurv.response._survival import Survival
 from smsurv.results._record import CauseCoding, Description, FitRecord
 from smsurv.results._rows import Observed, ObservedHazard
 from smsurv.solver._coordinates import Coordinates
@@ -276,18 +277,29 @@ class Problem:
 
     @cached_property
     def subjects(self) -> Histories | None:
-        """The rows as the histories of subjects, where the model knows them.
+        """The rows as the histories of subjects, where the model knows them."""
+        if self.rows.histories is not None:
+            return self.rows.histories
+        return self.as_subjects(self.rows.clusters)
 
-        The groups of a lone process may be hospitals. They are subjects only if no two rows of one
-        overlap in time.
+    @property
+    def follow_up(self) -> Survival | None:
+        """The time at risk of each row, in a model of one process or of competing causes."""
+        if None not in self.processes and self.description.causes is None:
+            return None
+        return next(iter(self.processes.values())).survival
+
+    def as_subjects(self, clusters: Ints | None) -> Histories | None:
+        """Some clusters of the rows as the histories of subjects, if they can be that.
+
+        Clusters may be hospitals. They are subjects only if no two rows of one overlap in time.
         """
-        rows = self.rows
-        if rows.histories is not None or rows.clusters is None or None not in self.processes:
-            return rows.histories
-        survival = self.processes[None].survival
+        survival = self.follow_up
+        if clusters is None or survival is None:
+            return None
         start, stop = tied(survival.start, survival.end)
-        labels = pd.RangeIndex(rows.clusters.max() + 1)
-        groups = Histories(replace(survival, start=start, stop=stop), rows.clusters, labels, {})
+        labels = pd.RangeIndex(clusters.max() + 1)
+        groups = Histories(replace(survival, start=start, stop=stop), clusters, labels, {})
         overlapping = (groups.previous >= 0) & (start < stop[groups.previous])
         return None if overlapping.any() else groups
 
@@ -335,6 +347,7 @@ class Problem:
         """What the record of a fit keeps of the model and its data."""
         model = self.description
         responses = model.formula.responses
+        columns = self.rows.sample.argument_columns
         return Description(
             title=model.title,
             response=model.response,
@@ -347,6 +360,7 @@ class Problem:
             notes=list(model.notes),
             outcome=responses[0] if len(responses) == 1 else None,
             causes=model.causes,
+            weight_column=columns.get("weights", columns.get("sampling_weights")),
         )
 
 

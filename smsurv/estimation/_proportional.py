@@ -13,7 +13,6 @@ from smsurv.estimation._solution import Solution
 from smsurv.estimation._widening import Addition, TimeTransform, insertion_places, widened
 from smsurv.nonparametric._steps import kaplan_meier
 from smsurv.response._survival import Survival
-from smsurv.results._record import is_intercept
 from smsurv.solver._workers import workers
 
 # A direction with less of its variance left is one that the model already spans.
@@ -77,7 +76,7 @@ def candidate_columns(solution: Solution, raw: slice, time_free: int) -> tuple[l
     columns = [np.zeros((time_free, 0))]
     for term in solution.coordinates.terms:
         design = solution.coordinates.design[raw, term.columns]
-        testable = term.kind in ("parametric", "smooth") and not is_intercept(term)
+        testable = term.kind in ("parametric", "smooth") and not term.intercept
         if not testable or not design.any() or design[time_free:].any():
             continue
         if term.kind == "smooth":

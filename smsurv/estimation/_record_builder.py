@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from smsurv._matrices import Matrix, congruent
+from smsurv._types import Floats
 from smsurv.design._design import RandomGroup
 from smsurv.estimation._cautions import add_cautions, runaway_variance
 from smsurv.estimation._problem import Problem
@@ -115,7 +116,7 @@ class RecordBuilder:
                 test = smooth_test(params, working[columns, columns], term.root, rank)
             edf = float(estimate.edf[columns].sum())
             penalized = term.penalties.stop > term.penalties.start
-            yield TermRecord(term.label, term.kind, columns, edf, test, penalized)
+            yield TermRecord(term.label, term.kind, columns, edf, test, penalized, term.intercept)
 
     def _variances(self) -> Variances | None:
         entries = self.findings.variances
@@ -132,6 +133,23 @@ class RecordBuilder:
             by_term = [entry.effects for entry in entries]
             effects = pd.concat(by_term, keys=labels, names=["term", "group"])
         return Variances(table, effects, self.findings.frailty_covariance)
+
+    def _reported_refits(self) -> Floats | None:
+        refits = self.uncertainty.refits
+        if refits is None:
+            return None
+        solution = self.findings.solution
+        reported = refits @ solution.coordinates.to_reported.T
+        # Every refit stops such an estimate at about the same place, which is no limit.
+        reported[:, solution.estimate.unbounded] = np.nan
+        return reported
+
+    def _raw_refits(self) -> Floats | None:
+        refits = self.uncertainty.refits
+        if refits is None:
+            return None
+        coordinates = self.findings.solution.coordinates
+        return refits @ coordinates.to_raw.T + coordinates.fixed
 
     def record(self) -> FitRecord:
         findings = self.findings
@@ -175,6 +193,7 @@ class RecordBuilder:
             notes=findings.notes,
             qic=findings.qic,
             tests=findings.tests,
+            refits=self._reported_refits(),
         )
 
     def coefficients(self) -> Coefficients:
@@ -202,4 +221,5 @@ class RecordBuilder:
             held=raw_places[held],
             held_score=score[held],
             held_curvature=curvature[held],
+            refits=self._raw_refits(),
         )

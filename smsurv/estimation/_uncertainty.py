@@ -7,7 +7,7 @@ import numpy as np
 
 from smsurv._matrices import Matrix
 from smsurv._types import Floats
-from smsurv.estimation._bootstrap import bootstrap_covariance
+from smsurv.estimation._bootstrap import Resampling, resample
 from smsurv.estimation._problem import Problem
 from smsurv.estimation._solution import Solution
 from smsurv.solver._covariance import AT_FIXED_SMOOTHING, SmoothingUncertainty, covariance, sandwich
@@ -42,6 +42,15 @@ class Uncertainty:
     def _score_products(self) -> tuple[Floats, str]:
         return self.problem.store.score_products(self.problem, self.solution, self.likelihood)
 
+    @cached_property
+    def _resampling(self) -> Resampling:
+        return resample(self.problem, self.solution)
+
+    @property
+    def refits(self) -> Floats | None:
+        """The working parameters of the bootstrap's refits, if limits are their percentiles."""
+        return self._resampling.refits if self.solution.options.percentile else None
+
     def sandwich(self) -> Floats:
         products, _ = self._score_products
         return sandwich(self.solution.estimate, self.solution.coordinates, products)
@@ -67,7 +76,7 @@ class Uncertainty:
         """One of the covariances, and what it is in words."""
         solution = self.solution
         if cov_type == "bootstrap":
-            return bootstrap_covariance(self.problem, solution)
+            return self._resampling.covariance, self._resampling.note
         clustered = cov_type.startswith("cluster")
         units = self._score_products[1] if clustered else ""
         if cov_type in AT_FIXED_SMOOTHING:

@@ -1,5 +1,6 @@
 """The one prediction machinery: any quantity, for rows, contrasts or averages, with intervals."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -18,7 +19,7 @@ from smsurv.prediction._intervals import LINKS, HeldAtZero
 from smsurv.prediction._path_evaluator import PathEvaluator
 from smsurv.prediction._paths import Paths
 from smsurv.prediction._quantity import Quantities, Quantity
-from smsurv.prediction._results import Estimates
+from smsurv.prediction._results import DEFAULT_DRAWS, Estimates
 from smsurv.solver._passes import add_up
 from smsurv.solver._workers import serial_blas
 
@@ -32,7 +33,7 @@ _BATCH_GRADIENTS = 2**23
 Evaluation = Callable[[Floats], Iterable[Dual]]
 
 
-@saved("coefficients", "raw root non_negative held held_score held_curvature apart")
+@saved("coefficients", "raw root non_negative held held_score held_curvature apart", added="refits")
 @dataclass(frozen=True, eq=False)
 class Coefficients:
     """The raw coefficients and their approximate normal distribution.
@@ -50,6 +51,8 @@ class Coefficients:
         of the penalized log-likelihood.
     apart : ndarray
         The standard deviations of further, independent errors in the last coefficients.
+    refits : ndarray of shape (refits, raw) or None
+        The coefficients of the bootstrap's refits, if limits are their percentiles.
     """
 
     raw: Floats
@@ -59,6 +62,7 @@ class Coefficients:
     held_score: Floats
     held_curvature: Floats
     apart: Floats = field(default_factory=lambda: np.zeros(0))
+    refits: Floats | None = None
 
     @property
     def _apart_places(self) -> slice:
@@ -87,6 +91,18 @@ class Coefficients:
         draws[:, self._apart_places] += independent * self.apart
         draws[:, self.non_negative] = np.maximum(draws[:, self.non_negative], 0)
         return draws
+
+    def refits_with_noise(self, noise: int, repeated: bool) -> Floats:
+        """The refits, each followed by draws of `noise` standard normal coefficients.
+
+        These carry the error that a step baseline has given the coefficients, as the refits' own
+        baselines are not kept. If `repeated`, each refit comes with several such draws, so that
+        they add little error of their own. The result has the shape (draws, raw + noise).
+        """
+        assert self.refits is not None
+        repeats = math.ceil(DEFAULT_DRAWS / len(self.refits)) if noise and repeated else 1
+        raw = np.tile(self.refits, (repeats, 1))
+        return np.hstack([raw, np.random.default_rng(0).standard_normal((len(raw), noise))])
 
     def standard_errors(self, gradient: Floats) -> Floats:
         """The delta method: ``se**2 = |g root|**2 + |g apart|**2 + |g_noise|**2``.
@@ -153,6 +169,13 @@ def _values_for_draws(evaluation: Evaluation, draws: Floats) -> Floats:
     """The estimates, of shape (draws, values), under each row of a matrix of coefficients."""
     with np.errstate(all="ignore"), serial_blas:
         return np.hstack([piece.value.reshape(len(draws), -1) for piece in evaluation(draws)])
+
+
+def _values_in_chunks(evaluation: Evaluation, draws: Floats, cost: int) -> Floats:
+    """`_values_for_draws` in bounded memory, where a row of the data takes `cost` values."""
+    step = max(1, _BATCH_VALUES // cost)
+    chunks = [draws[first : first + step] for first in range(0, len(draws), step)]
+    return np.vstack([_values_for_draws(evaluation, chunk) for chunk in chunks])
 
 
 @dataclass(frozen=True, eq=False)
@@ -263,9 +286,14 @@ class PredictionEngine:
     def _simulate(self, evaluation: Evaluation, cost: int, size: int, seed: Any) -> Floats:
         """The estimates under `size` draws of the coefficients; a row takes `cost` values."""
         draws = self.coefficients.draw(size, seed, self.quantities.noise)
-        step = max(1, _BATCH_VALUES // cost)
-        chunks = [draws[first : first + step] for first in range(0, size, step)]
-        return np.vstack([_values_for_draws(evaluation, chunk) for chunk in chunks])
+        return _values_in_chunks(evaluation, draws, cost)
+
+    def _refitted(self, evaluation: Evaluation, cost: int, quantity: Quantity) -> Floats:
+        """The estimates under the bootstrap's refits."""
+        # A ratio of hazards needs no baseline.
+        reads_baseline = quantity.depth > 0
+        draws = self.coefficients.refits_with_noise(self.quantities.noise, reads_baseline)
+        return _values_in_chunks(evaluation, draws, cost)
 
     def delta_method(self, evaluation: Evaluation) -> DeltaMethod:
         """The estimates with their standard errors."""
@@ -314,5 +342,11 @@ class PredictionEngine:
         if self.quantities.supports(quantity.hazards):
             coefficients = self.coefficients
             held = HeldAtZero(held_slopes, coefficients.held_score, coefficients.held_curvature)
-        simulate = partial(self._simulate, evaluation, _values_per_row(quantity, times))
-        return Estimates(value, error, link, simulate, held, self.quantities.steps)
+        cost = _values_per_row(quantity, times)
+        simulate = partial(self._simulate, evaluation, cost)
+        refitted = None
+        if self.coefficients.refits is not None:
+            refitted = partial(self._refitted, evaluation, cost, quantity)
+        return Estimates(
+            value, error, link, simulate, held, self.quantities.steps, refitted=refitted
+        )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit
@@ -15,6 +15,14 @@ class Limits(NamedTuple):
 
     lower: Floats
     upper: Floats
+
+
+def percentile_limits(draws: Floats, alpha: float) -> Limits:
+    """The central ``1 - alpha`` of the values in each column of `draws`, (draws, values)."""
+    # Infinite draws cannot be interpolated.
+    method: Any = "linear" if np.isfinite(draws).all() else "inverted_cdf"
+    lower, upper = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0, method=method)
+    return Limits(lower, upper)
 
 
 @dataclass(frozen=True)

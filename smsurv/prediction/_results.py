@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from smsurv import _canvas
 from smsurv._types import Floats
-from smsurv.prediction._intervals import LINKS, HeldAtZero, Limits
+from smsurv.prediction._intervals import LINKS, HeldAtZero, Limits, percentile_limits
 
 # Draws for a simultaneous band when none were asked for.
 DEFAULT_DRAWS = 2000
@@ -54,6 +54,8 @@ class Estimates:
         Whether the values are a step function of time.
     limits : callable or None
         From a normal quantile to pointwise limits, if these do not come from `error`.
+    refitted : callable or None
+        Gives the values under each refit of a bootstrap, if their percentiles are the limits.
     """
 
     value: Floats
@@ -63,14 +65,24 @@ class Estimates:
     held: HeldAtZero | None = None
     steps: bool = False
     limits: Callable[[float], Limits] | None = None
+    refitted: Callable[[], Floats] | None = None
 
     @property
     def is_cumhaz(self) -> bool:
         """Whether the values are minus the logarithms of what the user asked for."""
         return self.link == "cumhaz"
 
+    @cached_property
+    def _refitted_values(self) -> Floats:
+        assert self.refitted is not None
+        link = LINKS[self.link]
+        # Quadrature can carry a probability just outside its range.
+        return np.clip(self.refitted(), link.lowest, link.highest)
+
     def pointwise_limits(self, z: float) -> Limits:
         """The limits of each value alone, for the normal quantile `z`, without simulation."""
+        if self.refitted is not None:
+            return percentile_limits(self._refitted_values, 2 * ndtr(-z))
         if self.limits is not None:
             return self.limits(z)
         link = LINKS[self.link]
@@ -137,22 +149,13 @@ class PredictionResults:
         seed = 0 if self._n_sim is None and self._seed is None else self._seed
         return self._estimates.simulate(self._n_sim or DEFAULT_DRAWS, seed)
 
-    def _percentile_limits(self, alpha: float) -> Limits:
-        tails = [alpha / 2, 1 - alpha / 2]
-        if np.isfinite(self._draws).all():
-            lower, upper = np.quantile(self._draws, tails, axis=0)
-        else:
-            # Infinite draws cannot be interpolated.
-            lower, upper = np.quantile(self._draws, tails, axis=0, method="inverted_cdf")
-        return Limits(lower, upper)
-
     def _simultaneous_limits(self, alpha: float) -> Limits:
         estimates = self._estimates
         band = LINKS[estimates.link].band(estimates.value, self._draws, alpha)
-        if estimates.limits is None:
+        if estimates.limits is None and estimates.refitted is None:
             return band
         # A symmetric band can fall inside such limits, yet it must hold for each value too.
-        pointwise = estimates.limits(normal_quantile(alpha))
+        pointwise = estimates.pointwise_limits(normal_quantile(alpha))
         return Limits(np.fmin(band.lower, pointwise.lower), np.fmax(band.upper, pointwise.upper))
 
     def _limits(self, alpha: float, simultaneous: bool) -> Limits:
@@ -161,7 +164,10 @@ class PredictionResults:
         if simultaneous:
             limits = self._simultaneous_limits(alpha)
         elif self._n_sim is not None:
-            limits = self._percentile_limits(alpha)
+            limits = percentile_limits(self._draws, alpha)
+        elif estimates.refitted is not None:
+            # In a refit, a coefficient that was held at zero is already free to rise.
+            return estimates.pointwise_limits(z)
         else:
             limits = estimates.pointwise_limits(z)
         if estimates.held is None:

@@ -1,7 +1,8 @@
 """A fit without the labels of its groups, and without any trace of their order.
 
 The coefficients of ``re()`` must stay, because the errors of the others involve them. They are
-sorted by size instead of by label, in every array that has an entry for each.
+sorted by size instead of by label, in every array that has an entry for each. Their bootstrap
+refits are dropped: an effect is zero in those that left its group out, which the seed identifies.
 """
 
 from dataclasses import replace
@@ -11,7 +12,7 @@ import numpy as np
 
 from smsurv._matrices import LowRank, Matrix
 from smsurv._saved import RECORDS
-from smsurv._types import Floats, Ints
+from smsurv._types import Bools, Floats, Ints
 from smsurv.prediction._engine import Coefficients, PredictionEngine
 from smsurv.results._record import FitRecord
 
@@ -64,6 +65,22 @@ def _principal_root(root: Floats) -> Floats:
     rotated = root @ axes.T
     largest = np.abs(rotated).argmax(axis=0)
     return rotated * np.sign(rotated[largest, np.arange(len(largest))])
+
+
+def _group_effects(record: FitRecord) -> Bools:
+    """Flag the parameters of the ``re()`` terms."""
+    flags = np.zeros(len(record.params), dtype=bool)
+    for term in record.terms:
+        flags[term.columns] = term.kind == "random"
+    return flags
+
+
+def _without_refitted_effects(coefficients: Coefficients, record: FitRecord) -> Coefficients:
+    """Without the labels, no prediction reads the effects of the groups."""
+    if coefficients.refits is None:
+        return coefficients
+    raw_effects = record.design @ _group_effects(record) != 0
+    return replace(coefficients, refits=np.where(raw_effects, 0, coefficients.refits))
 
 
 def _reordered_coefficients(coefficients: Coefficients, raw_order: Ints) -> Coefficients:
@@ -120,8 +137,12 @@ def without_groups(
     if any(term.kind == "random" for term in record.terms):
         raw_order = _raw_order(record, order)
         quantities = _reordered_part(quantities, raw_order)
+        coefficients = _without_refitted_effects(coefficients, record)
         coefficients = _reordered_coefficients(coefficients, raw_order)
 
+    refits = record.refits
+    if refits is not None:
+        refits = np.where(_group_effects(record), np.nan, refits)
     data_notes = [_without_labels(note, record) for note in record.description.notes]
     anonymous = replace(
         record,
@@ -129,6 +150,7 @@ def without_groups(
         names=_numbered_names(record),
         params=record.params[order],
         covariance=_reordered_covariance(record.covariance, order),
+        refits=refits,
         variances=record.variances and replace(record.variances, effects=None),
         failure=record.failure and _without_labels(record.failure, record),
         notes=[_without_labels(note, record) for note in record.notes],

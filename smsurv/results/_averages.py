@@ -239,7 +239,7 @@ def standardize_quantiles(
     inputs : DataFrame
         One row for each level, listed start and share.
     estimates : Estimates
-        With no draws: each would need a search of its own over the whole population.
+        With no draws or refits: each would need a search of its own over the whole population.
     """
     shares = read_shares(q)
     tables = _read_tables(engine, quantity, populations)
@@ -272,6 +272,7 @@ def standardize_quantiles(
         return Limits(lower, upper)
 
     link = comparison.link if compared else "log"
-    estimates = replace(engine.estimates(evaluation, link, quantity, len(shares)), simulate=None)
+    estimates = engine.estimates(evaluation, link, quantity, len(shares))
+    estimates = replace(estimates, simulate=None, refitted=None)
     limits = limits_from_bands if engine.quantities.steps and not compared else None
     return _inputs(populations, "q", shares), as_quantiles(estimates, limits)

@@ -102,10 +102,10 @@ class Checking(Predicting):
         """Test each term free of time for an effect that changes with ``g(t)``.
 
         It is the score test for adding the term times g, with no refit; a smooth enters by its
-        fitted values. For a Cox model it is the Schoenfeld test, which takes the rows as
-        independent. The smooth models use a sandwich if their covariance is one, and an
-        illness-death model always does. The test needs a baseline that fits: under a wrongly
-        constant one, its size can be 11% rather than 5%.
+        fitted values. For a Cox model it is the Schoenfeld test. Every model, the Cox model
+        included, uses a sandwich over the fit's clusters if its covariance is a sandwich or a
+        bootstrap, and an illness-death model always does. The test needs a baseline that fits:
+        under a wrongly constant one, its size can be 11% rather than 5%.
 
         Parameters
         ----------

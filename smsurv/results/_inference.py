@@ -12,7 +12,6 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from smsurv._matrices import dense
 from smsurv._types import Bools, Floats
-from smsurv.prediction._results import normal_quantile
 from smsurv.results._constraints import (
     aligned_combinations,
     aligned_square,
@@ -134,7 +133,7 @@ class Inference(LikelihoodModelResults):
         return pd.Series(2 * ndtr(-np.abs(self.tvalues.to_numpy())), self._labels)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald limits for the parameters.
+        """Limits for the parameters: Wald's, or a bootstrap's percentiles if ``cov_kwds`` asked.
 
         Parameters
         ----------
@@ -146,8 +145,8 @@ class Inference(LikelihoodModelResults):
         DataFrame
             The lower and upper limits, in the columns 0 and 1.
         """
-        margin = normal_quantile(alpha) * self.bse
-        return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+        lower, upper = self._settled().limits(self.bse.to_numpy(), alpha)
+        return pd.DataFrame({0: lower, 1: upper}, self._labels)
 
     def cov_params(
         self,

@@ -4,22 +4,28 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from smsurv._matrices import Matrix
 from smsurv._saved import saved
 from smsurv._types import Floats
 from smsurv.formula._parse import Call
+from smsurv.prediction._intervals import Limits
+from smsurv.prediction._results import normal_quantile
 from smsurv.results._wald import TermTest
 
 # Files of format 1 keep the QIC among the statistics, under this key.
 _QIC_OF_FORMAT_1 = "QIC"
 
 
-@saved("term", "label kind columns edf test penalized")
+@saved("term", "label kind columns edf test penalized", added="intercept")
 @dataclass(frozen=True, eq=False)
 class TermRecord:
-    """A term: its kind (see `TermBlock`), its reported parameters, its edf and its test."""
+    """A term: its kind (see `TermBlock`), its reported parameters, its edf and its test.
+
+    `intercept` says whether it is the constant of a log hazard.
+    """
 
     label: str
     kind: str
@@ -27,16 +33,17 @@ class TermRecord:
     edf: float
     test: TermTest
     penalized: bool = False
+    intercept: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.intercept is None:
+            # Files of format 1 lack the flag, and their labels will never change.
+            object.__setattr__(self, "intercept", self.label.rpartition(":")[2] == "Intercept")
 
     @property
     def size(self) -> int:
         """The number of its parameters."""
         return self.columns.stop - self.columns.start
-
-
-def is_intercept(term: Any) -> bool:
-    """Whether a term, of a record or of the coordinates, is the constant of a log hazard."""
-    return term.label.rpartition(":")[2] == "Intercept"
 
 
 @saved("variances", "table effects covariance")
@@ -65,7 +72,7 @@ class CauseCoding:
 @saved(
     "description",
     "title response formulas nobs counts kind fingerprint ratio notes outcome",
-    added="causes",
+    added="causes weight_column",
 )
 @dataclass(frozen=True, eq=False)
 class Description:
@@ -87,6 +94,8 @@ class Description:
         The response, if there is just one, to be read again from new data.
     causes : CauseCoding or None
         For competing risks, how that response was read. Files of format 1 lack it.
+    weight_column : str or None
+        The column that the weights or the sampling weights came from, if they came from one.
     """
 
     title: str
@@ -100,13 +109,14 @@ class Description:
     notes: Sequence[str] = ()
     outcome: Call | None = None
     causes: CauseCoding | None = None
+    weight_column: str | None = None
 
 
 @saved(
     "record",
     "description names params covariance cov_type cov_note design terms llf llf_penalized "
     "edf edf_corrected bic laml lcv criterion smoothing variances failure notes statistics tests",
-    added="qic",
+    added="qic refits",
 )
 @dataclass(frozen=True, eq=False)
 class FitRecord:
@@ -126,6 +136,9 @@ class FitRecord:
         Tests for the summary, with ``statistic``, ``df`` and ``pvalue``.
     qic : float or None
         For a working likelihood, the criterion that stands for the AIC. Otherwise None.
+    refits : ndarray of shape (refits, p) or None
+        The parameters of the bootstrap's refits, if its limits are percentiles. A parameter whose
+        refits are NaN keeps Wald limits.
     """
 
     description: Description
@@ -151,10 +164,23 @@ class FitRecord:
     statistics: Mapping[str, float] = field(default_factory=dict)
     tests: pd.DataFrame | None = None
     qic: float | None = None
+    refits: Floats | None = None
 
     def __post_init__(self) -> None:
         if self.qic is None:
             object.__setattr__(self, "qic", self.statistics.get(_QIC_OF_FORMAT_1))
+
+    def limits(self, errors: Floats, alpha: float) -> Limits:
+        """The parameters' limits: the percentiles of any `refits`, or else Wald's from `errors`."""
+        margin = normal_quantile(alpha) * errors
+        wald = Limits(self.params - margin, self.params + margin)
+        if self.refits is None:
+            return wald
+        lower, upper = np.quantile(self.refits, [alpha / 2, 1 - alpha / 2], axis=0)
+        has_refits = ~np.isnan(lower)
+        return Limits(
+            np.where(has_refits, lower, wald.lower), np.where(has_refits, upper, wald.upper)
+        )
 
     @property
     def aic(self) -> float:

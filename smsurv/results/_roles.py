@@ -9,7 +9,7 @@ from smsurv._types import Bools
 from smsurv.design._design import Design
 from smsurv.design._raw_blocks import RawBlock, raw_blocks
 from smsurv.prediction._evaluator import FittedHazard
-from smsurv.results._record import FitRecord, is_intercept
+from smsurv.results._record import FitRecord
 
 
 class Role(Enum):
@@ -43,7 +43,7 @@ def coefficient_roles(record: FitRecord, hazards: Iterable[FittedHazard]) -> dic
     for term in record.terms:
         if term.kind == "parametric":
             # This stands for a model that keeps no design, which has no term of time either.
-            role = Role.INTERCEPT if is_intercept(term) else Role.RATIO
+            role = Role.INTERCEPT if term.intercept else Role.RATIO
             roles.update(dict.fromkeys(range(term.columns.start, term.columns.stop), role))
     places = list(roles)
     selector = np.zeros((len(record.names), len(places)))

@@ -54,6 +54,15 @@ class RowAccess(Protocol):
     def first_rows(self) -> Ints | None:
         """Each subject's first row in time, if some of them have several."""
 
+    def has_recurrences(self) -> bool:
+        """Whether a subject is known to be followed on after an event."""
+
+    def has_unnamed_subjects(self) -> bool:
+        """Whether the rows clearly continue one another, though no subjects are known."""
+
+    def in_memory(self) -> bool:
+        """Whether the rows are in this process, as `sample` requires."""
+
     def observed(self, rows: Ints) -> Sequence[Observed]:
         """The nonparametric curves of some rows of the sample."""
 

@@ -96,10 +96,13 @@ def save_results(
 def _check_sizes(record: FitRecord, engine: PredictionEngine) -> None:
     size = len(record.names)
     raw = engine.coefficients.raw
+    raw_refits = engine.coefficients.refits
     hazards = engine.quantities.hazards.values()
     consistent = [
         record.params.shape == (size,) and len(record.covariance) == size,
         all(0 <= term.columns.start <= term.columns.stop <= size for term in record.terms),
+        record.refits is None or record.refits.shape[1:] == (size,),
+        raw_refits is None or raw_refits.shape[1:] == raw.shape,
         raw.ndim == 1 and record.design.shape[1] == size,
         all(hazard.design.size == len(raw[hazard.columns]) for hazard in hazards),
     ]

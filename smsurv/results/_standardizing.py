@@ -16,6 +16,7 @@ from smsurv.prediction._contrasts import (
 from smsurv.prediction._quantity import Quantities, Quantity, Request
 from smsurv.prediction._results import PredictionResults
 from smsurv.results._averages import standardize, standardize_quantiles
+from smsurv.results._population_checks import warn_of_split_rows, warn_of_unused_weights
 from smsurv.results._populations import fitted_populations, given_populations
 from smsurv.results._predicting import Predicting
 
@@ -120,7 +121,7 @@ class Standardizing(Predicting):
         ----------
         exog : DataFrame or dict, optional
             The population: by default the fitted rows or, where the model knows its subjects, each
-            subject's first row.
+            subject's first row. The clusters of ``cov_kwds`` may name the subjects too.
         times : array_like
             The times at which to average.
         which : str, optional
@@ -133,6 +134,7 @@ class Standardizing(Predicting):
         weights : str or array_like, optional
             One per row, such as `smsurv.icss_weights`; they are scaled within each level of `by`.
             A Series is aligned by label. By default equal, or for the fitted rows the model's own.
+            Rows in `exog` count equally even if the fit weighted them, with a warning.
             A subject has the weight and the level of its first row.
         reference : DataFrame or dict, optional
             A second population, whose average is subtracted unless `which` asks for a ratio.
@@ -165,8 +167,13 @@ class Standardizing(Predicting):
         if exog is None:
             access = self._fitted_rows("get_standardized without exog")
             populations = fitted_populations(access, reference, by, weights, start)
+            if weights is None:
+                warn_of_split_rows(access)
         else:
             populations = given_populations(exog, reference, by, weights, start)
+            if weights is None:
+                weight_column = self._record.description.weight_column
+                warn_of_unused_weights(populations.sides[0].frame, weight_column, self._rows)
 
         if which in _QUANTILES:
             shares = 0.5 if q is None else q

@@ -95,22 +95,17 @@ def _test_cells(name: str, estimate: float, error: float) -> list[str]:
     return [name, _number(estimate), _number(error), _formatted(z), _p_value(2 * ndtr(-abs(z)))]
 
 
-def _with_limits(estimate: float, error: float, alpha: float) -> Floats:
-    margin = normal_quantile(alpha) * error
-    return np.array([estimate, estimate - margin, estimate + margin])
-
-
 def _coefficients(record: FitRecord, roles: Mapping[int, Role], alpha: float) -> list[TextTable]:
     """The parametric coefficients with their ratios, then parameters such as a frailty's power."""
     errors = np.sqrt(record.covariance.diagonal())
     errors = np.where(errors == 0, np.nan, errors)
+    with_limits = np.column_stack([record.params, *record.limits(errors, alpha)])
 
     parametric = []
     for place, role in roles.items():
         ratios = ["", "", ""]
         if role is Role.RATIO:
-            log_ratios = _with_limits(record.params[place], errors[place], alpha)
-            ratios = [_number(ratio) for ratio in np.exp(log_ratios)]
+            ratios = [_number(ratio) for ratio in np.exp(with_limits[place])]
         cells = _test_cells(record.names[place], record.params[place], errors[place])
         parametric.append(cells + ratios)
 
@@ -118,9 +113,8 @@ def _coefficients(record: FitRecord, roles: Mapping[int, Role], alpha: float) ->
     for term in record.terms:
         if term.kind == "extra":
             for place in range(term.columns.start, term.columns.stop):
-                limits = _with_limits(record.params[place], errors[place], alpha)
                 cells = _test_cells(record.names[place], record.params[place], errors[place])
-                extra.append(cells + [_number(limit) for limit in limits])
+                extra.append(cells + [_number(limit) for limit in with_limits[place]])
 
     tables = []
     for rows, scale in ((parametric, record.description.ratio), (extra, "estimate")):
@@ -165,13 +159,30 @@ def _smooths(record: FitRecord) -> Iterator[TextTable]:
         yield TextTable(rows, "lrrrrr", header)
 
 
+def _variance_limits(record: FitRecord, variance: float, error: float, alpha: float) -> Floats:
+    """The refits' percentiles if its logarithm is a parameter, or else Wald's on the log scale."""
+    if record.refits is not None:
+        for term in record.terms:
+            place = term.columns.start
+            if term.kind == "variance" and np.exp(record.params[place]) == variance:
+                return np.exp(np.quantile(record.refits[:, place], [alpha / 2, 1 - alpha / 2]))
+    margin = normal_quantile(alpha) * np.divide(error, variance)
+    return variance * np.exp([-margin, margin])
+
+
+def _limit_notes(record: FitRecord) -> Iterator[str]:
+    if record.refits is not None:
+        yield "Limits: the percentiles of the refits. The tests use their covariance."
+        if record.variances is not None:
+            yield "A variance whose logarithm is not among the parameters has Wald limits."
+
+
 def _variances(record: FitRecord, alpha: float) -> Iterator[TextTable]:
     if record.variances is None:
         return
     rows = []
     for label, variance, error, distribution in record.variances.table.itertuples():
-        # The interval is built on the log scale.
-        _, lower, upper = variance * np.exp(_with_limits(0, np.divide(error, variance), alpha))
+        lower, upper = _variance_limits(record, variance, error, alpha)
         figures = [_number(figure) for figure in (variance, error, lower, upper)]
         rows.append([label, distribution, *figures])
     header = ["Variances", "distribution", "variance", "std err", *_limit_headings(alpha)]
@@ -212,6 +223,7 @@ def summarize(
         ]
     notes = [
         f"Covariance: {record.cov_note}.",
+        *_limit_notes(record),
         *description.notes,
         *_ratio_notes(record, roles),
         *record.notes,

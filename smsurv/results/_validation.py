@@ -167,11 +167,11 @@ class Validating(Predicting):
         return risk_ranks([log_risk, log_hazard])
 
     def _check_entries(self, scored: ScoredData) -> None:
-        """Late entry is allowed for one kind of event, unless the rows continue one another."""
+        """Late entry is allowed for one kind of event, and so are split rows, unless it recurs."""
         if not scored.outcomes.entry.any():
             return
-        several_rows = self._rows is not None and self._rows.first_rows() is not None
-        if several_rows or scored.request.which == "cif":
+        recurrent = self._rows is not None and self._rows.has_recurrences()
+        if recurrent or scored.request.which == "cif":
             scored.require_from_zero()
 
     def concordance(
@@ -194,7 +194,8 @@ class Validating(Predicting):
         data : DataFrame
             The response and the covariates, one row per subject. Rows with missing values are
             left out, with a warning. After late entry, which competing risks may not have, an
-            event is compared with those at risk at its time.
+            event is compared with those at risk at its time. So a subject of one event may also be
+            split into (start, stop] rows.
         time : float, optional
             The horizon of the risks, which matters only if the hazards are not proportional. By
             default the median time of the events.

@@ -48,6 +48,8 @@ class TermBlock:
         fitted rows.
     penalties : slice
         The positions of its penalties among the model's.
+    intercept : bool
+        Whether it is the constant of a log hazard.
     """
 
     label: str
@@ -55,6 +57,7 @@ class TermBlock:
     columns: slice
     root: Floats | None = None
     penalties: slice = field(default_factory=lambda: slice(0, 0))
+    intercept: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import PerfectSeparationWarning, Specificat
 from smsurv._messages import check_choice, listing, warn
 from smsurv._saved import saved_model
 from smsurv._types import Bools, Floats
-from smsurv.estimation._bootstrap import Bootstrap, Replicate
+from smsurv.estimation._bootstrap import Bootstrap, Replicate, in_sorted_order
 from smsurv.estimation._cautions import few_clusters_caution, warn_of_failure
 from smsurv.estimation._options import FitOptions, check_covariance, whole_number
 from smsurv.estimation._problem import (
@@ -21,6 +21,7 @@ from smsurv.estimation._problem import (
     Problem,
     differing_formulas,
 )
+from smsurv.estimation._rare_levels import rare_level_cautions
 from smsurv.estimation._rows import ModelRows
 from smsurv.estimation._weights import weight_arguments
 from smsurv.formula._parse import ParsedFormula, RightSide, read_formula
@@ -33,7 +34,7 @@ from smsurv.models.cox._time_terms import refuse_time
 from smsurv.response._histories import Histories, draw_histories, read_terminal, terminal_names
 from smsurv.response._sample import Sample
 from smsurv.response._survival import Survival
-from smsurv.results._record import FitRecord, TermRecord, is_intercept
+from smsurv.results._record import FitRecord, TermRecord
 from smsurv.results._results import SurvivalResults
 from smsurv.results._wald import NO_TEST, parametric_test
 
@@ -159,14 +160,17 @@ class HuangWangModel(SurvivalModel):
             warn(dominance.warning, SpecificationWarning)
             notes.append(dominance.note)
         few_clusters = few_clusters_caution(int(bootstrap.clusters.max()) + 1, len(fitted.params))
-        if few_clusters is not None:
-            warn(few_clusters, SpecificationWarning)
-            notes.append(few_clusters)
+        cautions = [few_clusters] if few_clusters else rare_level_cautions(problem, clusters)
+        for caution in cautions:
+            warn(caution, SpecificationWarning)
+            notes.append(caution)
         record = replace(record, notes=notes)
         replicate = partial(
             _replicate, self._equations, problem.rows.weights, fitted.unbounded, maxiter
         )
-        complete = partial(_with_covariance, record, bootstrap, replicate, fitted.unbounded)
+        complete = partial(
+            _with_covariance, record, bootstrap, replicate, fitted.unbounded, options.percentile
+        )
         return ResampledResults._pending(self, record, complete)
 
 
@@ -189,7 +193,7 @@ def _fixed_design(
     changed = np.any(design.x != design.x[histories.first][histories.subjects], axis=1)
     advice = "HuangWangModel needs them fixed: use JointFrailtyModel."
     histories.refuse(changed, "covariates that change between rows", advice)
-    if intercept and not any(map(is_intercept, design.coordinates.terms)):
+    if intercept and not any(term.intercept for term in design.coordinates.terms):
         raise ValueError("HuangWangModel needs an intercept, for the mean of the frailty.")
     if len(design.coordinates.penalties):
         raise ValueError(
@@ -240,10 +244,12 @@ def _record(problem: Problem, fitted: MomentEstimate) -> FitRecord:
             "covariate has no events. Merge that level with another, or drop the term."
         )
         warn(notes[-1], PerfectSeparationWarning)
-    terms = [
-        TermRecord(term.label, term.kind, term.columns, len(fitted.params[term.columns]), NO_TEST)
-        for term in coordinates.terms
-    ]
+    terms = []
+    for term in coordinates.terms:
+        edf = len(fitted.params[term.columns])
+        terms.append(
+            TermRecord(term.label, term.kind, term.columns, edf, NO_TEST, intercept=term.intercept)
+        )
     return FitRecord(
         description=problem.describe(),
         names=coordinates.names,
@@ -279,9 +285,14 @@ def _replicate(
 
 
 def _with_covariance(
-    record: FitRecord, bootstrap: Bootstrap, replicate: Replicate, unbounded: Bools
+    record: FitRecord,
+    bootstrap: Bootstrap,
+    replicate: Replicate,
+    unbounded: Bools,
+    percentile: bool,
 ) -> FitRecord:
-    covariance = np.atleast_2d(np.cov(list(bootstrap.run(replicate)), rowvar=False))
+    refits = np.array(list(bootstrap.run(replicate)))
+    covariance = np.atleast_2d(np.cov(refits, rowvar=False))
     # Every refit stops such an estimate at the same place, which would pass for precision.
     covariance[unbounded] = 0
     covariance[:, unbounded] = 0
@@ -291,4 +302,5 @@ def _with_covariance(
         test = parametric_test(record.params[term.columns], covariance[term.columns, term.columns])
         terms.append(replace(term, test=test))
     cov_note = f"the {bootstrap.describe()}"
-    return replace(record, covariance=covariance, terms=terms, cov_note=cov_note)
+    kept = np.where(unbounded, np.nan, in_sorted_order(refits)) if percentile else None
+    return replace(record, covariance=covariance, terms=terms, cov_note=cov_note, refits=kept)
