@@ -56,8 +56,9 @@ def numbers_in(path):
 def test_the_file_is_the_same_however_the_groups_are_labelled(kind, formula, groups, ask, tmp_path):
     data = centres(groups)
     relabelled = data.assign(centre=np.random.default_rng(0).permutation(groups)[data["centre"]])
+    coding = {"censored": None} if "cause" in ask else {}
     for name, rows in {"first": data, "second": relabelled}.items():
-        res = getattr(smsurv, kind).from_formula(formula, rows).fit(n_jobs=1)
+        res = getattr(smsurv, kind).from_formula(formula, rows, **coding).fit(n_jobs=1)
         res.save(tmp_path / name)
     arrays = zip(numbers_in(tmp_path / "first"), numbers_in(tmp_path / "second"), strict=True)
     for first, second in arrays:
