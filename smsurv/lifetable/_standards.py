@@ -21,7 +21,7 @@ _STANDARDS = {
 }
 
 
-def icss_weights(age: Any, standard: int = 1) -> Floats | pd.Series:
+def icss_weights(age: Any, standard: int = 1) -> Floats:
     """Row weights that standardize survival by age.
 
     Each of five age classes gets its share in the International Cancer Survival Standard
@@ -37,9 +37,8 @@ def icss_weights(age: Any, standard: int = 1) -> Floats | pd.Series:
 
     Returns
     -------
-    ndarray or Series
-        Weights that add up to one, for ``get_standardized(weights=...)``. A Series of ages gives
-        a Series with the same index, so that each weight stays with its row in any order.
+    ndarray
+        Weights that add up to one, in the order of `age`, for ``get_standardized(weights=...)``.
 
     Raises
     ------
@@ -72,5 +71,4 @@ def icss_weights(age: Any, standard: int = 1) -> Floats | pd.Series:
             f"Nobody is in the age class {listing(empty)}, so the standard cannot be applied. "
             "Pool more patients, or give weights of your own."
         )
-    weights = np.array(_STANDARDS[standard])[classes] / sizes[classes]
-    return pd.Series(weights, index=age.index) if isinstance(age, pd.Series) else weights
+    return np.array(_STANDARDS[standard])[classes] / sizes[classes]

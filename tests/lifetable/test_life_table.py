@@ -147,7 +147,8 @@ def test_icss_weights_need_adults_of_every_class(ages, message):
         smsurv.icss_weights(ages)
 
 
-def test_icss_weights_keep_the_labels_of_a_series():
+def test_icss_weights_of_a_series_are_an_array_in_its_order():
     ages = pd.Series([80, 30, 50, 60, 70, 40], index=list("abcdef"))
     weights = smsurv.icss_weights(ages.sort_values())
-    assert_allclose(weights[ages.index], [0.29, 0.035, 0.12, 0.23, 0.29, 0.035])
+    assert type(weights) is np.ndarray
+    assert_allclose(weights, [0.035, 0.035, 0.12, 0.23, 0.29, 0.29])
