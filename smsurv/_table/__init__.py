@@ -17,6 +17,7 @@ from smsurv._table._frames import (
     column_of,
     column_or_array,
     no_such_column,
+    without_columns,
 )
 from smsurv._table._rows import Repeats, Table, pooled, repeats, split_by
 from smsurv._table._text import (
@@ -52,4 +53,5 @@ __all__ = [
     "split_by",
     "warn_of_missing_codes",
     "warn_of_twins",
+    "without_columns",
 ]

@@ -1,6 +1,6 @@
 """Frames of any library as pandas frames, and values matched to their rows."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from difflib import get_close_matches
 from typing import Any
 
@@ -17,6 +17,12 @@ _UNLABELLED = "smsurv_unlabelled"
 def _marked_unlabelled(frame: pd.DataFrame) -> pd.DataFrame:
     frame.attrs[_UNLABELLED] = True
     return frame
+
+
+def without_columns(frame: pd.DataFrame, names: Collection[str]) -> pd.DataFrame:
+    """The frame less any of these columns. ``DataFrame.drop`` would double the time of one row."""
+    kept = [place for place, name in enumerate(frame.columns.tolist()) if name not in names]
+    return frame if len(kept) == frame.shape[1] else frame.take(kept, axis=1)
 
 
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:

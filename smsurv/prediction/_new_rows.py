@@ -9,7 +9,16 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import DomainWarning
 
 from smsurv._messages import count, listing, show, warn
-from smsurv._table import Table, as_frame, as_numbers, column_of, is_missing, normalized, read_times
+from smsurv._table import (
+    Table,
+    as_frame,
+    as_numbers,
+    column_of,
+    is_missing,
+    normalized,
+    read_times,
+    without_columns,
+)
 from smsurv._types import Floats
 from smsurv.design._design import DenseGroup, Design
 from smsurv.formula._expression import Expression
@@ -280,7 +289,7 @@ class NewRows:
             grid = read_times(times)
             grid = np.broadcast_to(grid, (len(frame), len(grid)))
             if time_columns:
-                frame = frame.drop(columns=time_columns)
+                frame = without_columns(frame, time_columns)
             return cls(frame, table, grid, "t", starts)
         if time_columns:
             own_times = _times_in_columns(frame, time_columns, name)
@@ -296,7 +305,8 @@ class NewRows:
     def inputs(self) -> pd.DataFrame:
         """The rows, their starts if each has its own, and their times, with a row per estimate."""
         rows = np.repeat(np.arange(len(self.frame)), self.times.shape[1])
-        inputs = self.frame.iloc[rows].reset_index(drop=True)
+        inputs = self.frame.take(rows)
+        inputs.index = pd.RangeIndex(len(rows))
         if self.shows_start and isinstance(self.start, np.ndarray):
             inputs["start"] = self.start[rows]
         if self.time is not None and self.time not in inputs:

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from smsurv import _canvas
+from smsurv._table import without_columns
 from smsurv._types import Floats
 from smsurv.prediction._intervals import LINKS, HeldAtZero, Limits, percentile_limits
 
@@ -208,8 +209,8 @@ class PredictionResults:
         """
         lower, upper = self.conf_int(alpha, simultaneous).T
         columns = {"predicted": self.predicted, "se": self.se, "ci_lower": lower, "ci_upper": upper}
-        inputs = self._inputs.drop(columns=list(columns), errors="ignore")
-        return pd.concat([inputs, pd.DataFrame(columns)], axis=1)
+        estimates = pd.DataFrame(np.column_stack(list(columns.values())), columns=list(columns))
+        return pd.concat([without_columns(self._inputs, columns), estimates], axis=1)
 
     def plot(self, ax: Any = None, alpha: float = 0.05, simultaneous: bool = False) -> Any:
         """Draw the estimates with their band.
