@@ -37,6 +37,7 @@ cdef enum:
     TILE_SIZE = 12000  # doubles: well inside a second-level cache
     SKINNY = 48  # from this size on all sides, BLAS is the faster
     MIN_TILE_ROWS = 48  # fewer rows would not repay a call to the product
+    LONG_RUN = 12  # rows with one index, from which a matrix product is the faster way to add them
     LINE = 8  # doubles in a line of the cache
 
 
@@ -176,10 +177,36 @@ def add_pair_rows(
     require_within(index, out.shape[0])
     left = with_adjacent_columns(left)
     right = with_adjacent_columns(right)
+    cdef Tile tile = Tile(left.shape[1], right.shape[1])
+    cdef Rows dense = rows_from(right, 0)
+    cdef bint by_runs = vector and not symmetric and dense.step >= dense.width
+    cdef Py_ssize_t done = 0
+    cdef Py_ssize_t begin = 0
+    cdef Py_ssize_t end
     with nogil:
+        # A long run of one index is a matrix product. The rows between runs are added singly.
+        while by_runs and begin < nobs:
+            end = begin + 1
+            while end < min(nobs, begin + tile.rows) and index[end] == index[begin]:
+                end += 1
+            if end - begin >= LONG_RUN:
+                put_pairs(vector, Pairs(
+                    rows_from(left, done), rows_from(right, done), &weights[done], &index[done],
+                    &out[0, 0], begin - done, out.shape[1], False,
+                ))
+                put_pairs(vector, Pairs(
+                    Rows(&weights[begin], 1, 1), rows_from(left, begin), NULL, NULL,
+                    tile.first, end - begin, tile.step, False,
+                ))
+                multiply(Product(
+                    tile.first, &right[begin, 0], &out[index[begin], 0], left.shape[1],
+                    dense.width, end - begin, 1, tile.step, dense.step, dense.width, True,
+                ))
+                done = end
+            begin = end
         put_pairs(vector, Pairs(
-            rows_from(left, 0), rows_from(right, 0), &weights[0], &index[0], &out[0, 0],
-            nobs, out.shape[1], symmetric,
+            rows_from(left, done), rows_from(right, done), &weights[done], &index[done],
+            &out[0, 0], nobs - done, out.shape[1], symmetric,
         ))
 
 
@@ -390,10 +417,10 @@ def add_indexed_products(
         for i in range(nobs):
             target = &out[i, first]
             source = &matrices[index[i], 0, 0]
-            if vector:
+            if vector and depth > 1:
                 multiply(Product(&left[i, 0], source, target, 1, width, depth, 0, 1, width, 0, True))
                 continue
-            # One row would not repay a call to BLAS.
+            # So little would not repay a call.
             for k in range(depth):
                 scale = left[i, k]
                 for j in range(width):

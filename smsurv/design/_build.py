@@ -8,6 +8,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from formulaic.parser.types import Factor, Term
@@ -57,6 +58,13 @@ class Parametrization:
 
     def coordinates(self, select: bool = False) -> Coordinates:
         """All the parameters; with `select`, the smooths' null spaces are penalized too."""
+        return self._coordinates(select) if select else self._plain_coordinates
+
+    @cached_property
+    def _plain_coordinates(self) -> Coordinates:
+        return self._coordinates(select=False)
+
+    def _coordinates(self, select: bool) -> Coordinates:
         parts = [
             part.coordinates(self.root, select) if isinstance(part, PlacedSmooth) else part
             for part in self.parts

@@ -34,7 +34,9 @@ _FEW_COLUMNS = 48
 # A product of features is kept as two factors if each of its factors is at least this wide.
 _MIN_KRONECKER_WIDTH = 3
 # With fewer levels, multiplying out the zeros of a factor's indicators is as fast as skipping them.
-_MIN_SPARSE_LEVELS = 8
+_MIN_SPARSE_LEVELS = 6
+# Features that are free of time meet few time functions, so their zeros cost less.
+_MIN_SPARSE_TIME_FREE_COLUMNS = 40
 
 
 def _columns(expressions: Sequence[Expression]) -> list[str]:
@@ -137,6 +139,8 @@ class DenseGroup:
             product_width(earlier) for earlier in self.products[: self.products.index(product)]
         )
         if self.shift[start : start + product_width(product)].any():
+            return False
+        if self.time == 0 and product_width(product) < _MIN_SPARSE_TIME_FREE_COLUMNS:
             return False
         return product[0].width >= _MIN_SPARSE_LEVELS
 

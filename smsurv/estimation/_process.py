@@ -22,6 +22,19 @@ from smsurv.response._sample import Sample
 from smsurv.response._survival import Survival, require_events
 
 
+def _in_proportional_order(equal: Repeats | None, design: FactoredDesign) -> Repeats | None:
+    """Renumber the kinds of rows in a block, so that those of proportional hazards are adjacent."""
+    order = design.proportional_order()
+    if order is None:
+        return equal
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order))
+    if equal is None:
+        return Repeats(order, places)
+    kind_order = np.argsort(places[equal.examples])
+    return Repeats(equal.examples[kind_order], np.argsort(kind_order)[equal.kinds])
+
+
 @dataclass(frozen=True, eq=False)
 class Process:
     """A response and its hazard.
@@ -117,10 +130,16 @@ class Process:
 
     @cached_property
     def equal_rows(self) -> list[Repeats | None]:
-        """In each block, the rows whose terms of the likelihood are equal, as with whole days."""
+        """In each block, the rows whose terms of the likelihood are equal, as with whole days.
+
+        Their examples are in the order that is fastest to integrate.
+        """
         if self.population is not None and not self.population.additive:
             return [None for _ in self.blocks]
-        return [repeats(self._likelihood_inputs(rows), len(rows)) for rows in self.blocks]
+        return [
+            _in_proportional_order(repeats(self._likelihood_inputs(rows), len(rows)), design)
+            for rows, design in zip(self.blocks, self.hazard.rows, strict=True)
+        ]
 
     def independent_blocks(self, nodes: int, weights: Floats) -> Iterator[HazardBlock]:
         """Its likelihood if the rows are independent. Equal rows are summed once."""

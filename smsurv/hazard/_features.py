@@ -307,10 +307,13 @@ def _triple_product_of_levels(
     values: Floats, weights: Floats, left: ByLevel, right: ByLevel
 ) -> Floats:
     """`triple_product`, in which each row adds only to the cell of its two levels."""
+    if right.inner.shape[1] == 1:
+        pairs = left.inner
+        weights = weights * right.inner[:, 0]
+    else:
+        pairs = pair_rows(left.inner, right.inner)
     cells = left.codes * right.levels + right.codes
-    pairs = pair_rows(left.inner, right.inner)
-    by_cell = ByLevel(cells, pairs, left.levels * right.levels)
-    sums = transposed_product(values, by_cell, weights)
+    sums = transposed_product(values, ByLevel(cells, pairs, left.levels * right.levels), weights)
     sums = sums.reshape(-1, left.levels, right.levels, left.inner.shape[1], right.inner.shape[1])
     return sums.transpose(0, 1, 3, 2, 4).reshape(-1, left.shape[1], right.shape[1])
 

@@ -37,6 +37,9 @@ from smsurv.hazard._features import (
     triple_product,
 )
 
+# The rows that are enough to show whether many have proportional hazards.
+_PROBED_ROWS = 200
+
 
 @dataclass(frozen=True)
 class Group:
@@ -310,6 +313,21 @@ class FactoredDesign:
         features = [group_features[index] for group_features in self.features]
         covariates = None if self.covariates is None else self.covariates.take(index)
         return FactoredDesign(self.groups, features, covariates)
+
+    def proportional_order(self) -> Ints | None:
+        """An order that brings rows of proportional hazards together; None if that is of no use.
+
+        The quadrature integrates one of a run of such rows, as are those in a level of ``by``.
+        """
+        if self.covariates is not None or len(self) < _PROBED_ROWS or self.depth == 1:
+            return None
+        # At arbitrary coefficients, only rows of one shape in time have the same sum.
+        raw = np.sqrt(np.arange(2.0, self.size + 2))
+        probe = self.take(np.linspace(0, len(self) - 1, _PROBED_ROWS).astype(np.intp))
+        shape_count = len(np.unique(probe.local(raw)[:, 1:].sum(axis=1)))
+        if not 1 < shape_count < _PROBED_ROWS / 2:
+            return None
+        return np.argsort(self.local(raw)[:, 1:].sum(axis=1), kind="stable")
 
     def _parts(self) -> Iterator[tuple[Group, Features]]:
         return zip(self.groups, self.features, strict=True)

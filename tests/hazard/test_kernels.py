@@ -23,7 +23,7 @@ RIGHT_SIDES = [
     f"s(t, knots={KNOTS}) + te(t, age, year, k=3, knots=[{KNOTS}, None, None]) + s(year, k=4)",
     "pwc(t, breaks=[0, 1, 2.5, 5]) + re(g) + re(g, age) + re(site, t)",
     f"C(area) + s(t, knots={KNOTS}, by=C(area)) + age",
-    f"s(t, knots={KNOTS}) + s(t, knots={KNOTS}, by=C(area), diff=True) + s(age, k=3, by=C(area))",
+    f"s(t, knots={KNOTS}) + s(t, knots={KNOTS}, by=C(area), diff=True) + s(age, k=5, by=C(area))",
     f"te(t, age, k=3, knots=[{KNOTS}, None], by=C(area)) + C(area):year + re(g)",
     "log(t) + age + offset(0.1 * year)",
     "log(t) + log(t):g + year",
@@ -191,12 +191,13 @@ def test_products_of_any_shape(seed):
 @pytest.mark.parametrize("seed", range(25))
 def test_indexed_products_of_any_shape(seed):
     rng = np.random.default_rng(seed)
-    n = rng.choice([0, 1, 7, 100])
+    n = rng.choice([0, 1, 7, 200])
     a, b = rng.choice([1, 2, 3, 4, 5, 8, 9, 17, 33, 50], 2)
     left = rng.normal(size=(n, a))
     right = rng.normal(size=(n, b + 2))[:, 1:-1]
     weights = rng.normal(size=n)
     index = rng.integers(4, size=n)
+    index[n // 4 : -n // 4].sort()
     weighted_indicators = np.eye(4)[index].T * weights
 
     sums = np.zeros((4, a, b))
