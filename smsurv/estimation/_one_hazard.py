@@ -33,6 +33,7 @@ from smsurv.response._intervals import read_interval
 from smsurv.response._sample import Sample, partition
 from smsurv.response._selection import Selection
 from smsurv.response._survival import Survival, read_survival
+from smsurv.solver._passes import with_spread_sample
 from smsurv.solver._workers import workers
 
 
@@ -98,7 +99,8 @@ class HazardRows:
         blocks = partition(
             len(sample), groups, block_rows, least=_most_levels(formula.right, sample)
         )
-        return cls(formula, sample, survival, shared, blocks, knot_times)
+        spread_blocks = with_spread_sample(blocks) if groups is None else blocks
+        return cls(formula, sample, survival, shared, spread_blocks, knot_times)
 
     @property
     def frailty(self) -> Frailty:

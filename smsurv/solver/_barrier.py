@@ -181,7 +181,7 @@ class Guarded(Criterion):
         """The criterion's gradient, plus the barrier's."""
         return self._plain.gradient() + self._barrier.gradient()
 
-    def hessian(self, second: Floats, slopes: list[Matrix] | None = None) -> Floats:
+    def hessian(self, second: Floats | None = None, slopes: list[Matrix] | None = None) -> Floats:
         """The criterion's Hessian, plus the barrier's."""
         return self._plain.hessian(second, slopes) + self._barrier.hessian(slopes)
 

@@ -71,21 +71,21 @@ def _through_covariance(estimate: Estimate, search: Surrogate, rho_root: Floats)
 
     Returns
     -------
-    ndarray of shape (p, k * K)
+    ndarray of shape (p, k)
     """
     coordinates = search.objective.coordinates
     size = len(estimate.params)
-    penalties = coordinates.penalties.times(estimate.smoothing, np.eye(size))
-    curvature_slopes = np.array(search.slopes) + penalties
     factor = _covariance_factor(estimate, coordinates)
 
-    factor_slopes = []
-    for curvature_slope in np.tensordot(rho_root.T, curvature_slopes, 1):
-        triangle = np.triu(factor @ submatrix(curvature_slope, estimate.free) @ factor.T)
+    squares = np.zeros((len(factor), len(factor)))
+    information_slopes = np.tensordot(rho_root.T, np.array(search.slopes), 1)
+    for direction, information_slope in zip(rho_root.T, information_slopes, strict=True):
+        slope = coordinates.penalties.added_to(information_slope, estimate.smoothing * direction)
+        triangle = np.triu(factor @ submatrix(slope, estimate.free) @ factor.T)
         triangle[np.diag_indices(len(triangle))] /= 2
-        factor_slopes.append(factor.T @ triangle.T)
-    root = np.zeros((size, len(factor) * len(factor_slopes)))
-    root[estimate.free] = np.hstack(factor_slopes)
+        squares += triangle.T @ triangle
+    root = np.zeros((size, len(factor)))
+    root[estimate.free] = factor.T @ covariance_root(squares)
     return root
 
 

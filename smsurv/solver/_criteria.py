@@ -138,13 +138,13 @@ class Criterion(ABC):
         """The gradient in rho with H held fixed, of shape (K,)."""
 
     @abstractmethod
-    def hessian(self, second: Floats, slopes: list[Matrix] | None = None) -> Floats:
+    def hessian(self, second: Floats | None = None, slopes: list[Matrix] | None = None) -> Floats:
         """The Hessian in rho, but for the term in the second derivative of H.
 
         Parameters
         ----------
-        second : ndarray of shape (K, K, p)
-            The second derivatives of b in rho.
+        second : ndarray of shape (K, K, p), optional
+            The second derivatives of b in rho. Without them, H is held fixed.
         slopes : list of K matrices of shape (p, p), optional
             The first derivatives of H in rho. Without them, H is held fixed.
 
@@ -229,7 +229,13 @@ class Criterion(ABC):
         if slopes is not None:
             products = products + np.array([self.first @ slope for slope in slopes])
         on_diagonal = np.eye(len(products))[:, :, None] * self.first
-        return on_diagonal - products @ self.covariance
+        solved = products.reshape(-1, products.shape[-1]) @ self.covariance
+        return on_diagonal - solved.reshape(products.shape)
+
+    def second_along(self, vector: Floats) -> Floats:
+        """``second() @ vector``, of shape (K, K), at a small part of the cost of `second`."""
+        products = self.penalties.times(self.smoothing, vector @ self.covariance) @ self.first.T
+        return np.diag(self.first @ vector) - products - products.T
 
     def _relative_changes(self, slopes: list[Matrix] | None) -> list[Matrix]:
         """``V @ P_j`` for each penalty, where ``P_j = S_j + H_j`` is ``dP / drho_j``."""
@@ -266,15 +272,19 @@ class Laml(Criterion):
     def gradient(self) -> Floats:
         """``(b' S_j b + trace(V S_j) - trace(S+ S_j)) / 2``, where S+ is the pseudo-inverse."""
         roughness = self._penalty_gradients @ self.params
-        posterior_traces = _traces(self.shrinkage)
+        posterior_traces = self.penalties.traces(self.smoothing, self.inverse)
         prior_traces = self.penalties.shares(self.smoothing).sum(axis=1)
         return (roughness + posterior_traces - prior_traces) / 2
 
-    def hessian(self, second: Floats, slopes: list[Matrix] | None = None) -> Floats:
+    def hessian(self, second: Floats | None = None, slopes: list[Matrix] | None = None) -> Floats:
         """``b' S_j b_k + (trace(S+ S_j S+ S_k) - trace(V P_j V P_k)) / 2 + [j = k] gradient_j``."""
-        changes = self._relative_changes(slopes)
+        if slopes is None and isinstance(self.inverse, np.ndarray):
+            posterior_traces = self.penalties.paired_traces(self.smoothing, self.inverse)
+        else:
+            changes = self._relative_changes(slopes)
+            posterior_traces = _pairwise_traces(changes, changes)
         shares = self.penalties.shares(self.smoothing)
-        from_determinants = (shares @ shares.T - _pairwise_traces(changes, changes)) / 2
+        from_determinants = (shares @ shares.T - posterior_traces) / 2
         from_roughness = self._penalty_gradients @ self.first.T
         return from_roughness + from_determinants + np.diag(self.gradient())
 
@@ -311,7 +321,7 @@ class Lcv(Criterion):
         score = self._penalty_gradients.sum(axis=0)
         return self._edf_gradient - self.first @ score
 
-    def hessian(self, second: Floats, slopes: list[Matrix] | None = None) -> Floats:
+    def hessian(self, second: Floats | None = None, slopes: list[Matrix] | None = None) -> Floats:
         """``b_j' H b_k - b_jk' S b + T_jk + T_kj + [j = k] (trace(W S_j) - trace(V S_j))``.
 
         Here ``T_jk = trace(V S_j V P_k) - trace(W P_j V P_k)``.
@@ -321,7 +331,8 @@ class Lcv(Criterion):
         shrinkage_traces = _pairwise_traces(self.shrinkage, changes)
         cross_traces = shrinkage_traces - _pairwise_traces(weighted_changes, changes)
         score = self._penalty_gradients.sum(axis=0)
-        from_llf = self.first @ self.point.information @ self.first.T - second @ score
+        bending = self.second_along(score) if second is None else second @ score
+        from_llf = self.first @ self.point.information @ self.first.T - bending
         return from_llf + cross_traces + cross_traces.T + np.diag(self._edf_gradient)
 
 

@@ -252,10 +252,14 @@ def _run_search(search: Search, criterion: str) -> Estimate:
 
 
 def _with_chosen_smoothing(
-    objective: Objective, criterion: str, maxiter: int, smoothing_start: Floats | None
+    objective: Objective,
+    criterion: str,
+    maxiter: int,
+    smoothing_start: Floats | None,
+    from_part: bool,
 ) -> Estimate:
     """Minimize the criterion or, if that fails, the criterion plus a barrier before its poles."""
-    search = Search(objective, CRITERIA[criterion], maxiter, smoothing_start)
+    search = Search(objective, CRITERIA[criterion], maxiter, smoothing_start, from_part)
     fit = _run_search(search, criterion)
     if fit.failure is None or search.steps == maxiter:
         return fit
@@ -275,10 +279,11 @@ def _fit(
     smoothing: Floats | None,
     maxiter: int,
     smoothing_start: Floats | None,
+    from_part: bool = False,
 ) -> Estimate:
-    """Fit at the smoothing that is given, or else choose it."""
+    """Fit at the smoothing that is given, or else choose it. For `from_part`, see `Search`."""
     if smoothing is None and len(objective.coordinates.penalties):
-        return _with_chosen_smoothing(objective, criterion, maxiter, smoothing_start)
+        return _with_chosen_smoothing(objective, criterion, maxiter, smoothing_start, from_part)
     smoothing = np.zeros(0) if smoothing is None else smoothing
     mode = maximize(objective, smoothing, objective.first, maxiter)
     return _summarize(objective, mode, _inner_failure(mode, maxiter), None)
@@ -351,6 +356,7 @@ def estimate(
     ValueError
         If the log-likelihood is not finite at the start.
     """
+    rough = None
     if smoothing_start is None:
         rough = _thinned_estimate(likelihood, coordinates, start, smoothing, maxiter)
         if rough is not None:
@@ -358,7 +364,8 @@ def estimate(
             smoothing_start = rough.smoothing
 
     objective = _objective(likelihood, coordinates, start)
-    fit = _fit(objective, criterion, smoothing, maxiter, smoothing_start)
+    from_part = rough is not None
+    fit = _fit(objective, criterion, smoothing, maxiter, smoothing_start, from_part)
     if fit.failure is None and fit.unbounded.any():
         lighter = Objective(likelihood, coordinates, fit.params, _LIGHTER_RIDGE * objective.ridge)
         if _has_finite_maximum(lighter, fit.smoothing, maxiter):

@@ -14,10 +14,11 @@ _EIGENVALUE_FLOOR = 1e-10
 
 def cholesky(matrix: Floats) -> Floats | None:
     """The upper Cholesky factor, or None if there is none."""
-    upper, failed = dpotrf(matrix, clean=True)
-    if failed or not np.isfinite(upper.diagonal()).all():
+    # LAPACK stores by columns, so here and below it is given transposes, which need no reordering.
+    lower, failed = dpotrf(matrix.T, lower=True, clean=True)
+    if failed or not np.isfinite(lower.diagonal()).all():
         return None
-    return upper
+    return lower.T
 
 
 def submatrix(matrix: Floats, kept: Bools) -> Floats:
@@ -57,13 +58,13 @@ class Factor:
         """``inverse() @ vector``, of shape (p,)."""
         solution = np.zeros(len(vector))
         if len(self.upper):
-            solution[self.kept] = dpotrs(self.upper, vector[self.kept])[0]
+            solution[self.kept] = dpotrs(self.upper.T, vector[self.kept], lower=True)[0]
         return solution
 
     def inverse(self) -> Matrix:
         """The inverse of the part, padded to the shape (p, p)."""
-        # LAPACK fills only the upper triangle, and refuses an empty matrix.
-        triangle = dpotri(self.upper)[0] if len(self.upper) else self.upper
+        # LAPACK fills only one triangle, and refuses an empty matrix.
+        triangle = dpotri(self.upper.T, lower=True)[0].T if len(self.upper) else self.upper
         inverse = triangle + triangle.T
         inverse.flat[:: len(inverse) + 1] /= 2
         return padded(inverse, self.kept)

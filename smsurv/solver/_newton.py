@@ -182,14 +182,21 @@ def _line_search(
         floor -= _QUADRATURE_ERROR
 
     move = step.move / max(1, np.max(np.abs(step.move) / coordinates.max_step))
+    # A move is likely to fail if the quadratic model is not concave, or once a longer one has.
+    # It is then first tried on the log-likelihood alone, which is cheap if that is analytic.
+    doubtful = step.factor is None
     for _ in range(_MOST_TRIALS):
-        trial = objective.evaluate(coordinates.moved(point.params, move))
-        if not trial.finite:
-            move = move / 4
-            continue
-        trial_height = penalized_llf(trial, coordinates, smoothing)
+        params = coordinates.moved(point.params, move)
+        penalty = coordinates.penalties.value(smoothing, params)
+        trial_height = np.inf
+        if doubtful and objective.likelihood.analytic:
+            trial_height = objective.loglike(params) - penalty
         if trial_height >= floor:
-            return trial
+            trial = objective.evaluate(params)
+            trial_height = trial.llf - penalty if trial.finite else -np.inf
+            if trial_height >= floor:
+                return trial
+        doubtful = True
         slight_loss = trial_height > floor - _FAR_OVERSHOOT * step.decrement
         move = move / 2 if slight_loss else move / 4
     return None

@@ -99,6 +99,12 @@ class Objective:
         """What the ridge takes off the log-likelihood."""
         return float(self.ridge @ (params - self.anchor) ** 2) / 2
 
+    def loglike(self, params: Floats) -> float:
+        """The objective alone, in a cheaper pass."""
+        with np.errstate(all="ignore"):
+            raw = self.coordinates.raw(params)
+            return self.likelihood.total("loglike", raw) - self.ridge_value(params)
+
     def evaluate(self, params: Floats) -> Point:
         """The objective and its two derivatives, in one pass over the data."""
         to_raw = self.coordinates.to_raw

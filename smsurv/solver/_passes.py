@@ -1,6 +1,7 @@
 """Passes over the blocks of a likelihood."""
 
 import copy
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Self
 
@@ -11,15 +12,52 @@ from smsurv._types import Floats, Ints
 from smsurv.likelihood._block import Block
 from smsurv.solver._workers import Workers, serial_blas, thread_count, workers
 
-__all__ = ["Likelihood", "Workers", "add_up", "serial_blas", "thread_count", "workers"]
+__all__ = [
+    "Likelihood",
+    "Workers",
+    "add_up",
+    "serial_blas",
+    "thread_count",
+    "with_spread_sample",
+    "workers",
+]
 
 # The most numbers that the clusters' scores may take at once, which is 128 MiB.
 CLUSTER_SUMS = 2**24
 
-# A start is fitted to about six blocks, if they are so small a part of the sample that the fit
-# costs less than the passes that it saves.
-_THINNED_BLOCKS = 6
+# A start is fitted to a few blocks, if they are so small a part of the sample that the fit costs
+# less than the passes that it saves. With over 40 times their rows, it would be too far off.
+_THINNED_BLOCKS = 4
 _FEWEST_BLOCKS_TO_THIN = 50
+_LONGEST_STRIDE = 40
+
+
+def _thinning_stride(block_count: int) -> int | None:
+    """A start is fitted to ``blocks[::stride]``, or to nothing if this is None."""
+    if block_count < _FEWEST_BLOCKS_TO_THIN:
+        return None
+    return min(math.ceil(block_count / _THINNED_BLOCKS), _LONGEST_STRIDE)
+
+
+def with_spread_sample(blocks: Sequence[Ints]) -> Sequence[Ints]:
+    """Exchange independent rows among blocks, so that `Likelihood.thinned` is a fair sample.
+
+    The rows may be sorted by anything. So they are cut into short runs, and the blocks that a start
+    is fitted to get a random row of each run. The other blocks keep the rest, in order.
+    """
+    stride = _thinning_stride(len(blocks))
+    if stride is None:
+        return blocks
+    rows = np.concatenate(blocks)
+    sampled_blocks = len(blocks[::stride])
+    run_count = sum(len(block) for block in blocks[::stride])
+    edges = np.arange(run_count + 1) * len(rows) // run_count
+    drawn = np.random.default_rng(0).integers(edges[:-1], edges[1:])
+
+    spread = np.array_split(np.delete(rows, drawn), len(blocks) - sampled_blocks)
+    for number, block in enumerate(np.array_split(rows[drawn], sampled_blocks)):
+        spread.insert(number * stride, block)
+    return spread
 
 
 def add_up(results: Iterable[Any]) -> Any:
@@ -64,10 +102,8 @@ class Likelihood:
 
     def thinned(self) -> "Likelihood | None":
         """A few evenly spread blocks, for a cheap start, or None unless there are many."""
-        if len(self.blocks) < _FEWEST_BLOCKS_TO_THIN:
-            return None
-        stride = len(self.blocks) // _THINNED_BLOCKS
-        return Likelihood(self.blocks[::stride], self.workers)
+        stride = _thinning_stride(len(self.blocks))
+        return None if stride is None else Likelihood(self.blocks[::stride], self.workers)
 
     def each(self, method: str, *arguments: Any) -> Iterator[Any]:
         """The result of one of the blocks' methods, for each block in turn."""

@@ -77,6 +77,19 @@ class Penalties:
             return [matrix * diagonal for diagonal in smoothing[:, None] * self.diagonals]
         return list(self.times(smoothing, matrix))
 
+    def _rotated(self, matrix: Matrix) -> Matrix:
+        """A matrix in the basis that makes the penalties diagonal."""
+        return matrix if self.basis is None else self.basis.T @ matrix @ self.basis
+
+    def traces(self, smoothing: Floats, matrix: Matrix) -> Floats:
+        """``trace(matrix @ S_j)`` for each penalty, of shape (K,)."""
+        return smoothing * (self.diagonals @ self._rotated(matrix).diagonal())
+
+    def paired_traces(self, smoothing: Floats, matrix: Floats) -> Floats:
+        """``trace(matrix @ S_j @ matrix @ S_k)`` for a symmetric matrix, of shape (K, K)."""
+        eigenvalues = smoothing[:, None] * self.diagonals
+        return eigenvalues @ self._rotated(matrix) ** 2 @ eigenvalues.T
+
     def value(self, smoothing: Floats, params: Floats) -> float:
         """``params' S params / 2``, which is taken off the log-likelihood."""
         rotated = params if self.basis is None else params @ self.basis
@@ -125,9 +138,7 @@ class Penalties:
         -------
         ndarray of shape (K,)
         """
-        if self.basis is not None:
-            information = self.basis.T @ information @ self.basis
-        data_weights = np.abs(information.diagonal())
+        data_weights = np.abs(self._rotated(information).diagonal())
         smoothing = np.ones(len(self))
         for penalty, eigenvalues in enumerate(self.diagonals):
             positive = (eigenvalues > 0) & (data_weights > 0)

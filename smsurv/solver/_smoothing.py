@@ -4,7 +4,8 @@ The criterion, LAML or LCV, is a function of rho through the coefficients that m
 penalized log-likelihood. So each of its values costs an *inner fit* of several passes over the
 data. The search saves passes by minimizing a `Surrogate`, which reads no data, between fits:
 
-1. Start from light smoothing, with a rough inner fit.
+1. Start from light smoothing, with a rough inner fit. Or, from a fit to a part of a large sample,
+   move the coefficients and rho together, at one pass per step, until they are near the end.
 2. Compute the exact gradient of the criterion. If it is negligible, go to step 6.
 3. Minimize the surrogate in a box around rho. If the gradient has been falling slowly, first
    give the surrogate the exact Hessian, which costs more passes.
@@ -24,8 +25,15 @@ import numpy as np
 
 from smsurv._types import Floats
 from smsurv.solver._criteria import Criterion
-from smsurv.solver._newton import LLF_ROUNDING, TOLERANCE, Mode, maximize, penalized_llf
-from smsurv.solver._objective import Objective
+from smsurv.solver._newton import (
+    LLF_ROUNDING,
+    TOLERANCE,
+    Mode,
+    maximize,
+    newton_step,
+    penalized_llf,
+)
+from smsurv.solver._objective import Objective, Point
 from smsurv.solver._surrogate import Surrogate, unblocked
 
 # At a gradient below this, doubling a smoothing parameter alters the criterion's fifth decimal.
@@ -45,6 +53,9 @@ _START_BELOW_BALANCE = 4.5
 _START_RISES = (0, 4, 8)
 # The first inner fit only has to come within about three standard errors of its maximum.
 _ROUGH_TOLERANCE = 10
+# From a part of the sample, Newton's method needs about three steps to come this near.
+_MOST_APPROACH_STEPS = 6
+_APPROACH_TOLERANCE = 1e-3
 
 # Step 3. The most that rho may fall in one step. It may rise twice as far, because more
 # smoothing cannot make the penalized information singular.
@@ -180,6 +191,8 @@ class Search:
         The most steps of the search, and of each inner fit.
     start : ndarray of shape (K,) or None
         Smoothing parameters to start from.
+    from_part : bool, optional
+        Whether they and the objective's start are a fit to a part of a large sample.
 
     Attributes
     ----------
@@ -192,7 +205,12 @@ class Search:
     """
 
     def __init__(
-        self, objective: Objective, kind: type[Criterion], maxiter: int, start: Floats | None
+        self,
+        objective: Objective,
+        kind: type[Criterion],
+        maxiter: int,
+        start: Floats | None,
+        from_part: bool = False,
     ) -> None:
         self.objective = objective
         self.kind = kind
@@ -210,7 +228,7 @@ class Search:
             rho = self.balance
         if start is not None:
             rho = np.clip(np.log(start), self.lower, self.balance)
-        self.current = self._first_fit(rho)
+        self.current = self._approach(rho) if from_part else self._first_fit(rho, objective.first)
 
     def run(self) -> bool:
         """Iterate, and say whether the search converged. The result is left in `current`."""
@@ -242,12 +260,37 @@ class Search:
             pace = _Pace()
         return False
 
-    def _first_fit(self, rho: Floats) -> Surrogate:
+    def _approach(self, rho: Floats) -> Surrogate:
+        """Step 1 from a good start: choose rho anew for the quadratic model at each Newton step."""
+        objective = self.objective
+        coordinates = objective.coordinates
+        point = objective.first
+        for _ in range(min(self.maxiter, _MOST_APPROACH_STEPS)):
+            smoothing = np.exp(rho)
+            mode = Mode(point, newton_step(point, coordinates, smoothing), smoothing, True)
+            self.current = Surrogate(objective, self.kind, mode)
+            if not _usable(self.current):
+                break
+            self.current.ignore_drift()
+            target = self._propose(_Pace())
+            if target.step.decrement < _APPROACH_TOLERANCE:
+                return self._first_fit(np.log(target.smoothing), point)
+
+            move = np.clip(target.step.move, -coordinates.max_step, coordinates.max_step)
+            trial = objective.evaluate(coordinates.moved(point.params, move))
+            height = penalized_llf(point, coordinates, target.smoothing)
+            if not trial.finite or penalized_llf(trial, coordinates, target.smoothing) < height:
+                break
+            point = trial
+            rho = np.log(target.smoothing)
+        return self._first_fit(rho, point)
+
+    def _first_fit(self, rho: Floats, start: Point) -> Surrogate:
         """Step 1: a rough fit at `rho`, or with more smoothing if it has no maximum there."""
         objective = self.objective
         for rise in _START_RISES:
             smoothing = np.exp(rho + rise)
-            mode = maximize(objective, smoothing, objective.first, self.maxiter, _ROUGH_TOLERANCE)
+            mode = maximize(objective, smoothing, start, self.maxiter, _ROUGH_TOLERANCE)
             fit = Surrogate(objective, self.kind, mode)
             if _usable(fit):
                 break

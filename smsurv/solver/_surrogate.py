@@ -190,6 +190,10 @@ class Surrogate:
         moved._drift = self._drift
         return moved
 
+    def ignore_drift(self) -> None:
+        """Take g to be zero, which saves a pass. In a large sample the information hardly moves."""
+        self._drift = np.zeros(len(self.mode.point.params))
+
     def at(self, rho: Floats) -> Criterion:
         """The criterion of the quadratic model at other log smoothing parameters."""
         return self.kind(self.mode.point, self.objective.coordinates, np.exp(rho))
@@ -212,8 +216,7 @@ class Surrogate:
 
     def hessian(self, criterion: Criterion) -> Floats:
         """The surrogate's Hessian in rho at a point, of shape (K, K)."""
-        second = criterion.second()
-        return criterion.hessian(second) + second @ self._drift + self._added_curvature
+        return criterion.hessian() + criterion.second_along(self._drift) + self._added_curvature
 
     def lowest_safe(self) -> Floats:
         """A lower bound on rho that keeps the penalized information positive definite.

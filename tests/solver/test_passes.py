@@ -97,3 +97,27 @@ def test_a_start_from_a_few_blocks_and_clusters_summed_in_ranges(monkeypatch):
     apart = smsurv.HazardModel.from_formula(formula, DATA.sort_values("id")).fit(**options)
     assert_allclose(apart.llf, whole.llf, atol=1e-4)
     assert_allclose(apart.bse, whole.bse, rtol=1e-4)
+
+
+@pytest.mark.parametrize("criterion", ["laml", "lcv"])
+@pytest.mark.parametrize("order", ["t", "dead", "age"])
+def test_a_search_that_starts_on_a_sample_of_sorted_rows_ends_the_same(
+    monkeypatch, order, criterion
+):
+    data = smsurv.datasets.load("cancer").iloc[:5000].sort_values(order)
+    formula = "Surv(t, dead) ~ s(t, k=5) + s(age, k=4) + sex"
+    whole = smsurv.HazardModel.from_formula(formula, data).fit(criterion=criterion)
+    monkeypatch.setattr(_sample, "BLOCK_ROWS", 500)
+    monkeypatch.setattr(_passes, "_FEWEST_BLOCKS_TO_THIN", 10)
+    sampled = smsurv.HazardModel.from_formula(formula, data).fit(criterion=criterion, n_jobs=1)
+    assert_allclose((sampled.params - whole.params) / whole.bse, 0, atol=1e-3)
+    assert_allclose(sampled.bse, whole.bse, rtol=1e-3)
+    assert_allclose(sampled.martingale_residuals, whole.martingale_residuals, atol=1e-4)
+
+
+def test_the_sample_for_a_start_is_spread_over_all_the_rows():
+    blocks = _passes.with_spread_sample(np.split(np.arange(10_000), 100))
+    assert np.array_equal(np.sort(np.concatenate(blocks)), np.arange(10_000))
+    assert {len(block) for block in blocks} == {100}
+    sample = np.concatenate(blocks[:: _passes._thinning_stride(100)])
+    assert np.array_equal(sample // 25, np.arange(400))
