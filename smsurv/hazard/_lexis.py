@@ -18,7 +18,6 @@ import numpy as np
 
 from smsurv._ext.lexis import SCALE_LIMIT, expand_terms, integrate, sum_moments
 from smsurv._types import Floats, Ints
-from smsurv.hazard._cubics import cubics_between, cubics_everywhere, powers_needed
 from smsurv.hazard._features import Features, contiguous, kronecker_rows
 from smsurv.hazard._panels import gauss_legendre
 from smsurv.hazard._rows import FactoredDesign, ImplicitTable, Moments, Pair
@@ -81,19 +80,11 @@ class LexisTable(ImplicitTable):
         functions = {}
         depth = 1
         for product in scales.products[1:]:
-            factors = {}
-            for scale, factor in product.items():
-                interpolate = cubics_everywhere if scale else cubics_between
-                cubics = interpolate(factor, edges[scale])
-                if cubics is None:
-                    return None
-                powers = np.arange(powers_needed(cubics))
-                u_per_x = 2 * (cuts[-1] - cuts[0]) / np.diff(edges[scale])
-                factors[scale] = cubics[:, powers] * (u_per_x[:, None] ** powers)[:, :, None]
-                count = cubics.shape[2]
-            absent = np.ones((1, 1, count))
-            functions[depth] = CellPolynomials([factors.get(s, absent) for s in range(len(edges))])
-            depth += count
+            polynomials = CellPolynomials.interpolate(product, edges)
+            if polynomials is None:
+                return None
+            functions[depth] = polynomials
+            depth += polynomials.count
         degree = max(sum(polynomials.degrees) for polynomials in functions.values())
         return cls(Diagram.of(edges, degree, depth), scales.offsets, functions, depth)
 

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smsurv._types import Floats, Ints
-from smsurv.hazard._cubics import Functions
+from smsurv.hazard._cubics import Functions, cubics_between, cubics_everywhere, powers_needed
 from smsurv.hazard._features import contiguous, triangle
 from smsurv.hazard._panels import VECTOR_LENGTH
 
@@ -216,6 +216,40 @@ class CellPolynomials:
     """
 
     factors: Sequence[Floats]
+
+    @classmethod
+    def interpolate(
+        cls, product: Mapping[int, Functions], edges: Sequence[Floats]
+    ) -> "CellPolynomials | None":
+        """Find the polynomials of a product of time functions.
+
+        Parameters
+        ----------
+        product : mapping
+            The factors on each scale that is involved, as in `TimeScales`.
+        edges : sequence of ndarray
+            The edges of the cells of every scale.
+
+        Returns
+        -------
+        CellPolynomials or None
+            None unless all the factors are cubics on their cells.
+        """
+        duration = edges[0][-1] - edges[0][0]
+        factors = {}
+        for scale, functions in product.items():
+            # Time itself is needed only between its outer edges.
+            find_cubics = cubics_between if scale == 0 else cubics_everywhere
+            cubics = find_cubics(functions, edges[scale])
+            if cubics is None:
+                return None
+            # The cubics are in u, which runs from -1 to 1 across a cell, and is a multiple of x.
+            powers = np.arange(powers_needed(cubics))
+            u_per_x = 2 * duration / np.diff(edges[scale])
+            factors[scale] = cubics[:, powers] * (u_per_x[:, None] ** powers)[:, :, None]
+        count = next(iter(factors.values())).shape[2]
+        not_involved = np.ones((1, 1, count))
+        return cls([factors.get(scale, not_involved) for scale in range(len(edges))])
 
     @property
     def count(self) -> int:
