@@ -2,7 +2,8 @@
 
 The moments are simply the distinct entries of ``h b b'``, integrated. The intervals are taken in
 chunks, whose functions fit in the processor's cache. Functions that depend on the row, such as
-``s(dose * t)``, are evaluated anew in every pass, so memory does not grow with the nodes.
+``s(dose * t)``, are kept up to a fixed size and evaluated anew in every pass beyond it, so
+memory does not grow with the nodes.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,6 +25,8 @@ from smsurv.hazard._values import Values
 # Bytes of functions of time alone that a rule may keep between passes over the data. They are
 # needed only on the two ends of each interval.
 CACHE_BYTES = 400 * 2**20
+# Functions of the row too are needed on every panel. Only a small sample's can be kept.
+MIXED_CACHE_BYTES = 64 * 2**20
 # A chunk has about this many values of the functions: enough to repay evaluating the expressions.
 CHUNK_VALUES = 2**18
 
@@ -86,7 +89,7 @@ class TabulatedRule:
         self.cuts = cuts
         self.nodes = nodes
         self.table = PackedTable(depth)
-        self._bytes_left = CACHE_BYTES
+        self._bytes_left = MIXED_CACHE_BYTES if functions.mixed else CACHE_BYTES
         shared_cuts = cuts[:1] if functions.mixed else cuts
         self._panels = self._tabulate(shared_cuts[:-1], shared_cuts[1:], None, None)
 
@@ -160,7 +163,7 @@ class TabulatedRule:
         tabulate = partial(self._tabulate, lower, upper, rows.covariates, owners)
         weights = self._panels.weights
         bytes_needed = weights.itemsize * len(lower) * (self.depth + 1) * weights.shape[1]
-        if self.functions.mixed or bytes_needed > self._bytes_left:
+        if bytes_needed > self._bytes_left:
             return tabulate
         self._bytes_left -= bytes_needed
         return tabulate()

@@ -205,6 +205,8 @@ def wald_tests(study, rng):
 
 def proportional_hazards(study, rng):
     table = study.results.test_proportional_hazards(draw_one(["km", "identity"], rng))
+    # An effect that the model already lets vary in that way has no test.
+    table = table[table["df"] > 0]
     _assert_within(table["pvalue"], (0, 1), "The p-value of proportional hazards")
 
 

@@ -103,6 +103,7 @@ def test_tabulating_again_at_each_pass_changes_nothing(data, monkeypatch):
     formula = "Surv(start, stop, dead) ~ log(t) + log(t):age"
     kept = smsurv.HazardModel.from_formula(formula, data).fit()
     monkeypatch.setattr(_tabulated, "CACHE_BYTES", 0)
+    monkeypatch.setattr(_tabulated, "MIXED_CACHE_BYTES", 0)
     assert smsurv.HazardModel.from_formula(formula, data).fit().llf == kept.llf
 
 

@@ -165,7 +165,8 @@ def test_threads_do_not_change_a_bit(data, monkeypatch):
 
 
 @pytest.mark.parametrize("right", ["s(age + t) + s(year + t)", "s(age + t * rate)"])
-def test_nothing_is_kept_at_the_nodes(right):
+def test_what_is_kept_at_the_nodes_is_bounded(right, monkeypatch):
+    monkeypatch.setattr(_tabulated, "MIXED_CACHE_BYTES", 10**5)
     size = 2000
     model = smsurv.HazardModel.from_formula(f"Surv(stop, dead) ~ {right}", cohort(size))
     tracemalloc.start()
