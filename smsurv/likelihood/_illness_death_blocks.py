@@ -10,6 +10,7 @@ from smsurv.likelihood._block import Block, Sums
 from smsurv.likelihood._follow_up import DEATH_WHILE_ILL, FollowUp
 from smsurv.likelihood._groups import Groups
 from smsurv.likelihood._illness_death import IllnessDeathBlock
+from smsurv.likelihood._inexact import InexactBlock
 from smsurv.likelihood._transition_effects import FrailtyStructure
 
 
@@ -63,7 +64,7 @@ class SplitBlock(Block):
         return self._seen.means(raw)
 
 
-class DeferredBlock(Block):
+class DeferredBlock(InexactBlock):
     """A block that is built when needed, and not kept for a single log-likelihood.
 
     A fit checks its quadrature once with twice the nodes, of onset and of the integrals up to
@@ -73,10 +74,15 @@ class DeferredBlock(Block):
     ----------
     build : callable
         Builds the block.
+    quadrature_error : float
+        A bound on the error of its integrals over the effects.
     """
 
-    def __init__(self, build: Callable[[], IllnessDeathBlock | SplitBlock]) -> None:
+    def __init__(
+        self, build: Callable[[], IllnessDeathBlock | SplitBlock], quadrature_error: float
+    ) -> None:
         self._build = build
+        self.quadrature_error = quadrature_error
         self._used = False
 
     @cached_property

@@ -8,6 +8,7 @@ At fixed smoothing parameters, with total penalty S, it maximizes ``l(b) - b'Sb 
 3. Stop if the *decrement*, ``move' gradient``, is small. It is the squared length of the move in
    standard errors, and twice the gain that the quadratic model predicts.
 4. Otherwise shorten the move until the penalized log-likelihood does not fall, and repeat.
+   A change within the error that the likelihood declares is judged by the gradient instead.
 
 Where a variance has its maximum at zero, the log-likelihood ends as a straight line in it, and each
 move lowers its logarithm by one. After two such moves, its lower bound is tried before step 4.
@@ -21,6 +22,7 @@ from scipy.optimize import lsq_linear
 
 from smsurv._matrices import Matrix
 from smsurv._types import Bools, Floats
+from smsurv.likelihood._inexact import quadrature_error
 from smsurv.solver._coordinates import Coordinates
 from smsurv.solver._linalg import Factor, factorize
 from smsurv.solver._objective import Objective, Point
@@ -42,6 +44,9 @@ _START_TOLERANCE = 1
 
 # An adaptive quadrature may err by this much. A step that gains less may seem to lose.
 _QUADRATURE_ERROR = 1e-4
+# A move that ends on a downward slope of more than this share of its first slope has overshot so
+# far that half of it is nearer the maximum. By the trapezoid rule, any other move has gained.
+_STEEPEST_END = 0.5
 # The last of this many trials is under 1e-11 of the move, where only rounding error is left.
 _MOST_TRIALS = 40
 # A trial that loses this many decrements is far outside the quadratic model, and is cut harder.
@@ -94,6 +99,11 @@ def penalized_llf(point: Point, coordinates: Coordinates, smoothing: Floats) -> 
     return point.llf - coordinates.penalties.value(smoothing, point.params)
 
 
+def _penalized_score(point: Point, coordinates: Coordinates, smoothing: Floats) -> Floats:
+    """``score - S b`` at a point."""
+    return point.score - coordinates.penalties.times(smoothing, point.params).sum(axis=0)
+
+
 def _bounded_move(upper: Floats, gradient: Floats, least: Floats, most: Floats) -> Floats:
     """Maximize ``gradient' move - |upper @ move|**2 / 2`` within bounds.
 
@@ -134,9 +144,8 @@ def newton_step(point: Point, coordinates: Coordinates, smoothing: Floats) -> St
     -------
     Step
     """
-    penalties = coordinates.penalties
-    curvature = penalties.added_to(point.information, smoothing)
-    gradient = point.score - penalties.times(smoothing, point.params).sum(axis=0)
+    curvature = coordinates.penalties.added_to(point.information, smoothing)
+    gradient = _penalized_score(point, coordinates, smoothing)
 
     least_move = coordinates.lower - point.params
     most_move = coordinates.upper - point.params
@@ -170,6 +179,14 @@ def _should_stop(step: Step, largest_move: float, tolerance: float) -> bool:
     return step.decrement < tolerance and settled and conclusive
 
 
+def _overshoots(start: Point, end: Point, coordinates: Coordinates, smoothing: Floats) -> bool:
+    """Whether the slopes at the two ends of a move show that it went far past the maximum."""
+    move = end.params - start.params
+    first_slope = _penalized_score(start, coordinates, smoothing) @ move
+    last_slope = _penalized_score(end, coordinates, smoothing) @ move
+    return bool(last_slope < -_STEEPEST_END * first_slope)
+
+
 def _line_search(
     objective: Objective, smoothing: Floats, point: Point, step: Step, largest_move: float
 ) -> Point | None:
@@ -180,6 +197,7 @@ def _line_search(
     near_maximum = step.decrement < _QUADRATURE_ERROR and largest_move < _SETTLED_MOVE
     if near_maximum and step.factor is not None:
         floor -= _QUADRATURE_ERROR
+    error = quadrature_error(objective.likelihood.blocks)
 
     move = step.move / max(1, np.max(np.abs(step.move) / coordinates.max_step))
     # A move is likely to fail if the quadratic model is not concave, or once a longer one has.
@@ -194,7 +212,10 @@ def _line_search(
         if trial_height >= floor:
             trial = objective.evaluate(params)
             trial_height = trial.llf - penalty if trial.finite else -np.inf
-            if trial_height >= floor:
+            if abs(trial_height - height) < error:
+                if not _overshoots(point, trial, coordinates, smoothing):
+                    return trial
+            elif trial_height >= floor:
                 return trial
         doubtful = True
         slight_loss = trial_height > floor - _FAR_OVERSHOOT * step.decrement

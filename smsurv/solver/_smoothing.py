@@ -24,6 +24,7 @@ from enum import Enum, auto
 import numpy as np
 
 from smsurv._types import Floats
+from smsurv.likelihood._inexact import quadrature_error
 from smsurv.solver._criteria import Criterion
 from smsurv.solver._newton import (
     LLF_ROUNDING,
@@ -374,13 +375,27 @@ class Search:
             fit = self._refit(target, tolerance)
             if fit is not None:
                 slack = _noise(fit.mode) + origin.mode.step.decrement
-                if fit.here.value <= height + slack:
+                if self._is_lower(fit, height + slack):
                     self.current = fit
                     return halvings
             step = step / 2
             gain = gain / 4
             target = origin.at(origin.rho + step)
         return None
+
+    def _is_lower(self, fit: Surrogate, ceiling: float) -> bool:
+        """Step 5: whether the criterion at `fit` is at most `ceiling`, or only seems higher.
+
+        An excess within the likelihood's quadrature error says nothing. The change from the current
+        fit is then found by the trapezoid rule on the criterion's slope.
+        """
+        if fit.here.value <= ceiling:
+            return True
+        if fit.here.value > ceiling + quadrature_error(self.objective.likelihood.blocks):
+            return False
+        origin = self.current
+        mean_gradient = (origin.gradient(origin.here) + fit.gradient(fit.here)) / 2
+        return bool(mean_gradient @ (fit.rho - origin.rho) < 0)
 
     def _refit(self, target: Criterion, tolerance: float) -> Surrogate | None:
         """The inner fit at the smoothing parameters of `target`, or None if it fails."""

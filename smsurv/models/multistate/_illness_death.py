@@ -224,7 +224,11 @@ def _blocks(
             parts.append(IllnessDeathBlock(paths, groups, frailty.structure, columns))
         return parts[0] if len(parts) == 1 else SplitBlock(*parts)
 
-    return [DeferredBlock(partial(build, number)) for number in range(len(terms_of_block))]
+    blocks = []
+    for number, rows in enumerate(row_blocks):
+        error = frailty.structure.error_per_person * float(weights[rows].sum())
+        blocks.append(DeferredBlock(partial(build, number), error))
+    return blocks
 
 
 def _onset_covariate(

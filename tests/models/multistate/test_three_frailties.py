@@ -1,5 +1,7 @@
 """A frailty on every transition: the accuracy of its grid, and the work that a fit takes."""
 
+from itertools import count
+
 import numpy as np
 import pytest
 from multistate import VISITS, cohort
@@ -7,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from smsurv import IllnessDeathModel
 from smsurv.likelihood._transition_effects import FrailtyStructure, normal_grid
+from smsurv.solver._objective import Objective
 
 
 def test_the_grid_has_the_moments_of_the_normal_distribution():
@@ -29,3 +32,20 @@ def test_the_grid_agrees_with_a_much_finer_one(monkeypatch, entries):
     monkeypatch.setattr(FrailtyStructure, "grid_for", lambda self, reaches: normal_grid(3, 17))
     assert_allclose(llf, model.loglike(params), rtol=0, atol=3e-4)
     assert_allclose(score, model.score(params), rtol=0, atol=3e-3)
+
+
+def test_a_fit_beside_random_effects_takes_few_passes(monkeypatch):
+    """The score is not quite the slope of the log-likelihood, which must not stall the searches."""
+    data = cohort(400, 1, covariance=[0.6] * 3).assign(h=np.arange(400) % 10)
+    model = IllnessDeathModel.from_formula(VISITS + "log(t) + x + frailty(g) + re(h)", data)
+    evaluate = Objective.evaluate
+    passes = count(1)
+
+    def counted(objective, params):
+        assert next(passes) <= 60
+        return evaluate(objective, params)
+
+    monkeypatch.setattr(Objective, "evaluate", counted)
+    res = model.fit(nodes=8)
+    assert res.converged
+    assert res.frailty_variance.filter(like="frailty").min() > 0.1
