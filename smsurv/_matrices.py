@@ -292,6 +292,11 @@ class Product(LowRank):
             core += self.inverse.right[size:].T @ self._levels_left
         return core
 
+    @cached_property
+    def _transposed_core(self) -> Floats:
+        """A copy of ``_core.T``, with which a trace reads both matrices in order."""
+        return np.ascontiguousarray(self._core.T)
+
     def trace_with(self, other: "Product") -> float:
         """``trace(V X V Y)``, where `other` is ``V Y``.
 
@@ -305,7 +310,7 @@ class Product(LowRank):
             mixed = tails @ (self.inverse.diagonal()[size:] - spine)
         else:
             mixed = np.vdot(self._levels_left, other._levels_right)
-        return float(tails @ spine + 2 * mixed + np.einsum("ij,ji->", self._core, other._core))
+        return float(tails @ spine + 2 * mixed + np.vdot(self._core, other._transposed_core))
 
 
 def dense(matrix: Matrix) -> Floats:

@@ -17,7 +17,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smsurv._ext.products import add_product
 from smsurv._types import Floats
 from smsurv.hazard._features import contiguous, product
 from smsurv.hazard._rules import Integral
@@ -127,6 +126,8 @@ class SharedInformation:
     ----------
     k : LawDerivatives
         The derivatives of K.
+    row_slopes : ndarray of shape (rows,)
+        K_h, for each row.
     loadings : ndarray of shape (groups, 2, p)
         z'.
     """
@@ -149,6 +150,7 @@ class SharedInformation:
 
         by_row = cumhaz(self._local, 1)
         self.k = law_derivatives(law, events, groups.total(by_row.value), raw[-1])
+        self.row_slopes = self.k.first[groups.codes, 0]
         self.loadings = np.zeros((len(groups), 2, len(raw)))
         self.loadings[:, 0, :-1] = groups.gradients(by_row)
         self.loadings[:, 1, -1] = 1
@@ -175,8 +177,7 @@ class SharedInformation:
         k = self.k
         groups = self.groups
         changes = self.loadings @ direction
-        k_h = k.first[:, 0]
-        relative_change = np.einsum("gc,gc->g", k.second[:, 0], changes) / k_h
+        relative_change = np.einsum("gc,gc->g", k.second[:, 0], changes) / k.first[:, 0]
 
         # The first function of time is the constant, so this tilt gives (K_h H). / K_h.
         local_tilt = self.rows.local(direction[:-1])
@@ -192,7 +193,7 @@ class SharedInformation:
         half = partners[:, 0].T @ self.loadings[:, 0]
         half[:, -1] += partners[:, 1].sum(axis=0)
         slope = half + half.T
-        slope[:-1, :-1] += tilted.hessian(self.row_weights * k_h[groups.codes])
+        slope[:-1, :-1] += tilted.hessian(self.row_weights * self.row_slopes)
         return -slope
 
 
@@ -230,35 +231,38 @@ class SharedTrace:
         k = self.information.k
         return k.second[:, 0] * self.t[:, None] + np.einsum("gabc,gab->gc", k.third, self.u)
 
-    def _linearized(self, order: int) -> Values:
-        """The rows' parts of ``A_h H + K_h T + 2 K_hb H'^T W z_b'``, in which only H and T vary.
+    def _through_loadings(self) -> Floats:
+        """The tilt whose integrals add up to ``A_h H + 2 K_hb H'^T W z_b'``.
 
-        This function has the gradient of f in the hazard's coefficients, but for weight and sign.
+        Let only H and its first H' vary in that, and add ``K_h T``. The sum then has the gradient
+        of f in the hazard's coefficients, but for the weight and the sign.
         """
         information = self.information
         groups = information.groups
-        k = information.k
-        directions = 2 * np.einsum("gb,gbp->gp", k.second[:, 0], self.weighted_loadings)
+        directions = 2 * np.einsum("gb,gbp->gp", information.k.second[:, 0], self.weighted_loadings)
         local_tilt = groups.local(information.rows, directions[:, :-1])
         local_tilt[:, 0] += self._through_k[groups.codes, 0]
-        tilt = self.leverage * k.first[groups.codes, :1]
-        add_product(tilt, 0, local_tilt, information.time_functions)
-        return information.tilted(tilt, order)
+        return product(local_tilt, information.time_functions)
 
-    def _gradient(self, linearized: Values) -> Floats:
-        in_hazard = linearized.gradient(self.information.row_weights)
+    def _gradient(self, local_gradients: Floats) -> Floats:
+        """The gradient of f, given the rows' weighted gradients of that sum."""
+        in_hazard = self.information.rows.pull(local_gradients)
         in_psi = self.information.groups.weights @ self._through_k[:, 1]
         return -np.append(in_hazard, in_psi)
 
     def gradient(self) -> Floats:
         """The gradient of f, of shape (p,)."""
-        return self._gradient(self._linearized(1))
+        information = self.information
+        weights = information.row_weights
+        local_gradients = information.tilted(self._through_loadings(), 1).local_sums(weights)
+        local_gradients += self.t_by_row.local_sums(weights * information.row_slopes)
+        return self._gradient(local_gradients)
 
     def curvature(self, directions: Floats) -> tuple[Floats, Floats]:
         """The gradient of f, and its second derivatives along some directions.
 
         With the subscripts i and j for the derivatives along two directions, a group's second
-        derivative is that of `_linearized`, plus
+        derivative is that of the sum in `_through_loadings`, plus
 
             (K_hcd T + K_abcd U_ab) z_ci z_dj  +  z_ci M_cj  +  z_cj M_ci  +  2 K_hh H'_i^T W H'_j
 
@@ -292,9 +296,12 @@ class SharedTrace:
         weighted_gradients *= (2 * weights * k.second[:, 0, 0])[:, None]
         between_gradients = np.tensordot(weighted_gradients, moved_gradients, ((1, 2), (1, 2)))
 
-        linearized = self._linearized(2)
-        through_cumhaz = in_hazard @ linearized.hessian(information.row_weights) @ in_hazard.T
-        return self._gradient(linearized), -(half + half.T + between_gradients + through_cumhaz)
+        tilt = self._through_loadings()
+        tilt += self.leverage * information.row_slopes[:, None]
+        tilted = information.tilted(tilt, 2)
+        through_cumhaz = in_hazard @ tilted.hessian(information.row_weights) @ in_hazard.T
+        gradient = self._gradient(tilted.local_sums(information.row_weights))
+        return gradient, -(half + half.T + between_gradients + through_cumhaz)
 
     def _moved_gradients(self, direction: Floats) -> Floats:
         """Each group's ``H'' @ direction``, of shape (groups, p - 1)."""
