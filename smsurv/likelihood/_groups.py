@@ -20,7 +20,7 @@ class Groups:
     codes : ndarray of shape (rows,)
         Each row's group, numbered from zero.
     positions : ndarray of shape (groups,)
-        The position in the sample of each group's first row.
+        The position in the sample of each group's first row in the block.
     weights : ndarray of shape (groups,)
     """
 

@@ -80,3 +80,15 @@ def test_ten_thousand_levels_need_no_square_array():
     assert limits[0, 0] < risk.predicted[0] < limits[0, 1]
     with pytest.raises(ValueError, match="10,000 levels of re\\(g\\)"):
         model.fit(cov_type="cluster")
+
+
+@pytest.mark.parametrize("terms", ["s(t, k=5) + re(g, t)", "s(x + t, k=5) + re(site, t) + re(g)"])
+def test_the_uncertainty_of_the_variances_equals_that_of_the_dense_fit(monkeypatch, terms):
+    data = cohort(30, 15)
+    formula = f"Surv(t, dead) ~ {terms}"
+    full = smsurv.HazardModel.from_formula(formula, data).fit()
+    monkeypatch.setattr(_build, "WIDE_LEVELS", 20)
+    wide = smsurv.HazardModel.from_formula(formula, data).fit()
+    assert not isinstance(wide._record.covariance, np.ndarray)
+    assert_allclose(wide.frailty_variance, full.frailty_variance, rtol=1e-5)
+    assert_allclose(wide.frailty_variance_se, full.frailty_variance_se, rtol=1e-5)
