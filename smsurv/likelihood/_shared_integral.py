@@ -292,7 +292,7 @@ class SharedIntegral:
         self, terms: Derivatives, mass: Floats, centred_frailty: Floats, centred_psi_score: Floats
     ) -> EventMoments:
         """The moments of f' and f''. The last three arguments have the shape (groups, nodes)."""
-        negligible = (mass < _NEGLIGIBLE_MASS).all(axis=0)
+        negligible = mass.max(axis=0) < _NEGLIGIBLE_MASS
         first = negligible.argmin()
         nodes = slice(first, len(negligible) - negligible[::-1].argmin())
         root_mass = np.sqrt(mass[:, nodes])
@@ -363,7 +363,7 @@ class SharedIntegral:
             gradients = gradients[in_company]
         # The groups of several events are numbered anew, so that the others cost nothing.
         codes = (np.cumsum(several) - 1)[self.event_groups[in_company]]
-        group_count = np.count_nonzero(several)
+        group_count = int(several.sum())
         root_weights = np.sqrt(weights[in_company])
         for column in _cholesky_columns(deviations, codes, group_count):
             root = group_sums(gradients, codes, group_count, root_weights * column)
