@@ -168,7 +168,9 @@ class Expression:
         if self.timed and times is not None:
             size = len(times)
             names[TIME] = self._operand(TIME, np.asarray(times))
-        runner = Runner(size, self.state, self.learning, self.values)
+        # Only an expression from a file of format 1 has been learned without its columns' kinds.
+        of_format_1 = bool(self.columns) and not self.learning and not self.kinds
+        runner = Runner(size, self.state, self.learning, self.values, bitwise=of_format_1)
         try:
             return stateful_eval(self.source, names, runner)
         except Exception as error:

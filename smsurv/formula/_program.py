@@ -10,7 +10,9 @@ from types import CodeType, ModuleType
 from typing import Any
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
+from smsurv._messages import warn
 from smsurv.formula import _operations as operations
 from smsurv.formula._namespace import BUILT_IN, TRANSFORMS_WITH_STATE
 from smsurv.formula._syntax import function_name
@@ -55,7 +57,7 @@ class _Rewriter(ast.NodeTransformer):
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
         self.generic_visit(node)
         if isinstance(node.op, ast.Invert):
-            return _call(_OPERATIONS, "negate", node.operand)
+            return _call(_RUNNER, "negate", node.operand)
         if isinstance(node.op, ast.USub) and not isinstance(node.operand, ast.Constant):
             node.operand = _call(_OPERATIONS, "summand", node.operand)
         return node
@@ -63,9 +65,9 @@ class _Rewriter(ast.NodeTransformer):
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         self.generic_visit(node)
         if isinstance(node.op, ast.BitAnd):
-            return _call(_OPERATIONS, "both", node.left, node.right)
+            return _call(_RUNNER, "both", node.left, node.right)
         if isinstance(node.op, ast.BitOr):
-            return _call(_OPERATIONS, "either", node.left, node.right)
+            return _call(_RUNNER, "either", node.left, node.right)
         if isinstance(node.op, ast.BitXor):
             return _call(_RUNNER, "exclusive", node.left, node.right)
         if isinstance(node.op, ast.Add | ast.Sub):
@@ -127,12 +129,15 @@ class Runner:
         Whether a transform may add to `state`.
     callers_names : collection of str
         The names that come from the caller's variables.
+    bitwise : bool
+        Whether ``~``, ``&`` and ``|`` act on the bits of integers, as in a file of format 1.
     """
 
     size: int
     state: dict[str, Any]
     learning: bool
     callers_names: Collection[str]
+    bitwise: bool = False
 
     def function(self, key: str, name: str, function: Any) -> Callable[..., Any]:
         """A function, ready for its arguments."""
@@ -162,6 +167,25 @@ class Runner:
     def attribute(self, receiver: Any, path: str) -> Any:
         """An attribute such as ``x.dt.year``."""
         return operations.on_complete_rows(attrgetter(path), [receiver], {}, self.size)
+
+    def _on_bits(self, *operands: Any) -> bool:
+        return self.bitwise and all(np.asarray(value).dtype.kind in "iu" for value in operands)
+
+    def negate(self, value: Any) -> Any:
+        if not self._on_bits(value):
+            return operations.negate(value)
+        warn(
+            "This file's formula applies ~ to integers, which flips their bits, as it did in the "
+            "fit. If the column was True/False in the fit, give it as True/False.",
+            SpecificationWarning,
+        )
+        return ~value
+
+    def both(self, left: Any, right: Any) -> Any:
+        return left & right if self._on_bits(left, right) else operations.both(left, right)
+
+    def either(self, left: Any, right: Any) -> Any:
+        return left | right if self._on_bits(left, right) else operations.either(left, right)
 
     def exclusive(self, left: Any, right: Any) -> Any:
         return operations.exclusive(left, right, self.learning)

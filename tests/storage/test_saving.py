@@ -274,3 +274,11 @@ def test_documents_altered_under_a_valid_checksum(tmp_path, monkeypatch):
         ):
             outcomes.add("raised")
     assert outcomes >= {"refused", "answered"}
+
+
+def test_a_first_format_file_that_negates_integers_predicts_as_it_did():
+    model = smsurv.load(HERE / "integer_bits.format1")
+    rows = pd.DataFrame({"z": [0, 1], "k": [3, 5], "id": [7, 8]})
+    with pytest.warns(Warning, match="flips their bits"):
+        survival = model.predict(rows, [1], "survival")
+    assert_allclose(np.ravel(survival), [0.8571827754129004, 0.8810996541078665], rtol=1e-9)
