@@ -2,6 +2,7 @@
 
 Run ``python benchmarks/arithmetic.py``. The limit is the best rate of a large BLAS matrix product.
 The kernel is the product that sums the information of ``te(t, age, year)`` over a block of rows.
+It is timed with each set of instructions that the processor has. The portable one calls BLAS.
 """
 
 import timeit
@@ -10,9 +11,12 @@ import numpy as np
 from _measuring import machine
 from threadpoolctl import threadpool_limits
 
+from smsurv._ext.dispatch import use_instructions
 from smsurv._ext.products import pair_sums
 
-ROWS, PAIRS, SIDE = 5000, 15, 2000
+ROWS = 5000
+PAIRS = 15
+SIDE = 2000
 
 
 def rate(call, operations):
@@ -21,16 +25,20 @@ def rate(call, operations):
 
 def main():
     rng = np.random.default_rng(0)
-    square, (values, left, right), weights = (
-        rng.random((SIDE, SIDE)),
-        rng.random((3, ROWS, PAIRS)),
-        np.ones(ROWS),
-    )
+    square = rng.random((SIDE, SIDE))
+    values, left, right = rng.random((3, ROWS, PAIRS))
+    weights = np.ones(ROWS)
+    print(machine())
     with threadpool_limits(1):
         limit = rate(lambda: square @ square, 2 * SIDE**3)
-        kernel = rate(lambda: pair_sums(values, weights, left, right, False), 2 * ROWS * PAIRS**3)
-    print(machine())
-    print(f"limit {limit:.1f} GFLOP/s, kernel {kernel:.1f} GFLOP/s: {kernel / limit:.0%}")
+        print(f"limit {limit:.1f} GFLOP/s")
+        for name in ("avx512", "avx2", "portable"):
+            if use_instructions(name) != name:
+                continue
+            kernel = rate(
+                lambda: pair_sums(values, weights, left, right, False), 2 * ROWS * PAIRS**3
+            )
+            print(f"{name} kernel {kernel:.1f} GFLOP/s: {kernel / limit:.0%}")
 
 
 if __name__ == "__main__":
