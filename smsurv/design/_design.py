@@ -21,8 +21,9 @@ from smsurv.design._kinks import Kink
 from smsurv.design._time_scales import find_time_scales
 from smsurv.formula._expression import Expression
 from smsurv.hazard._features import ByLevel, Features, Indicators, Kronecker, SideBySide
+from smsurv.hazard._pairs import Group, Outer
 from smsurv.hazard._predictor import LogLinearPredictor, MSplinePredictor, Predictor
-from smsurv.hazard._rows import FactoredDesign, Group, Outer
+from smsurv.hazard._rows import FactoredDesign
 from smsurv.hazard._scales import TimeScales
 from smsurv.smooth._splines import MSpline
 
@@ -131,14 +132,18 @@ class DenseGroup:
             return False
         return all(factor.width >= _MIN_KRONECKER_WIDTH for factor in factors)
 
+    def _shift_of(self, neighbours: Sequence[Product]) -> Floats:
+        """The part of `shift` that belongs to some successive products."""
+        earlier = self.products[: self.products.index(neighbours[0])]
+        start = sum(product_width(product) for product in earlier)
+        width = sum(product_width(product) for product in neighbours)
+        return self.shift[start : start + width]
+
     def _is_sparse(self, product: Product) -> bool:
         """Whether a product starts with the indicators of so many levels that it is mostly zero."""
         if not product or not isinstance(product[0], Coded) or not product[0].is_one_hot:
             return False
-        start = sum(
-            product_width(earlier) for earlier in self.products[: self.products.index(product)]
-        )
-        if self.shift[start : start + product_width(product)].any():
+        if self._shift_of([product]).any():
             return False
         if self.time == 0 and product_width(product) < _MIN_SPARSE_TIME_FREE_COLUMNS:
             return False
@@ -150,15 +155,12 @@ class DenseGroup:
             factors = self.products[0]
             return Kronecker(rows.product(factors[:-1]), rows.factor(factors[-1]))
         parts: list[Features] = []
-        start = 0
         for is_sparse, neighbours in groupby(self.products, self._is_sparse):
             products = list(neighbours)
-            stop = start + sum(product_width(product) for product in products)
             if is_sparse:
                 parts += [_by_level(product, rows) for product in products]
             else:
-                parts.append(_dense_features(products, self.shift[start:stop], rows))
-            start = stop
+                parts.append(_dense_features(products, self._shift_of(products), rows))
         return parts[0] if len(parts) == 1 else SideBySide(parts)
 
 

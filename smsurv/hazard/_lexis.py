@@ -19,8 +19,9 @@ import numpy as np
 from smsurv._ext.lexis import SCALE_LIMIT, expand_terms, integrate, sum_moments
 from smsurv._types import Floats, Ints
 from smsurv.hazard._features import Features, contiguous, kronecker_rows
+from smsurv.hazard._pairs import Pair
 from smsurv.hazard._panels import gauss_legendre
-from smsurv.hazard._rows import FactoredDesign, ImplicitTable, Moments, Pair
+from smsurv.hazard._rows import FactoredDesign, ImplicitTable, Moments
 from smsurv.hazard._rules import Integral, interval_rows
 from smsurv.hazard._scales import CellPolynomials, Diagram, Terms, TimeScales, cell_edges
 from smsurv.hazard._values import Values

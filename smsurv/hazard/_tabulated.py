@@ -17,8 +17,9 @@ import numpy as np
 from smsurv._ext.quadrature import node_products
 from smsurv._types import Floats, Ints
 from smsurv.hazard._features import contiguous, group_sums, triangle
+from smsurv.hazard._pairs import Pair
 from smsurv.hazard._panels import panel_nodes, pieces
-from smsurv.hazard._rows import FactoredDesign, ImplicitTable, Moments, Pair
+from smsurv.hazard._rows import FactoredDesign, ImplicitTable, Moments
 from smsurv.hazard._rules import Integral, TimeFunctions, interval_rows
 from smsurv.hazard._values import Values
 

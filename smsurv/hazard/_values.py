@@ -7,7 +7,8 @@ import numpy as np
 
 from smsurv._types import Floats, Ints
 from smsurv.hazard._features import group_sums
-from smsurv.hazard._rows import FactoredDesign, Moments, Outer
+from smsurv.hazard._pairs import Outer
+from smsurv.hazard._rows import FactoredDesign, Moments
 
 
 @dataclass(frozen=True, eq=False)
