@@ -89,20 +89,30 @@ def read_smoothing(given: Any, coordinates: Coordinates) -> Floats | None:
     return smoothing
 
 
-def _covariance_keywords(cov_type: str) -> list[str]:
+def _covariance_keywords(cov_type: str, bootstraps_curves: bool) -> list[str]:
     if cov_type == "bootstrap":
         return ["groups", "n_boot", "seed", "limits"]
-    return ["groups"] if cov_type.startswith("cluster") else []
+    keywords = ["groups"] if cov_type.startswith("cluster") else []
+    if bootstraps_curves:
+        keywords += ["n_boot", "seed"]
+    return keywords
 
 
 def check_covariance(
-    cov_type: str, cov_kwds: Mapping[str, Any], criterion: str, smoothing_is_chosen: bool
+    cov_type: str,
+    cov_kwds: Mapping[str, Any],
+    criterion: str,
+    smoothing_is_chosen: bool,
+    bootstraps_curves: bool = False,
 ) -> None:
-    """Refuse a covariance that does not exist, and options that it would ignore."""
+    """Refuse a covariance that does not exist, and options that it would ignore.
+
+    With `bootstraps_curves`, the errors of curves come from a bootstrap under any covariance.
+    """
     check_choice("criterion", criterion, CRITERIA)
     check_choice("cov_type", cov_type, COVARIANCES)
     for key in cov_kwds:
-        if key not in _covariance_keywords(cov_type):
+        if key not in _covariance_keywords(cov_type, bootstraps_curves):
             hint = " Clustering needs cov_type='cluster' or the like." if key == "groups" else ""
             raise ValueError(f"cov_kwds[{key!r}] does not apply to cov_type={cov_type!r}.{hint}")
     check_choice("cov_kwds['limits']", cov_kwds.get("limits", "wald"), ("wald", "percentile"))

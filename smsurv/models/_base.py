@@ -9,6 +9,7 @@ from statsmodels.base.model import LikelihoodModel
 
 from smsurv._matrices import congruent, dense
 from smsurv._types import Floats
+from smsurv.estimation._bootstrap import Bootstrap
 from smsurv.estimation._fit import fit
 from smsurv.estimation._maximize import NODES, accurate
 from smsurv.estimation._options import (
@@ -34,6 +35,8 @@ class SurvivalModel(LikelihoodModel):
 
     # The class of its results, if it has methods of its own.
     _results_class = SurvivalResults
+    # Whether the errors of its curves come from a bootstrap, whatever the covariance.
+    _bootstraps_curves = False
     endog: Any
 
     def __init__(self, problem: Any = None, *arrays: Any, **keywords: Any) -> None:
@@ -93,7 +96,10 @@ class SurvivalModel(LikelihoodModel):
             ``"bootstrap"`` refits on resampled clusters, choosing the smoothing each time.
         cov_kwds : dict, optional
             ``groups``, a column's name or an array, gives the clusters: by default the model's
-            groups, or else one per row. A bootstrap also takes ``n_boot`` (200) and ``seed`` (0).
+            groups, or else one per row. A bootstrap also takes ``n_boot`` (200), ``seed`` (0) and
+            ``limits``: ``"wald"``, the default, or ``"percentile"`` for the refits' percentiles.
+            `FineGrayModel` and `GhoshLinModel` take ``n_boot`` and ``seed`` under any `cov_type`,
+            for the bootstrap that gives the errors of their curves.
         start_params : array_like, optional
             Starting values, in the order of ``params``. A fit does not need them.
         maxiter : int
@@ -128,7 +134,16 @@ class SurvivalModel(LikelihoodModel):
             n_jobs=n_jobs,
         )
         smoothing_is_chosen = options.smoothing is None and len(coordinates.penalties) > 0
-        check_covariance(options.cov_type, options.cov_kwds, criterion, smoothing_is_chosen)
+        check_covariance(
+            options.cov_type,
+            options.cov_kwds,
+            criterion,
+            smoothing_is_chosen,
+            self._bootstraps_curves,
+        )
+        if self._bootstraps_curves and options.cov_type != "bootstrap":
+            # That bootstrap runs when first needed, but a bad n_boot or seed is refused now.
+            Bootstrap.of(problem, None, options)
         record, engine, rows = fit(problem, options)
         return self._results_class(self, record, engine, rows)
 

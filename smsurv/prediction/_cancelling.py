@@ -11,6 +11,7 @@ from smsurv.design._design import Design
 from smsurv.design._raw_blocks import raw_blocks, without_columns
 from smsurv.prediction._engine import PredictionEngine
 from smsurv.prediction._quantity import Quantity
+from smsurv.prediction._unread import ComparedColumns
 
 
 def _differs(column: str, frame: pd.DataFrame, reference: pd.DataFrame) -> bool:
@@ -43,20 +44,20 @@ def _check_cancel(design: Design, absent: set[str], differing: set[str], cumulat
 
 
 def without_cancelling_terms(
-    engine: PredictionEngine, quantity: Quantity, frame: pd.DataFrame, reference: pd.DataFrame
+    engine: PredictionEngine, quantity: Quantity, compared: ComparedColumns
 ) -> tuple[PredictionEngine, Quantity]:
     """Leave out the terms of the covariates that neither side of a ratio gives.
 
     Such a covariate is taken to be equal on both sides. It cancels unless it shares a term with
-    one that differs or, in a ratio of integrals, with time.
+    one that differs or, in a ratio of integrals, with time. It is refused if it may be misspelt.
 
     Parameters
     ----------
     engine : PredictionEngine
     quantity : Quantity
         One hazard, or its integral.
-    frame, reference : DataFrame
-        The two sides. The reference has one row, or one for each row of `frame`.
+    compared : ComparedColumns
+        The two sides. The reference has one row, or one for each row of the other.
 
     Returns
     -------
@@ -64,6 +65,8 @@ def without_cancelling_terms(
     quantity : Quantity
         These need only the columns that were given.
     """
+    frame = compared.frame
+    reference = compared.reference
     (key,) = quantity.all_hazards
     hazard = engine.quantities.hazards[key]
     columns = {*hazard.design.columns(random=False), *quantity.within}
@@ -73,6 +76,7 @@ def without_cancelling_terms(
     absent -= set(quantity.supplied)
     if not absent or not len(frame) or not len(reference):
         return engine, quantity
+    compared.check_left_out(absent)
     shared = [name for name in columns if name in frame and name in reference]
     differing = {name for name in shared if _differs(name, frame, reference)}
     _check_cancel(hazard.design, absent, differing, cumulative=quantity.depth > 0)

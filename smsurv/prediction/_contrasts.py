@@ -22,6 +22,7 @@ from smsurv.prediction._path_rows import PathColumns
 from smsurv.prediction._paths import sized_for_paths
 from smsurv.prediction._quantity import Quantities, Quantity, Request
 from smsurv.prediction._results import Estimates
+from smsurv.prediction._unread import ComparedColumns, column_names, model_columns
 
 # The contrasts in which the terms of a log hazard subtract, so that equal ones cancel.
 _OF_LOG_HAZARDS = (
@@ -78,8 +79,7 @@ def split_contrast(which: str) -> tuple[str, Comparison]:
 
 def _risk(quantities: Quantities, request: Request) -> Quantity:
     """The chance of the event: a cause's cumulative incidence, or one minus the survival."""
-    choices = quantities.choices()
-    if "cif" in choices and (request.cause is not None or "survival" not in choices):
+    if quantities.risk_is_incidence(request):
         return quantities.quantity(replace(request, which="cif"))
     survival = quantities.quantity(replace(request, which="survival"))
 
@@ -149,13 +149,17 @@ def _read_rows(
     quantity = contrast.quantity
     frame = as_frame({} if exog is None else exog, "exog")
     reference_frame = _paired_reference(exog, reference, len(frame))
+    read = model_columns(engine.quantities, quantity)
+    neutral = [*engine.quantities.time_names, *column_names(start)]
+    compared = ComparedColumns(frame, reference_frame, read, neutral)
     if contrast.proportional:
-        engine, quantity = without_cancelling_terms(engine, quantity, frame, reference_frame)
+        engine, quantity = without_cancelling_terms(engine, quantity, compared)
     rows = NewRows.read(engine.quantities, quantity, frame, times, start=start)
     table = read_covariates(engine.quantities, quantity, reference_frame, "reference")
     if times is None and rows.time in reference_frame.columns:
         if np.any(reference_frame[rows.time].to_numpy() != rows.times[:, 0]):
             raise ValueError(f"exog and reference hold different times in {rows.time!r}.")
+    compared.warn_if_alike()
     return _Sides(engine, quantity, rows, table.take(np.arange(len(rows.table)) % len(table)))
 
 
@@ -169,6 +173,18 @@ def _read_paths(
         table = read_covariates(engine.quantities, quantity, frame, "reference")
         table = table.take(np.zeros(len(rows.table), dtype=np.intp))
     return _Sides(engine, quantity, rows, table)
+
+
+def _warn_of_alike_paths(
+    quantities: Quantities, quantity: Quantity, exog: Any, reference: Any, path: PathColumns
+) -> None:
+    """Warn if two sets of paths differ only in columns that are not read."""
+    frame = as_frame(exog, "exog")
+    reference_frame = as_frame({} if reference is None else reference, "reference")
+    read = model_columns(quantities, quantity)
+    for bounds in path.bounds:
+        read.update(bounds)
+    ComparedColumns(frame, reference_frame, read, [path.subject]).warn_if_alike()
 
 
 def compare_rows(
@@ -203,6 +219,7 @@ def compare_rows(
     else:
         rows = path.rows(engine.quantities, contrast.quantity, exog, times, start)
         sides = _read_paths(engine, contrast.quantity, rows, reference, path)
+        _warn_of_alike_paths(engine.quantities, contrast.quantity, exog, reference, path)
     engine, quantity, rows, reference_table = sides
     quantities = engine.quantities
     origin = check_times(quantities, quantity, rows.table, rows.start, rows.times)

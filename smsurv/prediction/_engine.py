@@ -261,6 +261,7 @@ class PredictionEngine:
 
         That is ``sum_i w_i f_i(t) / sum_i w_i``. A rate is that of the people still at risk:
         ``sum_i w_i S_i(t) f_i(t) / sum_i w_i S_i(t)``, where S is the survival from the start.
+        For a mean among those who meet a condition, S is the chance of meeting it.
 
         Parameters
         ----------

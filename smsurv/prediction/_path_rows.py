@@ -116,7 +116,11 @@ class PathColumns:
     ) -> Subjects:
         """The paths that the rows of a frame make up, in whatever order they come."""
         if not quantities.follows_paths:
-            raise ValueError("This model cannot predict along a path: leave out id=.")
+            raise ValueError(
+                "This model cannot predict along a path: leave out id=. It reads one row per "
+                "person, whose covariates hold before and after an onset at an unknown time. For "
+                "one that changes at a known time, fit a term in time, such as I(t > change)."
+            )
         if quantities.steps and quantity.depth == 0:
             raise ValueError(
                 "This ratio is that of two rows, whatever came before them: leave out id=."

@@ -63,7 +63,8 @@ class Quantity:
     random : bool
         Whether ``re()`` terms count.
     at_risk : Formula or None
-        For a rate, minus the log of the share still at risk, which weights an average.
+        For a rate, minus the log of the share still at risk, which weights an average. Likewise
+        for a mean among some of the people, such as those who fall ill.
     check : callable or None
         Called with the rows, the `Start` and the times, to refuse or to warn.
     unbounded : bool
@@ -90,6 +91,8 @@ class Quantity:
         If the hazards run on different scales of time, the key of one that runs on this quantity's.
     segments : int
         The most segments in any path that it will be computed along, which sizes the batches.
+    after_onset : bool
+        Whether it is the prognosis of the ill, to which ``onset=`` applies.
     """
 
     label: str
@@ -116,6 +119,7 @@ class Quantity:
     common_label: str | None = None
     clock: Hashable = None
     segments: int = 1
+    after_onset: bool = False
 
     @property
     def all_hazards(self) -> list[Hashable]:
@@ -241,6 +245,15 @@ class Quantities(ABC):
         if "survival" not in self.choices():
             raise ValueError("This model has no distribution of a time to event, so no quantiles.")
         return "survival"
+
+    def quantile_label(self, request: Request) -> str:
+        """What the quantiles of `distribution` are called."""
+        return "time to event"
+
+    def risk_is_incidence(self, request: Request) -> bool:
+        """Whether "risk" means a cumulative incidence, and not one minus the survival."""
+        choices = self.choices()
+        return "cif" in choices and (request.cause is not None or "survival" not in choices)
 
     def supports(self, keys: Sequence[Hashable]) -> dict[Hashable, tuple[float, float]]:
         """The range of time of each of these hazards that exists only on one, as M-splines do."""

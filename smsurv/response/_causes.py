@@ -14,11 +14,9 @@ from smsurv.formula._expression import Expression
 from smsurv.formula._parse import Call
 from smsurv.response._bounds import refuse_rows
 from smsurv.response._intervals import read_interval
+from smsurv.response._losses import MOST_CAUSES
 from smsurv.response._sample import Sample
 from smsurv.response._survival import Survival, read_survival, require_events, response_values
-
-# A column with more values than this holds times or diagnoses, and not causes to model.
-_MOST_CAUSES = 30
 
 
 def _plain(value: Any) -> Hashable:
@@ -74,7 +72,7 @@ def _check_none_censored(
 
 
 def _check_count(name: str, values: Sequence[Any]) -> None:
-    if len(values) > _MOST_CAUSES:
+    if len(values) > MOST_CAUSES:
         raise ValueError(
             f"{name} has {len(values):,} values, too many for causes. Pool the rare ones."
         )

@@ -41,8 +41,9 @@ def draw_histories(
     """
     right_sides = [formula.right, *terminal.values()]
     arguments = {"groups": groups, **(weights or {})}
+    further_columns = [*terminal, *columns]
     selection = Selection(
-        formula.responses, right_sides, [*terminal, *columns], arguments, subset, missing
+        formula.responses, right_sides, further_columns, arguments, subset, missing, list(terminal)
     )
     return selection.draw(frame)
 

@@ -51,6 +51,10 @@ class Screening:
         For each expression, the rows that its mapping leaves without a value.
     levels, event_levels : dict
         The text in each factor, and in each column that the event is read from.
+    kinds, dropped_kinds : Counter
+        All the rows, and the incomplete ones, of each cause, transition and terminal event.
+    cut_short : int
+        The subjects who lose their last row and keep an earlier one, if chance cannot explain it.
     """
 
     rows: Counter[str] = field(default_factory=Counter)
@@ -60,6 +64,9 @@ class Screening:
     uncovered: Counter[str] = field(default_factory=Counter)
     levels: Mapping[str, frozenset[str]] = field(default_factory=dict)
     event_levels: Mapping[str, frozenset[str]] = field(default_factory=dict)
+    kinds: Counter[str] = field(default_factory=Counter)
+    dropped_kinds: Counter[str] = field(default_factory=Counter)
+    cut_short: int = 0
 
     def __add__(self, other: "Screening") -> "Screening":
         return Screening(
@@ -70,6 +77,9 @@ class Screening:
             self.uncovered + other.uncovered,
             _joined(self.levels, other.levels),
             _joined(self.event_levels, other.event_levels),
+            self.kinds + other.kinds,
+            self.dropped_kinds + other.dropped_kinds,
+            self.cut_short + other.cut_short,
         )
 
     @property
@@ -86,6 +96,14 @@ class Screening:
         if 0 < self.rows["censored"] < blanks:
             return True
         return not self.zeros and blanks > _BLANK_SHARE * self.rows.total()
+
+    def _lost_kinds(self) -> list[str]:
+        """In words, each kind of event of which most are dropped."""
+        losses = []
+        for kind, dropped in self.dropped_kinds.most_common():
+            if dropped >= _FEWEST_ROWS and dropped > self.kinds[kind] - dropped:
+                losses.append(f"{dropped:,} of the {self.kinds[kind]:,} {kind}")
+        return losses
 
     def _concern(self) -> str:
         """Why the rows that are left may mislead; empty if there is no sign of it."""
@@ -105,10 +123,21 @@ class Screening:
                 if not left:
                     loss = f"Without them no {noun} is left"
                 return f"{loss}, so the fit likely {bias} the risk. Fill the values in."
+        if losses := self._lost_kinds():
+            return (
+                f"They hold {', and '.join(losses)}, so the fit likely understates the risk of "
+                "these. Fill the values in."
+            )
         if dropped["unknown"] >= _FEWEST_ROWS and dropped["unknown"] > self.rows["event"]:
             return (
                 f"The event is blank in more rows than the {self.rows['event']:,} that have one. "
                 "If those are events of unknown cause, give them a cause of their own."
+            )
+        if self.cut_short >= _FEWEST_ROWS:
+            return (
+                f"They hold the last rows of {count(self.cut_short, 'subject')} whose earlier rows "
+                "stay. These count as censored early, which biases the fit if the values are "
+                "missing because of how the follow-up ended. Fill the values in."
             )
         if is_large_share(dropped.total(), self.rows.total()):
             return (

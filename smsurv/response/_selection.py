@@ -16,6 +16,7 @@ from smsurv._types import Bools
 from smsurv.formula._expression import Expression
 from smsurv.formula._missing import BLANKS, RECODES, incomplete_rows, missing_rows, trial_values
 from smsurv.formula._parse import Call, RightSide
+from smsurv.response._losses import kinds_of_event, subjects_cut_short
 from smsurv.response._sample import NoRowsError, Sample, subset_positions
 from smsurv.response._screening import Screening
 
@@ -71,6 +72,8 @@ class Selection:
         are None were not given.
     subset, missing
         As in ``from_formula``.
+    terminal : sequence of str
+        Those of `columns` that flag a terminal event.
     """
 
     responses: Sequence[Call]
@@ -79,6 +82,7 @@ class Selection:
     arguments: Mapping[str, Any] = field(default_factory=dict)
     subset: Any = None
     missing: str = "drop"
+    terminal: Sequence[str] = ()
 
     @property
     def formula_columns(self) -> list[str]:
@@ -109,7 +113,7 @@ class Selection:
         incomplete = np.zeros(len(sample), dtype=bool)
         for rows in gaps.rows.values():
             incomplete |= rows
-        screening = self._counts(sample.table, gaps, incomplete)
+        screening = self._counts(sample, gaps, incomplete)
         if incomplete.any():
             if self.missing == "raise":
                 raise MissingDataError(
@@ -205,14 +209,21 @@ class Selection:
         columns = () if event is None else event.columns
         return sum(int(_says_no_event(table[name]).sum()) for name in columns)
 
-    def _counts(self, table: Table, gaps: _Gaps, incomplete: Bools) -> Screening:
+    def _counts(self, sample: Sample, gaps: _Gaps, incomplete: Bools) -> Screening:
+        table = sample.table
         outcomes = self._outcomes(table)
+        kinds = kinds_of_event(self.responses, self.terminal, table, outcomes["event"])
         return Screening(
             rows=Counter({name: int(rows.sum()) for name, rows in outcomes.items()}),
             dropped=Counter({name: int(incomplete[rows].sum()) for name, rows in outcomes.items()}),
             zeros=self._zeros(table),
             missing=Counter({name: int(rows.sum()) for name, rows in gaps.rows.items()}),
             uncovered=gaps.uncovered,
+            kinds=Counter({name: int(rows.sum()) for name, rows in kinds.items()}),
+            dropped_kinds=Counter(
+                {name: int(incomplete[rows].sum()) for name, rows in kinds.items()}
+            ),
+            cut_short=subjects_cut_short(self.responses[-1], sample, incomplete),
         )
 
     def _factors(self, table: Table) -> Iterator[Expression]:

@@ -102,7 +102,7 @@ def _checked_sides(
     """Check the times for the rows of each population."""
     if quantity.at_risk is not None:
         # A rate is weighted by survival, which is an integral from the start.
-        quantity = replace(quantity, depth=1)
+        quantity = replace(quantity, depth=max(quantity.depth, 1))
     sides: list[_Side] = []
     for population, table in zip(populations, tables, strict=True):
         times = np.broadcast_to(grid, (len(table), len(grid)))

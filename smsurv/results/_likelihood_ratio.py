@@ -37,8 +37,9 @@ def check_comparable(descriptions: Sequence[Description]) -> None:
         if other.fingerprint != first.fingerprint:
             raise ValueError(
                 f"Fits 1 and {place} are not on the same rows ({first.nobs:,} and {other.nobs:,}), "
-                "or differ in their times, events, weights or expected rates. Missing values in a "
-                "covariate can cause this: drop those rows for every fit."
+                "or differ in their times, events, strata, weights or expected rates. Give every "
+                "fit the same strata(), and if a covariate has missing values, drop those rows for "
+                "every fit."
             )
 
 

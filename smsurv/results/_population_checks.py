@@ -1,12 +1,17 @@
 """Warnings that an average is over another population than the one that was likely meant."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from smsurv._messages import warn
 from smsurv._table import column_of
+from smsurv.prediction._quantity import Quantities, Quantity
+from smsurv.prediction._unread import ComparedColumns, column_names, model_columns
 from smsurv.response._sample import Sample
+from smsurv.results._populations import Populations
 from smsurv.results._rows import RowAccess
 
 
@@ -64,3 +69,16 @@ def warn_of_unused_weights(
             "the warning, pass weights=np.ones(len(exog)).",
             SpecificationWarning,
         )
+
+
+def warn_of_alike_populations(
+    quantities: Quantities, quantity: Quantity, populations: Populations, weights: Any, start: Any
+) -> None:
+    """Warn if a population and its reference differ only in columns that are not read."""
+    population, reference = populations.sides
+    labels = population.frame.index
+    paired = reference.frame
+    if len(paired) == len(labels) and paired.index.is_unique and paired.index.isin(labels).all():
+        paired = paired.loc[labels]
+    read = {*model_columns(quantities, quantity), *population.levels, *column_names(weights, start)}
+    ComparedColumns(population.frame, paired, read, quantities.time_names).warn_if_alike()

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from smsurv._table import as_frame
 from smsurv._types import Floats
 from smsurv.prediction._contrasts import compare_rows, read_contrast
 from smsurv.prediction._engine import Evaluation, PredictionEngine
@@ -15,6 +16,7 @@ from smsurv.prediction._paths import sized_for_paths
 from smsurv.prediction._quantiles import quantiles
 from smsurv.prediction._quantity import Quantity, Request
 from smsurv.prediction._results import PredictionResults
+from smsurv.prediction._unread import model_columns, warn_of_unused_column
 from smsurv.results._record import FitRecord
 from smsurv.results._rows import RowAccess
 
@@ -77,6 +79,22 @@ class Predicting:
                 bounds.insert(0, (start, stop))
         return PathColumns(subject, bounds)
 
+    def _warn_of_unused_columns(
+        self, quantity: Quantity, exog: Any, start: Any, onset: Any, path: PathColumns | None = None
+    ) -> None:
+        """Warn of a column named ``start`` or ``onset``, where that argument was not passed."""
+        if exog is None or path is not None:
+            return
+        frame = as_frame(exog, "exog")
+        response = self._record.description.response_names
+        known = response | model_columns(self._engine.quantities, quantity)
+        # Rows of the data may keep their (start, stop] beside a response on another clock.
+        are_data_rows = {"stop", *response} <= set(frame.columns)
+        if start is None and quantity.depth > 0 and "start" not in known and not are_data_rows:
+            warn_of_unused_column("start", frame)
+        if onset is None and quantity.after_onset and "onset" not in known:
+            warn_of_unused_column("onset", frame)
+
     def _for_rows(
         self, quantity: Quantity, exog: Any, times: Any, start: Any, path: PathColumns | None
     ) -> tuple[NewRows, Evaluation]:
@@ -90,6 +108,13 @@ class Predicting:
         warn_of_far_rows(quantities, quantity, rows.table, origin, rows.times)
         quantity = sized_for_paths(quantity, rows.table)
         return rows, partial(engine.rows, quantity, rows.table, origin, rows.times)
+
+    def _values(
+        self, quantity: Quantity, exog: Any, times: Any, start: Any, path: PathColumns | None = None
+    ) -> Floats:
+        _, evaluation = self._for_rows(quantity, exog, times, start, path)
+        values = self._engine.values(evaluation)
+        return np.exp(-values) if quantity.gives_cumhaz else values
 
     def predict(
         self,
@@ -120,9 +145,9 @@ class Predicting:
         """
         quantity = self._quantity(which, frailty, cause, process, transition, onset)
         path = self._path_columns(id, groups)
-        _, evaluation = self._for_rows(quantity, exog, times, start, path)
-        values = self._engine.values(evaluation)
-        return np.exp(-values) if quantity.gives_cumhaz else values
+        values = self._values(quantity, exog, times, start, path)
+        self._warn_of_unused_columns(quantity, exog, start, onset, path)
+        return values
 
     def get_prediction(
         self,
@@ -183,6 +208,7 @@ class Predicting:
         quantity = self._quantity(which, frailty, cause, process, transition, onset)
         path = self._path_columns(id, groups)
         rows, evaluation = self._for_rows(quantity, exog, times, start, path)
+        self._warn_of_unused_columns(quantity, exog, start, onset, path)
         estimates = self._engine.estimates(evaluation, quantity.link, quantity, rows.times.shape[1])
         return PredictionResults(
             rows.inputs(),
@@ -219,7 +245,7 @@ class Predicting:
         ----------
         exog : DataFrame or dict
             The covariates of the rows to compare. In a ratio of hazards, those that cancel may be
-            left out of both sides.
+            left out of both sides, which must then differ in a covariate and in no other column.
         reference : DataFrame or dict
             One row, or one for each row of `exog`. Two frames with the same labels are paired by
             label, and two that share none by position; other indexes are refused.
@@ -240,6 +266,7 @@ class Predicting:
         contrast = read_contrast(self._engine.quantities, request)
         path = self._path_columns(id, groups)
         rows, estimates = compare_rows(self._engine, contrast, exog, reference, times, start, path)
+        self._warn_of_unused_columns(contrast.quantity, exog, start, onset, path)
         return PredictionResults(
             rows.inputs(),
             estimates,
@@ -268,6 +295,8 @@ class Predicting:
 
         It is a time on the model's own axis, also with `start`. A share that is never reached
         gives infinity, and a warning. With `cause`, the share is that cause's cumulative incidence.
+        With the `process` of one of a joint model's several terminal events, it is one minus the
+        net survival, which leaves out the other events, and the label says "net".
 
         Under a smooth baseline the interval is built on the log scale. Under a step baseline it
         runs between the times at which the curve's two pointwise limits first reach `q`, and a
@@ -289,5 +318,7 @@ class Predicting:
         which = self._engine.quantities.distribution(cause)
         quantity = self._quantity(which, frailty, cause, process, transition, onset)
         inputs, estimates = quantiles(self._engine, quantity, exog, q, start)
-        label = self._with_frailty("time to event", frailty)
+        self._warn_of_unused_columns(quantity, exog, start, onset)
+        request = Request(which, frailty, cause, process, transition, onset)
+        label = self._with_frailty(self._engine.quantities.quantile_label(request), frailty)
         return PredictionResults(inputs, estimates, label, None, n_sim, seed)

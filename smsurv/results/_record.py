@@ -1,5 +1,6 @@
 """What a fit found, as plain values. It holds no rows of the data."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -110,6 +111,13 @@ class Description:
     outcome: Call | None = None
     causes: CauseCoding | None = None
     weight_column: str | None = None
+
+    @property
+    def response_names(self) -> set[str]:
+        """The columns of the response or, if only its text is kept, all the names in that."""
+        if self.outcome is None:
+            return set(re.findall(r"\w+", self.response))
+        return set(self.outcome.columns)
 
 
 @saved(

@@ -16,7 +16,11 @@ from smsurv.prediction._contrasts import (
 from smsurv.prediction._quantity import Quantities, Quantity, Request
 from smsurv.prediction._results import PredictionResults
 from smsurv.results._averages import standardize, standardize_quantiles
-from smsurv.results._population_checks import warn_of_split_rows, warn_of_unused_weights
+from smsurv.results._population_checks import (
+    warn_of_alike_populations,
+    warn_of_split_rows,
+    warn_of_unused_weights,
+)
 from smsurv.results._populations import fitted_populations, given_populations
 from smsurv.results._predicting import Predicting
 
@@ -115,6 +119,8 @@ class Standardizing(Predicting):
         """Average a prediction over a population.
 
         A hazard is that of the population still at risk, so it weights each row by its survival.
+        Likewise ``"le_if_ill"`` weights it by its chance of falling ill, and ``"le_alive"`` by its
+        chance of being alive.
         The covariates count as fixed in the standard errors.
 
         Parameters
@@ -180,15 +186,17 @@ class Standardizing(Predicting):
             inputs, estimates = standardize_quantiles(
                 engine, quantity, populations, shares, comparison
             )
-            label = "standardized time to event"
+            label = f"standardized {engine.quantities.quantile_label(request)}"
             time = None
         else:
             inputs, estimates = standardize(engine, quantity, populations, times, comparison)
             label = f"standardized {quantity.label}"
             time = "t"
         self._warn_of_unstated_frailty(frailty)
+        self._warn_of_unused_columns(quantity, exog, start, onset)
         null_value = quantity.null_value
         if reference is not None:
+            warn_of_alike_populations(engine.quantities, quantity, populations, weights, start)
             label = f"{label} {comparison.name}"
             null_value = comparison.null_value
         label = self._with_frailty(label, frailty)

@@ -99,9 +99,8 @@ class Validating(Predicting):
         cumulative = request.which != "log_hazard"
         start = first_entry if cumulative and first_entry > 0 else None
         with far_rows_allowed():
-            values = self.predict(
-                scored.frame, times, request.which, start, request.frailty, request.cause
-            )
+            quantity = self._engine.quantities.quantity(request)
+            values = self._values(quantity, scored.frame, times, start)
         return values.reshape(len(scored.frame), -1)
 
     def _risks(self, scored: ScoredData, times: Any) -> Floats:

@@ -98,7 +98,9 @@ def test_a_path_that_never_changes_is_a_plain_row(kind, formula, options, asked)
     results = kind.from_formula(formula, DATA, **options).fit(n_jobs=1)
     paths = PATHS.assign(x=PATHS["age"] / 30)
     along = results.get_prediction(paths, TIMES, id="id", **asked)
-    plain = results.get_prediction(paths.drop_duplicates("id"), TIMES, **asked)
+    plain = results.get_prediction(
+        paths.drop_duplicates("id").drop(columns="start"), TIMES, **asked
+    )
     assert_allclose(along.summary_frame().iloc[:, -4:], plain.summary_frame().iloc[:, -4:], 1e-6)
 
 

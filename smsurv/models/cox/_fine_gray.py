@@ -44,6 +44,7 @@ class FineGrayModel(SurvivalModel):
     Build it with `from_formula`. A coefficient gives the direction of an effect on the cumulative
     incidence; it is not a ratio of real hazards. The covariance is that of Fine and Gray (1999).
     Its results predict ``"cif"``, with intervals from a bootstrap that runs when first needed.
+    ``fit(cov_kwds={"n_boot": 200, "seed": 0})`` sets its size and its seed.
 
     Examples
     --------
@@ -53,6 +54,8 @@ class FineGrayModel(SurvivalModel):
     >>> model.fit().cov_type
     'cluster'
     """
+
+    _bootstraps_curves = True
 
     @classmethod
     def from_formula(

@@ -36,7 +36,8 @@ class GhoshLinModel(SurvivalModel):
 
     Build it with `from_formula`. Its results predict ``"mean"``, with intervals from a bootstrap
     over the subjects that runs when first needed. With ``start``, that is the increase since
-    then; it is not conditional on being alive.
+    then; it is not conditional on being alive. ``fit(cov_kwds={"n_boot": 200, "seed": 0})`` sets
+    the size and the seed of that bootstrap.
 
     Examples
     --------
@@ -48,6 +49,8 @@ class GhoshLinModel(SurvivalModel):
     >>> model.fit().predict({"treated": [0, 1]}, times=[2]).shape
     (2,)
     """
+
+    _bootstraps_curves = True
 
     @classmethod
     def from_formula(

@@ -154,10 +154,18 @@ class RiskDesign:
         return [f"Strata with no events, which add nothing to the fit: {len(empty):,} ({labels})."]
 
     def identity(self) -> list[Floats]:
-        """Each row's stratum, known by its earliest exit, which no relabelling changes."""
+        """Each row's stratum, known by its earliest exit, which no relabelling changes.
+
+        If strata share that time, they are told apart by the sums of the ranks of their exits.
+        """
         earliest = np.full(len(self.strata), np.inf)
         np.minimum.at(earliest, self.codes, self.survival.stop)
-        return [earliest[self.codes]]
+        if len(np.unique(earliest)) == len(earliest):
+            return [earliest[self.codes]]
+        # Whole numbers add up exactly, in any order of the rows.
+        _, ranks = np.unique(self.survival.stop, return_inverse=True)
+        rank_sums = np.bincount(self.codes, ranks + 1)
+        return [earliest[self.codes], rank_sums[self.codes]]
 
     @cached_property
     def coordinates(self) -> Coordinates:

@@ -228,6 +228,19 @@ class JointQuantities(SeveralHazards):
             request = replace(request, cause=None)
         super().check(request)
 
+    def _names_competing_death(self, request: Request) -> bool:
+        """Whether ``process=`` names one of several terminal events."""
+        if request.process is None or len(self.deaths) < 2:
+            return False
+        return find_key(list(self.hazards), request.process, "process") in self.deaths
+
+    def risk_is_incidence(self, request: Request) -> bool:
+        return self._names_competing_death(request) or super().risk_is_incidence(request)
+
+    def quantile_label(self, request: Request) -> str:
+        label = super().quantile_label(request)
+        return f"net {label}" if self._names_competing_death(request) else label
+
     def _conditional(self, key: Hashable, frailty: str) -> Conditional:
         """A process at a frailty of one or, for "group", at each subject's predicted one."""
         if frailty != "group":

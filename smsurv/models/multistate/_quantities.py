@@ -45,12 +45,15 @@ from smsurv.prediction._several_hazards import SeveralHazards, find_key, total_c
 _NODES_FOR_EACH_ONSET = 20_000
 # An onset may lie outside the follow-up by this share of its length with no warning.
 _ONSET_SLACK = 0.01
+# Added to a row's weight in an average, which so exists at the start, when nobody is ill yet.
+_LEAST_CHANCE = 1e-100
 
 
 class _StateQuantity(NamedTuple):
     """A quantity of the states. `hazards`, `depth` and `link` are as in `Quantity`.
 
-    `compute` is a method of `Occupancy` for the healthy, or of `Prognosis` for the ill.
+    `compute` is a method of `Occupancy` for the healthy, or of `Prognosis` for the ill. For a
+    mean among some of the people, `among` gives the chance of being one of them.
     """
 
     label: str
@@ -58,6 +61,7 @@ class _StateQuantity(NamedTuple):
     hazards: Sequence[str]
     depth: int
     link: str
+    among: Callable[[Any, Floats], Dual] | None = None
 
 
 _INTENSITIES = ("hazard", "log_hazard", "cumhaz")
@@ -86,7 +90,12 @@ _FROM_HEALTH = {
     "le_ill": _StateQuantity("time lived ill", Occupancy.time_ill, TRANSITIONS, 4, "log"),
     "le_total": _StateQuantity("life expectancy", Occupancy.time_alive, TRANSITIONS, 4, "log"),
     "le_if_ill": _StateQuantity(
-        "time lived ill by those who fall ill", Occupancy.time_ill_if_ill, TRANSITIONS, 4, "log"
+        "time lived ill by those who fall ill",
+        Occupancy.time_ill_if_ill,
+        TRANSITIONS,
+        4,
+        "log",
+        among=Occupancy.ever_ill,
     ),
 }
 _FROM_HEALTH["F02"] = _FROM_HEALTH["p02_direct"]
@@ -102,6 +111,11 @@ _FROM_ILLNESS = {
 def _with_onsets(evaluator: HazardEvaluator) -> OnsetEvaluator:
     assert isinstance(evaluator, OnsetEvaluator)
     return evaluator
+
+
+def _as_weight(chance: Dual) -> Dual:
+    """A chance in the form of `Quantity.at_risk`, so that it weights an average."""
+    return -(chance + _LEAST_CHANCE).log()
 
 
 def _by_time(values: Floats, times: Floats) -> Floats:
@@ -275,7 +289,15 @@ class IllnessDeathQuantities(SeveralHazards):
                 times = np.where(np.isinf(times), lifetime.horizon, times)
             return state.compute(occupancy, times)
 
-        return self._state(state, formula)
+        def weight(evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
+            assert state.among is not None
+            occupancy = chances.at_start(_with_onsets(evaluator), start)
+            if np.isinf(times).any():
+                lifetime = self._lifetime_of_healthy(occupancy, state.hazards)
+                times = np.where(np.isinf(times), lifetime.horizon, times)
+            return _as_weight(state.among(occupancy, times))
+
+        return replace(self._state(state, formula), at_risk=None if state.among is None else weight)
 
     def _from_illness(self, request: Request) -> Quantity:
         state = _FROM_ILLNESS[request.which]
@@ -303,7 +325,9 @@ class IllnessDeathQuantities(SeveralHazards):
             return compute(prognosis, horizon).reshape(*times.shape)
 
         quantity = replace(
-            self._state(state, formula), check=partial(self._check_ill, given, chances)
+            self._state(state, formula),
+            check=partial(self._check_ill, given, chances),
+            after_onset=True,
         )
         if given is None:
             return replace(quantity, optional=quantity.supplied)
@@ -315,6 +339,7 @@ class IllnessDeathQuantities(SeveralHazards):
         """The life expectancy at each time t of someone alive then, and healthy at the start s.
 
         It is the integral of ``p00(s, v) + p01(s, v)`` over v after t, divided by its value at t.
+        That value weights an average, which is thus the life left to a population's survivors.
         """
         chances = self._chances(request)
 
@@ -327,6 +352,10 @@ class IllnessDeathQuantities(SeveralHazards):
             life = healthy.time_alive(of_healthy.horizon) + ill.time_alive(of_ill.horizon)
             return life.reshape(*times.shape)
 
+        def weight(evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
+            occupancy = chances.at_start(_with_onsets(evaluator), start)
+            return _as_weight(occupancy.healthy(times) + occupancy.ill(times))
+
         def check(table: Table, start: Start, times: Floats) -> None:
             if np.isinf(times).any():
                 raise ValueError(
@@ -338,7 +367,7 @@ class IllnessDeathQuantities(SeveralHazards):
 
         state = _FROM_HEALTH["le_total"]._replace(label="life expectancy of the living")
         nodes = _NODES_FOR_EACH_ONSET if chances.memory else 0
-        return replace(self._state(state, formula), check=check, nodes=nodes)
+        return replace(self._state(state, formula), at_risk=weight, check=check, nodes=nodes)
 
     def _intensity(self, request: Request) -> Quantity:
         """A quantity of one intensity, times the mean multiplier of those at risk at the start."""

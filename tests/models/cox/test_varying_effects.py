@@ -8,7 +8,7 @@ import pytest
 from matplotlib import pyplot as plt
 from numpy.testing import assert_allclose
 from risk_set_oracles import ROWS, competing, grid, histories
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning
 
 import smsurv
 from smsurv import CoxModel, FineGrayModel, GhoshLinModel
@@ -104,8 +104,11 @@ def test_an_extreme_row_counts_only_while_it_is_at_risk():
     data = competing(200, digits=6).eval("x = exp(2 * x)")
     data = data.assign(start=0, stop=data["time"], event=(data["cause"] > 0) * 1)
     data.loc[data["time"].idxmin(), "x"] = 3e4
-    wanted = CoxModel.from_formula(ROWS + "x + x:at", split_at_events(data)).fit()
-    assert_allclose(cox("x + x:t", data).fit().params, wanted.params, atol=1e-6)
+    with pytest.warns(SpecificationWarning, match="x gives 1 row.*outlier"):
+        wanted = CoxModel.from_formula(ROWS + "x + x:at", split_at_events(data)).fit()
+    with pytest.warns(SpecificationWarning, match="x gives 1 row.*outlier"):
+        res = cox("x + x:t", data).fit()
+    assert_allclose(res.params, wanted.params, atol=1e-6)
 
 
 def dense_cumhaz(data, params, new, start, times):
