@@ -387,8 +387,12 @@ def test_an_incidence_that_is_never_reached_has_an_infinite_quantile(kind):
 def test_predictions_outlive_the_data(fitted, tmp_path):
     res, request = fitted
     wanted = res.get_prediction(NEW, [1, 2], **request).conf_int()
-    with pytest.warns(UserWarning, match="disclose"):
+    if isinstance(res.model, smsurv.CompetingRisksModel | smsurv.MarginalIntensityModel):
+        # A smooth baseline holds no event times.
         res.save(tmp_path / "model")
+    else:
+        with pytest.warns(UserWarning, match="disclose"):
+            res.save(tmp_path / "model")
     emptied = pickle.loads(pickle.dumps(res))
     emptied.remove_data()
     for own in (smsurv.load(tmp_path / "model"), emptied):
