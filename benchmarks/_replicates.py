@@ -1,11 +1,22 @@
-"""What the bias studies of the illness-death and joint frailty models share."""
+"""What the simulation studies share: seeded samples, and tables of their estimates."""
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+
+# A 95% Wald interval reaches this many standard errors to each side.
+NORMAL_QUANTILE = 1.96
+
+
+class Description(NamedTuple):
+    """One parameter's estimates over the samples, as cells of a table."""
+
+    mean_and_sd: str
+    bias: str
+    coverage: str
 
 
 def quiet_fit(model: Any) -> Any:
@@ -17,19 +28,21 @@ def quiet_fit(model: Any) -> Any:
 
 
 def replicate(
-    one: Callable[[np.random.Generator], dict[str, float]], samples: int, *seed: int
+    one_sample: Callable[[np.random.Generator], dict[str, float]], samples: int, *seed: int
 ) -> pd.DataFrame:
-    """One row a sample, each with a seed of its own. A failed fit leaves its columns missing."""
-    return pd.DataFrame([one(np.random.default_rng([*seed, j])) for j in range(samples)])
+    """One row per sample, each with its own seed. A failed fit leaves its columns missing."""
+    rows = [one_sample(np.random.default_rng([*seed, number])) for number in range(samples)]
+    return pd.DataFrame(rows)
 
 
-def estimates(res: Any, labels: Sequence[str], name: str = "") -> dict[str, float]:
-    """Some coefficients and their standard errors."""
-    if res is None:
-        return {}
-    return {name + key: res.params[key] for key in labels} | {
-        f"se {name}{key}": res.bse[key] for key in labels
-    }
+def estimates(res: Any, labels: Sequence[str], prefix: str = "") -> dict[str, float]:
+    """The coefficients with these labels and their standard errors, or none if the fit failed."""
+    row = {}
+    if res is not None:
+        for label in labels:
+            row[prefix + label] = res.params[label]
+            row[f"se {prefix}{label}"] = res.bse[label]
+    return row
 
 
 def variance(res: Any, place: int, name: str) -> dict[str, float]:
@@ -38,16 +51,19 @@ def variance(res: Any, place: int, name: str) -> dict[str, float]:
     return {name: res.frailty_variance.iloc[place], f"se {name}": error}
 
 
-def describe(rows: pd.DataFrame, name: str, truth: float) -> list[str]:
+def describe(rows: pd.DataFrame, name: str, truth: float) -> Description:
     """The mean with the standard deviation, the bias, and the coverage of the Wald interval."""
-    values, coverage = rows[name].dropna(), ""
+    values = rows[name].dropna()
+    coverage = ""
     if f"se {name}" in rows:
-        coverage = f"{100 * np.mean(abs(values - truth) <= 1.96 * rows[f'se {name}'].dropna()):.1f}"
-    return [f"{values.mean():.3f} ({values.std():.2f})", f"{values.mean() - truth:+.3f}", coverage]
+        covered = abs(values - truth) <= NORMAL_QUANTILE * rows[f"se {name}"].dropna()
+        coverage = f"{100 * covered.mean():.1f}"
+    mean_and_sd = f"{values.mean():.3f} ({values.std():.2f})"
+    return Description(mean_and_sd, f"{values.mean() - truth:+.3f}", coverage)
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
-    """A simple table of reStructuredText."""
+    """Print a simple table of reStructuredText."""
     cells = [[str(cell) for cell in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     rule = ["=" * width for width in widths]

@@ -1,41 +1,56 @@
-"""Coverage of the 95% intervals of MarginalIntensityModel, under each closed-form covariance.
+"""Coverage of the 95% intervals of MarginalIntensityModel.
 
-Run ``python benchmarks/coverage_marginal.py``. It prints a table in reStructuredText.
+Usage: python benchmarks/coverage_marginal.py [--study curves] [--samples 200] [--scenarios ...]
+
+The study "curves" compares plain and adaptive fits. The study "covariances" compares the
+covariances of the plain fit.
 """
 
 import argparse
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from _coverage import (
+    EARLY_TIMES,
+    Outcome,
+    by_point,
+    gather,
+    judge,
+    outcome,
+    plain_and_adaptive,
+    print_fits,
+    print_study,
+    watched_fit,
+)
+from _replicates import print_table
 
 from smsurv import MarginalIntensityModel, simulate
-from smsurv._table import Table
-from smsurv.estimation._maximize import maximize
-from smsurv.estimation._options import FitOptions
-from smsurv.estimation._record_builder import RecordBuilder, first_findings
-from smsurv.estimation._uncertainty import Uncertainty
-from smsurv.prediction._engine import PredictionEngine
-from smsurv.prediction._quantity import Request
-from smsurv.solver._workers import workers
 
+FOLLOW_UP = 3
+CURVE_TIMES = (*EARLY_TIMES, 0.5, 0.75, 1, 1.5, 2, 2.5, 3)
+COVARIANCE_TIMES = tuple(np.linspace(0.06, FOLLOW_UP, 50))
+# The first is the default.
 COVARIANCES = ("cluster-corrected", "cluster-bayes", "cluster", "corrected", "bayes", "frequentist")
-TIMES, Z = np.linspace(0.06, 3, 50), ndtri(0.975)
-QUANTITIES = ("intensity", "ratio", "mean")
+# Drawing this many samples at a time is faster than drawing each alone.
+BATCH = 25
 
 
 def proportional(t: np.ndarray, rows: pd.DataFrame) -> np.ndarray:
+    """A log intensity with a constant effect of x."""
     return -((1 + t) ** 2) / 16 + 0.3 * rows["x"].to_numpy()
 
 
 def waning(t: np.ndarray, rows: pd.DataFrame) -> np.ndarray:
+    """A log intensity whose effect of x fades, and then reverses."""
     return -((1 + t) ** 2) / 16 + (0.9 * np.exp(-t) - 0.2) * rows["x"].to_numpy()
 
 
 def death(t: np.ndarray, rows: pd.DataFrame) -> np.ndarray:
+    """The log hazard of the terminal event."""
     return np.log(0.2) + 0.2 * t - 0.4 * rows["x"].to_numpy()
 
 
@@ -48,17 +63,10 @@ class Scenario:
     process: dict[str, Any] = field(default_factory=dict)
     model: dict[str, Any] = field(default_factory=dict)
 
-    def truth(self) -> np.ndarray:
-        curves = simulate.marginal_intensity(
-            {"x": [0, 1]}, self.log_intensity, TIMES, **self.process
-        )
-        rates, means = (curves[name].to_numpy().reshape(2, -1) for name in ("intensity", "mean"))
-        return np.array([rates[0], rates[1] / rates[0], means[0]])
-
 
 SCENARIOS = {
-    "Poiss": Scenario(proportional, "s(t, knots='events') + x"),
-    "PGamma": Scenario(proportional, "s(t, knots='events') + x", {"variance": 0.5}),
+    "Poisson": Scenario(proportional, "s(t, knots='events') + x"),
+    "Frailty": Scenario(proportional, "s(t, knots='events') + x", {"variance": 0.5}),
     "Waning": Scenario(waning, "x + s(t, by=C(x), knots='events')", {"variance": 0.5}),
     "Death": Scenario(
         proportional,
@@ -66,109 +74,126 @@ SCENARIOS = {
         {"variance": 0.5, "log_death": death},
         {"terminal": {"death": "s(t, k=5) + x"}},
     ),
-    "Poiss, unpenalized": Scenario(proportional, "s(t, k=4, knots='events', fx=True) + x"),
+    "Unpenalized": Scenario(proportional, "s(t, k=4, knots='events', fx=True) + x"),
 }
 
 
-def samples(scenario: Scenario, subjects: int, count: int, seed: int) -> Iterator[pd.DataFrame]:
-    """Drawn many at a time, which is faster."""
-    for first in range(0, count, 25):
-        frame = pd.DataFrame(
-            {
-                "sample": np.repeat(np.arange(25), subjects),
-                "x": np.tile(np.arange(subjects) % 2, 25),
-            }
-        )
-        rows = simulate.recurrent_events(
-            frame, scenario.log_intensity, 3, seed=[seed, first], **scenario.process
-        )
-        yield from (own for number, own in rows.groupby("sample") if first + number < count)
-
-
-def log_estimates(model: Any) -> tuple[np.ndarray, np.ndarray] | None:
-    """The logarithms of the quantities, and their errors under each covariance.
-
-    One fit and one gradient serve every covariance, which the public methods would repeat.
-    """
-    problem = model._problem
-    options = FitOptions(cov_type=COVARIANCES[0], n_jobs=1)
-    with workers() as pool:
-        coordinates = problem.coordinates()
-        solution, likelihood = maximize(problem, options, coordinates, problem.rows.clusters, pool)
-        uncertainty = Uncertainty(problem, solution, likelihood)
-        findings = first_findings(uncertainty)
-        if findings.failure:
-            return None
-        matrices = [uncertainty.covariance(kind)[0] for kind in COVARIANCES]
-    quantities = problem.quantities(problem, findings)
-    coefficients = RecordBuilder(problem, findings, uncertainty).coefficients()
-    engine = PredictionEngine(quantities, coefficients)
-    arms = Table({"x": np.arange(2)}, 2)
-    curves = []
-    for which in ("intensity", "mean"):
-        quantity = quantities.quantity(Request(which))
-        (dual,) = engine.rows(quantity, arms, 0, np.tile(TIMES, (2, 1)), solution.raw)
-        logs = np.column_stack([np.log(dual.value), dual.gradient / dual.value[:, None]])
-        curves.append(logs.reshape(2, len(TIMES), -1))
-    rates, means = curves
-    logs = np.array([rates[0], rates[1] - rates[0], means[0]])
-    slopes = logs[..., 1:] @ coordinates.to_raw
-    errors = [np.sqrt(np.sum(slopes @ matrix * slopes, axis=-1)) for matrix in matrices]
-    return logs[..., 0], np.array(errors)
-
-
-def check_shortcut(model: Any, logs: np.ndarray, errors: np.ndarray) -> None:
-    """Raise unless these give the limits that a user gets."""
-    for kind, error in zip(COVARIANCES, errors, strict=True):
-        res = model.fit(cov_type=kind, n_jobs=1)
-        predictions = (
-            res.get_prediction({"x": [0]}, TIMES, "intensity"),
-            res.get_contrast({"x": [1]}, {"x": [0]}, TIMES),
-            res.get_prediction({"x": [0]}, TIMES, "mean"),
-        )
-        upper = [own.conf_int()[:, 1] for own in predictions]
-        np.testing.assert_allclose(upper, np.exp(logs + Z * error), rtol=1e-5)
-
-
-def one_sample(
-    scenario: Scenario, truth: np.ndarray, data: pd.DataFrame, check: bool
-) -> np.ndarray | None:
-    """Whether each interval covers, by covariance, quantity and time; None if the fit failed."""
-    model = MarginalIntensityModel.from_formula(
-        f"Surv(start, stop, event) ~ {scenario.right_side}", data, groups="id", **scenario.model
+@cache
+def truth(name: str, times: tuple[float, ...]) -> dict[str, pd.DataFrame]:
+    """The true intensity and mean count at ``x = 0``, and the true ratio of the intensities."""
+    scenario = SCENARIOS[name]
+    curves = simulate.marginal_intensity(
+        {"x": [0, 1]}, scenario.log_intensity, times, **scenario.process
     )
-    found = log_estimates(model)
-    if found is None:
-        return None
-    if check:
-        check_shortcut(model, *found)
-    return np.abs(found[0] - np.log(truth)) <= Z * found[1]
+    unexposed_intensity, exposed_intensity = curves["intensity"].to_numpy().reshape(2, -1)
+    unexposed_mean, _ = curves["mean"].to_numpy().reshape(2, -1)
+    points = pd.DataFrame({"t": times, "where": ""})
+    return {
+        "intensity": points.assign(true=unexposed_intensity),
+        "ratio": points.assign(true=exposed_intensity / unexposed_intensity),
+        "mean": points.assign(true=unexposed_mean),
+    }
+
+
+@lru_cache(maxsize=len(SCENARIOS))
+def draw_batch(name: str, subjects: int, first: int) -> pd.DataFrame:
+    """`BATCH` samples, from the one numbered `first` on."""
+    scenario = SCENARIOS[name]
+    people = pd.DataFrame(
+        {
+            "sample": first + np.repeat(np.arange(BATCH), subjects),
+            "x": np.tile(np.arange(subjects) % 2, BATCH),
+        }
+    )
+    seed = [list(SCENARIOS).index(name), first]
+    return simulate.recurrent_events(
+        people, scenario.log_intensity, FOLLOW_UP, seed=seed, **scenario.process
+    )
+
+
+def model_builder(name: str, subjects: int, number: int) -> Callable[..., Any]:
+    """``from_formula`` for one sample, with every argument but ``adaptive``."""
+    scenario = SCENARIOS[name]
+    batch = draw_batch(name, subjects, first=number - number % BATCH)
+    return partial(
+        MarginalIntensityModel.from_formula,
+        f"Surv(start, stop, event) ~ {scenario.right_side}",
+        batch[batch["sample"] == number],
+        groups="id",
+        **scenario.model,
+    )
+
+
+def marginal_intervals(name: str, times: tuple[float, ...], res: Any) -> pd.DataFrame:
+    """Judge the intervals of the intensity, the ratio and the mean count."""
+    predictions = {
+        "intensity": res.get_prediction({"x": [0]}, times, "intensity"),
+        "ratio": res.get_contrast({"x": [1]}, {"x": [0]}, times),
+        "mean": res.get_prediction({"x": [0]}, times, "mean"),
+    }
+    true = truth(name, times)
+    return pd.concat(judge(predictions[quantity], quantity, true[quantity]) for quantity in true)
+
+
+def compare_curves(name: str, subjects: int, number: int) -> Outcome:
+    """Fit one sample without and with the switch."""
+    build = model_builder(name, subjects, number)
+    return plain_and_adaptive(build, partial(marginal_intervals, name, CURVE_TIMES))
+
+
+def compare_covariances(name: str, subjects: int, number: int) -> Outcome:
+    """Fit one sample without the switch, under each covariance."""
+    build = model_builder(name, subjects, number)
+    fits = {cov_type: watched_fit(build, False, cov_type) for cov_type in COVARIANCES}
+    results = {cov_type: fit.res for cov_type, fit in fits.items()}
+    default_fit = {"plain": fits[COVARIANCES[0]]}
+    return outcome(default_fit, results, partial(marginal_intervals, name, COVARIANCE_TIMES))
+
+
+def covariance_rows(name: str, intervals: pd.DataFrame) -> list[list[str]]:
+    """For each quantity, the mean and worst coverages, and the error of the default's mean."""
+    rows = []
+    for quantity, of_quantity in intervals.groupby("quantity", sort=False):
+        by_covariance = of_quantity.groupby("method")
+        row = [name, quantity]
+        for cov_type in COVARIANCES:
+            by_time = by_point(by_covariance.get_group(cov_type))["covered"].mean()
+            row.append(f"{by_time.mean():.1f} ({by_time.min():.0f})")
+        by_sample = by_covariance.get_group(COVARIANCES[0]).groupby("sample")["covered"].mean()
+        rows.append([*row, f"{by_sample.sem():.1f}"])
+    return rows
+
+
+def study_curves(names: Sequence[str], subjects: int, samples: int) -> None:
+    """Print the plain and the adaptive coverage of each scenario."""
+    for name in names:
+        outcomes = [compare_curves(name, subjects, number) for number in range(samples)]
+        print_study(name, gather(outcomes))
+
+
+def study_covariances(names: Sequence[str], subjects: int, samples: int) -> None:
+    """Print one table of all the scenarios and covariances."""
+    rows = []
+    fits = []
+    for name in names:
+        study = gather([compare_covariances(name, subjects, number) for number in range(samples)])
+        rows += covariance_rows(name, study.intervals)
+        fits.append(study.fits.assign(method=name))
+    print_table(["Scenario", "Quantity", *COVARIANCES, "Error"], rows)
+    print_fits(pd.concat(fits))
+
+
+STUDIES = {"curves": study_curves, "covariances": study_covariances}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, default=1000)
+    parser.add_argument("--study", choices=STUDIES, default="curves")
+    parser.add_argument("--samples", type=int, default=200)
     parser.add_argument("--subjects", type=int, default=400)
+    parser.add_argument("--scenarios", nargs="+", choices=SCENARIOS, default=list(SCENARIOS))
     options = parser.parse_args()
-
-    def row(*cells: str) -> None:
-        print("   * - " + "\n     - ".join(cells), flush=True)
-
-    print(".. list-table::\n   :header-rows: 1\n")
-    row("Scenario", "Quantity", *(f"``{name}``" for name in COVARIANCES), "Error")
-    failures = []
-    for number, (name, scenario) in enumerate(SCENARIOS.items()):
-        truth = scenario.truth()
-        drawn = samples(scenario, options.subjects, options.samples, number)
-        found = [one_sample(scenario, truth, data, not j) for j, data in enumerate(drawn)]
-        covered = 100.0 * np.array([own for own in found if own is not None])
-        failures.append(f"{name}: {options.samples - len(covered)}")
-        for place, quantity in enumerate(QUANTITIES):
-            by_time = covered[:, :, place].mean(axis=0)
-            error = covered[:, 0, place].mean(axis=1).std(ddof=1) / np.sqrt(len(covered))
-            cells = (f"{own.mean():.1f} ({own.min():.0f})" for own in by_time)
-            row(name, quantity, *cells, f"{error:.1f}")
-    print(f"\nFailed fits, of {options.samples} samples each: {'; '.join(failures)}.")
+    STUDIES[options.study](options.scenarios, options.subjects, options.samples)
 
 
 if __name__ == "__main__":

@@ -1,54 +1,85 @@
 """Coverage of the intervals of an excess hazard ``te(t, age, year)``, after Fauvernier (2019).
 
-Usage: python benchmarks/coverage_net_survival.py [--samples 200] [--rows 2000]
+Usage: python benchmarks/coverage_net_survival.py [--samples 200] [--rows 2000] [--scenarios ...]
 """
 
 import argparse
-import itertools
-import warnings
+from functools import cache, partial
+from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from _coverage import (
+    EARLY_TIMES,
+    Outcome,
+    by_point,
+    gather,
+    judge,
+    outcome,
+    print_study,
+    watched_fit,
+    with_covariance,
+)
+from _replicates import print_table
 from scipy.integrate import quad
 
 import smsurv
 
 FORMULA = "Surv(t, dead) ~ te(t, age, year, k=[6, 5, 4], knots='events')"
-COVARIANCES = ("frequentist", "bayes", "corrected")
-GRID = pd.DataFrame(
-    itertools.product((45, 55, 65, 75, 85), (1998, 2002, 2006, 2010, 2013), (0.5, 1, 2, 3, 5)),
-    columns=["age", "year", "t"],
-)
+AGES = (45, 55, 65, 75, 85)
+YEARS = (1998, 2002, 2006, 2010, 2013)
+TIMES = (*EARLY_TIMES, 0.5, 1, 2, 3, 5)
+GRID = pd.DataFrame(product(AGES, YEARS, TIMES), columns=["age", "year", "t"])
+# The quantity that each value of the argument ``which`` gives.
+QUANTITIES = {"hazard": "excess hazard", "survival": "net survival"}
 
 
-def poor_prognosis(t, age, year):
-    """A high early peak, and effects that are nearly proportional."""
-    a, y = (age - 65) / 12, (year - 2005) / 10
+def poor_prognosis(t: Any, age: Any, year: Any) -> Any:
+    """A log excess hazard with a high early peak, and effects that are nearly proportional."""
+    scaled_age = (age - 65) / 12
+    decades = (year - 2005) / 10
     baseline = -1.1 + 1.0 * np.exp(-((t - 0.6) ** 2)) - 0.2 * t
-    return baseline + a * (0.1 + 0.2 * np.exp(-t)) - 0.2 * y
+    return baseline + scaled_age * (0.1 + 0.2 * np.exp(-t)) - 0.2 * decades
 
 
-def good_prognosis(t, age, year):
-    """An effect of age that fades with time, and a trend that differs with age."""
-    a, y = (age - 65) / 12, (year - 2005) / 10
+def good_prognosis(t: Any, age: Any, year: Any) -> Any:
+    """A log excess hazard whose effect of age fades with time, and whose trend differs by age."""
+    scaled_age = (age - 65) / 12
+    decades = (year - 2005) / 10
     baseline = -2.3 + 0.9 * np.exp(-((t - 0.9) ** 2)) - 0.2 * t
-    return baseline + a * (0.25 + 0.7 * np.exp(-2 * t)) + 0.08 * a**2 - y * (0.15 + 0.12 * a)
+    age_effect = scaled_age * (0.25 + 0.7 * np.exp(-2 * t)) + 0.08 * scaled_age**2
+    return baseline + age_effect - decades * (0.15 + 0.12 * scaled_age)
 
 
-SCENARIOS = {"Poor prognosis": poor_prognosis, "Good prognosis": good_prognosis}
+SCENARIOS = {"poor": poor_prognosis, "good": good_prognosis}
 
 
-def truth(log_hazard) -> dict[str, np.ndarray]:
-    cumhaz = [
-        quad(lambda u, age=age, year=year: np.exp(log_hazard(u, age, year)), 0, t)[0]
-        for age, year, t in GRID.to_numpy()
-    ]
-    hazard = np.exp(log_hazard(GRID["t"], GRID["age"], GRID["year"])).to_numpy()
-    return {"hazard": hazard, "survival": np.exp(-np.array(cumhaz))}
+@cache
+def truth(scenario: str) -> dict[str, pd.DataFrame]:
+    """The true excess hazard and net survival at the points of `GRID`."""
+
+    def hazard(t: float, age: float, year: float) -> float:
+        return np.exp(SCENARIOS[scenario](t, age, year))
+
+    rows = []
+    for age, year, t in GRID.itertuples(index=False):
+        cumhaz, _ = quad(hazard, 0, t, args=(age, year))
+        rows.append((t, f"age {age}, {year}", hazard(t, age, year), np.exp(-cumhaz)))
+    values = pd.DataFrame(rows, columns=["t", "where", "hazard", "survival"])
+    return {which: values[["t", "where"]].assign(true=values[which]) for which in QUANTITIES}
 
 
-def draw(log_hazard, expected, rows: int, seed) -> pd.DataFrame:
-    rng = np.random.default_rng(seed)
+@cache
+def expected_rates() -> Any:
+    """The mortality from other causes."""
+    rates = smsurv.datasets.load("life_table")
+    return smsurv.LifeTable.from_frame(rates, rate="rate", by=["sex"]).match()
+
+
+def draw(scenario: str, rows: int, number: int) -> pd.DataFrame:
+    """One sample of patients."""
+    rng = np.random.default_rng([list(SCENARIOS).index(scenario), number])
     patients = pd.DataFrame(
         {
             "age": 20 + 75 * rng.beta(4, 2.6, rows),
@@ -58,62 +89,63 @@ def draw(log_hazard, expected, rows: int, seed) -> pd.DataFrame:
     )
     return smsurv.simulate.survival(
         patients,
-        lambda t, x: log_hazard(t, x["age"], x["year"]),
+        lambda t, covariates: SCENARIOS[scenario](t, covariates["age"], covariates["year"]),
         np.minimum(5, 2018 - patients["year"]),
-        expected=expected,
+        expected=expected_rates(),
         seed=rng,
     )
 
 
-def study(number: int, log_hazard, samples: int, rows: int):
-    """The coverage at each point of the grid, each fit's edf, and the seeds that failed."""
-    rates = smsurv.datasets.load("life_table")
-    expected = smsurv.LifeTable.from_frame(rates, rate="rate", by=["sex"]).match()
-    true, edf, failed = truth(log_hazard), [], []
-    hits = {key: [] for key in itertools.product(COVARIANCES, true)}
-    for seed in range(samples):
-        data = draw(log_hazard, expected, rows, [number, seed])
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            model = smsurv.ExcessHazardModel.from_formula(FORMULA, data, expected=expected)
-            fits = {"corrected": model.fit(cov_type="corrected", n_jobs=1)}
-            found = {"smoothing": fits["corrected"].smoothing_params, "n_jobs": 1}
-            for name in ("frequentist", "bayes"):
-                fits[name] = model.fit(
-                    cov_type=name, start_params=fits["corrected"].params, **found
-                )
-        if caught or not all(res.converged for res in fits.values()):
-            failed.append(seed)
-            continue
-        edf.append(fits["corrected"].edf)
-        for (name, which), own in hits.items():
-            lower, upper = fits[name].get_prediction(GRID, which=which).conf_int().T
-            own.append((lower <= true[which]) & (true[which] <= upper))
-    return {key: 100 * np.mean(own, axis=0) for key, own in hits.items()}, edf, failed
+def excess_intervals(scenario: str, res: Any) -> pd.DataFrame:
+    """Judge the intervals of the excess hazard and of net survival."""
+    intervals = []
+    for which, true in truth(scenario).items():
+        intervals.append(judge(res.get_prediction(GRID, which=which), QUANTITIES[which], true))
+    return pd.concat(intervals)
+
+
+def one_sample(scenario: str, rows: int, number: int) -> Outcome:
+    """Draw one sample, and fit it without and with the switch."""
+    data = draw(scenario, rows, number)
+    build = partial(smsurv.ExcessHazardModel.from_formula, FORMULA, data, expected=expected_rates())
+    plain = watched_fit(build, adaptive=False, cov_type="corrected")
+    adaptive = watched_fit(build, adaptive=True)
+    results = {
+        "plain, frequentist": with_covariance(plain.res, "frequentist"),
+        "plain": with_covariance(plain.res, "bayes"),
+        "plain, corrected": plain.res,
+        "adaptive": adaptive.res,
+    }
+    fits = {"plain": plain, "adaptive": adaptive}
+    return outcome(fits, results, partial(excess_intervals, scenario))
+
+
+def print_medians(intervals: pd.DataFrame) -> None:
+    """Print the median coverage over the points, which is the figure that Fauvernier reports."""
+    rows = []
+    for method, of_method in intervals.groupby("method", sort=False):
+        row = [method]
+        for _, of_quantity in of_method.groupby("quantity", sort=False):
+            row.append(f"{by_point(of_quantity)['covered'].mean().median():.1f}")
+        rows.append(row)
+    print_table(["Fit", "Excess hazard: median", "Net survival: median"], rows)
+
+
+def report(scenario: str, study: Outcome) -> None:
+    """Print every table of one scenario."""
+    print_study(f"{scenario.capitalize()} prognosis", study)
+    print_medians(study.intervals)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=200)
     parser.add_argument("--rows", type=int, default=2000)
-    options, notes = parser.parse_args(), []
-    print(".. csv-table::")
-    print('   :header: Scenario, Covariance, "Excess hazard: median", Mean, Lowest, ', end="")
-    print('"Net survival: median", Mean, Lowest\n')
-    for number, (title, log_hazard) in enumerate(SCENARIOS.items()):
-        coverage, edf, failed = study(number, log_hazard, options.samples, options.rows)
-        for name in COVARIANCES:
-            own = (coverage[name, which] for which in ("hazard", "survival"))
-            cells = (f"{np.median(c):.1f}, {c.mean():.1f}, {c.min():.1f}" for c in own)
-            print(f"   {title}, {name}, {', '.join(cells)}", flush=True)
-        worst = GRID.iloc[coverage["bayes", "survival"].argmin()]
-        notes.append(
-            f"{title}: {len(failed)} of {options.samples} fits failed or warned"
-            f"{f' (seeds {failed})' if failed else ''}; median edf {np.median(edf):.1f}; net "
-            f"survival is covered least at age {worst['age']:g}, year {worst['year']:g}, "
-            f"t = {worst['t']:g}."
-        )
-    print("", *notes, sep="\n")
+    parser.add_argument("--scenarios", nargs="+", choices=SCENARIOS, default=SCENARIOS)
+    options = parser.parse_args()
+    for scenario in options.scenarios:
+        outcomes = [one_sample(scenario, options.rows, number) for number in range(options.samples)]
+        report(scenario, gather(outcomes))
 
 
 if __name__ == "__main__":
