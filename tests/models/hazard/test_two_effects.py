@@ -411,7 +411,7 @@ def test_late_starts_must_be_explained_once():
 @pytest.mark.parametrize("terms", [NESTED, SLOPE])
 def test_other_models_refuse(terms):
     data = families().assign(right=lambda rows: rows["t"].where(rows["dead"]))
-    message = r"takes (one frailty|no slope=).*re\("
+    message = r"(takes one frailty|takes no slope=|cannot have a slope).*re\("
     with pytest.raises(ValueError, match=message):
         smsurv.CoxModel.from_formula(f"Surv(t, dead) ~ x + {terms}", data)
     with pytest.raises(ValueError, match=message):
