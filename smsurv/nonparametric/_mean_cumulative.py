@@ -126,7 +126,13 @@ def mean_cumulative(
     response = parsed.responses[0]
     terminal_columns = [] if terminal is None else [terminal]
     selection = Selection(
-        parsed.responses, [parsed.right], terminal_columns, {"groups": groups}, subset, missing
+        parsed.responses,
+        [parsed.right],
+        terminal_columns,
+        {"groups": groups},
+        subset,
+        missing,
+        terminal=terminal_columns,
     )
     histories, sample = Histories.read(response, selection.draw(frame), terminal_columns)
     levels, members = read_levels(parsed.right, sample)

@@ -46,6 +46,13 @@ def test_most_of_the_terminal_events(kind):
         getattr(smsurv, kind).from_formula(ROWS + "x", holed, groups="id", terminal="death")
 
 
+def test_most_of_the_deaths_under_a_mean_cumulative_function():
+    holed, lost = without_x(STAYS.assign(x=STAYS["id"] % 2.0), STAYS["death"] == 1, 0.75)
+    message = f"{lost} of the {STAYS['death'].sum()} terminal events in 'death'"
+    with pytest.warns(SpecificationWarning, match=message):
+        smsurv.mean_cumulative(ROWS + "x", holed, groups="id", terminal="death")
+
+
 def test_most_of_the_onsets():
     data = visits(CAUSES)
     ill = data["right"].notna()
