@@ -133,6 +133,13 @@ def _check_quadrature(findings: Findings) -> None:
             "infinite within the follow-up: write steps with pwc(), or split the rows there.",
             EstimationWarning,
         )
+    if solution.frailty_rule_error is not None:
+        findings.caution(
+            "The integrals over the frailties are not accurate: more nodes move the "
+            f"log-likelihood by {solution.frailty_rule_error:.2g}, as they do for large variances "
+            "in small groups. The variances may be off. Put frailty() on fewer transitions.",
+            EstimationWarning,
+        )
 
 
 def _check_basis_sizes(findings: Findings, terms: Sequence[TermRecord]) -> None:

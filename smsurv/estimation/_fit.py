@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from smsurv.estimation._fitted import FittedProblem
-from smsurv.estimation._maximize import maximize
+from smsurv.estimation._maximize import check_frailty_rule, maximize
 from smsurv.estimation._misfit import check_smooths_of_time
 from smsurv.estimation._options import FitOptions
 from smsurv.estimation._problem import Problem
@@ -41,6 +41,7 @@ def fit(problem: Problem, options: FitOptions) -> Fit:
 
     with workers(options.n_jobs, options.disp) as pool:
         solution, likelihood = maximize(problem, options, coordinates, clusters, pool)
+        solution = check_frailty_rule(problem, solution, pool)
         uncertainty = Uncertainty(problem, solution, likelihood)
         findings = first_findings(uncertainty)
         quantities = problem.quantities(problem, findings)

@@ -44,6 +44,13 @@ class NullModel(NamedTuple):
     untested: Sequence[str] = ()
 
 
+class FinerRule(NamedTuple):
+    """The same frailties under more nodes, and the most that these may move the log-likelihood."""
+
+    frailty: "Frailty"
+    tolerance: float
+
+
 class Frailty:
     """The frailties that a likelihood integrates out. This base class stands for none.
 
@@ -71,6 +78,10 @@ class Frailty:
     def null(self, reduced: FitRecord | None = None) -> NullModel:
         """The frailties of the fit `reduced`, or by default none."""
         return NullModel(Frailty(), (1.0,))
+
+    def finer_rule(self) -> FinerRule | None:
+        """How to check the integrals over the frailties, if their rule has a fixed size."""
+        return None
 
     def check_clusters(self, clusters: Ints) -> None:
         """Raise if the clusters of a sandwich would split a group."""

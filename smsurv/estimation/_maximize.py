@@ -95,3 +95,13 @@ def maximize(
             smoothing_start = fitted.smoothing
         nodes *= 2
         likelihood = finer
+
+
+def check_frailty_rule(problem: Problem, solution: Solution, pool: Workers) -> Solution:
+    """Record in the solution how far a finer rule over the frailties moves it, if too far."""
+    rule = problem.frailty.finer_rule()
+    if rule is None or solution.estimate.failure is not None:
+        return solution
+    finer = replace(problem, frailty=rule.frailty).summed_likelihood(solution.nodes, pool)
+    error = abs(finer.total("loglike", solution.raw) - solution.estimate.llf)
+    return replace(solution, frailty_rule_error=error) if error > rule.tolerance else solution

@@ -28,6 +28,8 @@ class Solution:
         The clusters of a sandwich or a bootstrap. None makes each independent unit its own.
     quadrature_error : float or None
         The change in the log-likelihood with twice the nodes, if it is too large.
+    frailty_rule_error : float or None
+        The same, with more nodes over the frailties.
     """
 
     options: FitOptions
@@ -36,6 +38,7 @@ class Solution:
     nodes: int
     clusters: Ints | None
     quadrature_error: float | None = None
+    frailty_rule_error: float | None = None
 
     @cached_property
     def raw(self) -> Floats:

@@ -15,7 +15,9 @@ from smsurv.likelihood._laws import gauss_hermite
 # The nodes per effect. With three effects the grid fills a cube, so each gets fewer.
 _NODES = 15
 _NODES_FOR_THREE_EFFECTS = 9
-# Bounds on the error of those two rules in the log-likelihood, per person. They leave room for
+# The rule that checks a fit has this many more.
+_MORE_NODES = 6
+# Bounds on the error of the fit's rules in the log-likelihood, per person. They leave room for
 # variances of several units in small groups, whose posterior is the most skewed.
 _ERROR_PER_PERSON = 1e-4
 _ERROR_PER_PERSON_FOR_THREE_EFFECTS = 1e-3
@@ -159,3 +161,11 @@ class FrailtyStructure:
         for entry, value in zip(self.entries, values, strict=True):
             root[entry] = value
         return root
+
+
+class FinerStructure(FrailtyStructure):
+    """The same effects on a finer grid, against which a fit's own is checked."""
+
+    @property
+    def _nodes(self) -> int:
+        return super()._nodes + _MORE_NODES

@@ -26,6 +26,9 @@ _PILOT_TOLERANCE = 1
 # A fit to a few of the blocks is only a start, and is given up if it needs more steps than this.
 _THINNED_MAXITER = 20
 
+# A minimum at which negative degrees of freedom cancel more than this is the foot of a pole.
+_MOST_CANCELLED = 1
+
 # Where the data determine a direction, the ridge gives about 1e-9 of its precision. A share
 # above this shows that the data's information has all but vanished.
 _WEAK_SHARE = 1e-3
@@ -251,6 +254,12 @@ def _run_search(search: Search, criterion: str) -> Estimate:
     return _summarize(search.objective, mode, failure, laml_surrogate)
 
 
+def _near_pole(fit: Estimate, objective: Objective) -> bool:
+    """Whether negative degrees of freedom cancel some of those that no penalty can take away."""
+    unpenalized = np.sum(objective.coordinates.standardized & fit.free)
+    return bool(fit.edf.sum() < unpenalized - _MOST_CANCELLED)
+
+
 def _with_chosen_smoothing(
     objective: Objective,
     criterion: str,
@@ -258,10 +267,10 @@ def _with_chosen_smoothing(
     smoothing_start: Floats | None,
     from_part: bool,
 ) -> Estimate:
-    """Minimize the criterion or, if that fails, the criterion plus a barrier before its poles."""
+    """Minimize the criterion or, if that fails or nears a pole, the criterion plus a barrier."""
     search = Search(objective, CRITERIA[criterion], maxiter, smoothing_start, from_part)
     fit = _run_search(search, criterion)
-    if fit.failure is None or search.steps == maxiter:
+    if search.steps == maxiter or (fit.failure is None and not _near_pole(fit, objective)):
         return fit
     if objective.coordinates.wide:
         # The barrier needs eigenvectors, which a large random effect puts out of reach.

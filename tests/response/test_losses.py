@@ -6,6 +6,7 @@ from risk_set_oracles import ROWS, competing, histories, visits
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 import smsurv
+from smsurv.nonparametric import mean_cumulative
 
 CAUSES = competing(300)
 STAYS = histories(200)
@@ -50,7 +51,7 @@ def test_most_of_the_deaths_under_a_mean_cumulative_function():
     holed, lost = without_x(STAYS.assign(x=STAYS["id"] % 2.0), STAYS["death"] == 1, 0.75)
     message = f"{lost} of the {STAYS['death'].sum()} terminal events in 'death'"
     with pytest.warns(SpecificationWarning, match=message):
-        smsurv.mean_cumulative(ROWS + "x", holed, groups="id", terminal="death")
+        mean_cumulative(ROWS + "x", holed, groups="id", terminal="death")
 
 
 def test_most_of_the_onsets():

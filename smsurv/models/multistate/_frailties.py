@@ -1,7 +1,7 @@
 """The shared frailties of an illness-death model: their parameters, their test and their report."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import comb
 
 import numpy as np
@@ -9,11 +9,11 @@ import pandas as pd
 
 from smsurv._messages import listing
 from smsurv._types import Floats, Ints
-from smsurv.estimation._frailty import Frailty, NullModel
+from smsurv.estimation._frailty import FinerRule, Frailty, NullModel
 from smsurv.estimation._solution import Findings, Variance
 from smsurv.formula._parse import RightSide
 from smsurv.likelihood._laws import SMALLEST_VARIANCE
-from smsurv.likelihood._transition_effects import FrailtyStructure
+from smsurv.likelihood._transition_effects import FinerStructure, FrailtyStructure
 from smsurv.models.multistate._fitted_effects import FittedEffects
 from smsurv.models.multistate._states import TRANSITIONS
 from smsurv.response._frailty import FrailtyTerm
@@ -25,6 +25,9 @@ from smsurv.solver._passes import Likelihood
 # The standard deviation that each frailty starts from, and the most that a step may add to it.
 _START_SPREAD = 0.5
 _LARGEST_STEP = 0.5
+# On so many groups, this error in the log-likelihood moves a variance by 0.1 standard errors.
+_TOLERANCE = 0.1
+_FEWEST_GROUPS = 100
 
 
 def _check_one_effect(key: str, right: RightSide) -> None:
@@ -126,6 +129,15 @@ class TransitionFrailties(Frailty):
 
     def start(self) -> list[float]:
         return [_START_SPREAD if row == column else 0.0 for row, column in self.structure.entries]
+
+    def finer_rule(self) -> FinerRule | None:
+        if self.term is None:
+            return None
+        structure = FinerStructure(self.structure.carriers, self.structure.correlated)
+        # The error grows with the number of groups, and a score's spread with its square root.
+        groups = max(len(self.term.levels), _FEWEST_GROUPS)
+        tolerance = _TOLERANCE * np.sqrt(groups / _FEWEST_GROUPS)
+        return FinerRule(replace(self, structure=structure), tolerance)
 
     def check_clusters(self, clusters: Ints) -> None:
         if self.term is not None:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from multistate import VISITS, cohort
 from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from smsurv import IllnessDeathModel
 from smsurv.likelihood._transition_effects import FrailtyStructure, normal_grid
@@ -49,3 +50,11 @@ def test_a_fit_beside_random_effects_takes_few_passes(monkeypatch):
     res = model.fit(nodes=8)
     assert res.converged
     assert res.frailty_variance.filter(like="frailty").min() > 0.1
+
+
+def test_a_fit_warns_where_the_grid_is_too_coarse(monkeypatch):
+    data = cohort(120, 1, covariance=[1.5] * 3)
+    model = IllnessDeathModel.from_formula(VISITS + "1 + frailty(g)", data)
+    monkeypatch.setattr("smsurv.likelihood._transition_effects._NODES_FOR_THREE_EFFECTS", 3)
+    with pytest.warns(EstimationWarning, match="integrals over the frailties are not accurate"):
+        model.fit(nodes=8)
