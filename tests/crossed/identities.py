@@ -95,7 +95,9 @@ def standardized_ratio(study, rng):
     exposed = study.new.assign(z=study.new["z"] + 1)
     # The ratio of two mortality ratios goes by the name of a hazard ratio.
     which = "hazard_ratio" if curve.which == "ratio" else f"{curve.which}_ratio"
-    ratio = study.results.get_standardized(exposed, reference=study.new, which=which, **arguments)
+    ratio = study.results.get_standardized(
+        exposed, reference=study.new, which=which, weights=np.ones(len(exposed)), **arguments
+    )
     exposed_curves = study.results.predict(exposed, which=curve.which, **arguments)
     numerator = exposed_curves.reshape(len(exposed), -1).mean(axis=0)
     denominator = study.predict(curve, frailty=frailty).mean(axis=0)
@@ -110,7 +112,9 @@ def standardized_quantile(study, rng):
     selector = study.variant.distribution.selector
     # The upper limit may lie after the follow-up.
     with explained("Extrapolating|The share q is never reached"):
-        average = study.results.get_standardized(study.new, q=share, frailty=frailty, **selector)
+        average = study.results.get_standardized(
+            study.new, q=share, frailty=frailty, weights=np.ones(len(study.new)), **selector
+        )
         quantile = average.predicted[0]
     before = predicted_risks(study, study.new, [0.999 * quantile], frailty).mean()
     after = predicted_risks(study, study.new, [1.001 * quantile], frailty).mean()

@@ -99,6 +99,8 @@ def test_excess_model_with_a_life_table_and_a_frailty(client, data):
     assert_allclose(remote.test_frailty(), local.test_frailty(), rtol=1e-6)
 
 
+# Four knots are too few for the first months.
+@pytest.mark.filterwarnings("ignore:.*misses the data")
 def test_a_lost_worker_costs_time_only(client, data, monkeypatch):
     formula, passes, total = (
         "Surv(t, dead) ~ te(t, age, k=4) + frailty(id)",

@@ -53,7 +53,12 @@ def weights_of_penalties(knots):
         ("s(t, k=7, knots='events', bs='cr', adaptive=True)", [7]),
         ("s(t, k=6, fx=True, adaptive=True)", [6]),
         ("te(t, age, adaptive=True)", [10, 5]),
-        ("ti(t, age, k=[6, 3], adaptive=True)", [6, 3]),
+        pytest.param(
+            "ti(t, age, k=[6, 3], adaptive=True)",
+            [6, 3],
+            # An interaction alone has no baseline.
+            marks=pytest.mark.filterwarnings("ignore:.*misses the data"),
+        ),
     ],
 )
 def test_knots_are_densest_among_the_first_events(term, sizes):

@@ -123,6 +123,8 @@ def test_equal_rows_summed_once(monkeypatch, left, right, kind):
 
     equal, merged = findings()
     monkeypatch.setattr(_process, "repeats", lambda columns, size: None)
-    none, apart = findings()
-    assert none is None and len(equal.examples) < 700
+    unmerged, apart = findings()
+    # Rows that are not merged may still be put in another order.
+    assert unmerged is None or len(unmerged.examples) == len(data)
+    assert len(equal.examples) < 700
     assert_allclose(merged, apart, rtol=1e-5, atol=1e-7)
