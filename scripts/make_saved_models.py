@@ -29,7 +29,7 @@ def main():
             "request": request,
             **answers(smsurv.load(folder / f"{name}.smsurv"), request),
         }
-    lines = (f" {json.dumps(name)}: {json.dumps(own)}" for name, own in expected.items())
+    lines = (f" {json.dumps(name)}: {json.dumps(answer)}" for name, answer in expected.items())
     (folder / "expected.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 

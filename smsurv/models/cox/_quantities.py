@@ -90,7 +90,7 @@ _KINDS = {
 @saved(
     "step_family",
     "hazards time_names baseline first frailty resampled",
-    added="ranges census kept_times",
+    added="ranges census kept_times take_census",
     renamed={"first": "kind", "resampled": "robust_baseline"},
 )
 @dataclass(frozen=True, eq=False)
