@@ -190,8 +190,11 @@ def _blocks(problem: Problem, nodes: int, weights: Floats) -> Sequence[Block]:
 ONE_HAZARD = LikelihoodBuilder(_blocks, constant_hazards)
 
 
-def one_hazard_residuals(problem: Problem, solution: Solution) -> tuple[Any, Any]:
-    """Each row's events that are due to the modelled hazard, and those that it expects."""
+def attributed_events(problem: Problem, solution: Solution) -> tuple[Floats, Floats]:
+    """Each row's slope in the term of its event, and its predicted frailty.
+
+    For an event at a known time, the slope is its chance of being due to the modelled hazard.
+    """
     process = problem.processes[None]
     events = np.zeros(len(problem.rows))
     frailties = np.ones(len(problem.rows))
@@ -201,6 +204,13 @@ def one_hazard_residuals(problem: Problem, solution: Solution) -> tuple[Any, Any
         for rows, (block_events, block_frailties) in zip(process.blocks, by_block, strict=True):
             events[rows] = block_events
             frailties[rows] = block_frailties
+    return events, frailties
+
+
+def one_hazard_residuals(problem: Problem, solution: Solution) -> tuple[Any, Any]:
+    """Each row's events that are due to the modelled hazard, and those that it expects."""
+    process = problem.processes[None]
+    events, frailties = attributed_events(problem, solution)
     raw = solution.raw[problem.hazards[None].columns]
     expected = frailties * process.cumhaz(raw, solution.nodes)
     if process.survival.until is not None:

@@ -8,14 +8,13 @@ import pandas as pd
 
 from smsurv._types import Ints
 from smsurv.estimation._observed import population_request
-from smsurv.estimation._one_hazard import one_hazard_residuals
+from smsurv.estimation._one_hazard import attributed_events, one_hazard_residuals
 from smsurv.estimation._problem import Problem
 from smsurv.estimation._solution import Solution
 from smsurv.nonparametric._pohar_perme import NetSurvivalCurve
 from smsurv.nonparametric._steps import turnbull
 from smsurv.response._survival import Survival
 from smsurv.results._rows import Observed
-from smsurv.solver._workers import workers
 
 _CURVE_POINTS = 400
 
@@ -54,15 +53,7 @@ def excess_residuals(problem: Problem, solution: Solution) -> tuple[Any, Any]:
     if survival.until is None:
         return one_hazard_residuals(problem, solution)
 
-    slopes = np.zeros(len(problem.rows))
-    frailties = np.ones(len(problem.rows))
-    with workers() as pool:
-        likelihood = problem.summed_likelihood(solution.nodes, pool)
-        by_block = likelihood.each("attributed", solution.raw)
-        for rows, (block_slopes, block_frailties) in zip(process.blocks, by_block, strict=True):
-            slopes[rows] = block_slopes
-            frailties[rows] = block_frailties
-
+    slopes, frailties = attributed_events(problem, solution)
     raw = solution.raw[problem.hazards[None].columns]
     intervals = Survival(survival.label, survival.stop, survival.until, survival.event)
     within = frailties * replace(process, survival=intervals).cumhaz(raw, solution.nodes)
