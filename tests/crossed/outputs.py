@@ -3,7 +3,7 @@
 import io
 import tempfile
 import warnings
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -150,9 +150,10 @@ def averages(study, rng):
     """The default average is over the subjects, each counted by its weight."""
     # The first quantity is a curve. Hazards would be averaged over the survivors alone.
     request = {"frailty": draw_one(study.frailties, rng), **study.variant.quantities[0].request}
-    average = study.results.get_standardized(times=study.times, by="stratum", **request)
-
     knows_subjects = "groups" in study.options
+    with nullcontext() if knows_subjects else explained("The fitted rows continue one another"):
+        average = study.results.get_standardized(times=study.times, by="stratum", **request)
+
     population = study.rows.drop_duplicates("id") if knows_subjects else study.rows
     expected = []
     for _, members in population.groupby("stratum"):
