@@ -32,9 +32,7 @@ from smsurv.likelihood._groups import Groups
 from smsurv.likelihood._local_scores import LocalScores, ScoreMoments
 from smsurv.likelihood._onsets import Leg, Paths
 from smsurv.likelihood._path_posterior import Posterior, Units
-from smsurv.likelihood._transition_effects import FrailtyStructure, normal_grid
-
-__all__ = ["FrailtyStructure", "IllnessDeathBlock", "normal_grid"]
+from smsurv.likelihood._transition_effects import FrailtyStructure
 
 # The position of the feature that is one at every node.
 _CONSTANT = 0
