@@ -1,9 +1,9 @@
 """The quantities of the illness-death model."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import DomainWarning
@@ -26,6 +26,11 @@ from smsurv.models.multistate._onset_evaluator import OnsetEvaluator
 from smsurv.models.multistate._onset_formula import ONSET_TIME
 from smsurv.models.multistate._onset_terms import OnsetTerms
 from smsurv.models.multistate._prognosis import Prognosis
+from smsurv.models.multistate._state_quantities import (
+    QUANTITIES_OF_HEALTHY,
+    QUANTITIES_OF_ILL,
+    StateQuantity,
+)
 from smsurv.models.multistate._states import (
     DEATH_AFTER_ILLNESS,
     FROM_HEALTHY,
@@ -47,65 +52,7 @@ _NODES_FOR_EACH_ONSET = 20_000
 _ONSET_SLACK = 0.01
 # Added to a row's weight in an average, which so exists at the start, when nobody is ill yet.
 _LEAST_CHANCE = 1e-100
-
-
-class _StateQuantity(NamedTuple):
-    """A quantity of the states. `hazards`, `depth` and `link` are as in `Quantity`.
-
-    `compute` is a method of `Occupancy` for the healthy, or of `Prognosis` for the ill. For a
-    mean among some of the people, `among` gives the chance of being one of them.
-    """
-
-    label: str
-    compute: Callable[[Any, Floats], Dual]
-    hazards: Sequence[str]
-    depth: int
-    link: str
-    among: Callable[[Any, Floats], Dual] | None = None
-
-
 _INTENSITIES = ("hazard", "log_hazard", "cumhaz")
-_FROM_HEALTH = {
-    "p00": _StateQuantity(
-        "probability of being healthy", Occupancy.healthy, FROM_HEALTHY, 1, "logit"
-    ),
-    "p01": _StateQuantity("probability of being ill", Occupancy.ill, TRANSITIONS, 3, "logit"),
-    "p02": _StateQuantity("probability of death", Occupancy.dead, TRANSITIONS, 3, "logit"),
-    "p02_direct": _StateQuantity(
-        "probability of death without illness",
-        Occupancy.dead_without_illness,
-        FROM_HEALTHY,
-        2,
-        "logit",
-    ),
-    "p02_ill": _StateQuantity(
-        "probability of death after illness", Occupancy.dead_after_illness, TRANSITIONS, 3, "logit"
-    ),
-    "F01": _StateQuantity(
-        "probability of having been ill", Occupancy.ever_ill, FROM_HEALTHY, 2, "logit"
-    ),
-    "le_healthy": _StateQuantity(
-        "time lived healthy", Occupancy.time_healthy, FROM_HEALTHY, 2, "log"
-    ),
-    "le_ill": _StateQuantity("time lived ill", Occupancy.time_ill, TRANSITIONS, 4, "log"),
-    "le_total": _StateQuantity("life expectancy", Occupancy.time_alive, TRANSITIONS, 4, "log"),
-    "le_if_ill": _StateQuantity(
-        "time lived ill by those who fall ill",
-        Occupancy.time_ill_if_ill,
-        TRANSITIONS,
-        4,
-        "log",
-        among=Occupancy.ever_ill,
-    ),
-}
-_FROM_HEALTH["F02"] = _FROM_HEALTH["p02_direct"]
-_FROM_ILLNESS = {
-    "p11": _StateQuantity("survival of the ill", Prognosis.alive, FROM_ILL, 1, "logit"),
-    "p12": _StateQuantity("probability of death of the ill", Prognosis.dead, FROM_ILL, 1, "logit"),
-    "le_from_ill": _StateQuantity(
-        "life expectancy of the ill", Prognosis.time_alive, FROM_ILL, 2, "log"
-    ),
-}
 
 
 def _with_onsets(evaluator: HazardEvaluator) -> OnsetEvaluator:
@@ -150,7 +97,7 @@ class IllnessDeathQuantities(SeveralHazards):
         return replace(super().without_groups(), effects=effects)
 
     def choices(self) -> Sequence[str]:
-        return (*_INTENSITIES, *_FROM_HEALTH, *_FROM_ILLNESS, "le_alive")
+        return (*_INTENSITIES, *QUANTITIES_OF_HEALTHY, *QUANTITIES_OF_ILL, "le_alive")
 
     def states(self) -> list[tuple[str, dict[str, Any]]]:
         return [
@@ -261,7 +208,7 @@ class IllnessDeathQuantities(SeveralHazards):
         if between_visits or self.onset_terms is not None:
             self._warn_of_far_onsets(onset)
 
-    def _state(self, state: _StateQuantity, formula: Formula) -> Quantity:
+    def _state(self, state: StateQuantity, formula: Formula) -> Quantity:
         nested = self.onset_terms is not None and state.depth > 3
         return Quantity(
             state.label,
@@ -278,7 +225,7 @@ class IllnessDeathQuantities(SeveralHazards):
         )
 
     def _from_health(self, request: Request) -> Quantity:
-        state = _FROM_HEALTH[request.which]
+        state = QUANTITIES_OF_HEALTHY[request.which]
         chances = self._chances(request)
 
         def formula(evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
@@ -300,7 +247,7 @@ class IllnessDeathQuantities(SeveralHazards):
         return replace(self._state(state, formula), at_risk=None if state.among is None else weight)
 
     def _from_illness(self, request: Request) -> Quantity:
-        state = _FROM_ILLNESS[request.which]
+        state = QUANTITIES_OF_ILL[request.which]
         chances = self._chances(request)
         given = None if request.onset is None else GivenOnset.read(request.onset)
 
@@ -365,7 +312,7 @@ class IllnessDeathQuantities(SeveralHazards):
                 )
             self._check(TRANSITIONS, table, start, times)
 
-        state = _FROM_HEALTH["le_total"]._replace(label="life expectancy of the living")
+        state = QUANTITIES_OF_HEALTHY["le_total"]._replace(label="life expectancy of the living")
         nodes = _NODES_FOR_EACH_ONSET if chances.memory else 0
         return replace(self._state(state, formula), at_risk=weight, check=check, nodes=nodes)
 
@@ -446,12 +393,12 @@ class IllnessDeathQuantities(SeveralHazards):
             raise ValueError(
                 f"which={request.which!r} takes no transition: only 'hazard' and 'cumhaz' do."
             )
-        if request.which in _FROM_ILLNESS:
+        if request.which in QUANTITIES_OF_ILL:
             return self._from_illness(request)
         if request.onset is not None:
             raise ValueError(
                 f"which={request.which!r} is for people who are healthy at the start, so it takes "
-                f"no onset=. That is for {listing(_FROM_ILLNESS)}."
+                f"no onset=. That is for {listing(QUANTITIES_OF_ILL)}."
             )
         if request.which == "le_alive":
             return self._life_of_the_living(request)
