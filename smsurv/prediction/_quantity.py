@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -18,6 +18,18 @@ Formula = Callable[[HazardEvaluator, Floats, Floats], Dual]
 # The time from which to predict: one for all the rows, or an array with one for each.
 Start = float | Floats
 
+# The arguments of a prediction that only some models take, and what each is for.
+MODEL_ARGUMENTS = {
+    "onset": "it is the time at which the illness began, in an illness-death model. To condition "
+    "on being event-free, pass start=.",
+    "initial": "it is the state from which a MultiStateModel predicts.",
+    "entered": "it is the time at which the first state was entered, in a MultiStateModel. To "
+    "condition on being event-free, pass start=.",
+    "state": "it is the state for which a MultiStateModel predicts.",
+    "tail": "it says how an excess hazard continues past the follow-up.",
+    "tail_start": "it is the time from which tail= applies to an excess hazard.",
+}
+
 
 @dataclass(frozen=True)
 class Request:
@@ -29,6 +41,12 @@ class Request:
     process: Any = None
     transition: Any = None
     onset: Any = None
+    _: KW_ONLY
+    initial: Any = None
+    entered: Any = None
+    state: Any = None
+    tail: str | None = None
+    tail_start: Any = None
 
     @property
     def selectors(self) -> dict[str, Any]:
@@ -154,8 +172,8 @@ class Quantities(ABC):
     selector = ""
     # Whether its curves are step functions of time.
     steps = False
-    # Whether it reads ``onset=``, the time at which an illness began.
-    takes_onset = False
+    # Those of `MODEL_ARGUMENTS` that it reads. The others are refused.
+    takes: ClassVar[tuple[str, ...]] = ()
     # Whether its formulas hold for covariates that change with time.
     follows_paths = True
 
@@ -234,11 +252,9 @@ class Quantities(ABC):
             if name != self.selector and value is not None:
                 advice = f" It takes {self.selector}=." if self.selector else ""
                 raise ValueError(f"{name}={show(value)} does not apply to this model.{advice}")
-        if request.onset is not None and not self.takes_onset:
-            raise ValueError(
-                "onset= does not apply to this model: it is the time at which the illness began, "
-                "in an illness-death model. To condition on being event-free, pass start=."
-            )
+        for name, purpose in MODEL_ARGUMENTS.items():
+            if name not in self.takes and getattr(request, name) is not None:
+                raise ValueError(f"{name}= does not apply to this model: {purpose}")
 
     def distribution(self, cause: Any) -> str:
         """The quantity that quantiles invert: a survival, or the share who have had the event."""

@@ -112,7 +112,7 @@ class Plotting(Standardizing):
         ax : matplotlib.axes.Axes, optional
             Where to draw; by default a new figure.
         **options
-            ``start``, ``frailty``, ``cause``, ``process`` or ``transition``.
+            Other arguments of `predict`, such as ``start``, ``frailty``, ``cause`` or ``state``.
 
         Returns
         -------
@@ -123,9 +123,8 @@ class Plotting(Standardizing):
         for name, (lowest, highest) in quantities.unseen_covariates.items():
             frame[name] = np.linspace(lowest, highest, len(frame))
         frailty = options.get("frailty", "zero")
-        quantity = self._quantity(
-            which, frailty, options.get("cause"), options.get("process"), options.get("transition")
-        )
+        arguments = {name: value for name, value in options.items() if name != "start"}
+        quantity = self._quantity(which, **arguments)
         first, last = quantities.span(quantity)
         first = max(first, options.get("start") or 0)
         held = {name: typical_value(frame[name]) for name in needed_columns(quantities, quantity)}
@@ -244,10 +243,16 @@ class Plotting(Standardizing):
         start: float | None = None,
         frailty: str = UNSTATED_FRAILTY,
         ax: Any = None,
+        *,
+        initial: Any = None,
+        entered: Any = None,
+        tail: str | None = None,
+        tail_start: Any = None,
     ) -> Any:
         """Draw the probabilities of the states, stacked to one.
 
-        For competing risks, an illness-death model, or an excess hazard with a life table.
+        For competing risks, an illness-death or multi-state model, or an excess hazard with a life
+        table.
 
         Parameters
         ----------
@@ -259,6 +264,8 @@ class Plotting(Standardizing):
             As in `get_standardized`; `start` is by default the first entry.
         ax : matplotlib.axes.Axes, optional
             Where to draw; by default a new figure.
+        initial, entered, tail, tail_start
+            As in `get_prediction`.
 
         Returns
         -------
@@ -274,13 +281,20 @@ class Plotting(Standardizing):
             grid = np.linspace(start, last, _AVERAGE_POINTS)
         else:
             grid = np.sort(read_times(times))
-        # As plain text the frailty counts as stated, so the warning comes once and not per state.
-        stated = str(frailty)
+        arguments = {
+            "start": start,
+            # As plain text the frailty counts as stated, so it warns once and not per state.
+            "frailty": str(frailty),
+            "initial": initial,
+            "entered": entered,
+            "tail": tail,
+            "tail_start": tail_start,
+        }
         labels = []
         shares = []
         with far_rows_allowed(exog is None and times is None):
             for name, request in states:
-                average = self.get_standardized(exog, grid, start=start, frailty=stated, **request)
+                average = self.get_standardized(exog, grid, **arguments, **request)
                 labels.append(_canvas.plain(name))
                 shares.append(average.predicted)
         self._warn_of_unstated_frailty(frailty)

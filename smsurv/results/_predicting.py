@@ -36,19 +36,13 @@ class Predicting:
             )
         return self._rows
 
-    def _quantity(
-        self,
-        which: str | None,
-        frailty: str = "zero",
-        cause: Any = None,
-        process: str | None = None,
-        transition: str | None = None,
-        onset: Any = None,
-    ) -> Quantity:
-        quantities = self._engine.quantities
-        if which is None:
-            which = quantities.default
-        return quantities.quantity(Request(which, frailty, cause, process, transition, onset))
+    def _which(self, which: str | None) -> str:
+        """The name of the quantity asked for, or else of the model's default."""
+        return self._engine.quantities.default if which is None else which
+
+    def _quantity(self, which: str | None, **arguments: Any) -> Quantity:
+        """The quantity for some of the fields of a `Request`."""
+        return self._engine.quantities.quantity(Request(self._which(which), **arguments))
 
     def _with_frailty(self, label: str, frailty: str) -> str:
         """A label that says whose prediction it is, if the model has frailties or ``re()``."""
@@ -130,6 +124,11 @@ class Predicting:
         *,
         id: str | None = None,
         groups: str | None = None,
+        initial: Any = None,
+        entered: Any = None,
+        state: Any = None,
+        tail: str | None = None,
+        tail_start: Any = None,
     ) -> Floats:
         """The estimates of `get_prediction`, without their uncertainty.
 
@@ -137,13 +136,28 @@ class Predicting:
         ----------
         exog, times, which, start, frailty, cause, process, transition, onset, id, groups
             As in `get_prediction`.
+        initial, entered, state, tail, tail_start
+            Likewise.
 
         Returns
         -------
         ndarray
             Over the rows of `exog` and, within a row, over `times`.
         """
-        quantity = self._quantity(which, frailty, cause, process, transition, onset)
+        request = Request(
+            self._which(which),
+            frailty,
+            cause,
+            process,
+            transition,
+            onset,
+            initial=initial,
+            entered=entered,
+            state=state,
+            tail=tail,
+            tail_start=tail_start,
+        )
+        quantity = self._engine.quantities.quantity(request)
         path = self._path_columns(id, groups)
         values = self._values(quantity, exog, times, start, path)
         self._warn_of_unused_columns(quantity, exog, start, onset, path)
@@ -165,6 +179,11 @@ class Predicting:
         *,
         id: str | None = None,
         groups: str | None = None,
+        initial: Any = None,
+        entered: Any = None,
+        state: Any = None,
+        tail: str | None = None,
+        tail_start: Any = None,
     ) -> PredictionResults:
         """Predict for new rows, with intervals.
 
@@ -200,12 +219,40 @@ class Predicting:
             the (start, stop] stretches of a path of changing covariates, in columns named
             ``start`` and ``stop`` or as in the response. The output runs over the ids and
             `times`; without `times` it is at each row's stop. By default it starts with the path.
+        initial : state or dict, optional
+            In a `MultiStateModel`, the state at `start`, or the share in each of several states.
+            By default the first state.
+        entered : float or str, optional
+            In a `MultiStateModel`, the time at which `initial`, or the source of `transition`, was
+            entered: one for all the rows, or the name of a column. By default `start`, or 0 if no
+            transition leads to that state.
+        state : state or list, optional
+            In a `MultiStateModel`, the state to predict for, or several that count as one. Without
+            it the output runs over the rows, then the states, then the times.
+        tail : {"model", "constant", "zero"}, optional
+            How an excess hazard continues past `tail_start`: by its formula, at its value then, or
+            not at all.
+        tail_start : float, optional
+            By default the last time of follow-up.
 
         Returns
         -------
         PredictionResults
         """
-        quantity = self._quantity(which, frailty, cause, process, transition, onset)
+        request = Request(
+            self._which(which),
+            frailty,
+            cause,
+            process,
+            transition,
+            onset,
+            initial=initial,
+            entered=entered,
+            state=state,
+            tail=tail,
+            tail_start=tail_start,
+        )
+        quantity = self._engine.quantities.quantity(request)
         path = self._path_columns(id, groups)
         rows, evaluation = self._for_rows(quantity, exog, times, start, path)
         self._warn_of_unused_columns(quantity, exog, start, onset, path)
@@ -238,6 +285,11 @@ class Predicting:
         *,
         id: str | None = None,
         groups: str | None = None,
+        initial: Any = None,
+        entered: Any = None,
+        state: Any = None,
+        tail: str | None = None,
+        tail_start: Any = None,
     ) -> PredictionResults:
         """Compare the rows of `exog` with those of `reference`.
 
@@ -257,12 +309,26 @@ class Predicting:
             the survival. A ratio's interval is built on the log scale; a difference's is symmetric.
         times, start, frailty, cause, process, transition, n_sim, seed, onset, id, groups
             As in `get_prediction`.
+        initial, entered, state, tail, tail_start
+            Likewise.
 
         Returns
         -------
         PredictionResults
         """
-        request = Request(which, frailty, cause, process, transition, onset)
+        request = Request(
+            which,
+            frailty,
+            cause,
+            process,
+            transition,
+            onset,
+            initial=initial,
+            entered=entered,
+            state=state,
+            tail=tail,
+            tail_start=tail_start,
+        )
         contrast = read_contrast(self._engine.quantities, request)
         path = self._path_columns(id, groups)
         rows, estimates = compare_rows(self._engine, contrast, exog, reference, times, start, path)
@@ -290,6 +356,12 @@ class Predicting:
         n_sim: int | None = None,
         seed: Any = None,
         onset: Any = None,
+        *,
+        initial: Any = None,
+        entered: Any = None,
+        state: Any = None,
+        tail: str | None = None,
+        tail_start: Any = None,
     ) -> PredictionResults:
         """The time by which a share `q` has had the event: by default, the median.
 
@@ -310,15 +382,28 @@ class Predicting:
             Between 0 and 1. The output runs over the rows and, within a row, over `q`.
         start, frailty, cause, process, transition, n_sim, seed, onset
             As in `get_prediction`.
+        initial, entered, state, tail, tail_start
+            Likewise.
 
         Returns
         -------
         PredictionResults
         """
-        which = self._engine.quantities.distribution(cause)
-        quantity = self._quantity(which, frailty, cause, process, transition, onset)
+        request = Request(
+            self._engine.quantities.distribution(cause),
+            frailty,
+            cause,
+            process,
+            transition,
+            onset,
+            initial=initial,
+            entered=entered,
+            state=state,
+            tail=tail,
+            tail_start=tail_start,
+        )
+        quantity = self._engine.quantities.quantity(request)
         inputs, estimates = quantiles(self._engine, quantity, exog, q, start)
         self._warn_of_unused_columns(quantity, exog, start, onset)
-        request = Request(which, frailty, cause, process, transition, onset)
         label = self._with_frailty(self._engine.quantities.quantile_label(request), frailty)
         return PredictionResults(inputs, estimates, label, None, n_sim, seed)

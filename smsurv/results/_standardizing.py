@@ -115,6 +115,11 @@ class Standardizing(Predicting):
         onset: Any = None,
         *,
         q: Any = None,
+        initial: Any = None,
+        entered: Any = None,
+        state: Any = None,
+        tail: str | None = None,
+        tail_start: Any = None,
     ) -> PredictionResults:
         """Average a prediction over a population.
 
@@ -159,6 +164,8 @@ class Standardizing(Predicting):
         q : float or array_like, optional
             In place of `times`, the shares whose quantiles are wanted; by default the median's.
             Their intervals are as in `get_quantile`, and pointwise only.
+        initial, entered, state, tail, tail_start
+            As in `get_prediction`.
 
         Returns
         -------
@@ -167,7 +174,19 @@ class Standardizing(Predicting):
         engine = self._engine
         if which is None:
             which = engine.quantities.default_average if q is None else "quantile"
-        request = Request(which, frailty, cause, process, transition, onset)
+        request = Request(
+            which,
+            frailty,
+            cause,
+            process,
+            transition,
+            onset,
+            initial=initial,
+            entered=entered,
+            state=state,
+            tail=tail,
+            tail_start=tail_start,
+        )
         quantity, comparison = _read_average(engine.quantities, request, reference is not None)
         _check_times_or_shares(which, times, q, n_sim)
         if exog is None:

@@ -86,7 +86,7 @@ class IllnessDeathQuantities(SeveralHazards):
     selector = "transition"
     default_average = "p00"
     follows_paths = False
-    takes_onset = True
+    takes = ("onset",)
 
     @property
     def unseen_covariates(self) -> Mapping[str, tuple[float, float]]:
