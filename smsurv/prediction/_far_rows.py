@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import DomainWarning
 from smsurv._messages import collecting, count, issue_merged, show, warn
 from smsurv._table import Table
 from smsurv._types import Bools, Floats, Ints
-from smsurv.design._coverage import SmoothVariables
+from smsurv.design._coverage import Coverage, SmoothVariables
 from smsurv.prediction._paths import Stretches, stretches_of
 from smsurv.prediction._quantity import Quantities, Quantity, Start
 
@@ -112,6 +112,16 @@ def warn_of_far_rows(
     if extrapolations:
         far = np.any([entry.rows for entry in extrapolations], axis=0).sum()
         _warn(f"{count(far)} of {name} {'is' if far == 1 else 'are'}", extrapolations)
+
+
+def warn_of_far_points(coverage: Coverage, table: Table, times: Floats) -> None:
+    """Warn if any row is far from the data in one smooth, at its one of `times`, (rows,)."""
+    far = coverage.is_far(table, times[:, None])[:, 0]
+    if far.any():
+        first = np.flatnonzero(far)[:1]
+        example = _point_in_words(coverage.variables, table.take(first), times[first])
+        subject = f"{count(far.sum())} of exog {'is' if far.sum() == 1 else 'are'}"
+        _warn(subject, [_Extrapolation(coverage.variables, far, example)])
 
 
 def warn_of_far_share(

@@ -232,7 +232,7 @@ def warn_of_extrapolation(
         )
 
 
-def _times_in_columns(frame: pd.DataFrame, columns: Sequence[str], name: str) -> Floats:
+def times_in_columns(frame: pd.DataFrame, columns: Sequence[str], name: str) -> Floats:
     """Each row's own time, of shape (rows, 1), on which these columns must agree."""
     table = read_table(frame, columns, name)
     times = [as_numbers(table[column], repr(column)) for column in columns]
@@ -292,7 +292,7 @@ class NewRows:
                 frame = without_columns(frame, time_columns)
             return cls(frame, table, grid, "t", starts)
         if time_columns:
-            own_times = _times_in_columns(frame, time_columns, name)
+            own_times = times_in_columns(frame, time_columns, name)
             return cls(frame, table, own_times, time_columns[0], starts)
         if quantity.constant:
             _, last = quantities.span(quantity)

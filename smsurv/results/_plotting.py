@@ -24,7 +24,7 @@ from smsurv.results._surfaces import (
     time_axis,
     typical_value,
 )
-from smsurv.results._term_plots import CURVE_POINTS, draw_smooth, fitted_smooths
+from smsurv.results._term_plots import CURVE_POINTS
 
 # Times at which an average is drawn. Each costs a prediction for every row.
 _AVERAGE_POINTS = 41
@@ -64,30 +64,6 @@ def _legend(population: Population, level: int, request: Mapping[str, Any]) -> s
 
 class Plotting(Standardizing):
     """The plots of a results class. Each returns its figure."""
-
-    def plot_terms(self, ax: Any = None, alpha: float = 0.05) -> Any:
-        """Draw each smooth with its band, on the scale of the log hazard.
-
-        A tensor product is drawn along its first margin, at a few values of the others.
-
-        Parameters
-        ----------
-        ax : sequence of matplotlib.axes.Axes, optional
-            One for each smooth.
-        alpha : float
-            One minus the level of the bands.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        z = normal_quantile(alpha)
-        smooths = fitted_smooths(self._record, self._engine.quantities)
-        if not smooths:
-            raise ValueError("The model has no s(), te() or ti() term. Plot a prediction instead.")
-        for panel, smooth in zip(_canvas.panels(ax, len(smooths)), smooths, strict=True):
-            figure = draw_smooth(panel, smooth, self._record, z)
-        return figure
 
     def plot_surface(
         self,

@@ -23,10 +23,11 @@ from smsurv.results._saving import (
     warning_of_positional_groups,
 )
 from smsurv.results._summary import summarize
+from smsurv.results._term_plots import TermPlots
 from smsurv.results._validation import Validating
 
 
-class SurvivalResults(Validating, Checking, Plotting, Designing, Comparing, Inference):
+class SurvivalResults(Validating, Checking, Plotting, Designing, TermPlots, Comparing, Inference):
     """A fitted model.
 
     Attributes

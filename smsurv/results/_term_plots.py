@@ -9,8 +9,8 @@ from smsurv import _canvas
 from smsurv._types import Floats
 from smsurv.design._design import SmoothColumns
 from smsurv.design._factors import Margin
-from smsurv.prediction._quantity import Quantities
-from smsurv.results._record import FitRecord, TermRecord
+from smsurv.prediction._results import normal_quantile
+from smsurv.results._term_effects import FittedSmooth, TermEffects, fitted_smooths
 
 # Points along a smooth curve: enough that no corner shows.
 CURVE_POINTS = 120
@@ -18,30 +18,11 @@ CURVE_POINTS = 120
 _LONGEST_TITLE = 39
 
 
-class FittedSmooth(NamedTuple):
-    """A smooth term. `to_raw`, of shape (raw, p), maps its parameters to its hazard's raw ones."""
-
-    term: TermRecord
-    columns: SmoothColumns
-    to_raw: Floats
-
-
 class _Section(NamedTuple):
     """Values of the margins after the first: in words, and the product of their bases there."""
 
     words: list[str]
     basis: Floats
-
-
-def fitted_smooths(record: FitRecord, quantities: Quantities) -> list[FittedSmooth]:
-    """The smooths of all a model's hazards."""
-    terms = {term.label: term for term in record.terms}
-    smooths = []
-    for key, hazard in quantities.hazards.items():
-        for label, columns in hazard.design.smooths.items():
-            term = terms[label if key is None else f"{key}:{label}"]
-            smooths.append(FittedSmooth(term, columns, record.design[hazard.columns, term.columns]))
-    return smooths
 
 
 def _margin_at(margin: Margin, share: float) -> tuple[str, Floats]:
@@ -67,39 +48,46 @@ def _sections(smooth: SmoothColumns) -> Iterator[_Section]:
         yield _Section(words, product)
 
 
-def draw_smooth(ax: Any, smooth: FittedSmooth, record: FitRecord, z: float) -> Any:
-    """Draw a smooth along its first margin, with the band ``X b -+ z sqrt(diag(X V X'))``.
-
-    Here b holds the term's parameters, V is their covariance, and X is their design on the grid.
-
-    Parameters
-    ----------
-    ax : matplotlib.axes.Axes
-    smooth : FittedSmooth
-    record : FitRecord
-    z : float
-        The normal quantile of the level.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-    """
+def _draw_smooth(ax: Any, smooth: FittedSmooth, z: float) -> Any:
+    """Draw a smooth along its first margin, with a band for the normal quantile `z`."""
     term = smooth.term
-    params = record.params[term.columns]
-    covariance = record.covariance[term.columns, term.columns]
     first_margin = smooth.columns.margins[0]
     grid = first_margin.spline.grid(CURVE_POINTS)
     basis = first_margin.spline.basis(grid)
     for copy, places in zip(smooth.columns.copies, smooth.columns.places, strict=True):
         for section in _sections(smooth.columns):
-            design = np.kron(basis, section.basis) @ smooth.to_raw[places]
-            effect = design @ params
-            half_width = z * np.sqrt(np.abs(np.sum(design @ covariance * design, axis=1)))
-            limits = np.column_stack([effect - half_width, effect + half_width])
+            effect = smooth.estimates(np.kron(basis, section.basis), places)
+            limits = np.column_stack(effect.pointwise_limits(z))
             words = [copy, *section.words] if copy else section.words
-            _canvas.curve(ax, grid, effect, limits, ", ".join(words) or None)
+            _canvas.curve(ax, grid, effect.value, limits, ", ".join(words) or None)
     name = term.label
     if len(name) > _LONGEST_TITLE:
         name = name[: _LONGEST_TITLE - len("...")] + "..."
     title = f"{name}, edf {term.edf:.1f}"
     return _canvas.finish(ax, first_margin.expression.text, "effect on the log hazard", title)
+
+
+class TermPlots(TermEffects):
+    """The plot of the smooths of a results class."""
+
+    def plot_terms(self, ax: Any = None, alpha: float = 0.05) -> Any:
+        """Draw each smooth with its band, on the scale of the log hazard.
+
+        A tensor product is drawn along its first margin, at a few values of the others.
+
+        Parameters
+        ----------
+        ax : sequence of matplotlib.axes.Axes, optional
+            One for each smooth.
+        alpha : float
+            One minus the level of the bands.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        z = normal_quantile(alpha)
+        smooths = fitted_smooths(self._record, self._engine.quantities)
+        for panel, smooth in zip(_canvas.panels(ax, len(smooths)), smooths, strict=True):
+            figure = _draw_smooth(panel, smooth, z)
+        return figure
