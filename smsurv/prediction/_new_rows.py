@@ -297,6 +297,8 @@ class NewRows:
         if quantity.constant:
             _, last = quantities.span(quantity)
             return cls(frame, table, np.full((len(frame), 1), last), None, starts)
+        if quantity.default_time is not None:
+            return cls(frame, table, np.full((len(frame), 1), quantity.default_time), "t", starts)
         raise ValueError(
             f"Say at which times to predict: pass times=, or give {name} a column named "
             f"{' or '.join(map(repr, quantities.time_names))}."

@@ -97,6 +97,8 @@ class Quantity:
         The number of times at which a nested integral is evaluated, if they are unusually many.
     constant : bool
         Whether it needs no time.
+    default_time : float or None
+        The time at which it is predicted if none is given.
     within : sequence of str
         The columns that a contrast of it cannot vary.
     log_of : str or None
@@ -131,6 +133,7 @@ class Quantity:
     also_reads: Sequence[Hashable] = ()
     nodes: int = 0
     constant: bool = False
+    default_time: float | None = field(default=None, kw_only=True)
     within: Sequence[str] = ()
     log_of: str | None = None
     null_value: float | None = None
@@ -193,6 +196,11 @@ class Quantities(ABC):
         return "survival" if "survival" in self.choices() else self.default
 
     @property
+    def of_first_event(self) -> bool:
+        """Whether a subject's follow-up ends at one event, whose risk a score can judge."""
+        return self.selector != "process"
+
+    @property
     def has_random(self) -> bool:
         """Whether any hazard has an ``re()`` term."""
         return any(hazard.design.has_random for hazard in self.hazards.values())
@@ -226,6 +234,18 @@ class Quantities(ABC):
     def ratio(self, request: Request) -> Quantity:
         """The quantity whose ratios are hazard ratios."""
         return self.quantity(replace(request, which=self.modelled_rate))
+
+    def linear_predictor(self, request: Request) -> Quantity:
+        """A quantity that reads one design alone: that whose prediction matrix is asked for."""
+        return self.ratio(request)
+
+    def scale_of(self, key: Hashable) -> str:
+        """What the terms of one of the `hazards` add up to."""
+        return "log hazard"
+
+    def drawn_hazards(self) -> dict[Hashable, dict[str, Any]]:
+        """The hazards that ``plot_hazards`` draws, each with the arguments that select it."""
+        return {key: {} if key is None else {self.selector: key} for key in self.hazards}
 
     def states(self) -> list[tuple[str, dict[str, Any]]]:
         """The predictions that add up to one, each with its name, from the bottom of a stack."""

@@ -75,7 +75,7 @@ class Designing(Predicting):
         quantities = self._engine.quantities
         request = Request(quantities.modelled_rate, frailty, cause, process, transition)
         quantities.check(request)
-        quantity = replace(quantities.ratio(request), columns=(), within=())
+        quantity = replace(quantities.linear_predictor(request), columns=(), within=())
         (key,) = quantity.hazards
         hazard = quantities.hazards[key]
         if hazard.design.mspline is not None:

@@ -306,11 +306,12 @@ class Plotting(Standardizing):
         matplotlib.figure.Figure
         """
         quantities = self._engine.quantities
-        panels = _canvas.panels(ax, len(quantities.hazards))
-        for panel, (key, hazard) in zip(panels, quantities.hazards.items(), strict=True):
-            first, last = hazard.design.span
+        drawn = quantities.drawn_hazards()
+        for panel, (key, selector) in zip(
+            _canvas.panels(ax, len(drawn)), drawn.items(), strict=True
+        ):
+            first, last = quantities.hazards[key].design.span
             grid = np.linspace(first, last, CURVE_POINTS)[1:] if times is None else times
-            selector: dict[str, Any] = {} if key is None else {quantities.selector: key}
             prediction = self.get_prediction(exog, grid, quantities.modelled_rate, **selector)
             figure = prediction.plot(panel, alpha)
         return figure

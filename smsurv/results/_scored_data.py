@@ -90,8 +90,12 @@ class ScoreReader:
         """The reader of a fit, if it can be scored."""
         risks = [name for name in _RISKS if name in quantities.choices()]
         response = description.outcome
-        several_processes = quantities.selector == "process"
-        if not risks or response is None or response.name != "Surv" or several_processes:
+        if (
+            not risks
+            or response is None
+            or response.name != "Surv"
+            or not quantities.of_first_event
+        ):
             raise ValueError(
                 "This check needs a model of the time to a first event, with a response Surv(time, "
                 "event). For this one, use plot_fit."

@@ -188,6 +188,8 @@ class Standardizing(Predicting):
             tail_start=tail_start,
         )
         quantity, comparison = _read_average(engine.quantities, request, reference is not None)
+        if times is None and which not in _QUANTILES:
+            times = quantity.default_time
         _check_times_or_shares(which, times, q, n_sim)
         if exog is None:
             access = self._fitted_rows("get_standardized without exog")

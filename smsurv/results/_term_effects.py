@@ -40,6 +40,8 @@ class FittedSmooth:
     term : TermRecord
     label : str
         Its label within its hazard. That of `term` also names the hazard, if there are several.
+    scale : str
+        What it is a part of, such as "log hazard".
     design : Design
         That of its hazard.
     to_raw : matrix of shape (raw, p)
@@ -50,6 +52,7 @@ class FittedSmooth:
 
     term: TermRecord
     label: str
+    scale: str
     design: Design
     to_raw: Floats
     params: Floats
@@ -132,6 +135,7 @@ def fitted_smooths(record: FitRecord, quantities: Quantities) -> list[FittedSmoo
             smooth = FittedSmooth(
                 term=term,
                 label=label,
+                scale=quantities.scale_of(key),
                 design=hazard.design,
                 to_raw=record.design[hazard.columns, term.columns],
                 params=record.params[term.columns],

@@ -64,7 +64,7 @@ def _draw_smooth(ax: Any, smooth: FittedSmooth, z: float) -> Any:
     if len(name) > _LONGEST_TITLE:
         name = name[: _LONGEST_TITLE - len("...")] + "..."
     title = f"{name}, edf {term.edf:.1f}"
-    return _canvas.finish(ax, first_margin.expression.text, "effect on the log hazard", title)
+    return _canvas.finish(ax, first_margin.expression.text, f"effect on the {smooth.scale}", title)
 
 
 class TermPlots(TermEffects):
