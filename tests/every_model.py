@@ -387,6 +387,7 @@ _ENTRIES = [
         "x + g",
         {"cause": 1},
         {"which": "cif"},
+        fit_options=SMALL_BOOTSTRAP,
         refuses_split_rows="Use CompetingRisksModel",
         checks=PROPORTIONALITY,
         variants=(
@@ -416,6 +417,7 @@ _ENTRIES = [
         "x + g",
         SUBJECTS,
         {"which": "mean"},
+        fit_options=SMALL_BOOTSTRAP,
         checks=frozenset(),
         variants=_variants(
             Variant(

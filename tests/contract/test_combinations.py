@@ -54,7 +54,8 @@ def study_of(variant, *feature_names):
 @cache
 def plain_study(model):
     """Shared among the cells, so that the model is fitted once for all its outputs."""
-    return study_of(variants_of(model)[0])
+    study = study_of(variants_of(model)[0])
+    return study.with_fit_options(**EXAMPLES[model].fit_options)
 
 
 def with_left_side(study, left):

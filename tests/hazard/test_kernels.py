@@ -1,5 +1,7 @@
 """The kernels, with each set of instructions, against the dense NumPy predictor."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -65,24 +67,39 @@ def close(ours, theirs):
     assert_allclose(ours, theirs, rtol=0, atol=1e-8 * np.abs(theirs).max())
 
 
+@pytest.fixture(scope="module")
+def model_and_oracle(data):
+    """Each pair is built once, for all the sets of instructions."""
+
+    @cache
+    def build(right, excess):
+        formula = f"Surv(start, stop, dead) ~ {right}"
+        if excess:
+            model = smsurv.ExcessHazardModel.from_formula(
+                formula, data, weights="w", expected="rate"
+            )
+        else:
+            model = smsurv.HazardModel.from_formula(formula, data, weights="w")
+        columns = [data[name].to_numpy() for name in ("start", "stop", "dead", "w")]
+        graded = 5 * 0.25 ** np.arange(30 * ("log" in right))
+        dense = DenseLikelihood(
+            model._problem.hazards[None].design,
+            model._problem.rows.sample.table,
+            *columns,
+            excess * data["rate"].to_numpy(),
+            lambda row: [*KNOTS, *graded, *(CURRENT - data["age"][row])],
+        )
+        return model, dense
+
+    return build
+
+
 @pytest.mark.parametrize("excess", [False, True])
 @pytest.mark.parametrize("right", RIGHT_SIDES)
-def test_sums_and_their_derivatives(data, right, excess):
-    formula = f"Surv(start, stop, dead) ~ {right}"
-    kind, more = (
-        (smsurv.ExcessHazardModel, {"expected": "rate"}) if excess else (smsurv.HazardModel, {})
-    )
-    model = kind.from_formula(formula, data, weights="w", **more)
-    design, rng = model._problem.hazards[None].design, np.random.default_rng(1)
-    columns = [data[name].to_numpy() for name in ("start", "stop", "dead", "w")]
-    graded = 5 * 0.25 ** np.arange(30 * ("log" in right))
-    dense = DenseLikelihood(
-        design,
-        model._problem.rows.sample.table,
-        *columns,
-        excess * data["rate"].to_numpy(),
-        lambda row: [*KNOTS, *graded, *(CURRENT - data["age"][row])],
-    )
+def test_sums_and_their_derivatives(model_and_oracle, right, excess):
+    model, dense = model_and_oracle(right, excess)
+    design = model._problem.hazards[None].design
+    rng = np.random.default_rng(1)
     raw, direction = rng.normal(0, 0.04, (2, design.size))
     matrix = np.cov(rng.normal(size=(design.size, 200))).reshape(design.size, -1)
     (block,), (llf, a1, a2, a3, a4) = model._problem.blocks(16), dense.terms(raw)

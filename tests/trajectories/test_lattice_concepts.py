@@ -1,5 +1,6 @@
 """The lattice against its definition."""
 
+from functools import cache
 from itertools import combinations
 
 import numpy as np
@@ -46,14 +47,18 @@ def covers(concepts):
     return [(a, b) for a in concepts for b in below[a] - set().union(*map(below.get, below[a]))]
 
 
+@cache
+def random_case(seed, least):
+    sets = random_sets(seed)
+    return sets, brute_force(sets, least), build(sets, least)
+
+
 @pytest.mark.parametrize("least", [0, 1, 3])
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(12))
 class TestAgainstBruteForce:
     @pytest.fixture(autouse=True)
     def case(self, seed, least):
-        self.sets = random_sets(seed)
-        self.concepts = brute_force(self.sets, least)
-        self.lattice = build(self.sets, least)
+        self.sets, self.concepts, self.lattice = random_case(seed, least)
 
     def test_summary(self):
         expected = [

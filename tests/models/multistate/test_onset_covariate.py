@@ -216,6 +216,13 @@ def test_life_of_the_living_is_a_mixture_under_the_markov_clock():
     assert res.predict(ROW, [1], "le_if_ill", start=1) == 0
 
 
+@cache
+def held_at(*params):
+    """Results at these parameters, which every quantity's differences share."""
+    with pytest.warns(match="did not converge"):
+        return fitted("markov", "t + x + onset").model.fit(start_params=params, maxiter=0)
+
+
 @LONG_TAILS
 @pytest.mark.parametrize(
     ("which", "onset"),
@@ -225,11 +232,9 @@ def test_standard_errors_are_those_of_differences(which, onset):
     res = fitted("markov", "t + x + onset")
 
     def prediction(params):
-        at_params = res.model.fit(start_params=params, maxiter=0)
-        return at_params.predict(ROW, [5], which, start=2, onset=onset)[0]
+        return held_at(*params).predict(ROW, [5], which, start=2, onset=onset)[0]
 
-    with pytest.warns(match="did not converge"):
-        slope = differences(prediction, res.params, 1e-4)
+    slope = differences(prediction, res.params, 1e-4)
     predicted = res.get_prediction(ROW, [5], which, start=2, onset=onset)
     assert_allclose(predicted.se, np.sqrt(slope @ res.cov_params() @ slope), rtol=1e-4)
 
