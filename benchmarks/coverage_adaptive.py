@@ -1,8 +1,10 @@
 """Coverage, error and width of adaptive smooths of time with the integrated covariance.
 
 Usage: python benchmarks/coverage_adaptive.py [--samples 200] [--minutes M] [--colrec FILE]
+       python benchmarks/coverage_adaptive.py --hazards NAME ... [--k K] [--samples 200]
 
-FILE holds the colrec data of R's relsurv, with the columns time, in years, and dead.
+FILE holds the colrec data of R's relsurv, with the columns time, in years, and dead. The second
+form runs some hazards alone, perhaps with K knots in the smooth of time, and checks no target.
 """
 
 import argparse
@@ -134,10 +136,12 @@ def judge(label: str, prediction: Any, true: np.ndarray) -> dict[str, float]:
     }
 
 
-def one_sample(cell: Cell, rng: np.random.Generator) -> dict[str, float]:
+def one_sample(cell: Cell, k: int | None, rng: np.random.Generator) -> dict[str, float]:
     data = draw(cell, rng)
     times, true = truth(cell)
-    terms = "s(t{0}) + te(t, age{0})" if cell.name in SURFACES else "s(t{0})"
+    terms = "s(t{0})" if k is None else f"s(t, k={k}{{0}})"
+    if cell.name in SURFACES:
+        terms += " + te(t, age{0})"
     row: dict[str, float] = {}
     for method in ("plain", "adaptive"):
         res, row[f"{method} warned"] = fit(terms, data, method == "adaptive")
@@ -255,16 +259,24 @@ def main() -> None:
     parser.add_argument("--samples", type=int, default=200)
     parser.add_argument("--minutes", type=float, default=np.inf, help="stop early after this long")
     parser.add_argument("--colrec", metavar="FILE")
+    parser.add_argument("--hazards", nargs="+", metavar="NAME")
+    parser.add_argument("--k", type=int)
     options = parser.parse_args()
 
     cells = [Cell(name, size) for name in (*SHAPES, *SURFACES, *OTHER_SHAPES) for size in SIZES]
-    studies: dict[Any, Callable] = {cell: partial(one_sample, cell) for cell in cells}
-    studies["headline"] = one_headline_sample
+    if options.hazards:
+        cells = [cell for cell in cells if cell.name in options.hazards]
+    studies: dict[Any, Callable] = {cell: partial(one_sample, cell, options.k) for cell in cells}
+    if not options.hazards:
+        studies["headline"] = one_headline_sample
     results = simulate(studies, options.samples, options.minutes)
     figures = [summarize(results[cell]) for cell in cells]
     table = pd.DataFrame(figures, pd.MultiIndex.from_tuples(cells))
-    print(f"{len(results['headline'])} samples per cell.\n")
+    print(f"{len(results[cells[0]])} samples per cell.\n")
     print_cells(table)
+    if options.hazards:
+        print(table["width in errors"].round(2).to_string())
+        return
 
     headline_coverage = results["headline"].mean().filter(like="covers")
     checks = [
