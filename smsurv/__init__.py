@@ -15,6 +15,8 @@ from smsurv.models.hazard._marginal import MarginalIntensityModel
 from smsurv.models.joint._joint import JointFrailtyModel
 from smsurv.models.joint._results import JointResults
 from smsurv.models.multistate._illness_death import IllnessDeathModel
+from smsurv.models.multistate._multi_state import MultiStateModel
+from smsurv.models.multistate._results import MultiStateResults
 from smsurv.prediction._results import PredictionResults
 from smsurv.results._compare import compare
 from smsurv.results._results import SurvivalResults, load
@@ -35,6 +37,8 @@ __all__ = [
     "JointResults",
     "LifeTable",
     "MarginalIntensityModel",
+    "MultiStateModel",
+    "MultiStateResults",
     "PredictionResults",
     "SurvivalResults",
     "compare",

@@ -14,6 +14,7 @@ import pandas as pd
 
 from smsurv._messages import count
 from smsurv._types import Floats, Ints
+from smsurv.design._joined import CommonTerms
 from smsurv.design._limits import MAX_COLUMNS
 from smsurv.estimation._counts import DataCounts, digest, dropped_headings
 from smsurv.estimation._frailty import Frailty
@@ -208,7 +209,8 @@ class RowStore:
 class Problem:
     """A model of some data, ready to be fitted.
 
-    Its parameters are those of each process in turn, then those of the frailty.
+    Its parameters are those of each process in turn, then those of the frailty, then any that
+    several processes have in common.
 
     Attributes
     ----------
@@ -219,6 +221,8 @@ class Problem:
         findings what is particular to the model.
     default_cov_type : str
         The model's own choice of covariance. See `cov_type`.
+    common : sequence of CommonTerms
+        Terms that are in the designs of several processes, with one set of coefficients.
     """
 
     description: ModelDescription
@@ -230,6 +234,7 @@ class Problem:
     frailty: Frailty = field(default_factory=Frailty)
     default_cov_type: str = "bayes"
     store: RowStore = field(default_factory=RowStore)
+    common: Sequence[CommonTerms] = ()
 
     def hazard_coordinates(self, select: bool = False) -> list[Coordinates]:
         """The parameters of each process. With `select`, straight lines are penalized too."""
@@ -239,15 +244,20 @@ class Problem:
             parts.append(process.hazard.parametrization.coordinates(select).prefixed(prefix))
         return parts
 
+    def _coordinates(self, select: bool) -> Coordinates:
+        stacked = Coordinates.stack([*self.hazard_coordinates(select), *self.frailty.coordinates()])
+        for terms in self.common:
+            columns = {key: hazard.columns for key, hazard in self.hazards.items()}
+            stacked = terms.added_to(stacked, columns, select)
+        return stacked
+
     @cached_property
     def _plain_coordinates(self) -> Coordinates:
-        return Coordinates.stack([*self.hazard_coordinates(), *self.frailty.coordinates()])
+        return self._coordinates(select=False)
 
     def coordinates(self, select: bool = False) -> Coordinates:
         """All the parameters."""
-        if not select:
-            return self._plain_coordinates
-        return Coordinates.stack([*self.hazard_coordinates(select), *self.frailty.coordinates()])
+        return self._coordinates(select) if select else self._plain_coordinates
 
     @property
     def hazards(self) -> dict[Hashable, FittedHazard]:

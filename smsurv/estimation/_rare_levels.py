@@ -58,12 +58,13 @@ def _levels(factor: Factor, table: Table) -> _Levels | None:
 
 
 def _rare_levels(
-    levels: _Levels, problem: Problem, process: Process, clusters: Ints | None
+    levels: _Levels, rows: Ints, problem: Problem, process: Process, clusters: Ints | None
 ) -> list[Any]:
-    """The levels in too few clusters. One with no event has a warning of its own."""
+    """The levels of some `rows` in too few clusters. One with no event has a warning of its own."""
     size = len(levels.values)
-    counted = problem.rows.weights > 0
-    codes = levels.codes[counted]
+    has_weight = problem.rows.weights[rows] > 0
+    counted = rows[has_weight]
+    codes = levels.codes[has_weight]
     has_events = np.bincount(codes[process.survival.event[counted]], minlength=size) > 0
     if clusters is not None:
         codes = pd.unique(clusters[counted] * size + codes) % size
@@ -73,16 +74,18 @@ def _rare_levels(
 
 def rare_level_cautions(problem: Problem, clusters: Ints | None) -> list[str]:
     """A warning for each term with a level in too few `clusters`, or without them too few rows."""
-    table = problem.rows.sample.table
     units = "rows" if clusters is None else "clusters"
     cautions = {}
     for process in problem.processes.values():
+        # A partial likelihood has no blocks. Elsewhere, a row that is in none is not at risk.
+        rows = np.concatenate(process.blocks or [np.arange(len(problem.rows))])
+        table = problem.rows.sample.table.take(rows)
         factors = {factor.expression.text: factor for factor in _estimated_factors(process)}
         for text, factor in factors.items():
             # A model may add a column of its own, such as the time of onset.
             in_data = set(factor.expression.columns) <= set(table.columns)
             levels = _levels(factor, table) if in_data else None
-            rare = [] if levels is None else _rare_levels(levels, problem, process, clusters)
+            rare = [] if levels is None else _rare_levels(levels, rows, problem, process, clusters)
             if rare:
                 cautions[text] = (
                     f"{text} is {listing(rare)} in {_TOO_FEW_CLUSTERS} {units} or fewer. A "

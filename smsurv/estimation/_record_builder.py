@@ -8,7 +8,7 @@ import pandas as pd
 
 from smsurv._matrices import Matrix, congruent
 from smsurv._types import Floats
-from smsurv.design._design import RandomGroup
+from smsurv.design._design import Design, RandomGroup
 from smsurv.estimation._cautions import add_cautions, runaway_variance
 from smsurv.estimation._problem import Problem
 from smsurv.estimation._solution import Findings, Solution, Variance
@@ -22,12 +22,22 @@ from smsurv.solver._linalg import covariance_root
 _NEGLIGIBLE_EDF = 1e-3
 
 
+def _random_groups(design: Design) -> list[RandomGroup]:
+    return [part for part in design.parts if isinstance(part, RandomGroup)]
+
+
 def _random_levels(problem: Problem) -> Iterator[pd.Index]:
     """The groups of each ``re()``, in the order of the parameters."""
+    common = [terms.parametrization.design for terms in problem.common]
+    common_groups = [part for design in common for part in _random_groups(design)]
+    # The design of a hazard also holds the terms that it shares, after its own.
+    shared_levels = [part.levels for part in common_groups]
     for hazard in problem.hazards.values():
-        for part in hazard.design.parts:
-            if isinstance(part, RandomGroup):
+        for part in _random_groups(hazard.design):
+            if not any(part.levels is levels for levels in shared_levels):
                 yield part.levels.rename(part.group.text)
+    for part in common_groups:
+        yield part.levels.rename(part.group.text)
 
 
 def _random_effect_variances(uncertainty: Uncertainty) -> list[Variance]:

@@ -35,6 +35,8 @@ SIGNATURES = {
 }
 # The arguments that hold one value per row; a string in their place names a column.
 DATA_ARGUMENTS = ("x", "g", "by", "truncated", "slope")
+_STAY = Signature(("start", "stop", "state", "to"), 4)
+_VISIT = Signature(("time", "state"), 2)
 # Each response with two arguments, and with more.
 RESPONSES = {
     "Surv": (Signature(("time", "event"), 2), Signature(("start", "stop", "event"), 3)),
@@ -42,6 +44,8 @@ RESPONSES = {
         Signature(("left", "right"), 2),
         Signature(("left", "right", "entry", "cause"), 2),
     ),
+    "Stay": (_STAY, _STAY),
+    "Visit": (_VISIT, _VISIT),
 }
 
 

@@ -241,6 +241,8 @@ _FORMS = {
     ("Interval",): "Interval(left, right, entry=None)",
     (INTERVAL_WITH_CAUSE,): "Interval(left, right, entry=None, cause=cause)",
     ("Interval", "Surv"): "Interval(left, right, entry=None) + Surv(time, dead)",
+    ("Stay",): "Stay(start, stop, state, to)",
+    ("Visit",): "Visit(time, state)",
 }
 
 

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from smsurv._matrices import Matrix
 from smsurv._types import Floats, Ints
@@ -133,7 +132,7 @@ class Independent(Block):
     ----------
     blocks : sequence of Block
     columns : sequence of slice
-        The positions of each block's coefficients, in order.
+        The positions of each block's coefficients. The likelihood is flat in any others.
     """
 
     def __init__(self, blocks: Sequence[Block], columns: Sequence[slice]) -> None:
@@ -142,12 +141,15 @@ class Independent(Block):
 
     def evaluate(self, raw: Floats) -> Sums:
         """The parts' sums, put together."""
-        sums = [block.evaluate(raw[columns]) for block, columns in self.parts]
-        return Sums(
-            llf=sum(part.llf for part in sums),
-            score=np.concatenate([part.score for part in sums]),
-            information=block_diag(*[part.information for part in sums]),
-        )
+        llf = 0.0
+        score = np.zeros(len(raw))
+        information = np.zeros((len(raw), len(raw)))
+        for block, columns in self.parts:
+            part = block.evaluate(raw[columns])
+            llf += part.llf
+            score[columns] = part.score
+            information[columns, columns] = part.information
+        return Sums(llf, score, information)
 
     def loglike(self, raw: Floats) -> float:
         """The sum of the parts' log-likelihoods."""
@@ -155,11 +157,12 @@ class Independent(Block):
 
     def scores(self, raw: Floats) -> tuple[Ints, Floats]:
         """The units' positions, and their scores in each part, side by side."""
-        scores = []
-        for block, columns in self.parts:
-            positions, part_scores = block.scores(raw[columns])
-            scores.append(part_scores)
-        return positions, np.hstack(scores)
+        by_part = [block.scores(raw[columns]) for block, columns in self.parts]
+        positions, _ = by_part[0]
+        scores = np.zeros((len(positions), len(raw)))
+        for (_, columns), (_, part_scores) in zip(self.parts, by_part, strict=True):
+            scores[:, columns] = part_scores
+        return positions, scores
 
     def information_slopes(self, raw: Floats, directions: Floats) -> tuple[Matrix, ...]:
         """The parts' slopes. A part is not asked about directions that leave it alone."""
@@ -173,11 +176,11 @@ class Independent(Block):
 
     def trace_derivatives(self, raw: Floats, matrix: Floats, order: int) -> tuple[Floats, ...]:
         """The parts' derivatives, each for its diagonal block of the matrix."""
-        derivatives = [
-            block.trace_derivatives(raw[columns], matrix[columns, columns], order)
-            for block, columns in self.parts
-        ]
-        gradient = np.concatenate([part[0] for part in derivatives])
-        if order == 1:
-            return (gradient,)
-        return gradient, block_diag(*[part[1] for part in derivatives])
+        gradient = np.zeros(len(raw))
+        hessian = np.zeros((len(raw), len(raw)))
+        for block, columns in self.parts:
+            derivatives = block.trace_derivatives(raw[columns], matrix[columns, columns], order)
+            gradient[columns] = derivatives[0]
+            if order == 2:
+                hessian[columns, columns] = derivatives[1]
+        return (gradient,) if order == 1 else (gradient, hessian)
