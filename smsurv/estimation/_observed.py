@@ -4,8 +4,12 @@ import numpy as np
 
 from smsurv._types import Bools, Floats, Ints
 from smsurv.estimation._problem import Problem
+from smsurv.nonparametric._pohar_perme import NetSurvivalCurve
 from smsurv.nonparametric._steps import incidence, kaplan_meier, turnbull
 from smsurv.results._rows import Observed
+
+# The times at which Pohar-Perme is drawn: enough that it looks continuous.
+_CURVE_POINTS = 400
 
 
 def population_request(problem: Problem, which: str, **selectors: object) -> dict[str, object]:
@@ -47,3 +51,24 @@ def one_event_curves(problem: Problem, rows: Ints) -> list[Observed]:
     if has_recurrences(problem):
         return [mean_curve(problem, rows, np.zeros(len(problem.rows), dtype=bool))]
     return [Observed("Kaplan-Meier", *kaplan_meier(survival, weights), request)]
+
+
+def excess_curves(problem: Problem, rows: Ints) -> list[Observed]:
+    """Net survival by Pohar-Perme, or overall survival by Turnbull if deaths lie in intervals."""
+    process = problem.processes[None]
+    population = process.population
+    assert population is not None
+    survival = process.survival.take(rows)
+    weights = problem.rows.weights[rows]
+    if survival.until is not None:
+        request = population_request(problem, "overall_survival")
+        return [Observed("Turnbull", *turnbull(survival, weights), request)]
+    if population.lives is None or not population.additive or survival.start.any():
+        raise ValueError(
+            "plot_fit draws net survival beside Pohar-Perme, which needs an additive model "
+            "with a life table, expected=table.match(...), and no late entry."
+        )
+    curve = NetSurvivalCurve(survival, population.lives.take(rows), weights)
+    times = np.linspace(0, survival.stop.max(), _CURVE_POINTS)
+    request = population_request(problem, "survival")
+    return [Observed("Pohar-Perme", times, curve.at(times)[0], request)]

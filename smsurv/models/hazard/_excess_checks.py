@@ -1,4 +1,4 @@
-"""The checks of an excess-hazard fit against the rows: a curve to draw it beside, and residuals."""
+"""The residuals of an excess-hazard fit."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,38 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smsurv._types import Ints
-from smsurv.estimation._observed import population_request
 from smsurv.estimation._one_hazard import attributed_events, one_hazard_residuals
 from smsurv.estimation._problem import Problem
 from smsurv.estimation._solution import Solution
-from smsurv.nonparametric._pohar_perme import NetSurvivalCurve
-from smsurv.nonparametric._steps import turnbull
 from smsurv.response._survival import Survival
-from smsurv.results._rows import Observed
-
-_CURVE_POINTS = 400
-
-
-def observed_survival(problem: Problem, rows: Ints) -> list[Observed]:
-    """Net survival by Pohar-Perme, or overall survival by Turnbull if deaths lie in intervals."""
-    process = problem.processes[None]
-    population = process.population
-    assert population is not None
-    survival = process.survival.take(rows)
-    weights = problem.rows.weights[rows]
-    if survival.until is not None:
-        request = population_request(problem, "overall_survival")
-        return [Observed("Turnbull", *turnbull(survival, weights), request)]
-    if population.lives is None or not population.additive or survival.start.any():
-        raise ValueError(
-            "plot_fit draws net survival beside Pohar-Perme, which needs an additive model "
-            "with a life table, expected=table.match(...), and no late entry."
-        )
-    curve = NetSurvivalCurve(survival, population.lives.take(rows), weights)
-    times = np.linspace(0, survival.stop.max(), _CURVE_POINTS)
-    request = population_request(problem, "survival")
-    return [Observed("Pohar-Perme", times, curve.at(times)[0], request)]
 
 
 def excess_residuals(problem: Problem, solution: Solution) -> tuple[Any, Any]:
