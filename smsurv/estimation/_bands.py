@@ -80,14 +80,19 @@ def choose_bands(part: Problem, key: Hashable) -> Bands:
     """Bands that hold ever more of a process's events."""
     process = part.processes[key]
     survival = process.survival.halfway()
-    times = np.sort(survival.stop[survival.event & (part.rows.weights > 0)])
+    counted = np.flatnonzero(survival.event & (part.rows.weights > 0))
+    counted = counted[np.argsort(survival.stop[counted])]
+    times = survival.stop[counted]
+    event_counts = survival.event_counts[counted]
+    events = int(event_counts.sum())
     first = float(survival.start.min())
-    if len(times) < 2 * _FEWEST_EVENTS:
-        return Bands(np.array([first]), len(times))
-    ranks = np.maximum(np.round(_SHARES * len(times)).astype(np.intp), _FEWEST_EVENTS)
-    ends = times[ranks - 1]
-    step = None if process.times_are_unseen else _rounding_step(times)
-    return Bands(np.unique(np.append(first, ends[ends > first])), len(times), step, times[0])
+    if events < 2 * _FEWEST_EVENTS:
+        return Bands(np.array([first]), events)
+    ranks = np.maximum(np.round(_SHARES * events), _FEWEST_EVENTS)
+    ends = times[np.searchsorted(np.cumsum(event_counts), ranks)]
+    taken_as_exact = not (process.times_are_unseen or survival.tabulated)
+    step = _rounding_step(times) if taken_as_exact else None
+    return Bands(np.unique(np.append(first, ends[ends > first])), events, step, times[0])
 
 
 class BandSums(NamedTuple):
@@ -105,7 +110,7 @@ class BandSums(NamedTuple):
 def _modelled_events(process: Process, raw: Floats, weights: Floats) -> Floats:
     """Each row's weighted event. In an additive model, its chance of being an excess one."""
     survival = process.survival.halfway()
-    events = weights * survival.event
+    events = weights * survival.event_counts
     population = process.population
     if population is None or not population.additive:
         return events
@@ -127,7 +132,7 @@ def _expected_events(
     generator = np.random.default_rng(0)
     expected = np.zeros(len(edges) - 1)
     for rows, design in zip(process.blocks, process.hazard.rows, strict=True):
-        drawn = np.flatnonzero(generator.random(len(rows)) < share)
+        drawn = np.flatnonzero((generator.random(len(rows)) < share) & (weights[rows] > 0))
         lower = np.maximum(survival.start[rows[drawn], None], edges[:-1])
         upper = np.minimum(survival.stop[rows[drawn], None], edges[1:])
         places, bands = np.nonzero(lower < upper)
@@ -146,6 +151,19 @@ def _expected_events(
             cumhaz = pieces(local[places], 1).value
         expected += np.bincount(bands, weights[owners] * cumhaz, len(expected))
     return expected / share
+
+
+def _expected_in_cells(process: Process, raw: Floats, weights: Floats, edges: Floats) -> Floats:
+    """Likewise for a table, from all its cells. Each lies in the band that holds its time."""
+    times = process.survival.stop
+    inside = (times >= edges[0]) & (times <= edges[-1])
+    expected = weights * process.cumhaz(raw, NODES)
+    return np.bincount(_band_of(times[inside], edges), expected[inside], len(edges) - 1)
+
+
+def _band_of(times: Floats, edges: Floats) -> Ints:
+    """The band (a, b] that holds each time. The first also holds its left end."""
+    return np.maximum(np.searchsorted(edges, times) - 1, 0)
 
 
 def band_sums(
@@ -174,12 +192,18 @@ def band_sums(
     clusters : ndarray of shape (nobs,) or None
     """
     process = part.processes[key]
-    raw = raw[part.hazards[key].columns]
+    hazard_raw = raw[part.hazards[key].columns]
     edges = bands.edges
-    events = _modelled_events(process, raw, part.rows.weights)
+    weights = part.rows.weights
+    if part.likelihood.susceptibility is None:
+        events = _modelled_events(process, hazard_raw, weights)
+    else:
+        chances = part.likelihood.susceptibility(part, raw)
+        events = weights * chances.events
+        weights = weights * chances.susceptible
     times = process.survival.halfway().stop
     counted = np.flatnonzero((events > 0) & (times >= edges[0]) & (times <= edges[-1]))
-    places = np.maximum(np.searchsorted(edges, times[counted]) - 1, 0)
+    places = _band_of(times[counted], edges)
     observed = np.bincount(places, events[counted], len(edges) - 1)
     squares: Floats = np.zeros(len(bands.ranges))
     if robust and clusters is None:
@@ -189,6 +213,8 @@ def band_sums(
         by_cluster = group_sums(bands.members[places], clusters[counted], size, events[counted])
         squares = np.sum(by_cluster**2, axis=0)
     expected = np.zeros(len(observed))
-    if share:
-        expected = _expected_events(process, raw, part.rows.weights, edges, share)
+    if share and process.survival.tabulated:
+        expected = _expected_in_cells(process, hazard_raw, weights, edges)
+    elif share:
+        expected = _expected_events(process, hazard_raw, weights, edges, share)
     return BandSums(observed @ bands.members, expected @ bands.members, squares, events.sum())

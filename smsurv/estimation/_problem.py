@@ -18,7 +18,7 @@ from smsurv.design._joined import CommonTerms
 from smsurv.design._limits import MAX_COLUMNS
 from smsurv.estimation._counts import DataCounts, digest, dropped_headings
 from smsurv.estimation._frailty import Frailty
-from smsurv.estimation._process import Process
+from smsurv.estimation._process import Process, Susceptibility
 from smsurv.estimation._rows import ModelRows, cluster_codes
 from smsurv.estimation._solution import Findings, Solution
 from smsurv.formula._parse import ParsedFormula, RightSide
@@ -116,6 +116,8 @@ class LikelihoodBuilder:
         Whether it has a quadrature, whose accuracy must be checked.
     working : bool
         Whether it is only an estimating function, whose fits are compared by QIC.
+    susceptibility : callable or None
+        If only some rows are subject to the hazard: given the raw coefficients, which they are.
     """
 
     blocks: Callable[["Problem", int, Floats], Sequence[Block]]
@@ -123,6 +125,7 @@ class LikelihoodBuilder:
     factors: Callable[["Problem"], list[LikelihoodFactor]] = one_factor
     integrates: bool = True
     working: bool = False
+    susceptibility: Callable[["Problem", Floats], Susceptibility] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -294,10 +297,12 @@ class Problem:
 
     @property
     def follow_up(self) -> Survival | None:
-        """The time at risk of each row, in a model of one process or of competing causes."""
-        if None not in self.processes and self.description.causes is None:
+        """The time at risk of each row, in a model of one hazard or of competing causes."""
+        has_cure = not all(process.is_hazard for process in self.processes.values())
+        if None not in self.processes and self.description.causes is None and not has_cure:
             return None
-        return next(iter(self.processes.values())).survival
+        survival = next(iter(self.processes.values())).survival
+        return None if survival.tabulated else survival
 
     def as_subjects(self, clusters: Ints | None) -> Histories | None:
         """Some clusters of the rows as the histories of subjects, if they can be that.
@@ -383,10 +388,11 @@ def count_rows(part: Problem) -> DataCounts:
         summary["Effective rows" if rows.sampled else "Sum of weights"] = weights.sum()
     summary |= dropped_headings(rows.sample.dropped)
     outcome = [column.to_numpy(dtype=float) for _, column in rows.outcome.items()]
+    hazards = [process for process in part.processes.values() if process.is_hazard]
     return DataCounts(
         rows=len(rows),
         summary=summary,
-        events=sum(weights[process.survival.event].sum() for process in part.processes.values()),
+        events=sum(weights @ process.survival.event_counts for process in hazards),
         fractional_weights=int(np.count_nonzero(weights % 1)),
         digest=digest([*outcome, weights, *rows.identity]),
     )

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,6 +36,21 @@ def _in_proportional_order(equal: Repeats | None, design: FactoredDesign) -> Rep
     return Repeats(equal.examples[kind_order], np.argsort(kind_order)[equal.kinds])
 
 
+class Susceptibility(NamedTuple):
+    """For a hazard that only some of the rows are subject to: two chances, given the data.
+
+    Attributes
+    ----------
+    events : ndarray of shape (nobs,)
+        That a row ends in an event of this hazard.
+    susceptible : ndarray of shape (nobs,)
+        That it is subject to the hazard at all.
+    """
+
+    events: Floats
+    susceptible: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class Process:
     """A response and its hazard.
@@ -53,6 +69,8 @@ class Process:
         The known rates of an excess hazard.
     stand_in : bool
         Whether `survival` only stands for a follow-up that is not seen, for starts and for checks.
+    is_hazard : bool
+        False if the design gives the logit of being cured of another process's hazard.
     """
 
     survival: Survival
@@ -61,6 +79,7 @@ class Process:
     blocks: Sequence[Ints]
     population: PopulationRates | None = None
     stand_in: bool = False
+    is_hazard: bool = True
 
     @property
     def times_are_unseen(self) -> bool:

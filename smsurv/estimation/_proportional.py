@@ -132,6 +132,8 @@ def _additions(
     additions = {}
     labels: list[str | None] = []
     for key, hazard in problem.hazards.items():
+        if not problem.processes[key].is_hazard:
+            continue
         if hazard.design.mspline is not None:
             raise ValueError(
                 "mspline() cannot carry effects that vary in time. Refit with s(t) to test them."

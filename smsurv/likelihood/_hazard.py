@@ -53,10 +53,17 @@ class HazardBlock(Block):
     weights : ndarray of shape (rows,)
     kinds : ndarray of shape (rows,), optional
         Each row's spell, if equal rows share one. By default each row is a spell.
+    event_counts : ndarray of shape (events,) or float
+        The events in each spell that has any. Only a cell of a table has more than one.
     """
 
     def __init__(
-        self, spells: Spells, positions: Ints, weights: Floats, kinds: Ints | None = None
+        self,
+        spells: Spells,
+        positions: Ints,
+        weights: Floats,
+        kinds: Ints | None = None,
+        event_counts: Floats | float = 1.0,
     ) -> None:
         self.spells = spells
         self.positions = positions
@@ -64,7 +71,8 @@ class HazardBlock(Block):
         self.row_weights = weights
         spell_weights = weights if kinds is None else np.bincount(kinds, weights)
         self.weights = contiguous(spell_weights, dtype=float)
-        self.event_weights = self.weights[spells.events]
+        self.event_counts = event_counts
+        self.event_weights = event_counts * self.weights[spells.events]
         self.analytic = spells.log_linear
 
     def _event_terms(self, at_events: Values) -> Derivatives:
@@ -122,7 +130,9 @@ class HazardBlock(Block):
     def scores(self, raw: Floats) -> tuple[Ints, Floats]:
         """Each row's position, and its score ``w (f'(x) x' - H')``."""
         _, at_events, terms, cumhaz = self._evaluation(raw, 1)
-        local_scores = self._by_row(at_events.local_sums(terms.slope) - cumhaz.local)
+        local_scores = self._by_row(
+            at_events.local_sums(self.event_counts * terms.slope) - cumhaz.local
+        )
         weighted_scores = local_scores * self.row_weights[:, None]
         return self.positions, self.spells.rows.expand(weighted_scores, self.kinds)
 
@@ -198,5 +208,5 @@ class HazardBlock(Block):
     def attributed(self, raw: Floats) -> tuple[Floats, Floats]:
         """Each row's events that are due to the modelled hazard, and its frailty, which is one."""
         events = np.zeros(len(self.weights))
-        events[self.spells.events] = self._evaluation(raw, 1).event_terms.slope
+        events[self.spells.events] = self.event_counts * self._evaluation(raw, 1).event_terms.slope
         return self._by_row(events), np.ones(len(self.positions))

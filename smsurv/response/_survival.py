@@ -1,6 +1,7 @@
 """The left side of a formula: times and events, checked."""
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -121,6 +122,14 @@ class Survival:
     stop: Floats
     event: Bools
     until: Floats | None = None
+
+    # Whether a row is a cell of a table, which holds many people.
+    tabulated: ClassVar[bool] = False
+
+    @property
+    def event_counts(self) -> Floats:
+        """The number of events in each row."""
+        return self.event.astype(float)
 
     def take(self, rows: Ints) -> "Survival":
         """Some rows."""
