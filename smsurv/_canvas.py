@@ -11,6 +11,7 @@ from smsurv._types import Floats
 # The lines differ in dash and in lightness as well as in hue, so that they read in grey.
 _COLOURS = ("#0b3c5d", "#d55e00", "#3a9d8f", "#7b3294", "#b8a000", "#56a0d3", "#444444")
 _DASHES = ("-", "--", "-.", ":", (0, (7, 2)), (0, (3, 1, 1, 1, 1, 1)))
+_MARKERS = ("o", "s", "D", "^", "v", "P")
 _FILLS = ("#0b3c5d", "#e8a15c", "#3a9d8f", "#ded3e8", "#7b3294", "#efe8b0")
 _HATCHES = ("", "//", "..", "xx", "\\\\", "--")
 
@@ -19,6 +20,19 @@ _FIGURE_SIZE = (6.4, 4.2)
 _PANEL_WIDTH = 4.2
 _PANEL_HEIGHT = 3.4
 _MAX_PANELS_PER_ROW = 3
+_POINTS_PER_INCH = 72
+
+NO_EFFECT_LINE = {"color": "0.4", "linewidth": 0.7, "zorder": 0}
+# A log axis cuts off the limits that lie further than this factor from all the estimates.
+_WIDEST_LIMITS = 20
+# An estimate beyond this factor from one has run to infinity, and does not set a log axis.
+_LARGEST_RATIO = 1e4
+# The margin at each end of a log axis, as a share of its length.
+_LOG_MARGIN = 0.05
+# The ticks in each decade of a log axis whose ends are within each factor of one another.
+_LOG_TICKS = {12: (1, 1.5, 2, 3, 5, 7), 150: (1, 2, 5), 3000: (1, 3), math.inf: (1,)}
+# Within this factor, a log axis has evenly spaced values for ticks.
+_NEARLY_LINEAR = 3
 
 
 def pyplot() -> Any:
@@ -74,6 +88,68 @@ def plain(label: object) -> str:
 def style(number: int) -> dict[str, Any]:
     """The colour and dashes of a plot's line, counted from 0."""
     return {"color": _COLOURS[number % len(_COLOURS)], "linestyle": _DASHES[number % len(_DASHES)]}
+
+
+def marker(number: int) -> str:
+    """The shape of a plot's points, counted from 0."""
+    return _MARKERS[number % len(_MARKERS)]
+
+
+def width_in_points(text: Any) -> float:
+    """The width of a text that a figure holds."""
+    return float(text.get_window_extent().width * _POINTS_PER_INCH / text.figure.dpi)
+
+
+def _log_range(values: Floats, limits: Floats, marked: float | None) -> tuple[float, float]:
+    """The ends of a log axis for some estimates and their limits, and any `marked` value."""
+    shown = np.isfinite(values) & (values > 0)
+    if marked is not None:
+        shown &= (values > marked / _LARGEST_RATIO) & (values < marked * _LARGEST_RATIO)
+    estimates = values[shown] if marked is None else np.append(values[shown], marked)
+    if not len(estimates):
+        raise ValueError("A log axis needs positive values: pass log=False.")
+    ends = np.append(estimates, limits[shown])
+    lowest = max(np.nanmin(ends), estimates.min() / _WIDEST_LIMITS)
+    highest = min(np.nanmax(ends), estimates.max() * _WIDEST_LIMITS)
+    margin = (highest / lowest) ** _LOG_MARGIN if highest > lowest else 2
+    return lowest / margin, highest * margin
+
+
+def log_axis(ax: Any, name: str, values: Floats, limits: Floats, marked: float | None) -> None:
+    """Make an axis logarithmic, with ticks such as 0.5, 1 and 2 in place of powers of ten.
+
+    Parameters
+    ----------
+    ax : matplotlib Axes
+    name : {"x", "y"}
+    values : ndarray of shape (n_points,)
+        The estimates that it must show.
+    limits : ndarray of shape (n_points, 2)
+        Their limits, which it shows unless they are very wide.
+    marked : float or None
+        A further value to show, such as a ratio of one.
+    """
+    axis = ax.xaxis if name == "x" else ax.yaxis
+    lowest, highest = _log_range(values, limits, marked)
+    if axis.get_scale() == "log":
+        # The axes hold an earlier plot, which must stay in view.
+        earlier_lowest, earlier_highest = axis.get_view_interval()
+        lowest = min(lowest, earlier_lowest)
+        highest = max(highest, earlier_highest)
+    ax.set(**{f"{name}scale": "log"})
+    ax.set(**{f"{name}lim": (lowest, highest)})
+    plt = pyplot()
+    if highest < _NEARLY_LINEAR * lowest:
+        axis.set_major_locator(plt.MaxNLocator(6, steps=[1, 2, 5, 10]))
+    else:
+        multiples = next(ticks for span, ticks in _LOG_TICKS.items() if highest / lowest < span)
+        axis.set_major_locator(plt.LogLocator(subs=multiples, numticks=8))
+    axis.set_major_formatter(plt.FuncFormatter(_plain_number))
+    axis.set_minor_locator(plt.NullLocator())
+
+
+def _plain_number(value: float, position: int | None = None) -> str:
+    return np.format_float_positional(value, 6, fractional=False, trim="-")
 
 
 def fill(number: int) -> dict[str, Any]:

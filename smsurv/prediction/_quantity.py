@@ -243,6 +243,10 @@ class Quantities(ABC):
         """What the terms of one of the `hazards` add up to."""
         return "log hazard"
 
+    def ratio_name(self, key: Hashable) -> str:
+        """What the exponential of an effect on one of the `hazards` is called."""
+        return "hazard ratio"
+
     def drawn_hazards(self) -> dict[Hashable, dict[str, Any]]:
         """The hazards that ``plot_hazards`` draws, each with the arguments that select it."""
         return {key: {} if key is None else {self.selector: key} for key in self.hazards}

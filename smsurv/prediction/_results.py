@@ -9,16 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from smsurv import _canvas
+from smsurv._labels import Labels
 from smsurv._table import without_columns
 from smsurv._types import Floats
+from smsurv.prediction._at_risk import RiskCounter
+from smsurv.prediction._drawing import Drawing
 from smsurv.prediction._intervals import LINKS, HeldAtZero, Limits, percentile_limits
 
 # Draws for a simultaneous band when none were asked for.
 DEFAULT_DRAWS = 2000
-# A legend is readable with up to this many lines, each named by up to this many inputs.
-_MOST_LEGEND_LINES = 12
-_MOST_LEGEND_INPUTS = 4
 
 
 def normal_quantile(alpha: float) -> float:
@@ -121,6 +120,7 @@ class PredictionResults:
         seed: Any = None,
         time_label: str | None = None,
         null_value: float | None = None,
+        counter: RiskCounter | None = None,
     ) -> None:
         if n_sim is not None and not (isinstance(n_sim, int | np.integer) and n_sim > 1):
             raise ValueError(f"n_sim must be a whole number of draws, such as 2000, not {n_sim!r}.")
@@ -132,6 +132,7 @@ class PredictionResults:
         self._seed = seed
         self._time_label = time_label or time
         self._null_value = null_value
+        self._counter = counter
         self.predicted = estimates.value
         self.se = estimates.error
         if estimates.is_cumhaz:
@@ -212,64 +213,52 @@ class PredictionResults:
         estimates = pd.DataFrame(np.column_stack(list(columns.values())), columns=list(columns))
         return pd.concat([without_columns(self._inputs, columns), estimates], axis=1)
 
-    def plot(self, ax: Any = None, alpha: float = 0.05, simultaneous: bool = False) -> Any:
-        """Draw the estimates with their band.
-
-        The horizontal axis is time, or with a single time the input that varies most. Each
-        combination of the other inputs gets a line.
+    def plot(
+        self,
+        ax: Any = None,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        *,
+        x: str | None = None,
+        at_risk: Any = False,
+        log: bool | None = None,
+        labels: Mapping[Any, Any] | None = None,
+    ) -> Any:
+        """Draw the estimates with their band, one line for each combination of the other inputs.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
+            Where to draw; by default a new figure.
         alpha, simultaneous
             As in `summary_frame`.
+        x : str, optional
+            The input on the horizontal axis. By default time or, with a single time, the number
+            that varies most. With a covariate here, each time gets a line.
+        at_risk : bool or array_like
+            Write the numbers at risk in the fitted data below the axis: at its ticks, or at these
+            times. They are counted in each group that the plot compares, such as the arms of a
+            trial; the values of a measurement, such as age, make no groups.
+        log : bool, optional
+            Whether the vertical axis is logarithmic. By default it is for a ratio.
+        labels : dict, optional
+            The words to show for columns, for levels and for any other text, as in
+            ``{"rx": "Treatment", "Obs": "Observation", ("sex", 1): "Men", "t": "Years"}``.
+            Keys that the plot does not use are ignored.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        ax = _canvas.axes(ax)
-        limits = self.conf_int(alpha, simultaneous)
-        distinct = self._inputs.nunique()
-        varying = list(distinct.index[distinct > 1])
-        numeric = [name for name in varying if self._inputs[name].dtype.kind in "iuf"]
-        if self._time in varying:
-            horizontal = self._time
-        elif numeric:
-            horizontal = max(numeric, key=distinct.get)
-        else:
-            self._draw_points(ax, limits, varying)
-            return _canvas.finish(ax, "", self._label)
-        self._draw_lines(ax, limits, horizontal, [name for name in varying if name != horizontal])
-        if self._null_value is not None:
-            ax.axhline(self._null_value, color="0.5", linewidth=0.7, zorder=0)
-        horizontal_label = self._time_label if horizontal == self._time else horizontal
-        return _canvas.finish(ax, horizontal_label, self._label)
-
-    def _legend(self, columns: list[Any], row: int) -> str:
-        shown = columns[:_MOST_LEGEND_INPUTS]
-        return describe_values({name: self._inputs[name].iloc[row] for name in shown})
-
-    def _draw_points(self, ax: Any, limits: Floats, varying: list[Any]) -> None:
-        """Draw each estimate as a point with an error bar, named by the inputs that vary."""
-        rows = range(len(self._inputs))
-        margins = np.abs(limits.T - self.predicted)
-        ax.errorbar(rows, self.predicted, margins, fmt="o", color=_canvas.style(0)["color"])
-        ax.set_xticks(rows, [_canvas.plain(self._legend(varying, row)) for row in rows])
-        ax.set_xlim(-0.5, len(rows) - 0.5)
-
-    def _draw_lines(self, ax: Any, limits: Floats, horizontal: Any, others: list[Any]) -> None:
-        """Draw a line along the input `horizontal` for each combination of the `others`."""
-        line_of_row = np.zeros(len(self._inputs), dtype=np.intp)
-        if others:
-            groups = self._inputs.groupby(others, sort=False, observed=True, dropna=False)
-            line_of_row = groups.ngroup().to_numpy()
-        lines = np.unique(line_of_row)
-        has_legend = bool(others) and len(lines) <= _MOST_LEGEND_LINES
-        steps = self._estimates.steps and horizontal == self._time
-        positions = self._inputs[horizontal].to_numpy()
-        for line in lines:
-            rows = np.flatnonzero(line_of_row == line)
-            rows = rows[np.argsort(positions[rows], kind="stable")]
-            label = self._legend(others, rows[0]) if has_legend else None
-            _canvas.curve(ax, positions[rows], self.predicted[rows], limits[rows], label, steps)
+        drawing = Drawing(
+            inputs=self._inputs,
+            values=self.predicted,
+            limits=self.conf_int(alpha, simultaneous),
+            label=self._label,
+            time=self._time,
+            time_label=self._time_label,
+            labels=Labels(labels),
+            steps=self._estimates.steps,
+            null_value=self._null_value,
+        )
+        return drawing.plot(ax, x, log, at_risk, self._counter)

@@ -331,17 +331,3 @@ class Inference(LikelihoodModelResults):
 
         table = pd.DataFrame(list(tests.values()), list(tests), list(TermTest._fields))
         return WaldTestResults(None, "chi2", None, table=table)
-
-    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
-        """Not available: use `t_test` with the levels' labels, or ``get_contrast``.
-
-        Parameters
-        ----------
-        *args, **kwargs
-            As in statsmodels.
-
-        Raises
-        ------
-        NotImplementedError
-        """
-        raise NotImplementedError("Use t_test with the levels' labels, or get_contrast.")

@@ -10,7 +10,7 @@ from statsmodels.iolib.summary import Summary
 from smsurv.prediction._engine import PredictionEngine
 from smsurv.results._checking import Checking
 from smsurv.results._design_matrix import Designing
-from smsurv.results._inference import Inference
+from smsurv.results._effects import Effects
 from smsurv.results._likelihood_ratio import Comparing
 from smsurv.results._plotting import Plotting
 from smsurv.results._record import FitRecord, Variances
@@ -27,7 +27,7 @@ from smsurv.results._term_plots import TermPlots
 from smsurv.results._validation import Validating
 
 
-class SurvivalResults(Validating, Checking, Plotting, Designing, TermPlots, Comparing, Inference):
+class SurvivalResults(Validating, Checking, Plotting, Designing, TermPlots, Comparing, Effects):
     """A fitted model.
 
     Attributes

@@ -21,6 +21,7 @@ _SMALLEST_P_VALUE = 1e-4
 # Above this, one decimal is enough for a total such as the time at risk.
 _LARGE_TOTAL = 100
 _NO_VALUE = "-"
+_MODEL_BASED = "model-based"
 
 
 def _number(value: float) -> str:
@@ -72,13 +73,18 @@ def _criteria(record: FitRecord) -> dict[str, float]:
     return {**criteria, **record.statistics}
 
 
+def _is_plain_inverse(record: FitRecord) -> bool:
+    """Whether the covariance is the inverse information: with no penalty, there is no prior."""
+    return record.cov_type == "bayes" and len(record.smoothing) == 0
+
+
 def _overview(record: FitRecord) -> TextTable:
     description = record.description
     left = [("Rows:", f"{description.nobs:,}")]
     left += [(f"{name}:", _total(value)) for name, value in description.counts.items()]
     left += [
         ("Smoothing:", record.criterion),
-        ("Covariance:", record.cov_type),
+        ("Covariance:", _MODEL_BASED if _is_plain_inverse(record) else record.cov_type),
         ("Converged:", "yes" if record.failure is None else "NO"),
     ]
     right = []
@@ -221,8 +227,9 @@ def summarize(
             *_variances(record, alpha),
             *_tests(record),
         ]
+    cov_note = "the inverse of the information" if _is_plain_inverse(record) else record.cov_note
     notes = [
-        f"Covariance: {record.cov_note}.",
+        f"Covariance: {cov_note}.",
         *_limit_notes(record),
         *description.notes,
         *_ratio_notes(record, roles),

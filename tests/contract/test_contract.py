@@ -130,7 +130,8 @@ def test_labels_stay_text_in_every_format(kind):
     data = example.data.replace({"g": {"yes": nasty, "no": "0"}})
     res = example.fit(data, "x + g")
     summary = res.summary()
-    assert nasty in summary.as_text() and f"Covariance: {res.cov_type}" in re.sub(
+    covariance = "model-based" if res.cov_type == "bayes" else res.cov_type
+    assert nasty in summary.as_text() and f"Covariance: {covariance}" in re.sub(
         " +", " ", str(summary)
     )
     assert "&lt;b&gt;50% &amp;" in summary.as_html() and "<b>" not in summary._repr_html_()

@@ -171,7 +171,7 @@ class HuangWangModel(SurvivalModel):
         complete = partial(
             _with_covariance, record, bootstrap, replicate, fitted.unbounded, options.percentile
         )
-        return ResampledResults._pending(self, record, complete)
+        return ResampledResults._pending(self, record, problem.hazards, complete)
 
 
 def _no_likelihood(*arguments: Any) -> NoReturn:

@@ -1,6 +1,6 @@
 """Predictions of the risk-set models, whose baseline is a step function."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -280,6 +280,9 @@ class StepQuantities(Quantities):
 
     def _with_strata(self, quantity: Quantity) -> Quantity:
         return replace(quantity, columns=[*quantity.columns, *self.baseline.strata.columns])
+
+    def ratio_name(self, key: Hashable) -> str:
+        return f"{_KINDS[self.kind].rate} ratio"
 
     def ratio(self, request: Request) -> Quantity:
         """The relative risk, whose ratios hold within a stratum. It needs no baseline."""

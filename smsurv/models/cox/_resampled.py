@@ -1,27 +1,46 @@
 """The results of an estimator with no likelihood, whose covariance is computed on demand."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn, Self
 
 import numpy as np
 
 from smsurv._saved import saved
+from smsurv._types import Floats
 from smsurv.prediction._engine import Coefficients, PredictionEngine
+from smsurv.prediction._evaluator import FittedHazard
 from smsurv.prediction._quantity import Quantities, Quantity, Request
 from smsurv.results._record import FitRecord
 from smsurv.results._results import SurvivalResults
 from smsurv.results._rows import RowAccess
+from smsurv.storage._codec import Encoder
 
 _REASON = (
     "HuangWangModel estimates ratios alone, with no likelihood or baselines: use JointFrailtyModel"
 )
 
 
-@saved("no_predictions", "hazards time_names")
+@saved("no_predictions", "hazards time_names", added="designs")
 @dataclass(frozen=True, eq=False)
 class NoPredictions(Quantities):
-    """The quantities of a model that has no baseline."""
+    """The quantities of a model that has no baseline.
+
+    `designs` are those of its ratios, for the table of effects. Files of formats 1 and 2 lack them.
+    """
+
+    designs: Mapping[Hashable, FittedHazard] = field(default_factory=dict)
+
+    def ratio_name(self, key: Hashable) -> str:
+        return "rate ratio" if key == "recurrent" else "hazard ratio"
+
+    def for_saving(self, times: Floats | None) -> Quantities:
+        """A formula that no file can hold costs the table of effects, and not the whole file."""
+        try:
+            Encoder()(self)
+        except ValueError:
+            return replace(self, designs={})
+        return self
 
     def choices(self) -> Sequence[str]:
         raise ValueError(f"There is nothing to predict. {_REASON}.")
@@ -37,11 +56,18 @@ class ResampledResults(SurvivalResults):
     _complete: Callable[[], FitRecord] | None = None
 
     @classmethod
-    def _pending(cls, model: Any, record: FitRecord, complete: Callable[[], FitRecord]) -> Self:
+    def _pending(
+        cls,
+        model: Any,
+        record: FitRecord,
+        designs: Mapping[Hashable, FittedHazard],
+        complete: Callable[[], FitRecord],
+    ) -> Self:
         """Results whose record still lacks the covariance that `complete` gives it."""
         none = np.zeros(0, dtype=np.intp)
         coefficients = Coefficients(record.params, np.zeros((0, 0)), none, none, none, none)
-        results = cls(model, record, PredictionEngine(NoPredictions({}), coefficients), None)
+        engine = PredictionEngine(NoPredictions({}, designs), coefficients)
+        results = cls(model, record, engine, None)
         results._complete = complete
         return results
 
@@ -50,6 +76,16 @@ class ResampledResults(SurvivalResults):
             self._record = self._complete()
             self._complete = None
         return self._record
+
+    def _hazards_with_designs(self) -> Mapping[Hashable, FittedHazard]:
+        quantities = self._engine.quantities
+        assert isinstance(quantities, NoPredictions)
+        if not quantities.designs:
+            raise ValueError(
+                "This file does not hold the model's terms, as it is from an earlier release or "
+                "its formula could not be saved. Read the ratios in summary(), or fit it again."
+            )
+        return quantities.designs
 
     def plot_hazards(
         self, exog: Any = None, times: Any = None, ax: Any = None, alpha: float = 0.05

@@ -1,6 +1,6 @@
 """The quantities of an excess hazard: beside the other causes of death, or as a ratio to them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -108,6 +108,9 @@ class ExcessQuantities(HazardQuantities):
     def choices(self) -> Sequence[str]:
         return (*super().choices(), *_WITH_OTHER_CAUSES)
 
+    def ratio_name(self, key: Hashable) -> str:
+        return "excess hazard ratio"
+
     def states(self) -> list[tuple[str, dict[str, Any]]]:
         return [
             ("dead of the disease", {"which": "crude_disease"}),
@@ -140,6 +143,9 @@ class RatioQuantities(HazardQuantities):
 
     def choices(self) -> Sequence[str]:
         return ("ratio", "log_ratio")
+
+    def ratio_name(self, key: Hashable) -> str:
+        return "relative mortality ratio"
 
     def _quantity(self, request: Request) -> Quantity:
         view, needs = frailty_view(None, self.hazards[None], self.frailty, request.frailty)

@@ -21,6 +21,9 @@ class IntensityQuantities(SeveralHazards):
     def choices(self) -> Sequence[str]:
         return ("intensity", "mean", *HAZARD_QUANTITIES)
 
+    def ratio_name(self, key: Hashable) -> str:
+        return "rate ratio" if key == next(iter(self.hazards)) else "hazard ratio"
+
     def _of_death(self, which: str, key: Hashable) -> Quantity:
         if which == "mean":
             raise ValueError("which='mean' counts recurrences. For death, ask for 'survival'.")

@@ -1,0 +1,68 @@
+"""The reader's words for the names and levels that a figure or a table shows."""
+
+from collections.abc import Mapping
+from typing import Any
+
+
+def _written(value: Any) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+class Labels:
+    """The argument ``labels=``. It may hold keys that go unused, so that one serves a whole paper.
+
+    Parameters
+    ----------
+    labels : dict, optional
+        A key is the name of a column, any other text that would be shown, or a pair of a column
+        and one of its levels. A column may also map to a dict of its levels.
+
+    Examples
+    --------
+    >>> words = Labels({"age": "Age (years)", ("sex", 1): "Men"})
+    >>> words.describe({"sex": 1, "age": 70.0, "stage": "II"})
+    'Men, Age (years) = 70, stage = II'
+    """
+
+    def __init__(self, labels: Mapping[Any, Any] | None = None) -> None:
+        if labels is not None and not isinstance(labels, Mapping):
+            raise ValueError(
+                "labels must be a dict from names to the words to show, such as "
+                f"{{'age': 'Age (years)', ('sex', 1): 'Men'}}, not a {type(labels).__name__}."
+            )
+        self._words: dict[Any, str] = {}
+        for name, words in (labels or {}).items():
+            if isinstance(words, Mapping):
+                for level, level_words in words.items():
+                    self._words[name, level] = str(level_words)
+            else:
+                self._words[name] = str(words)
+
+    def name(self, name: Any) -> str:
+        """The words for a column, a quantity or any other text."""
+        return self._words.get(name, str(name))
+
+    def time(self, name: Any) -> str:
+        """The words for the time axis, which ``t`` names as well as the response's column."""
+        return self._words.get(name, self._words.get("t", str(name)))
+
+    def _words_for_level(self, column: Any, level: Any) -> str | None:
+        if (column, level) in self._words:
+            return self._words[column, level]
+        # A bare number could be a value of any column.
+        return self._words.get(level) if isinstance(level, str) else None
+
+    def level(self, column: Any, level: Any) -> str:
+        """The words for one level of a column."""
+        words = self._words_for_level(column, level)
+        return _written(level) if words is None else words
+
+    def describe(self, values: Mapping[Any, Any]) -> str:
+        """Some columns' values, for a legend or a title. A level that has words stands alone."""
+        parts = []
+        for column, value in values.items():
+            words = self._words_for_level(column, value)
+            if words is None:
+                words = f"{self.name(column)} = {_written(value)}"
+            parts.append(words)
+        return ", ".join(parts)
