@@ -1,6 +1,7 @@
 """Flexible survival analysis in the style of statsmodels."""
 
 from smsurv import datasets, nonparametric, recurrent, simulate, trajectories
+from smsurv.formula._exposures import Exposures
 from smsurv.lifetable._life_table import LifeTable
 from smsurv.lifetable._standards import icss_weights
 from smsurv.models.cox._cox import CoxModel
@@ -28,6 +29,7 @@ __all__ = [
     "CoxModel",
     "CoxResults",
     "ExcessHazardModel",
+    "Exposures",
     "FineGrayModel",
     "GhoshLinModel",
     "HazardModel",

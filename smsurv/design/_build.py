@@ -14,6 +14,7 @@ import numpy as np
 from formulaic.parser.types import Factor, Term
 
 from smsurv._types import Floats
+from smsurv.design._cumulative import CumulativeSmooth, learn_cumulative
 from smsurv.design._design import Design, Product, RandomGroup, SmoothColumns
 from smsurv.design._factors import product_width
 from smsurv.design._identify import (
@@ -29,7 +30,7 @@ from smsurv.design._parametric import learn_parametric
 from smsurv.design._smooths import learn_mspline, learn_numeric, learn_random, learn_smooth
 from smsurv.design._survey import survey
 from smsurv.design._terms import Parametric, RandomEffect, Smooth, Training
-from smsurv.formula._parse import RightSide
+from smsurv.formula._parse import Call, RightSide
 from smsurv.hazard._pairs import Group
 from smsurv.hazard._rows import FactoredDesign
 from smsurv.smooth._overlap import Span, gram_root
@@ -160,6 +161,10 @@ class _Terms:
         products.extend(self.offsets)
         return products
 
+    def smooths_of_columns(self) -> list[Smooth]:
+        """The smooths whose variables are those of the rows, and not of their exposures."""
+        return [smooth for smooth in self.smooths if not isinstance(smooth, CumulativeSmooth)]
+
 
 def build_hazard(
     right: RightSide, training: Training, intercept: bool = True, wide: bool = False
@@ -191,7 +196,7 @@ def build_hazard(
         design = replace(layout.design, smooths=smooths)
 
         rows, gram = training.designed(design)
-        design = replace(design, coverage=survey(terms.smooths, training))
+        design = replace(design, coverage=survey(terms.smooths_of_columns(), training))
         nobs, _ = training.counts()
         root = gram_root(gram / nobs)
         # The cross-product leaves out the last columns, which are identified by their penalties.
@@ -204,13 +209,20 @@ def build_hazard(
         return BuiltHazard(Parametrization(design, parts, root, fixed), rows)
 
 
+def _learn_smooth(call: Call, right: RightSide, training: Training) -> Smooth:
+    if call.name != "cumulative":
+        return learn_smooth(call, training, right.adaptive)
+    assert right.exposures is not None
+    return learn_cumulative(call, right.exposures, training)
+
+
 def _learn_terms(right: RightSide, training: Training, intercept: bool, wide: bool) -> _Terms:
     baseline = learn_mspline(right, training)
     absorbed = baseline is not None or not intercept
     parametric = learn_parametric(_with_intercept(right) if absorbed else right, training)
     # A term that is written twice counts once.
-    smooth_calls = right.named("s", "te", "ti")
-    smooths = {call.label: learn_smooth(call, training, right.adaptive) for call in smooth_calls}
+    smooth_calls = right.named("s", "te", "ti", "cumulative")
+    smooths = {call.label: _learn_smooth(call, right, training) for call in smooth_calls}
     effects = {call.label: learn_random(call, training) for call in right.named("re")}
     random = list(effects.values())
     if wide and baseline is None:

@@ -5,7 +5,7 @@ its features, which are free of time. A `Design` holds the recipes for both, and
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
 
@@ -18,10 +18,13 @@ from smsurv._types import Floats, Ints
 from smsurv.design._coverage import Coverage
 from smsurv.design._factors import Coded, Evaluator, Factor, Margin, level_codes, product_width
 from smsurv.design._kinks import Kink
+from smsurv.design._lagged_sums import LaggedSum
 from smsurv.design._time_scales import find_time_scales
+from smsurv.formula._exposures import ExposureRecords
 from smsurv.formula._expression import Expression
 from smsurv.hazard._features import ByLevel, Features, Indicators, Kronecker, SideBySide
 from smsurv.hazard._pairs import Group, Outer
+from smsurv.hazard._panels import pieces
 from smsurv.hazard._predictor import LogLinearPredictor, MSplinePredictor, Predictor
 from smsurv.hazard._rows import FactoredDesign
 from smsurv.hazard._scales import TimeScales
@@ -68,6 +71,20 @@ class TimeBasis:
         return bool(self.columns)
 
     @cached_property
+    def lagged_sums(self) -> list[LaggedSum]:
+        """The factors of any ``cumulative()`` terms."""
+        factors = [factor for product in self.products for factor in product]
+        return [factor for factor in factors if isinstance(factor, LaggedSum)]
+
+    def with_exposures(self, records: ExposureRecords | None) -> "TimeBasis":
+        """The same functions of other histories of exposure, or of none."""
+
+        def exposed(factor: Factor) -> Factor:
+            return factor.with_records(records) if isinstance(factor, LaggedSum) else factor
+
+        return replace(self, products=[tuple(map(exposed, product)) for product in self.products])
+
+    @cached_property
     def scales(self) -> TimeScales | None:
         return find_time_scales(self.products)
 
@@ -83,12 +100,31 @@ class TimeBasis:
         common = [kink.common(lower, upper) for kink in self.kinks if not kink.expression.columns]
         return np.concatenate([[], *common])
 
-    def row_cuts(self, covariates: Table, index: Ints, start: Floats, stop: Floats) -> Floats:
+    def _crossings(self, covariates: Table, index: Ints, start: Floats, stop: Floats) -> Floats:
+        """The times at which each interval meets the kinks that depend on its row."""
         crossings = [np.empty((len(start), 0))]
         for kink in self.kinks:
             if kink.expression.columns and len(start):
                 crossings.append(kink.crossings(covariates, index, start, stop))
         return np.hstack(crossings)
+
+    def row_cuts(self, covariates: Table, index: Ints, start: Floats, stop: Floats) -> Floats:
+        cuts = [self._crossings(covariates, index, start, stop)]
+        for total in self.lagged_sums:
+            cuts.append(total.cuts(covariates, index, start, stop).padded(len(start)))
+        return np.hstack(cuts)
+
+    def pieces(
+        self, covariates: Table, index: Ints, start: Floats, stop: Floats, common_cuts: Floats
+    ) -> tuple[Ints, Floats, Floats]:
+        crossings = self._crossings(covariates, index, start, stop)
+        in_each_row = np.broadcast_to(common_cuts, (len(start), len(common_cuts)))
+        interval, lower, upper = pieces(start, stop, np.hstack([crossings, in_each_row]))
+        for total in self.lagged_sums:
+            cuts = total.cuts(covariates, index[interval], lower, upper)
+            piece, lower, upper = cuts.pieces(lower, upper)
+            interval = interval[piece]
+        return interval, lower, upper
 
 
 def _dense_features(products: Sequence[Product], shift: Floats, rows: Evaluator) -> Floats:

@@ -12,6 +12,7 @@ from smsurv._messages import count, listing
 from smsurv._saved import saved
 from smsurv._table import Column, Table, as_numbers, codes_in, is_missing
 from smsurv._types import Floats, Ints
+from smsurv.design._lagged_sums import LaggedSum
 from smsurv.formula._expression import Expression
 from smsurv.smooth._basis import Basis
 
@@ -140,7 +141,7 @@ class Margin:
         return self.spline.basis(finite_numbers(self.expression, values, times, allow_zero=True))
 
 
-Factor = Numeric | Coded | Margin
+Factor = Numeric | Coded | Margin | LaggedSum
 
 
 def product_width(factors: Sequence[Factor]) -> int:

@@ -15,6 +15,7 @@ from smsurv._types import Floats, Ints
 from smsurv.design._design import DenseGroup, Design, Product, RandomGroup, TimeBasis
 from smsurv.design._factors import Coded, Evaluator, Margin, Numeric, product_width
 from smsurv.design._kinks import Kink, find_kinks, singular_at_zero
+from smsurv.design._lagged_sums import LaggedSum
 from smsurv.design._terms import RandomEffect, Training
 from smsurv.smooth._splines import MSpline
 
@@ -55,6 +56,9 @@ def _time_basis(products: Sequence[Product], training: Training) -> TimeBasis:
     kinks = []
     singular = False
     for factor in factors.values():
+        if isinstance(factor, LaggedSum):
+            # Its cuts depend on the histories, so it finds them itself.
+            continue
         kinks += find_kinks(factor.expression, table, times)
         if isinstance(factor, Margin):
             kinks.append(Kink(factor.expression, factor.spline.kinks))

@@ -48,5 +48,5 @@ def fit(problem: Problem, options: FitOptions) -> Fit:
         check_smooths_of_time(problem, findings)
         builder = RecordBuilder(problem, findings, uncertainty)
         record = builder.record()
-        engine = PredictionEngine(quantities, builder.coefficients())
+        engine = PredictionEngine(quantities, builder.coefficients()).with_exposures(None)
     return Fit(record, engine, FittedProblem(problem, solution.lean(), record))

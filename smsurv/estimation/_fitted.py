@@ -14,6 +14,7 @@ from smsurv.estimation._frailty_tests import frailty_test, variance_test
 from smsurv.estimation._problem import Problem
 from smsurv.estimation._solution import Solution
 from smsurv.estimation._uncertainty import Uncertainty
+from smsurv.formula._exposures import ExposureRecords
 from smsurv.response._histories import Histories
 from smsurv.response._sample import Sample
 from smsurv.response._splits import looks_split
@@ -74,6 +75,9 @@ class FittedProblem:
     def sample(self) -> Sample:
         self._require_rows()
         return self.problem.rows.sample
+
+    def exposures(self) -> ExposureRecords | None:
+        return self.problem.description.formula.right.exposures
 
     @cached_property
     def _histories(self) -> Histories | None:

@@ -2,10 +2,12 @@
 
 import ast
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from smsurv._saved import saved
+from smsurv._table import no_such_column
+from smsurv.formula._exposures import ExposureRecords
 from smsurv.formula._expression import Expression, Scope
 from smsurv.formula._habits import advice_for_argument
 from smsurv.formula._syntax import called_name
@@ -27,6 +29,7 @@ SIGNATURES = {
     "s": Signature(("x", "k", "knots", "by", "bs", "fx", "shared", "diff", "adaptive"), 1),
     "te": _TENSOR,
     "ti": _TENSOR,
+    "cumulative": Signature(("x", "lags", "k", "doses", "fx"), 2),
     "mspline": Signature(("x", "k", "knots"), 1),
     "re": Signature(("g", "x"), 1),
     "frailty": Signature(("g", "dist", "truncated", "slope"), 1),
@@ -103,9 +106,56 @@ def _data_expression(node: ast.expr, scope: Scope, label: str) -> Expression:
     return Expression.read(node, scope, within=label)
 
 
+def term_names(scope: Scope) -> set[str]:
+    """Those of our own terms. Without exposures, a caller's own ``cumulative`` keeps its name."""
+    if scope.exposures is None and callable(scope.context.get("cumulative")):
+        return set(SIGNATURES) - {"cumulative"}
+    return set(SIGNATURES)
+
+
+def subject_expression(label: str, exposures: ExposureRecords) -> Expression:
+    """What ``cumulative()`` reads of a row: its id, and the time."""
+    return replace(Expression.of_column(exposures.id), text=label, timed=True)
+
+
+def _dose_column(node: ast.expr, label: str, exposures: ExposureRecords) -> str:
+    columns = exposures.frame.columns
+    if isinstance(node, ast.Name) and node.id not in columns:
+        raise ValueError(f"In {label}: {no_such_column(node.id, columns, 'the exposures')}")
+    column = _data_expression(node, Scope(columns, {}), label).column
+    if column is None:
+        raise ValueError(
+            f"In {label}, {ast.unparse(node)} must be a plain column of the exposures. Compute it "
+            "there, or give doses= to let the effect of the dose be a spline."
+        )
+    return column
+
+
+def _read_cumulative(tree: ast.Call, label: str, scope: Scope) -> Call:
+    """Its one margin reads the ids, and its argument ``dose`` is the name of the column x."""
+    exposures = scope.exposures
+    if exposures is None:
+        raise ValueError(
+            f"{label} needs the table of doses: pass exposures=smsurv.Exposures(...). Models of a "
+            "smooth hazard take it, such as HazardModel; those with a free baseline, such as "
+            "CoxModel, do not."
+        )
+    if exposures.id not in scope.columns:
+        reason = no_such_column(exposures.id, scope.columns)
+        raise ValueError(f"{label} finds each row's exposures by its id. {reason}")
+    nodes = _bind(tree, label, SIGNATURES["cumulative"])
+    nodes["dose"] = ast.Constant(_dose_column(nodes.pop("x"), label, exposures))
+    # Its options describe the exposures, so a column of the data is never meant.
+    options = Scope((), scope.context)
+    arguments = {key: Expression.read(node, options, label) for key, node in nodes.items()}
+    return Call("cumulative", label, arguments, [subject_expression(label, exposures)])
+
+
 def read_term(tree: ast.Call, label: str, scope: Scope) -> Call:
     """One of the terms in `SIGNATURES`."""
     name = called_name(tree)
+    if name == "cumulative":
+        return _read_cumulative(tree, label, scope)
     signature = SIGNATURES[name]
     arguments = {}
     for key, node in _bind(tree, label, signature).items():

@@ -80,6 +80,11 @@ class Expression:
         timed = TIME in names_in(resolved)
         return cls(text, ast.unparse(resolved), aliases, timed, resolver.values, learning=True)
 
+    @classmethod
+    def of_column(cls, name: str) -> "Expression":
+        """The expression that is one column."""
+        return cls.read(ast.Name(name, ast.Load()), Scope([name], {}), name)
+
     @property
     def columns(self) -> tuple[str, ...]:
         return tuple(self.aliases.values())

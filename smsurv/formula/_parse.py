@@ -16,7 +16,8 @@ from formulaic.parser.types import Factor, Term
 
 from smsurv._messages import listing
 from smsurv._table import as_frame
-from smsurv.formula._calls import RESPONSES, SIGNATURES, Call, read_response, read_term
+from smsurv.formula._calls import RESPONSES, Call, read_response, read_term, term_names
+from smsurv.formula._exposures import ExposureRecords, read_exposures
 from smsurv.formula._expression import Expression, Scope
 from smsurv.formula._habits import check_spelling
 from smsurv.formula._namespace import caller_names
@@ -40,7 +41,8 @@ _HIGHLIGHTS = r"\x1b\[[0-9;]*m|[⧛⧚]"
 class RightSide:
     """Formulaic's own terms, their factors by text, and our own terms in the order written.
 
-    With `adaptive`, its smooths of time are adaptive unless they say otherwise.
+    With `adaptive`, its smooths of time are adaptive unless they say otherwise. `exposures` are
+    the histories that its ``cumulative()`` terms read.
     """
 
     text: str
@@ -48,6 +50,7 @@ class RightSide:
     factors: Mapping[str, Expression]
     calls: Sequence[Call]
     adaptive: bool = False
+    exposures: ExposureRecords | None = None
 
     def expressions(self) -> Iterator[Expression]:
         yield from self.factors.values()
@@ -108,10 +111,10 @@ def _terms(text: str, columns: tuple[str, ...]) -> Sequence[Term]:
     return tuple(parsed)
 
 
-def _refuse_nested(term: Term, trees: Mapping[str, ast.expr]) -> None:
-    """Our own terms stand alone."""
+def _refuse_nested(term: Term, trees: Mapping[str, ast.expr], names: Collection[str]) -> None:
+    """Our own terms, which have these `names`, stand alone."""
     for text, tree in trees.items():
-        calls = [node for node in ast.walk(tree) if called_name(node) in SIGNATURES]
+        calls = [node for node in ast.walk(tree) if called_name(node) in names]
         if not calls or (len(trees) == 1 and calls == [tree]):
             continue
         name = called_name(calls[0])
@@ -149,6 +152,7 @@ def parse_right(
         raise TypeError(f"The right side of a formula must be a string, not {text!r}.")
     text = text.strip().removeprefix("~").strip()
     available = [name for name in scope.columns if isinstance(name, str) and name not in reserved]
+    our_terms = term_names(scope)
     parametric = []
     factors = {}
     calls = []
@@ -158,18 +162,18 @@ def parse_right(
             for factor in term.factors
             if factor.eval_method is not Factor.EvalMethod.LITERAL
         }
-        _refuse_nested(term, trees)
+        _refuse_nested(term, trees, our_terms)
         if len(trees) < len(term.factors) and str(term) != "1":
             raise ValueError(f"{term} multiplies by a number: write the product inside I().")
         for label, tree in trees.items():
             _check_time_name(tree, scope)
-            if isinstance(tree, ast.Call) and called_name(tree) in SIGNATURES:
+            if isinstance(tree, ast.Call) and called_name(tree) in our_terms:
                 calls.append(read_term(tree, label, scope))
             else:
                 factors[label] = Expression.read(tree, scope, label)
         if all(label in factors for label in trees):
             parametric.append(term)
-    return RightSide(text, parametric, factors, calls, adaptive)
+    return RightSide(text, parametric, factors, calls, adaptive, scope.exposures)
 
 
 def _response(term: Term, scope: Scope, forms: str) -> Call:
@@ -272,11 +276,12 @@ def parse(
     accepted: Sequence[tuple[str, ...]] = (("Surv",),),
     arguments: Collection[Any] = (),
     adaptive: bool = False,
+    exposures: Any = None,
 ) -> ParsedFormula:
     """Read a formula whose left side is one of the `accepted` sums of responses.
 
     `arguments` are the model's other arguments: the columns that they name are not covariates.
-    `adaptive` is the model's argument of that name.
+    `adaptive` and `exposures` are the model's arguments of those names.
     """
     if not isinstance(adaptive, bool | np.bool_):
         raise ValueError(f"adaptive must be True or False, not {adaptive!r}.")
@@ -284,13 +289,15 @@ def parse(
         raise TypeError(f"The formula must be a string, not {type(text).__name__}.")
     forms = " or ".join(_FORMS[form] for form in accepted)
     left_text, right_text = _two_sides(text, forms)
-    scope = Scope(columns, context)
+    scope = Scope(columns, context, exposures=read_exposures(exposures))
     left_terms = [term for term in _terms(left_text, ()) if str(term) != "1"]
     responses = [_response(term, scope, forms) for term in left_terms]
     _check_form(responses, accepted, forms)
     scope = _with_time_axis(scope, responses[-1])
     reserved = {name for call in responses for name in call.columns}
     reserved |= {argument for argument in arguments if isinstance(argument, str)}
+    if scope.exposures is not None:
+        reserved.add(scope.exposures.id)
     right = parse_right(right_text, scope, reserved, bool(adaptive))
     return ParsedFormula(text, responses, right, scope, reserved)
 
@@ -301,8 +308,9 @@ def read_formula(
     accepted: Sequence[tuple[str, ...]] = (("Surv",),),
     arguments: Sequence[Any] = (),
     adaptive: bool = False,
+    exposures: Any = None,
 ) -> tuple[ParsedFormula, pd.DataFrame]:
     """Parse a formula with the variables of whoever called the function that calls this."""
     frame = as_frame(data)
     context = caller_names(sys._getframe(2))
-    return parse(formula, frame.columns, context, accepted, arguments, adaptive), frame
+    return parse(formula, frame.columns, context, accepted, arguments, adaptive, exposures), frame

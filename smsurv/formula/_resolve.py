@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from smsurv._table import no_such_column
+from smsurv.formula._exposures import ExposureRecords
 from smsurv.formula._habits import advice_for_function, advice_for_name
 from smsurv.formula._namespace import Origin, kept_value, origin_of
 from smsurv.formula._syntax import TIME, names_in
@@ -18,13 +19,15 @@ from smsurv.formula._syntax import TIME, names_in
 class Scope:
     """What names mean: the time axis, then the data's columns, then the caller's variables.
 
-    The `ambiguous` columns could be mistaken for the time axis, and may not be used.
+    The `ambiguous` columns could be mistaken for the time axis, and may not be used. The columns
+    of `exposures` are read by ``cumulative()`` alone.
     """
 
     columns: Collection[Any]
     context: Mapping[str, Any]
     time_names: Collection[str] = ()
     ambiguous: Collection[str] = ()
+    exposures: ExposureRecords | None = None
 
 
 class Resolver(ast.NodeTransformer):

@@ -1,6 +1,7 @@
 """Cutting time into panels, and Gauss-Legendre nodes on them."""
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -110,3 +111,38 @@ def pieces(start: Floats, stop: Floats, cuts: Floats) -> tuple[Ints, Floats, Flo
     edges = np.sort(np.hstack([start, clipped, stop]), axis=1)
     interval, place = np.nonzero(edges[:, 1:] > edges[:, :-1])
     return interval, edges[interval, place], edges[interval, place + 1]
+
+
+def places_within(counts: Ints) -> tuple[Ints, Ints]:
+    """For groups of these sizes, one after another: each member's group, and its place in it."""
+    group = np.repeat(np.arange(len(counts)), counts)
+    firsts = np.cumsum(counts) - counts
+    return group, np.arange(len(group)) - firsts[group]
+
+
+class Cuts(NamedTuple):
+    """Times strictly within some intervals, sorted by `interval` and then by `time`.
+
+    Unlike a padded array, this takes little memory if a few intervals have very many cuts.
+    """
+
+    interval: Ints
+    time: Floats
+
+    def padded(self, intervals: int) -> Floats:
+        """The cuts as an array of shape (intervals, c), with NaN for none."""
+        counts = np.bincount(self.interval, minlength=intervals)
+        times = np.full((intervals, counts.max(initial=0)), np.nan)
+        times[places_within(counts)] = self.time
+        return times
+
+    def pieces(self, start: Floats, stop: Floats) -> tuple[Ints, Floats, Floats]:
+        """Split the intervals (start, stop] here. The result is as that of `pieces`."""
+        counts = np.bincount(self.interval, minlength=len(start))
+        interval = np.repeat(np.arange(len(start)), counts + 1)
+        lower = start[interval]
+        upper = stop[interval]
+        piece_before = np.arange(len(self.time)) + self.interval
+        upper[piece_before] = self.time
+        lower[piece_before + 1] = self.time
+        return interval, lower, upper

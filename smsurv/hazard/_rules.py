@@ -56,6 +56,11 @@ class TimeFunctions(Protocol):
     def row_cuts(self, covariates: Any, index: Ints, start: Floats, stop: Floats) -> Floats:
         """The other such times in each interval, of shape (intervals, c), with NaN for none."""
 
+    def pieces(
+        self, covariates: Any, index: Ints, start: Floats, stop: Floats, common_cuts: Floats
+    ) -> tuple[Ints, Floats, Floats]:
+        """The intervals split at some common cuts and at their rows' own, as by `pieces`."""
+
 
 class Integral(Protocol):
     """The cumulative hazards over some intervals, as a function of the local coefficients."""

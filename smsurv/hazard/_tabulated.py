@@ -18,7 +18,7 @@ from smsurv._ext.quadrature import node_products
 from smsurv._types import Floats, Ints
 from smsurv.hazard._features import contiguous, group_sums, triangle
 from smsurv.hazard._pairs import Pair
-from smsurv.hazard._panels import panel_nodes, pieces
+from smsurv.hazard._panels import panel_nodes
 from smsurv.hazard._rows import FactoredDesign, ImplicitTable, Moments
 from smsurv.hazard._rules import Integral, TimeFunctions, interval_rows
 from smsurv.hazard._values import Values
@@ -136,9 +136,9 @@ class TabulatedRule:
         owners = interval_rows(rows, index)
         first, last = self._whole_panels(start, stop)
         if self.functions.mixed:
-            row_cuts = self.functions.row_cuts(rows.covariates, owners, start, stop)
-            common_cuts = np.broadcast_to(self.cuts, (len(start), len(self.cuts)))
-            interval, lower, upper = pieces(start, stop, np.hstack([row_cuts, common_cuts]))
+            interval, lower, upper = self.functions.pieces(
+                rows.covariates, owners, start, stop, self.cuts
+            )
         else:
             interval, lower, upper = self._end_pieces(start, stop, first, last)
         piece_bounds = np.searchsorted(interval, np.arange(len(start) + 1))

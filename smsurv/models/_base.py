@@ -27,6 +27,15 @@ from smsurv.solver._passes import Likelihood
 from smsurv.solver._workers import Workers, workers
 
 
+def _refuse_unread_exposures(problem: Problem) -> None:
+    are_read = any(hazard.design.time.lagged_sums for hazard in problem.hazards.values())
+    if problem.description.formula.right.exposures is not None and not are_read:
+        raise ValueError(
+            "exposures= was given, but no term reads it. Add one such as "
+            "cumulative(dose, lags=[0, 12]) to the formula, or leave it out."
+        )
+
+
 class SurvivalModel(LikelihoodModel):
     """The base of every model: statsmodels' surface over one `Problem`.
 
@@ -45,6 +54,7 @@ class SurvivalModel(LikelihoodModel):
                 f"Build the model with {type(self).__name__}.from_formula(formula, data): it takes "
                 "no arrays of endog and exog."
             )
+        _refuse_unread_exposures(problem)
         super().__init__(problem.rows.outcome.astype(float), None)
         self.formula = problem.description.formula.text
         self.data.xnames = list(problem.coordinates().names)

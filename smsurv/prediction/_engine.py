@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,6 +13,8 @@ from smsurv._messages import count, warn
 from smsurv._saved import saved
 from smsurv._table import Table
 from smsurv._types import Floats, Ints
+from smsurv.design._lagged_sums import LaggedSum
+from smsurv.formula._exposures import ExposureRecords
 from smsurv.prediction._dual import Dual
 from smsurv.prediction._evaluator import HazardEvaluator
 from smsurv.prediction._intervals import LINKS, HeldAtZero
@@ -27,6 +29,8 @@ from smsurv.solver._workers import serial_blas
 _BATCH_VALUES = 40_000
 # Entries in the gradients of one batch: 64 MB.
 _BATCH_GRADIENTS = 2**23
+# The panels that an integral is taken to have, where no history of exposure cuts it further.
+_USUAL_PANELS = 20
 
 # From raw coefficients to some estimates, in pieces. For a vector of coefficients the pieces
 # carry raw gradients; for a matrix, each holds its estimates for the first row, then the second.
@@ -192,6 +196,30 @@ class PredictionEngine:
         """The engine once it has taken all that it will ever need from the fitted rows."""
         return PredictionEngine(self.quantities.settled(), self.coefficients)
 
+    @property
+    def lagged_sums(self) -> list[LaggedSum]:
+        """The factors of the ``cumulative()`` terms of all the hazards."""
+        hazards = self.quantities.hazards.values()
+        return [total for hazard in hazards for total in hazard.design.time.lagged_sums]
+
+    def with_exposures(self, records: ExposureRecords | None) -> "PredictionEngine":
+        """The engine whose ``cumulative()`` terms read these histories, or none."""
+        if not self.lagged_sums:
+            return self
+        hazards = {}
+        for key, hazard in self.quantities.hazards.items():
+            design = replace(hazard.design, time=hazard.design.time.with_exposures(records))
+            hazards[key] = replace(hazard, design=design)
+        return replace(self, quantities=replace(self.quantities, hazards=hazards))
+
+    def _row_cost(self, quantity: Quantity, times: int) -> int:
+        """`_values_per_row`, allowing for the panels that the longest history of exposure adds."""
+        values = _values_per_row(quantity, times)
+        cuts = [total.most_cuts for total in self.lagged_sums if total.records is not None]
+        if quantity.depth == 0:
+            return values
+        return values + values * max(cuts, default=0) // _USUAL_PANELS
+
     def _fitted_raw(self) -> Floats:
         """The fitted coefficients, followed by the mean of the standard normal ones."""
         return np.append(self.coefficients.raw, np.zeros(self.quantities.noise))
@@ -232,7 +260,7 @@ class PredictionEngine:
         capacity = _BATCH_VALUES
         if not summed:
             capacity = min(capacity, _BATCH_GRADIENTS // raw.shape[-1])
-        step = max(1, capacity // (_values_per_row(quantity, times.shape[1]) * draws))
+        step = max(1, capacity // (self._row_cost(quantity, times.shape[1]) * draws))
         starts = np.full(len(table), start)[:, None]
         for first in range(0, len(table), step):
             rows = np.arange(first, min(first + step, len(table)))
@@ -343,7 +371,7 @@ class PredictionEngine:
         if self.quantities.supports(quantity.hazards):
             coefficients = self.coefficients
             held = HeldAtZero(held_slopes, coefficients.held_score, coefficients.held_curvature)
-        cost = _values_per_row(quantity, times)
+        cost = self._row_cost(quantity, times)
         simulate = partial(self._simulate, evaluation, cost)
         refitted = None
         if self.coefficients.refits is not None:

@@ -104,6 +104,9 @@ def read_covariates(
 
     A value may be missing only where the formula fills it, as ``x.fillna(0)`` does.
     """
+    for key in quantity.all_hazards:
+        for total in quantities.hazards[key].design.time.lagged_sums:
+            total.required_records()
     columns = needed_columns(quantities, quantity)
     columns += [column for column in quantity.optional if column in frame.columns]
     expressions = []

@@ -125,7 +125,7 @@ def warn_of_outcome_bands(right: RightSide, sample: Sample, survival: Survival) 
     """
     expressions = list(right.factors.values())
     for call in right.calls:
-        if call.name not in ("frailty", "re"):
+        if call.name not in ("frailty", "re", "cumulative"):
             expressions += call.expressions()
     names = dict.fromkeys(name for expression in expressions for name in expression.columns)
     if not names:

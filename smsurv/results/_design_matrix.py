@@ -9,8 +9,10 @@ import pandas as pd
 from smsurv._table import Table
 from smsurv._types import Floats
 from smsurv.design._design import Design
+from smsurv.formula._exposures import Exposures
 from smsurv.prediction._new_rows import NewRows, check_times
 from smsurv.prediction._quantity import Request
+from smsurv.results._exposed import reads_exposures
 from smsurv.results._predicting import Predicting
 
 
@@ -40,6 +42,7 @@ def raw_columns(design: Design, table: Table, times: Floats, random: bool = Fals
 class Designing(Predicting):
     """The prediction matrix of a results class."""
 
+    @reads_exposures("exog")
     def get_design(
         self,
         exog: Any = None,
@@ -48,6 +51,8 @@ class Designing(Predicting):
         cause: Any = None,
         process: str | None = None,
         transition: str | None = None,
+        *,
+        exposures: Exposures | None = None,
     ) -> pd.DataFrame:
         """The prediction matrix X, such that ``X @ params`` plus any offset is the log hazard.
 
@@ -62,6 +67,8 @@ class Designing(Predicting):
         frailty : {"zero", "group"}
             Whether the columns of ``re()`` are zero, or mark each row's group. The effects of
             ``frailty()`` are not parameters, so they have no columns.
+        exposures : Exposures, optional
+            As in `get_prediction`.
 
         Returns
         -------

@@ -8,6 +8,7 @@ from scipy.special import chdtrc
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from smsurv._messages import listing, warn
+from smsurv.results._exposed import with_fitted_exposures
 from smsurv.results._nesting import HazardFit, has_same_baseline, lies_within
 from smsurv.results._predicting import Predicting
 from smsurv.results._record import Description, FitRecord
@@ -108,6 +109,9 @@ class Comparing(Predicting):
                 continue
             need = "Unless restricted only leaves out terms, compare_lr_test"
             frame = self._fitted_rows(need).sample().kept()
+            larger = HazardFit.of(self._record, with_fitted_exposures(self, need)._engine, key)
+            exposed = with_fitted_exposures(restricted, need)
+            smaller = HazardFit.of(restricted._record, exposed._engine, key)
             if not lies_within(larger, smaller, frame, quantities.steps):
                 return False
         return True

@@ -9,6 +9,7 @@ import pandas as pd
 from smsurv._types import Floats
 from smsurv.design._design import Design
 from smsurv.design._factors import Factor, Margin
+from smsurv.design._lagged_sums import LaggedSum
 from smsurv.design._raw_blocks import RawBlock, raw_blocks
 from smsurv.formula._expression import Expression
 from smsurv.prediction._engine import PredictionEngine
@@ -78,8 +79,13 @@ def _stands_for(smooth: RawBlock, block: RawBlock) -> bool:
     # A smooth of age + t is no function of age alone.
     free_variables = [_variables(margin) for margin in margins if len(_variables(margin)) == 1]
     keys = {factor.expression.key for factor in smooth.factors}
+    lagged_sums = [factor for factor in smooth.factors if isinstance(factor, LaggedSum)]
 
     def is_covered(factor: Factor) -> bool:
+        if isinstance(factor, LaggedSum):
+            return any(total.holds(factor) for total in lagged_sums)
+        if lagged_sums:
+            return False
         if factor.expression.key not in keys:
             return _variables(factor.expression) in free_variables
         # The variable of by= enters as it is, and not through a smooth of its own.

@@ -9,10 +9,12 @@ from smsurv import _canvas
 from smsurv._messages import check_choice
 from smsurv._table import read_times
 from smsurv._types import Floats, Ints
+from smsurv.formula._exposures import Exposures
 from smsurv.prediction._far_rows import far_rows_allowed
 from smsurv.prediction._new_rows import needed_columns
 from smsurv.prediction._quantity import Request
 from smsurv.prediction._results import describe_values, normal_quantile
+from smsurv.results._exposed import reads_exposures
 from smsurv.results._hazard_plots import draw_bands, hazard_of_those_at_risk
 from smsurv.results._populations import Population
 from smsurv.results._rows import Observed, RowAccess
@@ -31,6 +33,8 @@ _AVERAGE_POINTS = 41
 # A step curve is drawn at up to this many of its steps, if it averages fewer than this many rows.
 _STEP_POINTS = 200
 _MANY_ROWS = 2000
+# The options of a prediction that describe its rows, and not its quantity.
+_OF_THE_ROWS = ("start", "exposures")
 
 
 def _one_row_per_subject(access: RowAccess, rows: Ints) -> Ints:
@@ -84,7 +88,8 @@ class Plotting(Standardizing):
             As in `get_prediction`.
         at : dict, optional
             Values of the other columns and, if it is not an axis, of ``t``. By default their
-            medians or commonest levels, and the middle of the follow-up.
+            medians or commonest levels, and the middle of the follow-up. Under ``cumulative()``
+            it must hold an id, whose history is in the option ``exposures``.
         ax : matplotlib.axes.Axes, optional
             Where to draw; by default a new figure.
         **options
@@ -99,11 +104,14 @@ class Plotting(Standardizing):
         for name, (lowest, highest) in quantities.unseen_covariates.items():
             frame[name] = np.linspace(lowest, highest, len(frame))
         frailty = options.get("frailty", "zero")
-        arguments = {name: value for name, value in options.items() if name != "start"}
+        arguments = {name: value for name, value in options.items() if name not in _OF_THE_ROWS}
         quantity = self._quantity(which, **arguments)
         first, last = quantities.span(quantity)
         first = max(first, options.get("start") or 0)
-        held = {name: typical_value(frame[name]) for name in needed_columns(quantities, quantity)}
+        # No id is a typical one, so the user must say whose history is drawn.
+        ids = {total.expression.column for total in self._engine.lagged_sums}
+        covariates = [name for name in needed_columns(quantities, quantity) if name not in ids]
+        held = {name: typical_value(frame[name]) for name in covariates}
         held["t"] = (first + last) / 2
         held |= read_held_values(at, quantities.time_names)
 
@@ -125,6 +133,7 @@ class Plotting(Standardizing):
         draw_contours(ax, grid, surface, self._with_frailty(quantity.label, frailty))
         return _canvas.finish(ax, x, y, describe_values(held) or None)
 
+    @reads_exposures(fitted=True)
     def plot_fit(
         self, by: Any = None, ax: Any = None, alpha: float = 0.05, which: str | None = None
     ) -> Any:
@@ -212,6 +221,7 @@ class Plotting(Standardizing):
         label = self._with_frailty(quantity.common_label or quantity.label, request["frailty"])
         return _canvas.finish(ax, self._time_label, label)
 
+    @reads_exposures("exog", fitted=True)
     def plot_stacked(
         self,
         exog: Any = None,
@@ -224,6 +234,7 @@ class Plotting(Standardizing):
         entered: Any = None,
         tail: str | None = None,
         tail_start: Any = None,
+        exposures: Exposures | None = None,
     ) -> Any:
         """Draw the probabilities of the states, stacked to one.
 
@@ -242,6 +253,8 @@ class Plotting(Standardizing):
             Where to draw; by default a new figure.
         initial, entered, tail, tail_start
             As in `get_prediction`.
+        exposures : Exposures, optional
+            As in `get_standardized`.
 
         Returns
         -------
@@ -285,8 +298,15 @@ class Plotting(Standardizing):
         )
         return figure
 
+    @reads_exposures("exog")
     def plot_hazards(
-        self, exog: Any = None, times: Any = None, ax: Any = None, alpha: float = 0.05
+        self,
+        exog: Any = None,
+        times: Any = None,
+        ax: Any = None,
+        alpha: float = 0.05,
+        *,
+        exposures: Exposures | None = None,
     ) -> Any:
         """Draw each of the model's hazards, with its band, for the rows of `exog`.
 
@@ -300,6 +320,8 @@ class Plotting(Standardizing):
             One for each cause, process or transition.
         alpha : float
             One minus the level of the bands.
+        exposures : Exposures, optional
+            As in `get_prediction`.
 
         Returns
         -------

@@ -7,6 +7,7 @@ import numpy as np
 
 from smsurv._table import as_frame
 from smsurv._types import Floats
+from smsurv.formula._exposures import Exposures
 from smsurv.prediction._contrasts import compare_rows, read_contrast
 from smsurv.prediction._engine import Evaluation, PredictionEngine
 from smsurv.prediction._far_rows import warn_of_far_rows
@@ -17,6 +18,7 @@ from smsurv.prediction._quantiles import quantiles
 from smsurv.prediction._quantity import Quantity, Request
 from smsurv.prediction._results import PredictionResults
 from smsurv.prediction._unread import model_columns, warn_of_unused_column
+from smsurv.results._exposed import reads_exposures
 from smsurv.results._record import FitRecord
 from smsurv.results._rows import RowAccess
 
@@ -110,6 +112,7 @@ class Predicting:
         values = self._engine.values(evaluation)
         return np.exp(-values) if quantity.gives_cumhaz else values
 
+    @reads_exposures("exog")
     def predict(
         self,
         exog: Any = None,
@@ -129,6 +132,7 @@ class Predicting:
         state: Any = None,
         tail: str | None = None,
         tail_start: Any = None,
+        exposures: Exposures | None = None,
     ) -> Floats:
         """The estimates of `get_prediction`, without their uncertainty.
 
@@ -138,6 +142,8 @@ class Predicting:
             As in `get_prediction`.
         initial, entered, state, tail, tail_start
             Likewise.
+        exposures : Exposures, optional
+            As in `get_prediction`.
 
         Returns
         -------
@@ -163,6 +169,7 @@ class Predicting:
         self._warn_of_unused_columns(quantity, exog, start, onset, path)
         return values
 
+    @reads_exposures("exog")
     def get_prediction(
         self,
         exog: Any = None,
@@ -184,6 +191,7 @@ class Predicting:
         state: Any = None,
         tail: str | None = None,
         tail_start: Any = None,
+        exposures: Exposures | None = None,
     ) -> PredictionResults:
         """Predict for new rows, with intervals.
 
@@ -234,6 +242,9 @@ class Predicting:
             not at all.
         tail_start : float, optional
             By default the last time of follow-up.
+        exposures : Exposures, optional
+            The histories that a ``cumulative()`` term needs, found by the column of ids in `exog`.
+            An id with no record is unexposed.
 
         Returns
         -------
@@ -268,6 +279,7 @@ class Predicting:
             quantity.null_value,
         )
 
+    @reads_exposures("exog", "reference")
     def get_contrast(
         self,
         exog: Any,
@@ -290,6 +302,7 @@ class Predicting:
         state: Any = None,
         tail: str | None = None,
         tail_start: Any = None,
+        exposures: Exposures | None = None,
     ) -> PredictionResults:
         """Compare the rows of `exog` with those of `reference`.
 
@@ -311,6 +324,8 @@ class Predicting:
             As in `get_prediction`.
         initial, entered, state, tail, tail_start
             Likewise.
+        exposures : Exposures, optional
+            The histories of the ids of both `exog` and `reference`, as in `get_prediction`.
 
         Returns
         -------
@@ -344,6 +359,7 @@ class Predicting:
             contrast.comparison.null_value,
         )
 
+    @reads_exposures("exog")
     def get_quantile(
         self,
         exog: Any = None,
@@ -362,6 +378,7 @@ class Predicting:
         state: Any = None,
         tail: str | None = None,
         tail_start: Any = None,
+        exposures: Exposures | None = None,
     ) -> PredictionResults:
         """The time by which a share `q` has had the event: by default, the median.
 
@@ -384,6 +401,8 @@ class Predicting:
             As in `get_prediction`.
         initial, entered, state, tail, tail_start
             Likewise.
+        exposures : Exposures, optional
+            As in `get_prediction`.
 
         Returns
         -------

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import pandas as pd
 
 from smsurv._types import Floats, Ints
+from smsurv.formula._exposures import ExposureRecords
 from smsurv.response._sample import Sample
 from smsurv.results._record import FitRecord
 
@@ -47,6 +48,9 @@ class RowAccess(Protocol):
 
     def sample(self) -> Sample:
         """The rows that were fitted."""
+
+    def exposures(self) -> ExposureRecords | None:
+        """The histories of exposure that were fitted, if there were any."""
 
     def subjects(self) -> Ints | None:
         """Each row's subject, if the model knows of several rows a subject."""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from smsurv._messages import check_choice, warn
+from smsurv.formula._exposures import Exposures
 from smsurv.prediction._contrasts import (
     DIFFERENCE,
     Comparison,
@@ -16,6 +17,7 @@ from smsurv.prediction._contrasts import (
 from smsurv.prediction._quantity import Quantities, Quantity, Request
 from smsurv.prediction._results import PredictionResults
 from smsurv.results._averages import standardize, standardize_quantiles
+from smsurv.results._exposed import reads_exposures
 from smsurv.results._population_checks import (
     warn_of_alike_populations,
     warn_of_split_rows,
@@ -97,6 +99,7 @@ class Standardizing(Predicting):
             SpecificationWarning,
         )
 
+    @reads_exposures("exog", "reference", fitted=True)
     def get_standardized(
         self,
         exog: Any = None,
@@ -120,6 +123,7 @@ class Standardizing(Predicting):
         state: Any = None,
         tail: str | None = None,
         tail_start: Any = None,
+        exposures: Exposures | None = None,
     ) -> PredictionResults:
         """Average a prediction over a population.
 
@@ -166,6 +170,8 @@ class Standardizing(Predicting):
             Their intervals are as in `get_quantile`, and pointwise only.
         initial, entered, state, tail, tail_start
             As in `get_prediction`.
+        exposures : Exposures, optional
+            As in `get_prediction`. Without `exog`, by default the histories of the fit.
 
         Returns
         -------

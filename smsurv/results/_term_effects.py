@@ -12,8 +12,10 @@ import pandas as pd
 from smsurv._messages import listing, show
 from smsurv._table import Table, as_frame
 from smsurv._types import Floats, Ints
+from smsurv.design._cumulative import weight_factors
 from smsurv.design._design import Design, SmoothColumns
 from smsurv.design._factors import Evaluator
+from smsurv.design._lagged_sums import LaggedSum
 from smsurv.design._raw_blocks import RawBlock, raw_blocks
 from smsurv.formula._missing import columns_that_may_be_missing
 from smsurv.prediction._far_rows import warn_of_far_points
@@ -67,7 +69,12 @@ class FittedSmooth:
     def block(self) -> RawBlock:
         """The product of its margins and any ``by``, in the order of the raw columns."""
         first_place = self.columns.places[0, 0]
-        return next(block for block in raw_blocks(self.design) if first_place in block.places)
+        block = next(block for block in raw_blocks(self.design) if first_place in block.places)
+        first_factor = block.factors[0]
+        if isinstance(first_factor, LaggedSum):
+            # The term is shown for one dose at one lag, and not summed over a history.
+            return RawBlock(weight_factors(first_factor), block.places)
+        return block
 
     @cached_property
     def _covariance_root(self) -> Floats:
@@ -144,8 +151,8 @@ def fitted_smooths(record: FitRecord, quantities: Quantities) -> list[FittedSmoo
             smooths.append(smooth)
     if not smooths:
         raise ValueError(
-            "The model has no s(), te() or ti() term. For its other terms, use params, "
-            "get_contrast or get_prediction."
+            "The model has no s(), te() or ti() term, nor cumulative(). For its other terms, use "
+            "params, get_contrast or get_prediction."
         )
     return smooths
 
@@ -184,6 +191,10 @@ class TermEffects(Predicting):
         A smooth averages zero over the fitted rows, unless ``by=`` is a number: then the result
         is that number times the curve. So it compares a row with the average, and its interval
         leaves out the error of the intercept. To compare two rows, use `get_contrast`.
+
+        Of ``cumulative(x, ...)`` it gives the weight curve: the log hazard ratio of a dose, in the
+        column x, after the time in the column ``lag``. For episodes that is per unit of their
+        duration. It is zero outside the window of lags.
 
         Parameters
         ----------

@@ -11,9 +11,11 @@ from smsurv import _canvas
 from smsurv._messages import check_choice
 from smsurv._table import factorized, read_times
 from smsurv._types import Floats, Ints
+from smsurv.formula._exposures import Exposures
 from smsurv.prediction._far_rows import far_rows_allowed, warn_of_far_share
 from smsurv.prediction._new_rows import read_covariates
 from smsurv.prediction._results import normal_quantile
+from smsurv.results._exposed import reads_exposures
 from smsurv.results._predicting import Predicting
 from smsurv.results._record import FitRecord
 from smsurv.results._roles import varying_columns
@@ -173,6 +175,7 @@ class Validating(Predicting):
         if recurrent or scored.request.which == "cif":
             scored.require_from_zero()
 
+    @reads_exposures("data")
     def concordance(
         self,
         data: Any,
@@ -185,6 +188,7 @@ class Validating(Predicting):
         strata: Any = None,
         method: str = "harrell",
         tau: float | None = None,
+        exposures: Exposures | None = None,
     ) -> float:
         """The concordance of the predicted risks with the order of the events in new data.
 
@@ -219,6 +223,8 @@ class Validating(Predicting):
         tau : float, optional
             Count only the pairs whose earlier event is at or before this time. By default all of
             them or, for Uno's, those by `time`. It is also the default of `time`.
+        exposures : Exposures, optional
+            The histories of the subjects of `data`, for a model with ``cumulative()``.
 
         Returns
         -------
@@ -257,6 +263,7 @@ class Validating(Predicting):
             raise ValueError(no_pairs)
         return sum(stratum.concordant for stratum in pairs) / comparable
 
+    @reads_exposures("data")
     def brier_score(
         self,
         data: Any,
@@ -266,6 +273,7 @@ class Validating(Predicting):
         censored: Any = AS_FITTED,
         frailty: str | None = None,
         weights: Any = None,
+        exposures: Exposures | None = None,
     ) -> pd.Series:
         """The mean squared error of the predicted risks in new data, weighted for censoring.
 
@@ -284,6 +292,8 @@ class Validating(Predicting):
         weights : str or array_like, optional
             A column of `data`, or one weight per row. By default the rows count alike, even if
             the model was fitted with weights.
+        exposures : Exposures, optional
+            The histories of the subjects of `data`, for a model with ``cumulative()``.
 
         Returns
         -------
@@ -300,6 +310,7 @@ class Validating(Predicting):
         scores = np.average(known * errors, axis=0, weights=outcomes.weights)
         return pd.Series(scores, pd.Index(horizons, name="t"), name="brier_score")
 
+    @reads_exposures("data")
     def plot_calibration(
         self,
         data: Any,
@@ -312,6 +323,7 @@ class Validating(Predicting):
         ax: Any = None,
         alpha: float = 0.05,
         weights: Any = None,
+        exposures: Exposures | None = None,
     ) -> Any:
         """Draw the observed risk against the predicted one, in classes of the latter.
 
@@ -331,6 +343,8 @@ class Validating(Predicting):
             One minus the level of the bars.
         weights : str or array_like, optional
             As in `brier_score`. The bars take them as counts of repeated rows.
+        exposures : Exposures, optional
+            The histories of the subjects of `data`, for a model with ``cumulative()``.
 
         Returns
         -------

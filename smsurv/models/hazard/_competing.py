@@ -23,6 +23,7 @@ from smsurv.estimation._proportional import smooth_model_test
 from smsurv.estimation._rows import ModelRows
 from smsurv.estimation._solution import Findings
 from smsurv.estimation._weights import weight_arguments, with_effective_weights
+from smsurv.formula._exposures import Exposures
 from smsurv.formula._parse import INTERVAL_WITH_CAUSE, ParsedFormula, RightSide, read_formula
 from smsurv.models._base import SurvivalModel
 from smsurv.models.hazard._competing_quantities import CompetingQuantities
@@ -72,6 +73,7 @@ class CompetingRisksModel(SurvivalModel):
         weights: Any = None,
         sampling_weights: Any = None,
         adaptive: bool = False,
+        exposures: Exposures | None = None,
     ) -> Self:
         """Build the model.
 
@@ -90,6 +92,8 @@ class CompetingRisksModel(SurvivalModel):
             ``{cause: "right side"}``, for the causes that have their own.
         adaptive : bool
             As for `HazardModel.from_formula`.
+        exposures : Exposures, optional
+            As for `HazardModel.from_formula`.
 
         Returns
         -------
@@ -102,7 +106,7 @@ class CompetingRisksModel(SurvivalModel):
         arguments = weight_arguments(weights, sampling_weights)
         responses = [("Surv",), (INTERVAL_WITH_CAUSE,)]
         parsed, frame = read_formula(
-            formula, data, responses, [*arguments.values()], adaptive=adaptive
+            formula, data, responses, [*arguments.values()], adaptive=adaptive, exposures=exposures
         )
         overrides = {key: parsed.other_side(text) for key, text in (formulas or {}).items()}
         right_sides = [parsed.right, *overrides.values()]

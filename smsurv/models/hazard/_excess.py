@@ -22,6 +22,7 @@ from smsurv.estimation._problem import Diagnostics, ModelDescription, Problem
 from smsurv.estimation._proportional import smooth_model_test
 from smsurv.estimation._solution import Findings
 from smsurv.estimation._weights import weight_arguments
+from smsurv.formula._exposures import Exposures
 from smsurv.formula._parse import Call, read_formula
 from smsurv.lifetable._match import MatchedLifeTable
 from smsurv.models._base import SurvivalModel
@@ -68,6 +69,7 @@ class ExcessHazardModel(SurvivalModel):
         weights: Any = None,
         sampling_weights: Any = None,
         adaptive: bool = False,
+        exposures: Exposures | None = None,
     ) -> Self:
         """Build the model.
 
@@ -84,6 +86,8 @@ class ExcessHazardModel(SurvivalModel):
             Whether the model's hazard is added to the population's, or multiplies it.
         adaptive : bool
             As for `HazardModel.from_formula`.
+        exposures : Exposures, optional
+            As for `HazardModel.from_formula`.
 
         Returns
         -------
@@ -96,7 +100,12 @@ class ExcessHazardModel(SurvivalModel):
         arguments |= weight_arguments(weights, sampling_weights)
         responses = [("Surv",), ("Interval",)]
         parsed, frame = read_formula(
-            formula, without_rows(data), responses, [*arguments.values()], adaptive=adaptive
+            formula,
+            without_rows(data),
+            responses,
+            [*arguments.values()],
+            adaptive=adaptive,
+            exposures=exposures,
         )
         _check_interval(parsed.responses[0], table, scale)
         selection = Selection(parsed.responses, [parsed.right], columns, arguments, subset, missing)

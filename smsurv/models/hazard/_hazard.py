@@ -12,6 +12,7 @@ from smsurv.estimation._problem import Diagnostics, ModelDescription, Problem
 from smsurv.estimation._proportional import smooth_model_test
 from smsurv.estimation._solution import Findings
 from smsurv.estimation._weights import weight_arguments
+from smsurv.formula._exposures import Exposures
 from smsurv.formula._parse import read_formula
 from smsurv.models._base import SurvivalModel
 from smsurv.prediction._one_hazard import HazardQuantities
@@ -46,6 +47,7 @@ class HazardModel(SurvivalModel):
         weights: Any = None,
         sampling_weights: Any = None,
         adaptive: bool = False,
+        exposures: Exposures | None = None,
     ) -> Self:
         """Build the model.
 
@@ -72,6 +74,8 @@ class HazardModel(SurvivalModel):
             Make every smooth of time adaptive unless it says otherwise, so that it can follow a
             sharp early peak; and make the default covariance ``"integrated"``, or
             ``"cluster-integrated"`` in place of a sandwich. Use it for a curve to publish.
+        exposures : Exposures, optional
+            The histories of doses that the formula's ``cumulative()`` terms read.
 
         Returns
         -------
@@ -80,7 +84,12 @@ class HazardModel(SurvivalModel):
         responses = [("Surv",), ("Interval",)]
         arguments = weight_arguments(weights, sampling_weights)
         parsed, frame = read_formula(
-            formula, without_rows(data), responses, [*arguments.values()], adaptive=adaptive
+            formula,
+            without_rows(data),
+            responses,
+            [*arguments.values()],
+            adaptive=adaptive,
+            exposures=exposures,
         )
         selection = Selection(parsed.responses, [parsed.right], (), arguments, subset, missing)
         recipe = Recipe(parsed, selection, _assemble)

@@ -24,6 +24,7 @@ from smsurv.estimation._proportional import smooth_model_test
 from smsurv.estimation._rows import ModelRows
 from smsurv.estimation._solution import Findings
 from smsurv.estimation._weights import weight_arguments
+from smsurv.formula._exposures import Exposures
 from smsurv.formula._parse import ParsedFormula, RightSide, read_formula
 from smsurv.models._base import SurvivalModel
 from smsurv.models.hazard._marginal_quantities import IntensityQuantities
@@ -67,6 +68,7 @@ class MarginalIntensityModel(SurvivalModel):
         adaptive: bool = False,
         weights: Any = None,
         sampling_weights: Any = None,
+        exposures: Exposures | None = None,
     ) -> Self:
         """Build the model.
 
@@ -89,6 +91,8 @@ class MarginalIntensityModel(SurvivalModel):
             takes a weighted subject as one unit.
         sampling_weights : str or array_like, optional
             As for `HazardModel.from_formula`, and constant within a subject.
+        exposures : Exposures, optional
+            As for `HazardModel.from_formula`.
 
         Returns
         -------
@@ -96,7 +100,9 @@ class MarginalIntensityModel(SurvivalModel):
         """
         weighting = weight_arguments(weights, sampling_weights)
         arguments = [groups, *terminal_names(terminal), *weighting.values()]
-        parsed, frame = read_formula(formula, data, arguments=arguments, adaptive=adaptive)
+        parsed, frame = read_formula(
+            formula, data, arguments=arguments, adaptive=adaptive, exposures=exposures
+        )
         terminal_sides = read_terminal(terminal, parsed, 1)
         sample = draw_histories(frame, parsed, groups, terminal_sides, subset, missing, weighting)
         return cls(_problem(parsed, sample, terminal_sides))

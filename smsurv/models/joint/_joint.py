@@ -25,6 +25,7 @@ from smsurv.estimation._proportional import smooth_model_test
 from smsurv.estimation._rows import ModelRows
 from smsurv.estimation._solution import Findings, Solution
 from smsurv.estimation._weights import weight_arguments
+from smsurv.formula._exposures import Exposures
 from smsurv.formula._parse import ParsedFormula, RightSide, read_formula
 from smsurv.likelihood._block import Block
 from smsurv.likelihood._groups import Groups
@@ -97,6 +98,7 @@ class JointFrailtyModel(SurvivalModel):
         truncated: bool | str | None = None,
         weights: Any = None,
         sampling_weights: Any = None,
+        exposures: Exposures | None = None,
     ) -> Self:
         """Build the model.
 
@@ -137,6 +139,8 @@ class JointFrailtyModel(SurvivalModel):
             bootstrap takes a weighted subject as one unit.
         sampling_weights : str or array_like, optional
             As for `HazardModel.from_formula`, and constant within a subject.
+        exposures : Exposures, optional
+            As for `HazardModel.from_formula`. On gap time, only the terminal events can read them.
 
         Returns
         -------
@@ -147,7 +151,9 @@ class JointFrailtyModel(SurvivalModel):
         columns = truncation_columns(truncation)
         weighting = weight_arguments(weights, sampling_weights)
         arguments = [groups, *terminal_names(terminal), *weighting.values(), *columns]
-        parsed, frame = read_formula(formula, data, arguments=arguments, adaptive=adaptive)
+        parsed, frame = read_formula(
+            formula, data, arguments=arguments, adaptive=adaptive, exposures=exposures
+        )
         terminal_sides = read_terminal(terminal or {}, parsed, math.inf)
         association = read_association(dist, list(terminal_sides), alpha, frailties)
         sample = draw_histories(
@@ -193,6 +199,11 @@ def _processes(
     """The recurrences, then the terminal events, whose hazards truncation needs from time 0."""
     right_sides, responses = histories.processes(right, terminal)
     if gap_time:
+        right.refuse(
+            "cumulative",
+            "on gap time the clock of the recurrences restarts, and that of the exposures does "
+            "not. Use timescale='calendar'.",
+        )
         calendar = histories.survival
         origin = histories.last_event_time()
         responses["recurrent"] = replace(

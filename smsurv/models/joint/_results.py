@@ -9,11 +9,13 @@ import pandas as pd
 from smsurv._messages import check_choice
 from smsurv._table import as_frame, read_times
 from smsurv.estimation._fitted import FittedProblem
+from smsurv.formula._exposures import Exposures
 from smsurv.models.joint._dynamic import Target, dynamic_predictions
 from smsurv.models.joint._observed import observed_curves
 from smsurv.models.joint._quantities import NO_MEAN_ON_GAP_TIME, JointQuantities
 from smsurv.prediction._results import PredictionResults
 from smsurv.prediction._several_hazards import find_key
+from smsurv.results._exposed import reads_exposures
 from smsurv.results._results import SurvivalResults
 from smsurv.results._rows import FrailtyTest
 
@@ -98,6 +100,7 @@ class JointResults(SurvivalResults):
             )
         return self._fitted_rows("test_frailty").test_variance(number)
 
+    @reads_exposures("history")
     def get_dynamic_prediction(
         self,
         history: Any,
@@ -106,6 +109,8 @@ class JointResults(SurvivalResults):
         n_sim: int | None = None,
         seed: Any = None,
         which: str | None = None,
+        *,
+        exposures: Exposures | None = None,
     ) -> PredictionResults:
         """Each subject's risk of a terminal event, or its further recurrences, given its rows.
 
@@ -126,6 +131,8 @@ class JointResults(SurvivalResults):
             For ``process="recurrent"``: by default the mean number of recurrences from the last
             stop to the horizon, or else the risk of at least one. Both allow for death. On gap
             time there is only the risk.
+        exposures : Exposures, optional
+            For a model with ``cumulative()``, the subjects' past doses and those that are planned.
 
         Returns
         -------

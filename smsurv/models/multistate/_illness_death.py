@@ -23,6 +23,7 @@ from smsurv.estimation._proportional import smooth_model_test
 from smsurv.estimation._rows import ModelRows
 from smsurv.estimation._solution import Findings, Solution
 from smsurv.estimation._weights import weight_arguments, with_effective_weights
+from smsurv.formula._exposures import Exposures
 from smsurv.likelihood._block import Block
 from smsurv.likelihood._groups import Groups
 from smsurv.likelihood._illness_death import IllnessDeathBlock
@@ -92,6 +93,7 @@ class IllnessDeathModel(SurvivalModel):
         adaptive: bool = False,
         weights: Any = None,
         sampling_weights: Any = None,
+        exposures: Exposures | None = None,
     ) -> Self:
         """Build the model.
 
@@ -118,6 +120,8 @@ class IllnessDeathModel(SurvivalModel):
             within which it must then be constant.
         sampling_weights : str or array_like, optional
             As for `HazardModel.from_formula`.
+        exposures : Exposures, optional
+            As for `HazardModel.from_formula`. Under the semi-Markov clock, 12 cannot read them.
 
         Returns
         -------
@@ -125,7 +129,9 @@ class IllnessDeathModel(SurvivalModel):
         """
         check_choice("clock", clock, ("markov", "semi-markov"))
         weighting = weight_arguments(weights, sampling_weights)
-        parsed, frame = read_formulas(formula, data, formulas, [*weighting.values()], adaptive)
+        parsed, frame = read_formulas(
+            formula, data, formulas, [*weighting.values()], adaptive, exposures
+        )
         right_sides, columns = parsed.read_from_data()
         selection = Selection(
             parsed.main.responses, right_sides, columns, weighting, subset, missing
@@ -137,6 +143,12 @@ class IllnessDeathModel(SurvivalModel):
 def _problem(formulas: Formulas, sample: Sample, semi_markov: bool, correlated: bool) -> Problem:
     visits = Visits.read(formulas.main, sample, semi_markov, formulas.reads_onset)
     right_sides = formulas.right_sides
+    if semi_markov:
+        right_sides[DEATH_AFTER_ILLNESS].refuse(
+            "cumulative",
+            "under the semi-Markov clock the time of 12 restarts at the onset, and that of the "
+            "exposures does not. Use clock='markov', with a term such as s(t - onset) in 12.",
+        )
     frailty = TransitionFrailties.read(list(right_sides.values()), sample, correlated)
     processes, onset_terms = build_transitions(
         right_sides, visits, sample, frailty, formulas.reads_onset

@@ -98,7 +98,12 @@ def _refuse_misplaced(formulas: Formulas) -> None:
 
 
 def read_formulas(
-    formula: str, data: Any, formulas: Any, arguments: Collection[Any], adaptive: bool
+    formula: str,
+    data: Any,
+    formulas: Any,
+    arguments: Collection[Any],
+    adaptive: bool,
+    exposures: Any,
 ) -> tuple[Formulas, pd.DataFrame]:
     """Parse the formulas with the variables of whoever called the function that calls this."""
     frame = as_frame(data)
@@ -114,7 +119,9 @@ def read_formulas(
     def parsed_with(supplied: list[str]) -> Formulas:
         columns = [*frame.columns, *supplied]
         reserved = [*arguments, *supplied]
-        main = parse(formula, columns, context, [("Interval", "Surv")], reserved, adaptive)
+        main = parse(
+            formula, columns, context, [("Interval", "Surv")], reserved, adaptive, exposures
+        )
         return Formulas(main, {key: main.other_side(text) for key, text in texts.items()})
 
     named = re.search(rf"\b{ONSET_TIME}\b", f"{formula} {' '.join(map(str, texts.values()))}")
