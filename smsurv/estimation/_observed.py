@@ -4,7 +4,8 @@ import numpy as np
 
 from smsurv._types import Bools, Floats, Ints
 from smsurv.estimation._problem import Problem
-from smsurv.nonparametric._pohar_perme import NetSurvivalCurve
+from smsurv.nonparametric._cohort import Cohort
+from smsurv.nonparametric._net_curves import PoharPermeCurve
 from smsurv.nonparametric._steps import incidence, kaplan_meier, turnbull
 from smsurv.results._rows import Observed
 
@@ -63,12 +64,18 @@ def excess_curves(problem: Problem, rows: Ints) -> list[Observed]:
     if survival.until is not None:
         request = population_request(problem, "overall_survival")
         return [Observed("Turnbull", *turnbull(survival, weights), request)]
-    if population.lives is None or not population.additive or survival.start.any():
+    if population.lives is None or not population.additive:
         raise ValueError(
             "plot_fit draws net survival beside Pohar-Perme, which needs an additive model "
-            "with a life table, expected=table.match(...), and no late entry."
+            "with a life table, expected=table.match(...)."
         )
-    curve = NetSurvivalCurve(survival, population.lives.take(rows), weights)
-    times = np.linspace(0, survival.stop.max(), _CURVE_POINTS)
+    cohort = Cohort(survival, population.lives.take(rows), weights)
+    curve = PoharPermeCurve(cohort.take(np.flatnonzero(weights)))
+    if curve.end == 0:
+        raise ValueError(
+            "plot_fit draws net survival beside Pohar-Perme, which needs somebody at risk from "
+            "time 0, but every row has late entry. Use plot_fit(which='hazard')."
+        )
+    times = np.linspace(0, curve.end, _CURVE_POINTS)
     request = population_request(problem, "survival")
-    return [Observed("Pohar-Perme", times, curve.at(times)[0], request)]
+    return [Observed("Pohar-Perme", times, curve.at(times).estimates, request)]

@@ -1,7 +1,20 @@
-"""Estimates that need no model. Kaplan-Meier, log-rank and Aalen-Johansen are statsmodels' own."""
+"""Estimates and tests that need no model."""
 
 from smsurv.nonparametric._curves import CurveResults
+from smsurv.nonparametric._kaplan_meier import KaplanMeierResults, kaplan_meier
+from smsurv.nonparametric._logrank import LogRankResults, logrank, net_logrank
 from smsurv.nonparametric._mean_cumulative import mean_cumulative
-from smsurv.nonparametric._pohar_perme import pohar_perme
+from smsurv.nonparametric._net_survival import NetSurvivalResults, ederer2, pohar_perme
 
-__all__ = ["CurveResults", "mean_cumulative", "pohar_perme"]
+__all__ = [
+    "CurveResults",
+    "KaplanMeierResults",
+    "LogRankResults",
+    "NetSurvivalResults",
+    "ederer2",
+    "kaplan_meier",
+    "logrank",
+    "mean_cumulative",
+    "net_logrank",
+    "pohar_perme",
+]

@@ -6,14 +6,15 @@ import numpy as np
 
 from smsurv._types import Bools, Floats, Ints
 from smsurv.formula._parse import read_formula
-from smsurv.nonparametric._curves import CurveResults, CurveValues, read_levels
+from smsurv.nonparametric._curves import Curve, CurveResults, CurveValues
+from smsurv.nonparametric._groups import read_levels, time_name
 from smsurv.nonparametric._steps import RiskTable
 from smsurv.response._histories import Histories
 from smsurv.response._selection import Selection
 from smsurv.response._survival import Survival
 
 
-class MeanCurve:
+class MeanCurve(Curve):
     """The estimate for one group, with the variance of Ghosh and Lin (2000).
 
     The mean is ``mu(t) = sum over s <= t of S(s-) dR(s)``, where S is the Kaplan-Meier estimate of
@@ -33,16 +34,12 @@ class MeanCurve:
         Whether each interval ends in death.
     subjects : ndarray of shape (rows,)
         The code of each interval's subject.
-
-    Attributes
-    ----------
-    end : float
-        The last time at which anybody is followed.
     """
 
     def __init__(self, survival: Survival, dead: Bools, subjects: Ints) -> None:
-        table = RiskTable.of(survival.start, survival.stop, np.ones(len(dead)))
-        self.end = float(table.times[-1])
+        ones = np.ones(len(dead))
+        super().__init__(survival.start, survival.stop, ones)
+        table = RiskTable.of(survival.start, survival.stop, ones)
         self._times = table.times
         self._subjects = subjects
 
@@ -140,6 +137,4 @@ def mean_cumulative(
     dead = histories.dead
     subjects = histories.subjects
     curves = [MeanCurve(survival.take(rows), dead[rows], subjects[rows]) for rows in members]
-    stop_name = response.arguments["stop"].text
-    time_name = "time" if stop_name == "stop" else stop_name
-    return CurveResults("mean number of events", time_name, levels, curves, sample)
+    return CurveResults("mean number of events", time_name(response), levels, curves, sample)

@@ -30,6 +30,19 @@ def weight_from(values: Floats, weights: Floats, times: Floats) -> Floats:
     return tails[np.searchsorted(values[order], times)]
 
 
+def weight_at_risk(start: Floats, stop: Floats, weights: Floats, times: Floats) -> Floats:
+    """The total weight of the rows whose (start, stop] holds each time."""
+    # A row that starts at 0 is at risk at 0.
+    not_yet_entered = weight_from(np.where(start > 0, start, -1), weights, times)
+    return weight_from(stop, weights, times) - not_yet_entered
+
+
+def ratio_or_zero(numerator: Floats, denominator: Floats) -> Floats:
+    """The ratio, or zero where the denominator is not positive, as when nobody is at risk."""
+    ratio = np.zeros(np.broadcast(numerator, denominator).shape)
+    return np.divide(numerator, denominator, out=ratio, where=denominator > 0)
+
+
 @dataclass(frozen=True, eq=False)
 class RiskTable:
     """The risk sets of some rows.
@@ -51,9 +64,7 @@ class RiskTable:
     def of(cls, start: Floats, stop: Floats, weights: Floats) -> "RiskTable":
         """The risk sets of rows that are at risk on (start, stop]."""
         times, places = np.unique(stop, return_inverse=True)
-        # A row that starts at 0 is at risk at 0.
-        not_yet_entered = weight_from(np.where(start > 0, start, -1), weights, times)
-        return cls(times, weight_from(stop, weights, times) - not_yet_entered, places, weights)
+        return cls(times, weight_at_risk(start, stop, weights, times), places, weights)
 
     def rate(self, flagged: Bools) -> Floats:
         """The weight of the flagged rows that end at each time, over the weight at risk."""

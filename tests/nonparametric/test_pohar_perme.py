@@ -82,7 +82,6 @@ def test_there_is_no_estimate_past_the_follow_up():
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("Surv(t / 2, t, dead) ~ 1", "no late entry"),
         ("Surv(t, dead) ~ s(age)", "factors to split by"),
         ("Surv(t, dead) ~ poly(age, 2)", "single column"),
         ("Surv(t, dead) ~ sex + pd.cut(age, [50, 70, 100])", r"has no value in \d+ rows"),
