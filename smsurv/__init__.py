@@ -9,6 +9,7 @@ from smsurv.models.cox._fine_gray import FineGrayModel
 from smsurv.models.cox._ghosh_lin import GhoshLinModel
 from smsurv.models.cox._huang_wang import HuangWangModel
 from smsurv.models.cox._results import CoxResults
+from smsurv.models.cure._cure import CureModel
 from smsurv.models.hazard._competing import CompetingRisksModel
 from smsurv.models.hazard._excess import ExcessHazardModel
 from smsurv.models.hazard._hazard import HazardModel
@@ -28,6 +29,7 @@ __all__ = [
     "CompetingRisksModel",
     "CoxModel",
     "CoxResults",
+    "CureModel",
     "ExcessHazardModel",
     "Exposures",
     "FineGrayModel",

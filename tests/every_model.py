@@ -6,6 +6,7 @@ generator in ``crossed`` crosses with every feature and output.
 
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
+from operator import mul
 
 import pandas as pd
 from crossed import cohorts, estimators
@@ -17,6 +18,7 @@ from crossed.features import (
     SANDWICHES,
     SMOOTH_HAZARD,
     STRUCTURED_FRAILTIES,
+    TIME_TERMS,
 )
 from crossed.saturated import BASELINE_PER_STRATUM, RATE_PER_PIECE
 from crossed.variants import (
@@ -70,7 +72,7 @@ class Example:
     timed : str
         A right side with a smooth, whose knots scale with ``unit``.
     options : dict
-        For ``from_formula``.
+        For ``from_formula``. A function among the values is called with the unit of time.
     request : dict or None
         The arguments of a prediction; None if the model predicts nothing.
     at : tuple
@@ -112,8 +114,10 @@ class Example:
     def model(self, data=None, right=None, **options):
         unit = options.pop("unit", 1)
         formula = f"{self.left} ~ {right or self.timed}".replace("unit", repr(unit))
+        for name, value in self.options.items():
+            options[name] = value(unit) if callable(value) else value
         return getattr(smsurv, self.kind).from_formula(
-            formula, self.data if data is None else data, **self.options, **options
+            formula, self.data if data is None else data, **options
         )
 
     def fit(self, data=None, right=None, **options):
@@ -171,6 +175,8 @@ JOINT_QUANTITIES = (
     *hazard_quantities(process="recurrent"),
     probability("cif", process="death"),
 )
+CURE_QUANTITIES = (*hazard_quantities(), probability("cure"), *hazard_quantities(process="uncured"))
+CURE_OPTIONS = {"cure": "z + g", "cure_time": cohorts.cure_time}
 UNTRUNCATED = {**SUBJECTS, "truncated": False}
 TWO_ENDS = {**UNTRUNCATED, "terminal": {"death": "z + g", "transplant": "z"}}
 
@@ -276,6 +282,44 @@ _ENTRIES = [
                 "quantities": MORTALITY_RATIOS,
                 "distribution": None,
                 "saturated": None,
+            },
+        ),
+    ),
+    Example(
+        "CureModel",
+        CANCER,
+        "Surv(t, dead)",
+        ("t",),
+        _smooth(0, 1, 3, 8),
+        {"cure": "g", "cure_time": partial(mul, 8), "expected": "rate"},
+        SURVIVAL,
+        prefix="uncured:",
+        variants=_variants(
+            Variant(
+                "total hazard",
+                cohorts.CURABLE,
+                features=SMOOTH_HAZARD | {"late entry"},
+                checks={"proportional hazards", "split rows", "scores", "bootstrap"},
+                quantities=CURE_QUANTITIES,
+                options=CURE_OPTIONS,
+                distribution=probability("survival"),
+                exempt={
+                    "constant path": "Covariates cannot change in this model.",
+                    "changing path": "Covariates cannot change in this model.",
+                    "design": "The hazard of everyone is not linear in the parameters.",
+                },
+                share=0.6,
+            ),
+            {
+                "name": "no cure time",
+                "features": (SMOOTH_HAZARD - TIME_TERMS) | {"Weibull baseline", "late entry"},
+                "options": {"cure": "z + g"},
+            },
+            {
+                "name": "excess hazard",
+                "cohort": cohorts.CURABLE_REGISTRY,
+                "checks": {"proportional hazards", "split rows", "bootstrap"},
+                "options": {**CURE_OPTIONS, "expected": cohorts.matched_life_table},
             },
         ),
     ),

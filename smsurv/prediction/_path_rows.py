@@ -118,8 +118,8 @@ class PathColumns:
         if not quantities.follows_paths:
             raise ValueError(
                 "This model cannot predict along a path: leave out id=. It reads one row per "
-                "person, whose covariates hold before and after an onset at an unknown time. For "
-                "one that changes at a known time, fit a term in time, such as I(t > change)."
+                "person, whose covariates hold throughout. For one that changes at a known time, "
+                "fit a term in time, such as I(t > change)."
             )
         if quantities.steps and quantity.depth == 0:
             raise ValueError(

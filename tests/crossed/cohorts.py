@@ -94,7 +94,22 @@ def _two_causes(subjects, rng):
     return _first_of(subjects, [_event_times(subjects, rate, rng) for rate in (0.3, 0.22)])
 
 
-def _registry(subjects, rng):
+def _times_with_cure(subjects, rng):
+    """Infinite for the cured. The others have the event well before the last time, even rounded."""
+    is_cured = rng.random(len(subjects)) < 1 / (1 + np.exp(0.4 + subjects["log_risk"]))
+    latest = LAST_TIME - 0.25
+    return np.where(is_cured, np.inf, -latest * np.expm1(-_event_times(subjects, 5.0, rng)))
+
+
+def _one_event_or_cure(subjects, rng):
+    return _first_of(subjects, [_times_with_cure(subjects, rng)])
+
+
+def _times_of_excess(subjects, rng):
+    return _event_times(subjects, 0.4, rng)
+
+
+def _registry(subjects, rng, excess_times=_times_of_excess):
     """Deaths of any cause. ``rate`` is constant in a stratum, and the rest match a life table.
 
     The expected rates vary little, so that a multiplicative model is not far wrong either.
@@ -107,7 +122,7 @@ def _registry(subjects, rng):
         sex=rng.choice(["female", "male"], size),
     )
     other_death = rng.exponential(1 / subjects["rate"])
-    return _first_of(subjects, [np.minimum(_event_times(subjects, 0.4, rng), other_death)])
+    return _first_of(subjects, [np.minimum(excess_times(subjects, rng), other_death)])
 
 
 def _between_visits(onset, end, rng):
@@ -180,6 +195,11 @@ def matched_life_table(unit):
     )
 
 
+def cure_time(unit):
+    """The ``cure_time=`` of the cohorts with cure."""
+    return LAST_TIME * unit
+
+
 _SURV = "Surv(stop, event)"
 _SPELLS = "Surv(start, stop, event)"
 _INTERVAL = "Interval(left, right)"
@@ -188,6 +208,8 @@ _INTERVAL_WITH_ENTRY = "Interval(left, right, entry=start)"
 ONE_EVENT = Cohort(_one_event, _SURV, _SPELLS)
 TWO_CAUSES = Cohort(_two_causes, _SURV, _SPELLS, subjects=360)
 REGISTRY = Cohort(_registry, _SURV, _SPELLS)
+CURABLE = Cohort(_one_event_or_cure, _SURV, _SPELLS, subjects=360)
+CURABLE_REGISTRY = Cohort(partial(_registry, excess_times=_times_with_cure), _SURV, _SPELLS, 360)
 VISITED = Cohort(partial(_at_visits, _one_event), _INTERVAL, _INTERVAL_WITH_ENTRY)
 VISITED_REGISTRY = Cohort(partial(_at_visits, _registry), _INTERVAL, _INTERVAL_WITH_ENTRY)
 VISITED_CAUSES = Cohort(

@@ -1,0 +1,140 @@
+"""The quantities of a cure model: of everyone, of the uncured, and the chance of being cured."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from smsurv._messages import check_choice
+from smsurv._saved import saved
+from smsurv._table import Table
+from smsurv._types import Floats
+from smsurv.lifetable._match import MatchedLifeTable
+from smsurv.models.cure._cure_time import end_of_risk
+from smsurv.models.cure._evaluator import CURE, UNCURED, CureEvaluator
+from smsurv.prediction._dual import Dual
+from smsurv.prediction._evaluator import HazardEvaluator
+from smsurv.prediction._new_rows import warn_of_extrapolation
+from smsurv.prediction._one_hazard import HAZARD_QUANTITIES, Conditional, hazard_quantity
+from smsurv.prediction._quantity import Quantity, Request, Start
+from smsurv.prediction._several_hazards import SeveralHazards
+
+_BOTH_PARTS = (UNCURED, CURE)
+_EVERYONE = Conditional(None)
+
+
+def _cure(evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
+    """The chance of being cured among the event-free, which no earlier start changes."""
+    assert isinstance(evaluator, CureEvaluator)
+    return evaluator.cure(times)
+
+
+def _restricted_mean_of_uncured(evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
+    """The integral of their survival. The evaluator's own panels are short enough for it."""
+
+    def survival(at: Floats) -> Dual:
+        return evaluator.cumhaz(UNCURED, start, at).decay()
+
+    return evaluator.integral(survival, [UNCURED], start, times)
+
+
+@saved("cure_family", "hazards time_names cure_time net population")
+@dataclass(frozen=True, eq=False)
+class CureQuantities(SeveralHazards):
+    """A mixture cure model.
+
+    Attributes
+    ----------
+    cure_time : float
+        Infinite if the model has none.
+    net : bool
+        Whether the hazard is an excess over the population's.
+    population : MatchedLifeTable or None
+        That population's rates, if they came from a life table.
+    """
+
+    cure_time: float = np.inf
+    net: bool = False
+    population: MatchedLifeTable | None = None
+
+    selector = "process"
+    follows_paths = False
+
+    @property
+    def of_first_event(self) -> bool:
+        return True
+
+    def choices(self) -> Sequence[str]:
+        return (*HAZARD_QUANTITIES, "cure")
+
+    def evaluator(self, quantity: Quantity, table: Table, raw: Floats) -> HazardEvaluator:
+        hazards = {key: self.hazards[key] for key in quantity.all_hazards}
+        return CureEvaluator(hazards, table, raw, quantity.random, end_of_risk(self.cure_time))
+
+    def linear_predictor(self, request: Request) -> Quantity:
+        check_choice("The model has two designs, so process", request.process, _BOTH_PARTS)
+        quantity = self.quantity(replace(request, process=UNCURED))
+        if request.process == UNCURED:
+            return quantity
+        return replace(quantity, hazards=[CURE], check=None, own_range=True, constant=True)
+
+    def scale_of(self, key: Hashable) -> str:
+        return "log odds of cure" if key == CURE else "log hazard of the uncured"
+
+    def drawn_hazards(self) -> dict[Hashable, dict[str, Any]]:
+        # The hazard of the uncured is infinite at the cure time, so that of everyone is drawn.
+        return {UNCURED: {}}
+
+    def quantile_label(self, request: Request) -> str:
+        return "time to event" if request.process is None else "time to event of the uncured"
+
+    def _of_one_hazard(self, which: str, view: Conditional) -> Quantity:
+        return hazard_quantity(which, view, "excess " if self.net else "", self.net)
+
+    def _of_everyone(self, request: Request) -> Quantity:
+        if request.which == "cure":
+            label = "probability of cure"
+            quantity = Quantity(
+                label, _cure, "logit", depth=0, at_risk=_EVERYONE.cumhaz, default_time=0.0
+            )
+        else:
+            quantity = self._of_one_hazard(request.which, _EVERYONE)
+        return replace(quantity, hazards=_BOTH_PARTS)
+
+    def _of_uncured(self, request: Request) -> Quantity:
+        if request.process != UNCURED:
+            raise ValueError(
+                f"process must be {UNCURED!r}, or left out for everyone, not {request.process!r}. "
+                "For the chance of being cured, pass which='cure'."
+            )
+        check_choice(f"With process={UNCURED!r}, which", request.which, HAZARD_QUANTITIES)
+        quantity = self._of_one_hazard(request.which, Conditional(UNCURED))
+        if request.which == "rmst":
+            quantity = replace(quantity, formula=_restricted_mean_of_uncured)
+        return replace(quantity, label=f"{quantity.label} of the uncured")
+
+    def _check_times(self, quantity: Quantity, table: Table, start: Start, times: Floats) -> None:
+        """Check the times up to the cure time. What follows it is assumed, and no extrapolation."""
+        if quantity.check is not None:
+            quantity.check(table, start, times)
+        if CURE not in quantity.hazards and np.max(start) >= end_of_risk(self.cure_time):
+            raise ValueError(
+                f"None of the uncured is left at cure_time={self.cure_time:g}, so start must be "
+                f"earlier, but it reaches {np.max(start):g}."
+            )
+        cumulative = quantity.depth > 0
+        lowest = float(np.min(start) if cumulative else times.min())
+        read = np.minimum(times, self.cure_time)
+        warn_of_extrapolation(self.span(quantity), lowest, read, cumulative)
+
+    def _quantity(self, request: Request) -> Quantity:
+        if request.process is None:
+            quantity = self._of_everyone(request)
+        else:
+            quantity = self._of_uncured(request)
+        quantity = replace(quantity, random=self._random(request))
+        if np.isinf(self.cure_time):
+            return quantity
+        return replace(quantity, check=partial(self._check_times, quantity), own_range=True)
