@@ -132,6 +132,14 @@ def _percentiles():
     return model.fit(cov_type="bootstrap", cov_kwds={"n_boot": 20, "limits": "percentile"})
 
 
+def _cure():
+    sheet = smsurv.datasets.load("life_table").query("age % 5 == 0 and year % 5 == 0")
+    expected = smsurv.LifeTable.from_frame(sheet, rate="rate", by=["sex"]).match()
+    data = EXAMPLES["HazardModel"].data
+    formula = "Surv(t, dead) ~ log(t)"
+    return smsurv.CureModel.from_formula(formula, data, cure="s(age, k=4)", expected=expected).fit()
+
+
 def _request(example):
     return example.request and {
         "exog": example.new.to_dict("list"),
@@ -187,6 +195,7 @@ VARIANTS = {
         {"exog": {"z1": [1]}, "times": [0.3], "start": 0.1, "process": "death2", "which": "cumhaz"},
     ),
     "onset": (_onset, {"times": [85], "start": 75, "which": "p01"}),
+    "weibull_cure": (_cure, {"exog": _PATIENT, "times": [0, 3], "which": "cure"}),
     "percentiles": (_percentiles, {"exog": {"x": [60]}, "times": [1], "which": "survival"}),
 }
 # The arguments of save, beside the path, for the fits that have more.

@@ -52,3 +52,21 @@ def looks_split(survival: Survival, covariates: Table) -> bool:
             if continued >= needed:
                 return True
     return False
+
+
+def count_changes(survival: Survival, covariates: Table) -> int:
+    """In rows that look split, how many continue another row in time, but with other covariates."""
+    if not looks_split(survival, covariates):
+        return 0
+    start, stop = tied(survival.start, survival.end)
+    later = start > start.min()
+    time_codes, times = pd.factorize(np.concatenate([start, stop]))
+    start_codes, stop_codes = np.split(time_codes, 2)
+    patterns = np.zeros(len(start), dtype=np.intp)
+    for column in covariates.columns.values():
+        codes, values = pd.factorize(column, use_na_sentinel=False)
+        patterns, _ = pd.factorize(patterns * len(values) + codes)
+    offsets = patterns * len(times)
+    in_time, _ = _continued(start_codes, stop_codes, later)
+    unchanged, _ = _continued(offsets + start_codes, offsets + stop_codes, later)
+    return in_time - unchanged

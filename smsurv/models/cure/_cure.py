@@ -5,7 +5,9 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
+from smsurv._messages import count, warn
 from smsurv._saved import saved_model
 from smsurv._types import Floats, Ints
 from smsurv.design._build import BuiltHazard
@@ -41,7 +43,11 @@ from smsurv.models.cure._quantities import CureQuantities
 from smsurv.response._leaks import warn_of_outcome_bands
 from smsurv.response._sample import Sample, partition
 from smsurv.response._selection import Selection
+from smsurv.response._splits import count_changes
 from smsurv.response._survival import Survival, read_survival
+
+# If more than this share of the late entries are distinct, they cannot meet exits by chance.
+_UNTIED_SHARE = 0.5
 
 
 @saved_model("CureModel")
@@ -145,6 +151,22 @@ def _check_terms(hazard_side: RightSide, cure_side: RightSide, cure_time: float)
         require_weibull(hazard_side)
 
 
+def _check_fixed_covariates(survival: Survival, sample: Sample, columns: Sequence[str]) -> None:
+    """Refuse split rows whose covariates change, or warn where tied times leave a doubt."""
+    changes = count_changes(survival, sample.table.select(columns))
+    if not changes:
+        return
+    message = (
+        f"CureModel takes each row's covariates to hold from time 0, but {count(changes)} of "
+        f"{survival.label} start where a row with other covariates stops, as split rows do. Give "
+        "one row per subject, and write a change at a known time as a term, such as I(t > change)."
+    )
+    entries = survival.start[survival.start > 0]
+    if len(np.unique(entries)) > _UNTIED_SHARE * len(entries):
+        raise ValueError(message)
+    warn(message, SpecificationWarning)
+
+
 def _training(
     survival: Survival, sample: Sample, blocks: Sequence[Ints], cure_time: float
 ) -> Training:
@@ -199,6 +221,7 @@ def _problem(
     sample = with_effective_weights(sample)
     check_estimable(formula.right, survival, sample)
     warn_of_outcome_bands(cure_side, sample, survival)
+    _check_fixed_covariates(survival, sample, [*formula.right.columns, *cure_side.columns])
     population = None
     if table is not None or "expected" in sample.labels:
         population = population_rates(sample, survival, table, additive=True)

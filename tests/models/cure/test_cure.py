@@ -235,6 +235,19 @@ def test_a_missed_early_peak_is_reported_and_an_adaptive_smooth_follows_it():
     assert_allclose(res.predict(times=[0.1], which="survival"), seen, atol=0.005)
 
 
+def test_split_rows_may_not_change_their_covariates():
+    data = _cohort().query("start == 0 and stop > 1")
+
+    def split(at):
+        return pd.concat([data.assign(stop=at, dead=False), data.assign(start=at, g="b")])
+
+    changed = (data["g"] == "a").sum()
+    with pytest.raises(ValueError, match=f"hold from time 0, but {changed} rows"):
+        model(data=split(data["stop"] / 2))
+    with pytest.warns(SpecificationWarning, match=f"hold from time 0, but {changed} rows"):
+        model(data=split(1.0))
+
+
 def test_data_without_cure():
     rng = np.random.default_rng(3)
     data = pd.DataFrame({"start": 0.0, "stop": rng.weibull(2, 200), "dead": 1})
