@@ -1,26 +1,33 @@
 """Reading and checking the arguments of our own terms, and what a basis may ask about them."""
 
+from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from smsurv._messages import check_choice, count, show, warn
-from smsurv._types import Floats
-from smsurv.design._factors import finite_numbers
+from smsurv._messages import check_choice, count, listing, show, warn
+from smsurv._table import Column, codes_in
+from smsurv._types import Floats, Ints
+from smsurv.design._factors import finite_numbers, refuse_missing
 from smsurv.design._limits import check_width
 from smsurv.design._terms import Training
 from smsurv.formula._expression import Expression
 from smsurv.formula._namespace import increasing
 from smsurv.formula._parse import Call
-from smsurv.smooth._basis import SortedValues
+from smsurv.smooth._basis import SortedValues, Summary
 
 # The default k. A tensor's margins are smaller, because their sizes multiply.
 _SMOOTH_SIZE = 10
 _TENSOR_MARGIN_SIZE = 5
 # A last knot within this share of the end of follow-up is at that end, but for rounding.
 _SAME_TIME = 1e-9
+# What each margin of a tensor product takes in these arguments.
+_ENTRY_PER_MARGIN = {"k": "a number", "knots": "a list of knots", "bs": "a name"}
 
 
 def learn_numbers(
@@ -54,7 +61,7 @@ def checked_size(k: Any, label: str, at_least: int) -> int:
 
 
 def read_per_margin(call: Call, name: str, margins: int, training: Training) -> list[Any]:
-    """The argument ``k`` or ``knots``, as a list with one entry per margin."""
+    """The argument ``k``, ``knots`` or ``bs``, as a list with one entry per margin."""
     value: Any = training.option(call.arguments.get(name))
     if value is None or isinstance(value, str) or not hasattr(value, "__len__"):
         return [value] * margins
@@ -64,12 +71,33 @@ def read_per_margin(call: Call, name: str, margins: int, training: Training) -> 
         if not is_nested:
             return [value]
     if len(entries) != margins:
-        form = "a number" if name == "k" else "a list of knots"
         raise ValueError(
             f"In {call.label}, {name} has {len(entries)} entries for {count(margins, 'margin')}. "
-            f"Give {form} for each margin."
+            f"Give {_ENTRY_PER_MARGIN[name]} for each margin."
         )
     return entries
+
+
+def _summarize_points(
+    summarize: Callable[[Floats], Summary], training: Training, expression: Expression
+) -> Summary:
+    return summarize(np.unique(expression.evaluate(training.table), axis=0))
+
+
+class _LevelCounts(NamedTuple):
+    """The events in each level, and the rows of each value that is not a level."""
+
+    events: Ints
+    unknown: Counter[Any]
+
+
+def _count_levels(training: Training, expression: Expression, levels: pd.Index) -> _LevelCounts:
+    values = expression.single(training.table)
+    refuse_missing(expression, values)
+    codes = codes_in(values, levels)
+    unknown = Counter(np.asarray(values[codes < 0], dtype=object))
+    event_codes = codes[training.events]
+    return _LevelCounts(np.bincount(event_codes[event_codes >= 0], minlength=len(levels)), unknown)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +114,7 @@ class MarginRequest:
 
     call: Call
     expression: Expression
-    values: Floats
+    values: Column
     k: Any
     knots: Any
     training: Training
@@ -143,6 +171,22 @@ class MarginRequest:
 
     def event_times(self) -> SortedValues:
         return self.training.event_times()
+
+    def of_distinct_points(self, summarize: Callable[[Floats], Summary]) -> Summary:
+        summarize_points = partial(_summarize_points, summarize)
+        summary: Summary = self.training.on_whole_columns(summarize_points, self.expression)
+        return summary
+
+    def events_by_level(self, levels: pd.Index, argument: str) -> Ints:
+        parts = self.training.of_each_part(_count_levels, self.expression, levels)
+        unknown: Counter[Any] = sum((part.unknown for part in parts), Counter())
+        if unknown:
+            raise ValueError(
+                f"In {self.label}, {self.expression.text} holds {listing(unknown)} in "
+                f"{count(unknown.total())}, but {argument} has no such key. Its keys are "
+                f"{listing(levels)}. Add an entry for each, or correct the labels."
+            )
+        return np.sum([part.events for part in parts], axis=0)
 
     def size_within(self, distinct: int, at_least: int) -> int:
         size = self.size(at_least)

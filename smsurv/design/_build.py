@@ -321,7 +321,8 @@ def _identify_parametric(
     names = [name for term in terms.parametric for name in term.names]
     columns = [layout.columns(product) for term in terms.parametric for product in term.products]
     design = np.hstack([np.zeros((layout.design.size, 0)), *columns])
-    span = check_independent(root @ design, names, nobs)
+    intercept = bool(terms.parametric) and not any(terms.parametric[0].products)
+    span = check_independent(root @ design, names, nobs, intercept)
 
     # The intercept is one term and one column.
     kept = slice(1 if terms.absorbed else 0, None)

@@ -4,8 +4,8 @@ The range of each variable is cut into a few equal cells. A `Coverage` keeps onl
 combination of cells is near the data, so it holds no count and nobody's values.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -28,14 +28,18 @@ def _along(expression: Expression, table: Table, times: Floats) -> Column:
         return expression.evaluate(table.select(expression.columns).take(rows), times.ravel())
 
 
-@saved("smooth_variables", "label margins by")
+@saved("smooth_variables", "label margins by", added="periods")
 @dataclass(frozen=True, eq=False)
 class SmoothVariables:
-    """What the smooth `label` is a function of, and the factor that multiplies it, if any."""
+    """What the smooth `label` is a function of, and the factor that multiplies it, if any.
+
+    `periods` holds the period of each cyclic margin, by its place among the margins.
+    """
 
     label: str
     margins: Sequence[Expression]
     by: Factor | None
+    periods: Mapping[int, float] = field(default_factory=dict)
 
     @property
     def expressions(self) -> list[Expression]:
@@ -53,11 +57,18 @@ class SmoothVariables:
         return 1 if self.by is None else self.by.width
 
     def values(self, table: Table, times: Floats) -> list[Floats]:
-        """Each margin at some times of each row. All broadcast to the shape of `times`."""
-        return [
+        """Each margin at some times of each row. All broadcast to the shape of `times`.
+
+        A cyclic margin is wrapped to lie between 0 and its period.
+        """
+        values = [
             np.asarray(_along(margin, table, times), dtype=float).reshape(len(table), -1)
             for margin in self.margins
         ]
+        with np.errstate(invalid="ignore"):
+            for place, period in self.periods.items():
+                values[place] = values[place] % period
+        return values
 
     def copy_in_use(self, table: Table, times: Floats) -> Ints:
         """The copy that applies, or -1 where none does. It broadcasts to the shape of `times`."""

@@ -16,7 +16,15 @@ from smsurv._saved import saved
 from smsurv._table import Table
 from smsurv._types import Floats, Ints
 from smsurv.design._coverage import Coverage
-from smsurv.design._factors import Coded, Evaluator, Factor, Margin, level_codes, product_width
+from smsurv.design._factors import (
+    Coded,
+    Evaluator,
+    Factor,
+    LevelMargin,
+    Margin,
+    level_codes,
+    product_width,
+)
 from smsurv.design._kinks import Kink
 from smsurv.design._lagged_sums import LaggedSum
 from smsurv.design._time_scales import find_time_scales
@@ -137,8 +145,10 @@ def _dense_features(products: Sequence[Product], shift: Floats, rows: Evaluator)
 def _by_level(product: Product, rows: Evaluator) -> ByLevel:
     """The columns of a product whose first factor is one-hot, without their zeros."""
     factor = product[0]
-    assert isinstance(factor, Coded)
+    assert isinstance(factor, Coded | LevelMargin)
     codes = factor.codes(rows.table, None) if rows.size else np.zeros(0, dtype=np.intp)
+    if isinstance(factor, LevelMargin):
+        return ByLevel(codes, rows.product(product[1:]), factor.width)
     # A reference level has no column, so it takes the first, with a value of zero.
     columns = np.abs(factor.coding).argmax(axis=1)[codes]
     inner = rows.product(product[1:]) * factor.coding.sum(axis=1)[codes, None]
@@ -177,6 +187,8 @@ class DenseGroup:
 
     def _is_sparse(self, product: Product) -> bool:
         """Whether a product starts with the indicators of so many levels that it is mostly zero."""
+        if product and isinstance(product[0], LevelMargin):
+            return True
         if not product or not isinstance(product[0], Coded) or not product[0].is_one_hot:
             return False
         if self._shift_of([product]).any():

@@ -14,7 +14,7 @@ from smsurv._table import Column, Table, as_numbers, codes_in, is_missing
 from smsurv._types import Floats, Ints
 from smsurv.design._lagged_sums import LaggedSum
 from smsurv.formula._expression import Expression
-from smsurv.smooth._basis import Basis
+from smsurv.smooth._basis import Basis, LevelBasis
 
 
 def finite_numbers(
@@ -120,13 +120,19 @@ class Coded:
         return self.coding.take(self.codes(table, times), axis=0)
 
 
-@saved("margin", "expression spline")
+@saved("margin", "expression spline", added="coordinates")
 @dataclass(frozen=True, eq=False)
 class Margin:
-    """A spline basis of a numeric expression."""
+    """A spline basis of a numeric expression, which has a column for each of any `coordinates`."""
 
     expression: Expression
     spline: Basis
+    coordinates: Sequence[Expression] = ()
+
+    @property
+    def variables(self) -> Sequence[Expression]:
+        """What the basis is a function of, each a single column."""
+        return self.coordinates or [self.expression]
 
     @property
     def width(self) -> int:
@@ -139,6 +145,22 @@ class Margin:
     def evaluate(self, table: Table | None, times: Floats | None) -> Floats:
         values = self.expression.evaluate(table, times)
         return self.spline.basis(finite_numbers(self.expression, values, times, allow_zero=True))
+
+
+@saved("level_margin", "expression spline")
+@dataclass(frozen=True, eq=False)
+class LevelMargin(Margin):
+    """A basis of the labels that an expression gives."""
+
+    spline: LevelBasis
+
+    def codes(self, table: Table | None, times: Floats | None) -> Ints:
+        """Each row's place among the levels."""
+        values = self.expression.evaluate(table, times)
+        return level_codes(self.expression, values, self.spline.levels)
+
+    def evaluate(self, table: Table | None, times: Floats | None) -> Floats:
+        return self.spline.basis(self.codes(table, times))
 
 
 Factor = Numeric | Coded | Margin | LaggedSum

@@ -28,8 +28,11 @@ _ROUNDING = 1e-14
 _NAMED_SHARE = 1e-5
 
 
-def check_independent(columns: Floats, names: Sequence[str], rows: int) -> Span:
-    """The span of the parametric columns; raise if one repeats those before it."""
+def check_independent(columns: Floats, names: Sequence[str], rows: int, intercept: bool) -> Span:
+    """The span of the parametric columns; raise if one repeats those before it.
+
+    `intercept` says whether the first column is the constant.
+    """
     span = Span(len(columns))
     norms = np.linalg.norm(columns, axis=0)
     for place, name in enumerate(names):
@@ -43,25 +46,21 @@ def check_independent(columns: Floats, names: Sequence[str], rows: int) -> Span:
         if np.linalg.norm(span.residual(column)) > max(TOLERANCE * spread, _ROUNDING * norm):
             span.add(column[:, None])
             continue
-        repeated = []
+        involved = []
         if place > 0:
             shares = np.abs(span.weights(column)) * norms[:place]
             involved = np.flatnonzero(shares > _NAMED_SHARE * norm).tolist()
-            repeated = [names[other] for other in involved]
-        raise _dependence_error(name, repeated, rows)
-    return span
-
-
-def _dependence_error(name: str, repeated: list[str], rows: int) -> ValueError:
-    if repeated in ([], ["Intercept"]):
-        return ValueError(
-            f"The column {name!r} is constant in all {rows:,} rows, so its effect cannot be "
-            "estimated. Remove it from the formula, or merge the levels that it stands for."
+        if not involved or (intercept and involved == [0]):
+            raise ValueError(
+                f"The column {name!r} is constant in all {rows:,} rows, so its effect cannot be "
+                "estimated. Remove it from the formula, or merge the levels that it stands for."
+            )
+        repeated = listing(names[other] for other in involved)
+        raise ValueError(
+            f"The column {name!r} is collinear with {repeated} in all {rows:,} rows, so their "
+            "effects cannot be told apart. Remove one of them from the formula."
         )
-    return ValueError(
-        f"The column {name!r} is collinear with {listing(repeated)} in all {rows:,} rows, so "
-        "their effects cannot be told apart. Remove one of them from the formula."
-    )
+    return span
 
 
 def _unpenalized_coordinates(

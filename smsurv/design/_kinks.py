@@ -2,13 +2,15 @@
 
 import ast
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from smsurv._messages import show
 from smsurv._saved import saved
 from smsurv._table import Table
 from smsurv._types import Floats
+from smsurv.design._factors import Margin
 from smsurv.formula._expression import Expression
 from smsurv.formula._syntax import TIME, function_name, names_in
 
@@ -20,6 +22,9 @@ _AT_ZERO = {*_ABSOLUTE, "sign", "heaviside"}
 _STEPS = {"floor", "ceil", "trunc", "astype", "round", "rint"}
 # A step function is cut at no more half integers than this.
 _MOST_STEPS = 4000
+# An integral may pass this many knots of a cycle. More would exhaust the memory, and usually come
+# from a period in years beside a time in days.
+_MOST_CYCLIC_CUTS = 5000
 # A linear guess at a crossing is exact if it misses by less than this share of the range.
 _EXACT = 1e-12
 # This many halvings bring any interval down to the rounding error of its ends.
@@ -32,19 +37,48 @@ _TRIAL_SHARES = np.array([0, 1e-4, 2e-4, 3e-4, 4e-4, 1])
 _ROUGHNESS = 1e-9
 
 
-@saved("kink", "expression levels")
+@saved("kink", "expression levels", added="period")
 @dataclass(frozen=True, eq=False)
 class Kink:
-    """The times at which `expression` crosses some `levels`; None for every half integer."""
+    """The times at which `expression` crosses some `levels`; None for every half integer.
+
+    With a `period`, the levels are those of one turn, and recur at that distance.
+    """
 
     expression: Expression
     levels: Floats | None
+    period: float | None = field(default=None, kw_only=True)
+
+    @classmethod
+    def of_margin(cls, margin: Margin) -> "Kink":
+        """Where the functions of a margin are not smooth."""
+        return cls(margin.expression, margin.spline.kinks, period=margin.spline.period)
 
     def _at(self, table: Table | None, index: np.ndarray, times: Floats) -> Floats:
         rows = None if table is None else table.select(self.expression.columns).take(index)
         return np.asarray(self.expression.evaluate(rows, times), dtype=float)
 
+    def _turns_between(self, first: Floats, last: Floats) -> int:
+        """The most turns of the cycle that the values in any interval can touch."""
+        assert self.levels is not None
+        assert self.period is not None
+        turns = np.fmax.reduce(np.abs(last - first), initial=0) / self.period
+        if turns * len(self.levels) > _MOST_CYCLIC_CUTS:
+            raise ValueError(
+                f"{self.expression.text} runs through {turns:,.0f} cycles of length "
+                f"{show(self.period)}, too many to integrate over. Check that the time and the "
+                "knots are in one unit, as in s(year + t / 365.25, bs='cc', knots=[0, 1]) for a "
+                "time in days; or use fewer knots, or a shorter horizon."
+            )
+        return int(turns) + 2
+
     def _levels_between(self, first: Floats, last: Floats) -> Floats:
+        """The levels that may be crossed: a row for each interval, or the same for all."""
+        if self.levels is not None and self.period is not None:
+            first_turn = (np.minimum(first, last) - self.levels[0]) // self.period
+            turns = first_turn[:, None] + np.arange(self._turns_between(first, last))
+            levels = self.period * turns[:, :, None] + self.levels
+            return levels.reshape(len(first), turns.shape[1] * len(self.levels))
         if self.levels is not None:
             return self.levels
         ends = np.concatenate([first, last])
@@ -72,13 +106,14 @@ class Kink:
         first = self._at(table, index, lo)
         last = self._at(table, index, hi)
         levels = self._levels_between(first, last)
-        times = np.full((len(lo), len(levels)), np.nan)
+        levels = np.broadcast_to(levels, (len(lo), levels.shape[-1]))
+        times = np.full(levels.shape, np.nan)
         crossed, places = np.nonzero((first[:, None] > levels) != (last[:, None] > levels))
         if len(crossed):
             ends = (lo[crossed], hi[crossed])
             values = (first[crossed], last[crossed])
             times[crossed, places] = self._solve(
-                table, index[crossed], ends, values, levels[places]
+                table, index[crossed], ends, values, levels[crossed, places]
             )
         return times
 
@@ -109,8 +144,12 @@ class Kink:
     def common(self, lower: float, upper: float) -> Floats:
         """The crossings of an expression of time alone."""
         if self.expression.is_time and self.levels is not None:
-            return self.levels
+            return self._levels_between(np.array([lower]), np.array([upper])).ravel()
         grid = np.linspace(lower, upper, _PIECES + 1)
+        if self.period is not None:
+            # The limit on the turns is one on the whole range, and not on each piece.
+            values = self._at(None, np.arange(len(grid)), grid)
+            self._turns_between(values.min(keepdims=True), values.max(keepdims=True))
         times = self.crossings(None, np.arange(_PIECES), grid[:-1], grid[1:])
         return times[~np.isnan(times)]
 

@@ -61,7 +61,7 @@ def _time_basis(products: Sequence[Product], training: Training) -> TimeBasis:
             continue
         kinks += find_kinks(factor.expression, table, times)
         if isinstance(factor, Margin):
-            kinks.append(Kink(factor.expression, factor.spline.kinks))
+            kinks.append(Kink.of_margin(factor))
         if not isinstance(factor, Coded):
             singular |= singular_at_zero(factor.expression, table, training.span[1])
     return TimeBasis(products, kinks, singular)

@@ -63,7 +63,7 @@ def _inputs(training: Training, expression: Expression) -> _Inputs:
     return _Inputs(training.table.select(expression.columns).to_frame(), times)
 
 
-def _on_whole_columns(
+def _on_joined_inputs(
     partitions: Sequence[_Inputs],
     function: Callable[[Training, Expression], Any],
     expression: Expression,
@@ -117,24 +117,24 @@ class RemoteTraining(Training):
 
     parts: Remote = field(kw_only=True)
 
-    def _gathered(
+    def on_whole_columns(
         self, function: Callable[[Training, Expression], Any], expression: Expression
     ) -> Any:
         """Apply `function` on one worker, to the whole of the columns that an expression reads."""
         inputs = self.parts.map(_inputs, expression)
-        return next(inputs.merged(_on_whole_columns, function, expression).results())
+        return next(inputs.merged(_on_joined_inputs, function, expression).results())
 
     def learn(self, expression: Expression) -> tuple[Expression, Column]:
         # A bare column, or time itself, has no state to learn.
         is_bare = expression.column is not None or expression.is_time
         if _reads_rows(expression) and not is_bare:
-            expression = self._gathered(_learned, expression)
+            expression = self.on_whole_columns(_learned, expression)
             return expression, expression.evaluate(self.table, self.times)
         return super().learn(expression)
 
     def option(self, expression: Expression | None, default: object = None) -> object:
         if expression is not None and _reads_rows(expression):
-            return self._gathered(Training.option, expression)
+            return self.on_whole_columns(Training.option, expression)
         return super().option(expression, default)
 
     def total(self, factors: Sequence[Factor], function: Callable[[Evaluator], Any]) -> Any:

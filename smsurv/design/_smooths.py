@@ -1,32 +1,36 @@
 """Learning our own terms from the data: s, te, ti, re and mspline."""
 
-from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from smsurv._messages import check_choice, count, listing, show, warn
+from smsurv._messages import count, show, warn
 from smsurv._table import Column, factorized
 from smsurv._types import Floats
 from smsurv.design._arguments import (
-    MarginRequest,
     checked_size,
     learn_numbers,
     read_flag,
-    read_per_margin,
 )
-from smsurv.design._factors import Coded, Evaluator, Factor, Margin, Numeric, product_width
+from smsurv.design._factors import (
+    Coded,
+    Evaluator,
+    Factor,
+    LevelMargin,
+    Margin,
+    Numeric,
+    product_width,
+)
 from smsurv.design._limits import check_width
+from smsurv.design._margins import learn_margins
 from smsurv.design._parametric import check_not_numbers
 from smsurv.design._terms import RandomEffect, Smooth, Training
 from smsurv.formula._expression import Expression
 from smsurv.formula._namespace import increasing
 from smsurv.formula._parse import Call, RightSide
-from smsurv.smooth._adaptive import AdaptiveSpline
-from smsurv.smooth._registry import BASES, DEFAULT_BASIS
 from smsurv.smooth._splines import MSpline
 from smsurv.smooth._tensor import SmoothSpace
 
@@ -47,46 +51,6 @@ def learn_numeric(expression: Expression, label: str, training: Training) -> Num
     """The factor for an argument of the term `label` that is one column of numbers."""
     expression, _ = learn_numbers(expression, label, training)
     return Numeric(expression)
-
-
-def _is_adaptive(
-    call: Call, variables: Sequence[Expression], basis_name: str, switch: bool, training: Training
-) -> bool:
-    """Whether a smooth's margin of time is adaptive: as the term says, or else the `switch`."""
-    has_time = any(variable.is_time for variable in variables)
-    if "adaptive" not in call.arguments:
-        names_basis = "bs" in call.arguments
-        return switch and has_time and not names_basis and not read_flag(call, "fx", training)
-    if not read_flag(call, "adaptive", training):
-        return False
-    if not has_time:
-        raise ValueError(
-            f"In {call.label}, adaptive=True needs a margin that is time itself, t, but the smooth "
-            f"is of {listing(variable.text for variable in variables)}. Remove adaptive=True."
-        )
-    if basis_name != DEFAULT_BASIS:
-        raise ValueError(
-            f"In {call.label}, adaptive=True cannot be used with bs={basis_name!r}: an adaptive "
-            "smooth is a natural cubic spline. Remove one of the two."
-        )
-    return True
-
-
-def _learn_margins(call: Call, training: Training, switch: bool) -> list[Margin]:
-    """Let the basis that ``bs`` or ``adaptive`` names learn from each of the smooth's variables."""
-    variables = call.margins or [call.arguments["x"]]
-    basis_name: Any = training.option(call.arguments.get("bs"), DEFAULT_BASIS)
-    check_choice(f"In {call.label}, bs", basis_name, tuple(BASES))
-    adaptive = _is_adaptive(call, variables, basis_name, switch, training)
-    sizes = read_per_margin(call, "k", len(variables), training)
-    knot_lists = read_per_margin(call, "knots", len(variables), training)
-    margins = []
-    for variable, k, knots in zip(variables, sizes, knot_lists, strict=True):
-        expression, values = learn_numbers(variable, call.label, training)
-        request = MarginRequest(call, expression, values, k, knots, training)
-        basis = AdaptiveSpline if adaptive and variable.is_time else BASES[basis_name]
-        margins.append(Margin(expression, basis.learn(request)))
-    return margins
 
 
 def _categorical_by(call: Call, expression: Expression, values: Column, training: Training) -> _By:
@@ -120,7 +84,10 @@ def _learn_by(call: Call, training: Training) -> _By:
 
 def _block_column_sums(margins: list[Margin], rows: Evaluator) -> Floats:
     """The column sums of the margins' product on some rows, without forming that product."""
-    return (rows.product(margins[:-1]).T @ rows.factor(margins[-1])).ravel()
+    last = margins[-1]
+    if isinstance(last, LevelMargin) and rows.size:
+        return np.bincount(last.codes(rows.table, None), minlength=last.width).astype(float)
+    return (rows.product(margins[:-1]).T @ rows.factor(last)).ravel()
 
 
 def _column_sums(margins: list[Margin], training: Training) -> Floats:
@@ -141,7 +108,7 @@ def _centred_space(call: Call, margins: list[Margin], by: _By, training: Trainin
 
 def learn_smooth(call: Call, training: Training, adaptive: bool) -> Smooth:
     """The term of a call to ``s``, ``te`` or ``ti``. `adaptive` is the formula's switch."""
-    margins = _learn_margins(call, training, adaptive)
+    margins = learn_margins(call, training, adaptive)
     by = _learn_by(call, training)
     copies = 1 if by.factor is None else by.factor.width
     check_width(call.label, product_width(margins) * copies)

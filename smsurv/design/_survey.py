@@ -4,7 +4,7 @@ The first pass finds the range of each variable, and the second the cells that t
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,9 @@ import numpy as np
 from smsurv._table import Table
 from smsurv._types import Bools, Floats, Ints
 from smsurv.design._coverage import Coverage, SmoothVariables, cell_of
+from smsurv.design._factors import LevelMargin
 from smsurv.design._terms import Smooth, Training
+from smsurv.formula._expression import Expression
 
 # A row is read at these shares of its (start, stop]. No gap between them is wide enough to hold a
 # point that is far from both of its ends. The start itself is left out, as log(t) needs.
@@ -101,16 +103,21 @@ def _learn_grid(variables: SmoothVariables, training: Training) -> _Grid:
     units = 10 ** np.floor(np.log10(_ROUNDING * widths))
     lower = (np.ceil(least / units) - 1) * units
     upper = (np.floor(greatest / units) + 1) * units
+    for place, period in variables.periods.items():
+        lower[place] = 0
+        upper[place] = period
     return _Grid(variables, lower, upper)
 
 
-def _neighbourhood(visited: Bools, rows: int) -> Bools:
+def _neighbourhood(visited: Bools, rows: int, cyclic_axes: Collection[int]) -> Bools:
     """The cells that are within reach of a visited one along every axis."""
     cells = np.arange(len(visited))
     reach = math.ceil(len(cells) * (_REACH + _allowance(rows)))
-    within_reach = np.abs(cells - cells[:, None]) <= reach
+    distance = np.abs(cells - cells[:, None])
+    distance_round = np.minimum(distance, len(cells) - distance)
     near = visited
-    for _ in range(visited.ndim):
+    for axis in reversed(range(visited.ndim)):
+        within_reach = (distance_round if axis in cyclic_axes else distance) <= reach
         near = np.moveaxis(near @ within_reach, -1, 0)
     return near
 
@@ -120,16 +127,31 @@ def _learn_coverage(variables: SmoothVariables, training: Training) -> Coverage:
     parts = training.of_each_part(_visits, grid)
     visited = np.any([part.visited for part in parts], axis=0)
     rows = np.sum([part.rows for part in parts], axis=0)
-    near = np.array([_neighbourhood(visited[copy], rows[copy]) for copy in range(len(rows))])
+    copies = range(len(rows))
+    near = np.array(
+        [_neighbourhood(visited[copy], rows[copy], variables.periods) for copy in copies]
+    )
     return Coverage(variables, grid.lower, grid.upper, _SLACK + _allowance(rows.sum()), near)
 
 
+def _variables_of(smooth: Smooth) -> SmoothVariables:
+    variables: list[Expression] = []
+    periods = {}
+    for margin in smooth.margins:
+        if margin.spline.period is not None:
+            periods[len(variables)] = margin.spline.period
+        variables += margin.variables
+    return SmoothVariables(smooth.label, variables, smooth.by, periods)
+
+
 def survey(smooths: Sequence[Smooth], training: Training) -> list[Coverage]:
-    """The coverage of each smooth but those of time alone, whose range is the follow-up."""
+    """The coverage of each smooth but those of time alone, whose range is the follow-up.
+
+    A smooth of labels has none either: its levels without rows are there to be predicted.
+    """
     coverages = []
     for smooth in smooths:
-        margins = [margin.expression for margin in smooth.margins]
-        variables = SmoothVariables(smooth.label, margins, smooth.by)
-        if variables.columns:
+        variables = _variables_of(smooth)
+        if variables.columns and not isinstance(smooth.margins[0], LevelMargin):
             coverages.append(_learn_coverage(variables, training))
     return coverages

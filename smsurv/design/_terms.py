@@ -93,6 +93,12 @@ class Training:
         """``function(training, *arguments)`` for each part of the rows; here there is one."""
         return [function(self, *arguments)]
 
+    def on_whole_columns(
+        self, function: Callable[["Training", Expression], Any], expression: Expression
+    ) -> Any:
+        """``function(training, expression)``, for a training with every row of its columns."""
+        return function(self, expression)
+
     def distinct(self, expression: Expression, values: Floats, events: bool) -> Any:
         """The sorted distinct values of an expression, as something with a length and ``take``."""
         return distinct(values[self.events] if events else values)

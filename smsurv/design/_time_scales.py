@@ -21,11 +21,24 @@ from smsurv.hazard._scales import TimeScales
 
 
 class _Scale(NamedTuple):
-    """A shifted scale's place among all the scales, its expression, and its slope in time."""
+    """A shifted scale's place among all the scales, its expression, and its slope in time.
+
+    If its functions repeat, `period` is the distance at which they do, in the expression's unit.
+    """
 
     number: int
     expression: Expression
     rate: float
+    period: float | None
+
+    @property
+    def key(self) -> Hashable:
+        """A trend and a season of one expression are on two scales, as only one is wrapped."""
+        return self.expression.key, self.period
+
+
+def _period(factor: Factor) -> float | None:
+    return factor.spline.period if isinstance(factor, Margin) else None
 
 
 def _constant(node: ast.expr, whole: Expression) -> float:
@@ -68,7 +81,7 @@ def _offsets(scales: Sequence[_Scale], covariates: Table) -> Floats:
     offsets = np.zeros((len(covariates), 1 + len(scales)))
     if not len(covariates):
         return offsets
-    for number, expression, rate in scales:
+    for number, expression, rate, _ in scales:
         at_zero = expression.evaluate(covariates, np.zeros(len(covariates)))
         offsets[:, number] = finite_numbers(expression, at_zero, None).ravel() / rate
     return offsets
@@ -81,7 +94,7 @@ def _factors_on(product: Sequence[Factor], scale: _Scale | None, positions: Floa
     for factor in product:
         if scale is None and not factor.expression.columns:
             values = of_time.factor(factor)
-        elif scale is None or factor.expression.key != scale.expression.key:
+        elif scale is None or (factor.expression.key, _period(factor)) != scale.key:
             values = np.ones((len(positions), factor.width))
         elif isinstance(factor, Margin):
             values = factor.spline.basis(scale.rate * positions)
@@ -118,11 +131,14 @@ def find_time_scales(products: Sequence[Sequence[Factor]]) -> TimeScales | None:
             is_one_column = isinstance(factor, Numeric) and factor.kept == (0,)
             if not (np.isfinite(rate) and rate and (is_one_column or isinstance(factor, Margin))):
                 return None
-            scale = scales.setdefault(expression.key, _Scale(len(scales) + 1, expression, rate))
-            scale_knots = knots.setdefault(expression.key, [])
+            scale = _Scale(len(scales) + 1, expression, rate, _period(factor))
+            scale = scales.setdefault(scale.key, scale)
+            scale_knots = knots.setdefault(scale.key, [])
             if isinstance(factor, Margin):
                 scale_knots.extend(factor.spline.kinks / rate)
             factors[scale.number] = partial(_factors_on, product, scale)
         by_scale.append(factors)
     offsets = partial(_offsets, list(scales.values()))
-    return TimeScales([np.array(scale_knots) for scale_knots in knots.values()], offsets, by_scale)
+    knot_arrays = [np.array(scale_knots) for scale_knots in knots.values()]
+    periods = [scale.period and scale.period / abs(scale.rate) for scale in scales.values()]
+    return TimeScales(knot_arrays, offsets, by_scale, periods)

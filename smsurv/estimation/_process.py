@@ -94,9 +94,10 @@ class Process:
 
     @property
     def time_margins(self) -> list[Margin]:
-        """The margins of its smooths that are functions of time alone."""
+        """The margins of its smooths that are functions of time alone, but for cycles."""
         smooths = self.hazard.design.smooths.values()
         margins = [margin for smooth in smooths for margin in smooth.margins]
+        margins = [margin for margin in margins if margin.spline.period is None]
         return [m for m in margins if m.expression.timed and not m.expression.columns]
 
     def rule(self, nodes: int, from_zero: bool = False) -> Rule:

@@ -3,8 +3,12 @@
 import ast
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import NamedTuple
 
+from statsmodels.tools.sm_exceptions import SpecificationWarning
+
+from smsurv._messages import warn
 from smsurv._saved import saved
 from smsurv._table import no_such_column
 from smsurv.formula._exposures import ExposureRecords
@@ -24,9 +28,11 @@ class Signature(NamedTuple):
     margins: bool = False
 
 
-_TENSOR = Signature(("k", "knots", "by", "fx", "shared", "diff", "adaptive"), margins=True)
+_TENSOR = Signature(("k", "knots", "by", "fx", "shared", "diff", "adaptive", "bs"), margins=True)
 SIGNATURES = {
-    "s": Signature(("x", "k", "knots", "by", "bs", "fx", "shared", "diff", "adaptive"), 1),
+    "s": Signature(
+        ("x", "k", "knots", "by", "bs", "fx", "shared", "diff", "adaptive", "neighbors"), 1
+    ),
     "te": _TENSOR,
     "ti": _TENSOR,
     "cumulative": Signature(("x", "lags", "k", "doses", "fx"), 2),
@@ -55,7 +61,10 @@ RESPONSES = {
 @saved("call", "name label arguments margins")
 @dataclass(frozen=True, eq=False)
 class Call:
-    """One of our own terms or responses, with its arguments by name; `margins` are the rest."""
+    """One of our own terms or responses, with its arguments by name; `margins` are the rest.
+
+    In ``s(x, y)`` they are the two coordinates, and the argument ``x`` gives both as its columns.
+    """
 
     name: str
     label: str
@@ -99,11 +108,16 @@ def _bind(tree: ast.Call, label: str, signature: Signature) -> dict[str, ast.exp
     }
 
 
+def _as_name(node: ast.expr) -> ast.expr:
+    """An argument, with a string read as the name of a column."""
+    if isinstance(node, ast.Constant) and isinstance(node.value, str):
+        return ast.Name(node.value, ast.Load())
+    return node
+
+
 def _data_expression(node: ast.expr, scope: Scope, label: str) -> Expression:
     """An argument that holds one value per row."""
-    if isinstance(node, ast.Constant) and isinstance(node.value, str):
-        node = ast.Name(node.value, ast.Load())
-    return Expression.read(node, scope, within=label)
+    return Expression.read(_as_name(node), scope, within=label)
 
 
 def term_names(scope: Scope) -> set[str]:
@@ -151,12 +165,50 @@ def _read_cumulative(tree: ast.Call, label: str, scope: Scope) -> Call:
     return Call("cumulative", label, arguments, [subject_expression(label, exposures)])
 
 
+def _is_coordinate(node: ast.expr, tree: ast.Call, label: str, scope: Scope) -> bool:
+    """Whether a later positional argument of ``s`` is a variable, and not ``k``."""
+    if not (isinstance(node, ast.Name) and node.id in scope.context):
+        variable = _data_expression(node, scope, label)
+        return bool(variable.columns or variable.timed)
+    if node.id not in scope.columns and node.id not in scope.time_names:
+        return False
+    is_number = isinstance(scope.context[node.id], Integral)
+    if not is_number or any(keyword.arg == "k" for keyword in tree.keywords):
+        return True
+    if node.id != "k":
+        warn(
+            f"In {label}, {node.id} is read as k, since your variable of that name is a whole "
+            f"number. Write k={node.id} to say so. To use the column as a second coordinate, give "
+            "k= too.",
+            SpecificationWarning,
+        )
+    return False
+
+
+def _join_coordinates(tree: ast.Call, label: str, scope: Scope) -> tuple[ast.Call, list[ast.expr]]:
+    """Read ``s(x, y)`` as a smooth of one expression with two columns, and give x and y too."""
+    if len(tree.args) < 2 or not _is_coordinate(tree.args[1], tree, label, scope):
+        return tree, []
+    coordinates = [_as_name(node) for node in tree.args[:2]]
+    options = tree.args[2:]
+    if options and _is_coordinate(options[0], tree, label, scope):
+        raise ValueError(
+            f"{label} takes one variable, or two coordinates. For more, write te({label[2:]}."
+        )
+    # An expression that gives a dict has a column for each of its values.
+    pair = ast.Dict([ast.Constant(0), ast.Constant(1)], coordinates)
+    return ast.Call(tree.func, [pair, *options], tree.keywords), coordinates
+
+
 def read_term(tree: ast.Call, label: str, scope: Scope) -> Call:
     """One of the terms in `SIGNATURES`."""
     name = called_name(tree)
     if name == "cumulative":
         return _read_cumulative(tree, label, scope)
     signature = SIGNATURES[name]
+    variables = tree.args if signature.margins else []
+    if name == "s":
+        tree, variables = _join_coordinates(tree, label, scope)
     arguments = {}
     for key, node in _bind(tree, label, signature).items():
         if key in DATA_ARGUMENTS:
@@ -166,10 +218,10 @@ def read_term(tree: ast.Call, label: str, scope: Scope) -> Call:
             arguments[key] = Expression.read(node, Scope((), scope.context), label)
         else:
             arguments[key] = Expression.read(node, scope, label)
-    if name == "s" and "k" in arguments and len(tree.args) > 1 and arguments["k"].columns:
-        raise ValueError(f"{label} takes one variable. For several, write te({label[2:]}.")
-    variables = tree.args if signature.margins else []
     margins = [_data_expression(node, scope, label) for node in variables]
+    if name == "s" and margins:
+        text = ", ".join(margin.text for margin in margins)
+        arguments["x"] = replace(arguments["x"], text=f"({text})")
     return Call(name, label, arguments, margins)
 
 

@@ -69,6 +69,8 @@ _ADVICE_FOR_ARGUMENT = {
     "entry": "For late entry, write Surv(entry, time, event).",
     "distribution": "The distribution is dist='gamma' or dist='lognormal'.",
     "sp": "Pass smoothing= to fit.",
+    "xt": "For a map, write s(area, bs='mrf', neighbors=graph).",
+    "neighbours": "It is spelt neighbors.",
 }
 
 # Patterns that Python cannot read, or reads as something else.

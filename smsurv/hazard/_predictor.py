@@ -17,6 +17,7 @@ from smsurv._types import Floats, Ints
 from smsurv.hazard._features import contiguous
 from smsurv.hazard._lexis import LexisRule, LexisTable
 from smsurv.hazard._panels import graded_cuts
+from smsurv.hazard._periodic import unrolled
 from smsurv.hazard._rows import FactoredDesign, Moments
 from smsurv.hazard._rules import (
     Integral,
@@ -137,6 +138,8 @@ class LogLinearPredictor:
             cubics = cubic_table(self.functions, cuts)
             return None if cubics is None else PolynomialRule(cuts, cubics, nodes)
         scales = self.functions.scales
+        if scales is not None:
+            scales = unrolled(scales, cuts[0], cuts[-1])
         table = None if scales is None else LexisTable.of(scales, cuts)
         return None if table is None else LexisRule(table, nodes)
 

@@ -44,11 +44,14 @@ class TimeScales(NamedTuple):
     products : sequence of mappings
         The time functions come in products, of which the first is the constant. Each maps the
         scales that it involves to the factors on that scale of all its functions.
+    periods : sequence of float or None
+        For each scale after the first, the time after which its functions and knots repeat.
     """
 
     knots: Sequence[Floats]
     offsets: Callable[[Any], Floats]
     products: Sequence[Mapping[int, Functions]]
+    periods: Sequence[float | None] = ()
 
 
 def cell_edges(knots: Floats) -> Floats:

@@ -75,9 +75,14 @@ def _variables(expression: Expression) -> set[str | None]:
 
 def _stands_for(smooth: RawBlock, block: RawBlock) -> bool:
     """Whether a penalized smooth can take the shape of another fit's block, whatever its knots."""
-    margins = [factor.expression for factor in smooth.factors if isinstance(factor, Margin)]
-    # A smooth of age + t is no function of age alone.
-    free_variables = [_variables(margin) for margin in margins if len(_variables(margin)) == 1]
+    margins = [factor for factor in smooth.factors if isinstance(factor, Margin)]
+    periods = {margin.expression.key: margin.spline.period for margin in margins}
+    # A smooth of age + t is no function of age alone, and a cyclic smooth holds no trend.
+    free_variables: set[str | None] = set()
+    for margin in margins:
+        for variable in margin.variables:
+            if len(_variables(variable)) == 1 and margin.spline.period is None:
+                free_variables |= _variables(variable)
     keys = {factor.expression.key for factor in smooth.factors}
     lagged_sums = [factor for factor in smooth.factors if isinstance(factor, LaggedSum)]
 
@@ -86,11 +91,14 @@ def _stands_for(smooth: RawBlock, block: RawBlock) -> bool:
             return any(total.holds(factor) for total in lagged_sums)
         if lagged_sums:
             return False
-        if factor.expression.key not in keys:
-            return _variables(factor.expression) in free_variables
-        # The variable of by= enters as it is, and not through a smooth of its own.
-        in_margins = any(margin.key == factor.expression.key for margin in margins)
-        return in_margins or not isinstance(factor, Margin)
+        key = factor.expression.key
+        if key not in keys:
+            return _variables(factor.expression) <= free_variables
+        if key not in periods:
+            # The variable of by= enters as it is, and not through a smooth of its own.
+            return not isinstance(factor, Margin)
+        period = factor.spline.period if isinstance(factor, Margin) else None
+        return periods[key] in (None, period)
 
     return all(map(is_covered, block.factors))
 

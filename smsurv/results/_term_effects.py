@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from smsurv._messages import listing, show
-from smsurv._table import Table, as_frame
+from smsurv._table import Table, as_frame, repeats
 from smsurv._types import Floats, Ints
 from smsurv.design._cumulative import weight_factors
 from smsurv.design._design import Design, SmoothColumns
@@ -27,10 +27,10 @@ from smsurv.results._record import FitRecord, TermRecord
 from smsurv.solver._linalg import covariance_root
 
 
-def _simulate(value: Floats, spread: Floats, size: int, seed: Any) -> Floats:
-    """Normal draws, of shape (size, values), whose covariance is ``spread @ spread.T``."""
+def _simulate(value: Floats, spread: Floats, order: Ints | slice, size: int, seed: Any) -> Floats:
+    """Normal draws of covariance ``spread @ spread.T``, a row each, with the values in `order`."""
     normal = np.random.default_rng(seed).standard_normal((size, spread.shape[1]))
-    return value + normal @ spread.T
+    return (value + normal @ spread.T)[:, order]
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +65,11 @@ class FittedSmooth:
         """Its margins, and the places of their product among the raw columns."""
         return self.design.smooths[self.label]
 
+    @property
+    def effect_label(self) -> str:
+        """What its values are, for the axis of a plot."""
+        return f"effect on the {self.scale}"
+
     @cached_property
     def block(self) -> RawBlock:
         """The product of its margins and any ``by``, in the order of the raw columns."""
@@ -80,7 +85,9 @@ class FittedSmooth:
     def _covariance_root(self) -> Floats:
         return covariance_root(self.covariance)
 
-    def estimates(self, functions: Floats, places: Ints) -> Estimates:
+    def estimates(
+        self, functions: Floats, places: Ints, order: Ints | slice = slice(None)
+    ) -> Estimates:
         """The term's values ``X b``, with the standard errors ``sqrt(diag(X V X'))``.
 
         Here b holds the term's parameters, V is their covariance, and X is their design.
@@ -91,6 +98,8 @@ class FittedSmooth:
             Some raw columns at each point. The others count as zero.
         places : ndarray of shape (m,)
             The places of those columns among the hazard's raw ones.
+        order : ndarray, optional
+            The point of each value, if some points recur.
 
         Returns
         -------
@@ -100,7 +109,8 @@ class FittedSmooth:
         value = design @ self.params
         spread = design @ self._covariance_root
         error = np.linalg.norm(spread, axis=1)
-        return Estimates(value, error, "identity", partial(_simulate, value, spread))
+        simulate = partial(_simulate, value, spread, order)
+        return Estimates(value[order], error[order], "identity", simulate)
 
     def at(self, frame: pd.DataFrame, time_names: Sequence[str]) -> Estimates:
         """The term in the rows of a frame, which holds any time under one of `time_names`."""
@@ -108,9 +118,14 @@ class FittedSmooth:
         needed = sorted(self.block.columns)
         table = read_table(frame, needed, "exog", columns_that_may_be_missing(expressions))
         times = self._read_times(frame, time_names)
-        functions = Evaluator(table, times, len(table)).product(self.block.factors)
+        # Equal rows are computed once, or a whole registry would take an array of rows by areas.
+        all_rows = np.arange(len(table))
+        repeated = repeats([*table.columns.values(), times], len(table))
+        examples, order = repeated or (all_rows, all_rows)
+        points = Evaluator(table.take(examples), times[examples], len(examples))
+        functions = points.product(self.block.factors)
         self._warn_of_extrapolation(table, times)
-        return self.estimates(functions, self.block.places)
+        return self.estimates(functions, self.block.places, order)
 
     def _read_times(self, frame: pd.DataFrame, time_names: Sequence[str]) -> Floats:
         if not self.block.timed:
@@ -124,7 +139,9 @@ class FittedSmooth:
         return times_in_columns(frame, time_columns, "exog")[:, 0]
 
     def _warn_of_extrapolation(self, table: Table, times: Floats) -> None:
-        expressions = [margin.expression for margin in self.columns.margins]
+        margins = self.columns.margins
+        # A cycle is as well known in any later turn.
+        expressions = [margin.expression for margin in margins if margin.spline.period is None]
         if any(expression.timed and not expression.columns for expression in expressions):
             warn_of_extrapolation(self.design.span, times.min(), times, cumulative=False)
         for coverage in self.design.coverage:

@@ -1,6 +1,7 @@
 """The drawing of a model's smooths."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +9,10 @@ import numpy as np
 from smsurv import _canvas
 from smsurv._types import Floats
 from smsurv.design._design import SmoothColumns
-from smsurv.design._factors import Margin
+from smsurv.design._factors import LevelMargin, Margin
 from smsurv.prediction._results import normal_quantile
+from smsurv.results._map_plots import draw_areas, draw_surface
+from smsurv.results._record import TermRecord
 from smsurv.results._term_effects import FittedSmooth, TermEffects, fitted_smooths
 
 # Points along a smooth curve: enough that no corner shows.
@@ -48,9 +51,8 @@ def _sections(smooth: SmoothColumns) -> Iterator[_Section]:
         yield _Section(words, product)
 
 
-def _draw_smooth(ax: Any, smooth: FittedSmooth, z: float) -> Any:
+def _draw_curves(ax: Any, smooth: FittedSmooth, title: str, z: float) -> Any:
     """Draw a smooth along its first margin, with a band for the normal quantile `z`."""
-    term = smooth.term
     first_margin = smooth.columns.margins[0]
     grid = first_margin.spline.grid(CURVE_POINTS)
     basis = first_margin.spline.basis(grid)
@@ -60,11 +62,28 @@ def _draw_smooth(ax: Any, smooth: FittedSmooth, z: float) -> Any:
             limits = np.column_stack(effect.pointwise_limits(z))
             words = [copy, *section.words] if copy else section.words
             _canvas.curve(ax, grid, effect.value, limits, ", ".join(words) or None)
+    return _canvas.finish(ax, first_margin.expression.text, smooth.effect_label, title)
+
+
+def _title(term: TermRecord) -> str:
     name = term.label
     if len(name) > _LONGEST_TITLE:
         name = name[: _LONGEST_TITLE - len("...")] + "..."
-    title = f"{name}, edf {term.edf:.1f}"
-    return _canvas.finish(ax, first_margin.expression.text, f"effect on the {smooth.scale}", title)
+    return f"{name}, edf {term.edf:.1f}"
+
+
+def _drawings(smooth: FittedSmooth, z: float) -> Iterator[Callable[[Any], Any]]:
+    """For each panel that a smooth needs, the function that draws on its axes."""
+    title = _title(smooth.term)
+    first_margin = smooth.columns.margins[0]
+    if isinstance(first_margin, LevelMargin):
+        yield partial(draw_areas, smooth=smooth, title=title, z=z)
+    elif first_margin.spline.dimension == 1:
+        yield partial(_draw_curves, smooth=smooth, title=title, z=z)
+    else:
+        for copy, places in zip(smooth.columns.copies, smooth.columns.places, strict=True):
+            copy_title = f"{title}\n{copy}" if copy else title
+            yield partial(draw_surface, smooth=smooth, places=places, title=copy_title, z=z)
 
 
 class TermPlots(TermEffects):
@@ -73,12 +92,14 @@ class TermPlots(TermEffects):
     def plot_terms(self, ax: Any = None, alpha: float = 0.05) -> Any:
         """Draw each smooth with its band, on the scale of the log hazard.
 
-        A tensor product is drawn along its first margin, at a few values of the others.
+        A tensor product is drawn along its first margin, at a few values of the others. A Markov
+        random field is drawn as its areas in order of their effects. A thin plate is a map, which
+        is hatched where the interval excludes zero and blank far from the data.
 
         Parameters
         ----------
         ax : sequence of matplotlib.axes.Axes, optional
-            One for each smooth.
+            One for each smooth; for a thin plate with ``by=``, one for each level.
         alpha : float
             One minus the level of the bands.
 
@@ -88,6 +109,7 @@ class TermPlots(TermEffects):
         """
         z = normal_quantile(alpha)
         smooths = fitted_smooths(self._record, self._engine.quantities)
-        for panel, smooth in zip(_canvas.panels(ax, len(smooths)), smooths, strict=True):
-            figure = _draw_smooth(panel, smooth, z)
+        drawings = [drawing for smooth in smooths for drawing in _drawings(smooth, z)]
+        for panel, draw in zip(_canvas.panels(ax, len(drawings)), drawings, strict=True):
+            figure = draw(panel)
         return figure

@@ -7,13 +7,19 @@ can be saved.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
-from typing import Any, ClassVar, Protocol
+from collections.abc import Callable, Hashable
+from typing import Any, ClassVar, Protocol, TypeVar
 
 import numpy as np
+import pandas as pd
 
-from smsurv._types import Floats
+from smsurv._types import Bools, Floats, Ints
 from smsurv.smooth._penalties import DiagonalPenalties
+
+Summary = TypeVar("Summary")
+
+# The arguments of a term that a spline takes.
+SPLINE_ARGUMENTS = frozenset({"k", "knots", "by", "fx", "shared", "diff"})
 
 
 class SortedValues(Protocol):
@@ -61,9 +67,15 @@ class BasisRequest(Protocol):
     def size_within(self, distinct: int, at_least: int) -> int:
         """As `size`, but at most `distinct`: a default is lowered, and a larger ``k`` refused."""
 
+    def of_distinct_points(self, summarize: Callable[[Floats], Summary]) -> Summary:
+        """A small summary of the sorted, distinct rows of the coordinates, (points, dimension)."""
+
+    def events_by_level(self, levels: pd.Index, argument: str) -> Ints:
+        """The events in each of `levels`, the keys of `argument`. Any other value is refused."""
+
 
 class Basis(ABC):
-    """The functions of one variable that a smooth combines, and their penalties.
+    """The functions that a smooth combines, and their penalties.
 
     Subclasses are frozen dataclasses that hold nothing of the rows.
 
@@ -73,10 +85,17 @@ class Basis(ABC):
         The increasing values of the variable that fix the functions.
     penalty_names : tuple of str
         One name per penalty. Results show them only if there are several.
+    dimension : int
+        The number of variables. A basis of two is written ``s(x, y)``. It takes them as the
+        columns of an array, and can be neither a function of time nor a margin of a tensor.
+    arguments : frozenset of str
+        The arguments of the term that it takes. Any other is refused.
     """
 
     knots: Floats
     penalty_names: ClassVar[tuple[str, ...]] = ("roughness",)
+    dimension: ClassVar[int] = 1
+    arguments: ClassVar[frozenset[str]] = SPLINE_ARGUMENTS
 
     @classmethod
     @abstractmethod
@@ -112,15 +131,49 @@ class Basis(ABC):
         """
 
     @property
+    def period(self) -> float | None:
+        """The distance after which the functions repeat, as their `kinks` then do; or None."""
+        return None
+
+    @property
     def kinks(self) -> Floats:
         """The values at which the functions are not smooth, where the quadrature must cut."""
         return self.knots
 
     def grid(self, points: int) -> Floats:
-        """The values of the variable at which to draw the smooth."""
+        """Where to draw the smooth: this many values of the variable, or a square mesh of two."""
         return np.linspace(self.knots[0], self.knots[-1], points)
+
+    def covers(self, x: Floats) -> Bools:
+        """Which points of its `grid` are near enough to the data to be drawn."""
+        return np.ones(len(x), dtype=bool)
 
     @property
     def key(self) -> Hashable:
         """A value that two bases share only if their functions are the same."""
         return type(self), self.size, self.knots.tobytes()
+
+
+class LevelBasis(Basis):
+    """An indicator for each of `levels`, which only the penalties tie together.
+
+    Its variable holds labels, and `basis` takes their places among the levels. A design keeps
+    just those codes. It can be neither a function of time nor a margin of a tensor.
+    """
+
+    levels: pd.Index
+
+    @property
+    def size(self) -> int:
+        return len(self.levels)
+
+    def basis(self, x: Floats | Ints) -> Floats:
+        return np.equal.outer(x, np.arange(self.size)).astype(float)
+
+    @property
+    def kinks(self) -> Floats:
+        return np.zeros(0)
+
+    @property
+    def key(self) -> Hashable:
+        return type(self), tuple(self.levels)

@@ -61,6 +61,31 @@ def _tabulate(spline: BSpline, breaks: Floats, tail_order: int) -> PiecewisePoly
     return PiecewisePolynomial(breaks, np.ascontiguousarray(table))
 
 
+def cubic_pieces(knots: Floats, values: Floats, curvature: Floats) -> PiecewisePolynomial:
+    """The cubics with given values and second derivatives at the knots, and straight tails.
+
+    Parameters
+    ----------
+    knots : ndarray of shape (k,)
+    values, curvature : ndarray of shape (k, functions)
+
+    Returns
+    -------
+    PiecewisePolynomial
+    """
+    gaps = np.diff(knots)[:, None]
+    chords = np.diff(values, axis=0) / gaps
+    table = np.zeros((len(knots) + 1, _DEGREE + 1, values.shape[1]))
+    table[1:, 0] = values
+    table[1:-1, 1] = chords - gaps * (2 * curvature[:-1] + curvature[1:]) / 6
+    table[1:-1, 2] = curvature[:-1] / 2
+    table[1:-1, 3] = np.diff(curvature, axis=0) / (6 * gaps)
+    # The tails keep the value and the slope of the outer knots.
+    table[0, :2] = table[1, :2]
+    table[-1, 1] = chords[-1] + gaps[-1] * (curvature[-2] + 2 * curvature[-1]) / 6
+    return PiecewisePolynomial(knots, table)
+
+
 def values_at(values: SortedValues, positions: Floats) -> Floats:
     """Interpolate sorted values linearly at fractional, zero-based positions."""
     neighbours = np.array([np.floor(positions), np.ceil(positions)], dtype=np.intp)
@@ -114,21 +139,9 @@ class NaturalSpline(Basis):
     def _pieces(self) -> PiecewisePolynomial:
         """The cubics that the values and curvatures at the knots fix, with straight tails."""
         differences, band = self._curvature_equations
-        gaps = np.diff(self.knots)[:, None]
-        values = np.eye(self.size)
         curvature = np.zeros((self.size, self.size))
         curvature[1:-1] = np.linalg.solve(band, differences)
-        chords = np.diff(values, axis=0) / gaps
-
-        table = np.zeros((self.size + 1, _DEGREE + 1, self.size))
-        table[1:, 0] = values
-        table[1:-1, 1] = chords - gaps * (2 * curvature[:-1] + curvature[1:]) / 6
-        table[1:-1, 2] = curvature[:-1] / 2
-        table[1:-1, 3] = np.diff(curvature, axis=0) / (6 * gaps)
-        # The tails keep the value and the slope of the outer knots.
-        table[0, :2] = table[1, :2]
-        table[-1, 1] = chords[-1] + gaps[-1] * curvature[-2] / 6
-        return PiecewisePolynomial(self.knots, table)
+        return cubic_pieces(self.knots, np.eye(self.size), curvature)
 
     def basis(self, x: Floats) -> Floats:
         return self._pieces(x)

@@ -88,6 +88,11 @@ def _refuse_misplaced(formulas: Formulas) -> None:
                 "formulas={'12': '... + onset'}."
             )
     for call in sides[DEATH_AFTER_ILLNESS].calls:
+        if call.name == "s" and any(ONSET_TIME in margin.columns for margin in call.margins):
+            raise ValueError(
+                f"In {call.label}, the time of onset cannot be a coordinate of a thin plate. Use "
+                "te() in place of s()."
+            )
         covariates = [call.arguments[key] for key in ("x", "by") if key in call.arguments]
         for argument in call.arguments.values():
             if ONSET_TIME in argument.columns and argument not in covariates:

@@ -77,7 +77,7 @@ def _kinks_of(factor: Factor, table: Table) -> Iterator[Kink]:
     """The kinks in the onset of a factor that is free of time. `table` holds a few rows."""
     expression = factor.expression
     if isinstance(factor, Margin):
-        yield Kink(expression, factor.spline.kinks)
+        yield Kink.of_margin(factor)
     for kink in find_kinks(_onset_as_time(expression), table, np.asarray(table[ONSET_TIME])):
         source = re.sub(rf"\b{TIME}\b", _alias_of_onset(expression), kink.expression.source)
         yield Kink(replace(expression, source=source), kink.levels)
@@ -160,7 +160,9 @@ class OnsetTerms:
         for kink in self.kinks:
             readings = [None, *ends.T] if kink.expression.timed else [None]
             for end in readings:
-                in_onset = _KinkInOnset(kink.expression, kink.levels, end, semi_markov)
+                in_onset = _KinkInOnset(
+                    kink.expression, kink.levels, end, semi_markov, period=kink.period
+                )
                 cuts.append(in_onset.crossings(table, rows, left, right))
         return np.hstack(cuts)
 
