@@ -20,6 +20,7 @@ from smsurv.models.multistate._illness_death import IllnessDeathModel
 from smsurv.models.multistate._multi_state import MultiStateModel
 from smsurv.models.multistate._results import MultiStateResults
 from smsurv.prediction._results import PredictionResults
+from smsurv.response._calendar import follow_up
 from smsurv.results._compare import compare
 from smsurv.results._results import SurvivalResults, load
 
@@ -47,6 +48,7 @@ __all__ = [
     "SurvivalResults",
     "compare",
     "datasets",
+    "follow_up",
     "icss_weights",
     "load",
     "nonparametric",

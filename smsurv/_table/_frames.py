@@ -69,6 +69,9 @@ def _converted(column: Any) -> Any:
     if dtype == narwhals.Categorical and column.implementation.is_pyarrow():
         # Narwhals' own conversions give the missing values of a dictionary its first level.
         return column.to_native().to_pandas().array
+    if dtype == narwhals.Datetime and dtype.time_zone is not None:
+        # NumPy gets the times in UTC, where a local midnight can fall on the day before.
+        return pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(dtype.time_zone).array
     if dtype == narwhals.Int128 or dtype == narwhals.UInt128:
         return _as_objects(column)
     if dtype.is_integer() and column.null_count():
