@@ -10,4 +10,5 @@ def lagged_sums(
     knots: Floats,
     table: Floats,
     longest_slide: float,
-) -> Floats: ...
+    out: Floats,
+) -> None: ...

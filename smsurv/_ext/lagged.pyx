@@ -10,6 +10,9 @@ from libc.string cimport memset
 
 import numpy as np
 
+cdef enum:
+    ORDER = 5  # the coefficients of a quartic, which is the integral of a cubic
+
 # A lag within this share of the time is on a knot but for rounding, and so has not passed it.
 cdef double SAME_TIME = 1e-12
 
@@ -21,47 +24,72 @@ cdef struct Window:
     const double *lasting
     const double *knots
     const double *table
-    Py_ssize_t k, order, d
-    # The subject's records are first:end. Those before passed[j] have passed knot j.
-    Py_ssize_t first, end
+    Py_ssize_t k, d
+    # Like the table, the change in the functions at each knot.
+    const double *jumps
+    # The subject's records are first:end. Those before passed[j] have passed knot j, which the
+    # next will pass at the time due[j]. The earliest of those times is due[soonest].
+    Py_ssize_t first, end, soonest
     Py_ssize_t *passed
-    # The sum is a polynomial in t - origin, of shape (order, d, k).
+    double *due
+    # The sums are polynomials in t - origin, of shape (k * d, ORDER).
     double origin
-    double *polynomial
+    double *sums
 
 
-cdef inline void add_piece(
-    Window *window, Py_ssize_t piece, Py_ssize_t lowest, double zero, const double *amount,
-    double sign,
+cdef inline void add_shifted(
+    double *sums, const double *polynomials, Py_ssize_t k, double shift, const double *amount,
+    Py_ssize_t d,
 ) noexcept nogil:
-    """Add ``sign * kron(table[piece, p], amount) * (t - zero)**p``, for p from `lowest` up."""
-    cdef Py_ssize_t k = window.k
-    cdef Py_ssize_t d = window.d
-    cdef double shift = window.origin - zero
-    cdef Py_ssize_t p, i, a, c
-    cdef double binomial_term, factor
-    cdef const double *coefficients
-    cdef double *target
-    for p in range(lowest, window.order):
-        coefficients = window.table + (piece * window.order + p) * k
-        # The coefficient of u**i in (u + shift)**p.
-        binomial_term = sign
-        for i in range(p, -1, -1):
-            target = window.polynomial + i * k * d
-            for c in range(d):
-                factor = binomial_term * amount[c]
-                for a in range(k):
-                    target[c * k + a] += factor * coefficients[a]
-            binomial_term *= shift * i / (p - i + 1)
+    """Add ``kron(f(u + shift), amount)`` to some polynomials in u, for k polynomials f."""
+    cdef double shifted[ORDER]
+    cdef double factor
+    cdef Py_ssize_t a, c, p, lowest
+    for a in range(k):
+        for p in range(ORDER):
+            shifted[p] = polynomials[a * ORDER + p]
+        # Horner's rule, repeated, gives the Taylor coefficients at `shift`.
+        for lowest in range(ORDER - 1):
+            for p in range(ORDER - 2, lowest - 1, -1):
+                shifted[p] += shift * shifted[p + 1]
+        for c in range(d):
+            factor = amount[c]
+            for p in range(ORDER):
+                sums[p] += factor * shifted[p]
+            sums += ORDER
+
+
+cdef inline void add_record(
+    Window *window, const double *table, Py_ssize_t j, Py_ssize_t record
+) noexcept nogil:
+    """Add a record's amount times the polynomials that `table` has for knot j."""
+    cdef double shift = window.origin - window.dates[record] - window.knots[j]
+    add_shifted(
+        window.sums, table + j * window.k * ORDER, window.k, shift,
+        window.amounts + record * window.d, window.d,
+    )
+
+
+cdef inline void set_passed(Window *window, Py_ssize_t j, Py_ssize_t passed) noexcept nogil:
+    window.passed[j] = passed
+    window.due[j] = window.dates[passed] + window.knots[j] if passed < window.end else INFINITY
+
+
+cdef inline void find_soonest(Window *window) noexcept nogil:
+    cdef Py_ssize_t soonest = 0
+    cdef double earliest = window.due[0]
+    cdef Py_ssize_t j
+    for j in range(1, window.k):
+        soonest = j if window.due[j] < earliest else soonest
+        earliest = min(earliest, window.due[j])
+    window.soonest = soonest
 
 
 cdef void restart(Window *window, double time, double reach) noexcept nogil:
     """Sum the records anew about `time`. Those with ``date + knot < reach`` have passed a knot."""
     cdef Py_ssize_t last = window.k - 1
-    cdef Py_ssize_t j, lower, upper, middle, record
-    window.origin = time
-    memset(window.polynomial, 0, window.order * window.k * window.d * sizeof(double))
-    upper = window.end
+    cdef Py_ssize_t upper = window.end
+    cdef Py_ssize_t j, lower, middle, record
     for j in range(window.k):
         lower = window.first
         while lower < upper:
@@ -70,81 +98,60 @@ cdef void restart(Window *window, double time, double reach) noexcept nogil:
                 lower = middle + 1
             else:
                 upper = middle
-        window.passed[j] = lower
+        set_passed(window, j, lower)
+    find_soonest(window)
+
+    window.origin = time
+    memset(window.sums, 0, window.k * window.d * ORDER * sizeof(double))
     for j in range(last):
         for record in range(window.passed[j + 1], window.passed[j]):
-            add_piece(
-                window, j, 0, window.dates[record] + window.knots[j],
-                window.amounts + record * window.d, 1,
-            )
+            add_record(window, window.table, j, record)
     if window.passed[last] > window.first:
-        add_piece(window, last, 0, time, window.lasting + (window.passed[last] - 1) * window.d, 1)
-
-
-cdef void pass_knot(Window *window, Py_ssize_t j) noexcept nogil:
-    """Move the next record from the piece before knot j to the piece after it."""
-    cdef Py_ssize_t record = window.passed[j]
-    cdef const double *amount = window.amounts + record * window.d
-    cdef double date = window.dates[record]
-    cdef Py_ssize_t highest = window.order - 1
-    window.passed[j] += 1
-    if 0 < j < window.k - 1:
-        # At an inner knot of a spline, only the highest power changes.
-        add_piece(window, j, highest, date + window.knots[j], amount, 1)
-        add_piece(window, j - 1, highest, date + window.knots[j], amount, -1)
-        return
-    add_piece(window, j, 0, date + window.knots[j], amount, 1)
-    if j > 0:
-        add_piece(window, j - 1, 0, date + window.knots[j - 1], amount, -1)
+        add_shifted(
+            window.sums, window.table + last * window.k * ORDER, window.k, 0,
+            window.lasting + (window.passed[last] - 1) * window.d, window.d,
+        )
 
 
 cdef void slide(Window *window, double time, double reach) noexcept nogil:
-    """Move on to a later time."""
+    """Move on to a later time, one passage of a knot after another."""
     cdef Py_ssize_t j
-    for j in range(window.k):
-        while (
-            window.passed[j] < window.end
-            and window.dates[window.passed[j]] + window.knots[j] < reach
-        ):
-            pass_knot(window, j)
+    while window.due[window.soonest] < reach:
+        j = window.soonest
+        add_record(window, window.jumps, j, window.passed[j])
+        set_passed(window, j, window.passed[j] + 1)
+        find_soonest(window)
     if window.passed[0] == window.passed[window.k - 1]:
         # An empty window gives an exact zero, and not what rounding has left of its records.
         restart(window, time, reach)
 
 
-cdef double next_passage(Window *window) noexcept nogil:
-    """The time at which a record next passes a knot."""
-    cdef double earliest = INFINITY
-    cdef Py_ssize_t j
-    for j in range(window.k):
-        if window.passed[j] < window.end:
-            earliest = min(earliest, window.dates[window.passed[j]] + window.knots[j])
-    return earliest
-
-
-cdef inline void evaluate(Window *window, double time, double *work, double *out) noexcept nogil:
-    """The sum at a time, by Horner's rule."""
-    cdef Py_ssize_t width = window.k * window.d
+cdef inline void evaluate(
+    Window *window, double time, double *out, Py_ssize_t stride
+) noexcept nogil:
+    """Write the sums at a time, `stride` numbers apart."""
     cdef double u = time - window.origin
-    cdef const double *coefficients = window.polynomial + (window.order - 1) * width
-    cdef double *values = out if window.d == 1 else work
-    cdef Py_ssize_t a, c, column
-    for column in range(width):
-        values[column] = coefficients[column] * u + coefficients[column - width]
-    coefficients -= width
-    while coefficients > window.polynomial:
-        coefficients -= width
-        for column in range(width):
-            values[column] = values[column] * u + coefficients[column]
-    if window.d > 1:
-        for a in range(window.k):
-            for c in range(window.d):
-                out[a * window.d + c] = work[c * window.k + a]
+    cdef const double *c = window.sums
+    cdef Py_ssize_t column
+    for column in range(window.k * window.d):
+        out[column * stride] = c[0] + u * (c[1] + u * (c[2] + u * (c[3] + u * c[4])))
+        c += ORDER
+
+
+cdef double[:, :, ::1] jumps_at(const double[::1] knots, const double[:, :, ::1] table):
+    """Each piece of the table, less the continuation of the piece before it."""
+    cdef double[:, :, ::1] jumps = np.array(table)
+    cdef double minus_one = -1
+    cdef Py_ssize_t k = knots.shape[0]
+    cdef Py_ssize_t j
+    for j in range(1, k):
+        add_shifted(&jumps[j, 0, 0], &table[j - 1, 0, 0], k, knots[j] - knots[j - 1], &minus_one, 1)
+    return jumps
 
 
 def lagged_sums(
     const Py_ssize_t[::1] subjects,
-    const double[::1] times,
+    const double[:, ::1] times,
     const Py_ssize_t[::1] bounds,
     const double[::1] dates,
     const double[:, ::1] amounts,
@@ -152,15 +159,17 @@ def lagged_sums(
     const double[::1] knots,
     const double[:, :, ::1] table,
     double longest_slide,
+    double[:, :, :] out,
 ):
-    """For each subject and time t, the sum of ``kron(f(t - date), amount)`` over its records.
+    """For each subject and time t, write the sum of ``kron(f(t - date), amount)`` over its records.
 
-    The k functions f are zero up to and at the first knot, a spline up to and at the last, and
-    constant beyond it. It is fastest if each subject's times come together and in order.
+    The k functions f are zero up to and at the first knot, piecewise polynomials up to and at the
+    last, and constant beyond it. It is fastest if each subject's times come together and in order.
 
     Parameters
     ----------
-    subjects, times : ndarray of shape (n,)
+    subjects : ndarray of shape (panels,)
+    times : ndarray of shape (panels, nodes)
     bounds : ndarray of shape (n_subjects + 1,)
         Subject i has the records ``bounds[i]:bounds[i + 1]``.
     dates : ndarray of shape (records,)
@@ -169,46 +178,49 @@ def lagged_sums(
     lasting : ndarray of shape (records, d)
         The running sums of `amounts` within each subject. They multiply the constant of f.
     knots : ndarray of shape (k,)
-    table : ndarray of shape (k, order, k)
-        ``table[j, p]`` holds the coefficients of ``(lag - knots[j])**p`` in f after knot j.
+    table : ndarray of shape (k, k, 5)
+        ``table[j, a, p]`` is the coefficient of ``(lag - knots[j])**p`` in function a after knot j.
     longest_slide : float
         The records are summed anew after this much time, since rounding errors grow with a
         power of it.
-
-    Returns
-    -------
-    ndarray of shape (n, k * d)
+    out : ndarray of shape (panels, k * d, nodes)
     """
     cdef Py_ssize_t k = knots.shape[0]
-    cdef Py_ssize_t order = table.shape[1]
     cdef Py_ssize_t d = amounts.shape[1]
-    if not (table.shape[0] == table.shape[2] == k > 1 and order > 1):
-        raise ValueError("The table must have a piece and a function for each knot.")
-    result = np.empty((times.shape[0], k * d))
-    cdef double[:, ::1] out = result
-    cdef double[::1] polynomial = np.empty(order * k * d)
-    cdef double[::1] work = np.empty(k * d)
+    cdef Py_ssize_t panels = times.shape[0]
+    cdef Py_ssize_t nodes = times.shape[1]
+    if not (table.shape[0] == table.shape[1] == k and table.shape[2] == ORDER):
+        raise ValueError("The table must have a piece and a quartic for each knot.")
+    if not (out.shape[0] == subjects.shape[0] == panels and out.shape[2] == nodes):
+        raise ValueError("The output or the subjects do not fit the times.")
+    if out.shape[1] != k * d:
+        raise ValueError("The output does not fit the functions and the amounts.")
+    cdef double[:, :, ::1] jumps = jumps_at(knots, table)
+    cdef double[::1] sums = np.empty(k * d * ORDER)
+    cdef double[::1] due = np.empty(k)
     cdef Py_ssize_t[::1] passed = np.empty(k, dtype=np.intp)
     cdef Window window = Window(
-        &dates[0], &amounts[0, 0], &lasting[0, 0], &knots[0], &table[0, 0, 0], k, order, d,
-        0, 0, &passed[0], 0, &polynomial[0],
+        &dates[0], &amounts[0, 0], &lasting[0, 0], &knots[0], &table[0, 0, 0], k, d,
+        &jumps[0, 0, 0], 0, 0, 0, &passed[0], &due[0], 0, &sums[0],
     )
-    cdef Py_ssize_t i
+    cdef Py_ssize_t stride = out.strides[1] // <Py_ssize_t> sizeof(double)
+    cdef Py_ssize_t subject = -1
+    cdef double last_time = 0
+    cdef Py_ssize_t panel, node
     cdef double time, reach
-    cdef double passage = INFINITY
     cdef bint continues
     with nogil:
-        for i in range(times.shape[0]):
-            time = times[i]
-            reach = time - SAME_TIME * (fabs(time) + knots[k - 1])
-            continues = i > 0 and subjects[i] == subjects[i - 1] and time >= times[i - 1]
-            if not continues or time - window.origin > longest_slide:
-                window.first = bounds[subjects[i]]
-                window.end = bounds[subjects[i] + 1]
-                restart(&window, time, reach)
-                passage = next_passage(&window)
-            elif passage < reach:
-                slide(&window, time, reach)
-                passage = next_passage(&window)
-            evaluate(&window, time, &work[0], &out[i, 0])
-    return result
+        for panel in range(panels):
+            for node in range(nodes):
+                time = times[panel, node]
+                reach = time - SAME_TIME * (fabs(time) + knots[k - 1])
+                continues = subjects[panel] == subject and time >= last_time
+                if not continues or time - window.origin > longest_slide:
+                    subject = subjects[panel]
+                    window.first = bounds[subject]
+                    window.end = bounds[subject + 1]
+                    restart(&window, time, reach)
+                elif window.due[window.soonest] < reach:
+                    slide(&window, time, reach)
+                evaluate(&window, time, &out[panel, 0, node], stride)
+                last_time = time

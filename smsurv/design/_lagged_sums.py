@@ -125,17 +125,25 @@ class LaggedSum:
     def _subjects(self, table: Table | None) -> Ints:
         return self.required_records().subjects_of(self.expression.evaluate(table))
 
-    def evaluate(self, table: Table | None, times: Floats | None) -> Floats:
-        """The columns, of shape (rows, width), with each row at its own time."""
+    def write_at_nodes(self, table: Table | None, times: Floats, out: Floats) -> None:
+        """Fill `out`, of shape (rows, width, nodes), at `times`, of shape (rows, nodes)."""
         spline = self.lag_spline
-        return lagged_sums(
+        lagged_sums(
             self._subjects(table),
             np.ascontiguousarray(times, dtype=float),
             *self._steps,
             spline.knots,
             spline.integral_table if self.episodes else spline.table,
             _GAPS_PER_SLIDE * np.diff(spline.knots).min(),
+            out,
         )
+
+    def evaluate(self, table: Table | None, times: Floats | None) -> Floats:
+        """The columns, of shape (rows, width), with each row at its own time."""
+        assert times is not None
+        columns = np.empty((len(times), self.width))
+        self.write_at_nodes(table, times[:, None], columns[:, :, None])
+        return columns
 
     def cuts(self, table: Table, index: Ints, start: Floats, stop: Floats) -> Cuts:
         """Where the quadrature must cut the intervals (start, stop] of the rows `index`."""

@@ -22,25 +22,25 @@ class LagSpline(NaturalSpline):
 
     @cached_property
     def table(self) -> Floats:
-        """b as a polynomial after each knot.
+        """b as a polynomial after each knot, with room for the fourth power of its integral.
 
         Returns
         -------
-        ndarray of shape (size, 4, size)
-            Entry ``[j, p, a]`` is the coefficient of ``(lag - knots[j])**p`` in function a.
+        ndarray of shape (size, size, 5)
+            Entry ``[j, a, p]`` is the coefficient of ``(lag - knots[j])**p`` in function a.
         """
-        table = self._pieces.table[1:].copy()
-        table[-1] = 0
-        return table
+        between_knots = self._pieces.table[1:-1].transpose(0, 2, 1)
+        return np.ascontiguousarray(np.pad(between_knots, ((0, 1), (0, 0), (0, 1))))
 
     @cached_property
     def integral_table(self) -> Floats:
-        """As `table`, of shape (size, 5, size), for B, the integral of b from the first knot."""
-        powers = np.arange(1, self.table.shape[1] + 1)
-        table = np.pad(self.table / powers[:, None], ((0, 0), (1, 0), (0, 0)))
+        """As `table`, for B, the integral of b from the first knot."""
+        powers = np.arange(1, self.table.shape[2])
+        table = np.zeros(self.table.shape)
+        table[:, :, 1:] = self.table[:, :, :-1] / powers
         gaps = np.diff(self.knots)[:, None]
-        over_each_gap = np.einsum("jp,jpa->ja", gaps**powers, table[:-1, 1:])
-        table[1:, 0] = np.cumsum(over_each_gap, axis=0)
+        over_each_gap = np.einsum("jp,jap->ja", gaps**powers, table[:-1, :, 1:])
+        table[1:, :, 0] = np.cumsum(over_each_gap, axis=0)
         return table
 
 
