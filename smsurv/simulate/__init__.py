@@ -6,6 +6,7 @@ that holds the covariates of each. Times are drawn by inverting its integral num
 
 from smsurv.simulate._designs import cancer_registry, joint_design_a, joint_design_b, life_table
 from smsurv.simulate._marginal import marginal_intensity
+from smsurv.simulate._multi_state import multi_state
 from smsurv.simulate._recurrent import recurrent_events
 from smsurv.simulate._stays import hospital_stays
 from smsurv.simulate._survival import competing_risks, survival
@@ -21,6 +22,7 @@ __all__ = [
     "joint_design_b",
     "life_table",
     "marginal_intensity",
+    "multi_state",
     "recurrent_events",
     "survival",
 ]

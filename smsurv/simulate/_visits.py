@@ -22,7 +22,7 @@ _DEATH_WHILE_HEALTHY = 1
 _LOWEST_EIGENVALUE = -1e-12
 
 
-class _Schedule(NamedTuple):
+class Schedule(NamedTuple):
     """The range of the time between visits, and the probability that a visit is missed."""
 
     shortest: float
@@ -30,7 +30,7 @@ class _Schedule(NamedTuple):
     missed: float
 
 
-def _read_schedule(frame: pd.DataFrame, spacing: Any, missed: float) -> _Schedule:
+def read_schedule(frame: pd.DataFrame, spacing: Any, missed: float) -> Schedule:
     """Check the arguments that describe the visits."""
     labelled_by_subject = isinstance(spacing, pd.Series) and set(spacing.index) == set(frame.index)
     if np.size(spacing) not in (1, 2) or (labelled_by_subject and len(frame) > 1):
@@ -44,11 +44,11 @@ def _read_schedule(frame: pd.DataFrame, spacing: Any, missed: float) -> _Schedul
         raise ValueError(
             "spacing must be a positive time or range of times, and missed a chance below 1."
         )
-    return _Schedule(shortest, longest, missed)
+    return Schedule(shortest, longest, missed)
 
 
 def _visits_around(
-    rng: np.random.Generator, schedule: _Schedule, entry: Floats, stop: Floats, onset: Floats
+    rng: np.random.Generator, schedule: Schedule, entry: Floats, stop: Floats, onset: Floats
 ) -> tuple[Floats, Floats]:
     """Draw visits up to `stop`: return the last before the onset, and the first after it or NaN.
 
@@ -111,7 +111,7 @@ def interval_censored(
     rng = np.random.default_rng(seed)
     frame = read_subjects(data)
     entry, end = read_follow_up(frame, entry, end)
-    schedule = _read_schedule(frame, spacing, missed)
+    schedule = read_schedule(frame, spacing, missed)
     exits = first_event(rng, [Hazard(log_hazard, frame)], np.arange(len(frame)), entry, end)
     onset = np.where(exits.cause == CENSORED, np.nan, exits.time)
     left, right = _visits_around(rng, schedule, entry, end, onset)
@@ -182,7 +182,7 @@ def illness_death(
     rng = np.random.default_rng(seed)
     frame = read_subjects(data)
     entry, end = read_follow_up(frame, entry, end)
-    schedule = _read_schedule(frame, spacing, missed)
+    schedule = read_schedule(frame, spacing, missed)
     frailties = _transition_frailties(rng, frame, log_hazards, entry, groups, covariance)
     hazards = {
         transition: Hazard(log_hazards[transition], frame, frailty)
