@@ -1,0 +1,93 @@
+"""The Aalen-Johansen estimate, against its definition and numerical derivatives of it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import DomainWarning
+
+import smsurv
+from smsurv.nonparametric import aalen_johansen, kaplan_meier
+
+GRAPH = ["a->b", "b->a", "a->c", "b->c"]
+FORMULA = "Stay(start, stop, state, to) ~ 1"
+
+
+@pytest.fixture(scope="module")
+def stays():
+    """Shuffled stays with late entry, two first states and tied times."""
+    people = pd.DataFrame({"entry": np.tile([0, 0, 0.5, 1.5], 10), "arm": np.repeat([2, 1], 20)})
+    log_hazards = dict.fromkeys(GRAPH, lambda t, x: -1)
+    drawn = smsurv.simulate.multi_state(
+        people, log_hazards, 4, entry="entry", initial={"a": 0.6, "b": 0.4}, seed=5
+    )
+    drawn = drawn.round(1)
+    has_empty_stay = (drawn["start"] == drawn["stop"]).groupby(drawn["id"]).transform("any")
+    return drawn[~has_empty_stay].sample(frac=1, random_state=1)
+
+
+def by_definition(stays, weights, start, time, initial):
+    state, to = (stays[name].map("abc".index).to_numpy() for name in ("state", "to"))
+    entries, exits = stays[["start", "stop"]].to_numpy().T
+    chances = np.bincount(state, weights * ((entries <= start) & (start < exits)), 3)
+    chances = chances / chances.sum() if initial is None else np.eye(3)["abc".index(initial)]
+    for moment in np.unique(exits[(exits > start) & (exits <= time)]):
+        at_risk = np.bincount(state, weights * ((entries < moment) & (moment <= exits)), 3)
+        step = np.eye(3)
+        for row in np.flatnonzero((exits == moment) & (to != state)):
+            step[state[row], [state[row], to[row]]] += np.array([-1, 1]) * (
+                weights[row] / at_risk[state[row]]
+            )
+        chances = chances @ step
+    return chances
+
+
+@pytest.mark.parametrize(("start", "initial"), [(0, None), (0.5, None), (1, "b")])
+def test_estimates_and_errors_follow_the_definition(stays, start, initial):
+    times = [3.5, start, 2]
+
+    def estimate(weights):
+        return np.transpose([by_definition(stays, weights, start, t, initial) for t in times])
+
+    ones = np.ones(len(stays))
+    steps = [1e-6 * (stays["id"] == subject).to_numpy() for subject in stays["id"].unique()]
+    influence = np.array([(estimate(ones + step) - estimate(ones)) / 1e-6 for step in steps])
+    res = aalen_johansen(
+        FORMULA, stays, transitions=GRAPH, groups="id", start=start, initial=initial
+    )
+    frame = res.summary_frame(times)
+    assert_allclose(frame["predicted"], estimate(ones).ravel(), atol=1e-12)
+    assert_allclose(frame["se"], np.linalg.norm(influence, axis=0).ravel(), atol=1e-6)
+    assert frame["state"].tolist() == list("aaabbbccc")
+    alive = res.summary_frame(times, state=["a", "b"])
+    assert_allclose(alive["se"], frame["se"][6:], atol=1e-8)
+
+
+def test_two_states_give_kaplan_meier_and_greenwood():
+    data = smsurv.datasets.load("cancer").iloc[:300].assign(start=0, state=0)
+    formula = "Stay(start, t, state, dead) ~ sex"
+    ours = aalen_johansen(formula, data, transitions=["0->1"]).summary_frame([1, 3], state=0)
+    expected = kaplan_meier("Surv(t, dead) ~ sex", data).summary_frame([1, 3])
+    columns = ["sex", "t", "predicted", "se"]
+    pd.testing.assert_frame_equal(ours[columns], expected[columns])
+
+
+def test_levels_come_first_and_each_has_its_own_rows(stays):
+    formula = FORMULA.replace("1", "arm")
+    both = aalen_johansen(formula, stays, transitions=GRAPH, groups="id")
+    second = aalen_johansen(FORMULA, stays[stays["arm"] == 2], transitions=GRAPH, groups="id")
+    assert_allclose(both.predict([1, 2])[6:], second.predict([1, 2]))
+    in_b = stays.query("arm == 2 and state == 'b' and start < 2 <= stop")
+    assert second.at_risk([2], state="b")["at_risk"].tolist() == [len(in_b)]
+
+
+def test_times_and_starts_outside_the_data(stays):
+    res = aalen_johansen(FORMULA, stays, transitions=GRAPH, groups="id", start=1)
+    with pytest.raises(ValueError, match="before the start"):
+        res.predict([0.5])
+    with pytest.warns(DomainWarning, match="Nobody is followed past 4"):
+        assert np.isnan(res.predict([5])).all()
+    with pytest.raises(ValueError, match=r"next entry is at 0\.5"):
+        aalen_johansen(FORMULA, stays[stays["entry"] > 0], transitions=GRAPH, groups="id")
+    with pytest.raises(ValueError, match="Nobody is followed after start=4"):
+        aalen_johansen(FORMULA, stays, transitions=GRAPH, groups="id", start=4)
