@@ -13,6 +13,7 @@ from smsurv.design._design import Design, RandomGroup
 from smsurv.hazard._panels import panel_nodes
 from smsurv.hazard._predictor import Predictor
 from smsurv.hazard._rows import FactoredDesign
+from smsurv.hazard._rules import Rule
 from smsurv.hazard._values import Values
 from smsurv.prediction._dual import Dual
 from smsurv.prediction._panel_edges import halve_steep_panels, panel_edges
@@ -162,6 +163,12 @@ class HazardEvaluator:
         # log(t) at time 0 gives a hazard of zero, with a gradient of zero times infinity.
         return hazard.zero_where((hazard.value == 0) & (times == 0) & part.predictor.singular)
 
+    def _rule(self, key: Hashable, earliest: float, first_end: float, latest: float) -> Rule:
+        """A rule for intervals in (earliest, latest), none of which ends before `first_end`."""
+        predictor = self._parts[key].predictor
+        finest = first_end if predictor.singular else None
+        return predictor.rule(earliest, latest, INNER_NODES, finest)
+
     def between(self, key: Hashable, lower: Floats, upper: Floats) -> Dual:
         """The cumulative hazard over each interval (lower, upper]."""
         part = self._parts[key]
@@ -169,8 +176,7 @@ class HazardEvaluator:
         has_length = upper > lower
         if not has_length.any():
             return self.constant(np.zeros(upper.shape))
-        finest = upper[has_length].min() if part.predictor.singular else None
-        rule = part.predictor.rule(lower.min(), upper.max(), INNER_NODES, finest)
+        rule = self._rule(key, lower.min(), upper[has_length].min(), upper.max())
         integral = rule.over(part.rows, lower.ravel(), upper.ravel(), self._owners(upper))
         cumhaz = self._dual(part, integral(part.local, 1))
         # Far beyond the data an extrapolated hazard overflows.

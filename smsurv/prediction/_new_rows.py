@@ -307,13 +307,17 @@ class NewRows:
             f"{' or '.join(map(repr, quantities.time_names))}."
         )
 
-    def inputs(self) -> pd.DataFrame:
-        """The rows, their starts if each has its own, and their times, with a row per estimate."""
-        rows = np.repeat(np.arange(len(self.frame)), self.times.shape[1])
+    def inputs(self, states: Sequence[str] = ()) -> pd.DataFrame:
+        """A row per estimate: its covariates, its start if that varies, any state, and its time."""
+        time_count = self.times.shape[1]
+        curves = max(len(states), 1)
+        rows = np.repeat(np.arange(len(self.frame)), curves * time_count)
         inputs = self.frame.take(rows)
         inputs.index = pd.RangeIndex(len(rows))
         if self.shows_start and isinstance(self.start, np.ndarray):
             inputs["start"] = self.start[rows]
+        if states:
+            inputs["state"] = np.tile(np.repeat(states, time_count), len(self.frame))
         if self.time is not None and self.time not in inputs:
-            inputs[self.time] = self.times.ravel()
+            inputs[self.time] = np.tile(self.times, curves).ravel()
         return inputs

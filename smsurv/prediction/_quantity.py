@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from smsurv._messages import check_choice, show
+from smsurv._messages import check_choice, listing, show
 from smsurv._table import Table
 from smsurv._types import Floats
 from smsurv.prediction._dual import Dual
@@ -113,6 +113,9 @@ class Quantity:
         The most segments in any path that it will be computed along, which sizes the batches.
     after_onset : bool
         Whether it is the prognosis of the ill, to which ``onset=`` applies.
+    states : sequence of str
+        If `formula` answers for several states at once, their names. Its result then has the shape
+        (size, states * T), and runs over the states and, within a state, over the times.
     """
 
     label: str
@@ -141,6 +144,7 @@ class Quantity:
     clock: Hashable = None
     segments: int = 1
     after_onset: bool = False
+    states: Sequence[str] = field(default=(), kw_only=True)
 
     @property
     def all_hazards(self) -> list[Hashable]:
@@ -151,6 +155,14 @@ class Quantity:
     def gives_cumhaz(self) -> bool:
         """Whether `formula` gives minus the logarithm of the quantity."""
         return self.link == "cumhaz"
+
+    def require_one_state(self, purpose: str) -> None:
+        """Refuse a quantity of several states, for something that needs one curve per row."""
+        if self.states:
+            raise ValueError(
+                f"{purpose} is for one state: pass state= with one of {listing(self.states, 30)}, "
+                "or a list of them."
+            )
 
     def natural(self, dual: Dual) -> Dual:
         """The quantity itself, from what `formula` gives."""

@@ -127,10 +127,18 @@ def _groups(sides_by_start: Sequence[Sequence[_Side]]) -> list[list[_Group]]:
     ]
 
 
-def _inputs(populations: Populations, name: str, values: Floats) -> pd.DataFrame:
-    """A row for each level, any listed start, and each of the `values` of the column `name`."""
+def _inputs(
+    populations: Populations, name: str, values: Floats, states: Sequence[str] = ()
+) -> pd.DataFrame:
+    """A row for each level, any listed start, any state, and each of the `values` of `name`."""
     inputs = populations.sides[0].levels
-    for column, entries in {"start": populations.listed_starts, name: values}.items():
+    if states and "state" in inputs:
+        raise ValueError(
+            "The output has its own column 'state', so by= cannot have that name. Rename that "
+            "column, or pass state=. The state from which to predict is initial=."
+        )
+    axes = {"start": populations.listed_starts, "state": states or None, name: values}
+    for column, entries in axes.items():
         if entries is not None:
             size = len(inputs)
             inputs = inputs.iloc[np.repeat(np.arange(size), len(entries))].reset_index(drop=True)
@@ -193,7 +201,8 @@ def standardize(
         link = "loglog"
     else:
         link = quantity.link
-    return _inputs(populations, "t", grid), engine.estimates(evaluation, link, quantity, len(grid))
+    inputs = _inputs(populations, "t", grid, quantity.states)
+    return inputs, engine.estimates(evaluation, link, quantity, len(grid))
 
 
 def _warn_of_quantiles(
@@ -241,6 +250,7 @@ def standardize_quantiles(
     estimates : Estimates
         With no draws or refits: each would need a search of its own over the whole population.
     """
+    quantity.require_one_state("A quantile")
     shares = read_shares(q)
     tables = _read_tables(engine, quantity, populations)
     compared = len(tables) > 1

@@ -59,10 +59,12 @@ def _comparison_times(observed: Observed, steps: bool, rows: int) -> Floats:
 
 
 def _legend(population: Population, level: int, request: Mapping[str, Any]) -> str:
-    """The name of the model's curve for one level of ``by=``, and perhaps one cause."""
+    """The name of the model's curve for one level of ``by=``, and perhaps a cause or state."""
     words = population.describe(level)
     if "cause" in request:
         words.append(f"cause {request['cause']}")
+    if "state" in request:
+        words.append(request["state"])
     return ", ".join(words) or "model"
 
 
@@ -106,6 +108,7 @@ class Plotting(Standardizing):
         frailty = options.get("frailty", "zero")
         arguments = {name: value for name, value in options.items() if name not in _OF_THE_ROWS}
         quantity = self._quantity(which, **arguments)
+        quantity.require_one_state("A surface")
         first, last = quantities.span(quantity)
         first = max(first, options.get("start") or 0)
         # No id is a typical one, so the user must say whose history is drawn.
@@ -140,8 +143,8 @@ class Plotting(Standardizing):
         """Draw the model, averaged over the fitted rows, beside a nonparametric estimate.
 
         That is Kaplan-Meier; Pohar-Perme for an excess hazard; Aalen-Johansen for competing
-        risks; and the mean cumulative function for recurrent events. After late entry the two
-        agree only as far as entry is unrelated to the covariates.
+        risks and for stays; and the mean cumulative function for recurrent events. After late entry
+        the two agree only as far as entry is unrelated to the covariates.
 
         Parameters
         ----------

@@ -269,7 +269,7 @@ class Predicting:
         self._warn_of_unused_columns(quantity, exog, start, onset, path)
         estimates = self._engine.estimates(evaluation, quantity.link, quantity, rows.times.shape[1])
         return PredictionResults(
-            rows.inputs(),
+            rows.inputs(quantity.states),
             estimates,
             self._with_frailty(quantity.label, frailty),
             rows.time,
@@ -349,7 +349,7 @@ class Predicting:
         rows, estimates = compare_rows(self._engine, contrast, exog, reference, times, start, path)
         self._warn_of_unused_columns(contrast.quantity, exog, start, onset, path)
         return PredictionResults(
-            rows.inputs(),
+            rows.inputs(contrast.quantity.states),
             estimates,
             self._with_frailty(f"{contrast.quantity.label} {contrast.comparison.name}", frailty),
             rows.time,
@@ -422,6 +422,7 @@ class Predicting:
             tail_start=tail_start,
         )
         quantity = self._engine.quantities.quantity(request)
+        quantity.require_one_state("A quantile")
         inputs, estimates = quantiles(self._engine, quantity, exog, q, start)
         self._warn_of_unused_columns(quantity, exog, start, onset)
         label = self._with_frailty(self._engine.quantities.quantile_label(request), frailty)

@@ -138,7 +138,9 @@ def check_common_terms(problem: Problem) -> None:
     labels = [term.label for term in coordinates.terms for _ in coordinates.names[term.columns]]
     free = np.flatnonzero(coordinates.standardized)
     columns = _root(problem) @ coordinates.to_raw[:, free]
-    check_independent(columns, [labels[place] for place in free], len(problem.rows))
+    check_independent(
+        columns, [labels[place] for place in free], len(problem.rows), intercept=False
+    )
 
 
 def constant_intensities(rates: Sequence[float] | Floats, problem: Problem) -> Floats:

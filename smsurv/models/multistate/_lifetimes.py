@@ -17,7 +17,7 @@ from smsurv.models.multistate._states import DEATH_AFTER_ILLNESS
 _FIRST_STEP = 1 / 20
 _FARTHEST = 1e6
 # A lifetime answer warns if more than this share outlive the data.
-_LARGEST_TAIL = 0.05
+LARGEST_TAIL = 0.05
 
 
 class Tail(NamedTuple):
@@ -82,7 +82,7 @@ def warn_of_tail(*lifetimes: Lifetime) -> None:
     """Warn if many are left when the data end. Several lifetimes are parts of the same people."""
     tails = [lifetime.tail for lifetime in lifetimes if lifetime.tail is not None]
     alive = np.sum([tail.alive for tail in tails], axis=0).max()
-    if alive > _LARGEST_TAIL:
+    if alive > LARGEST_TAIL:
         last_knot = min(tail.last_knot for tail in tails)
         if np.isinf(last_knot):
             consequence = "rests on extrapolation"

@@ -1,7 +1,10 @@
 """The results of a multi-state model."""
 
+from typing import Any
+
+from smsurv.models.multistate._graph_drawing import draw_graph
 from smsurv.models.multistate._graph_quantities import MultiStateQuantities
-from smsurv.response._graph import StateGraph
+from smsurv.response._graph import StateGraph, moves_heading
 from smsurv.results._results import SurvivalResults
 
 
@@ -18,3 +21,22 @@ class MultiStateResults(SurvivalResults):
     def states(self) -> list[str]:
         """The states that can be left, then those that absorb, as ``transitions`` orders them."""
         return list(self._graph.states)
+
+    def plot_graph(self, ax: Any = None) -> Any:
+        """Draw the states, and the transitions with the number of moves that the data show.
+
+        States that absorb are shaded. For visits the number is that of the successive known states
+        that differ by the arrow, so it leaves out the moves that went unseen.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        counts = self._record.description.counts
+        labels = [f"{counts[moves_heading(key)]:,.0f}" for key in self._graph.transitions]
+        return draw_graph(self._graph, labels, "Moves seen", ax)

@@ -35,6 +35,7 @@ from smsurv.models.multistate._clocks import (
 from smsurv.models.multistate._graph_formulas import GraphFormulas, Owners
 from smsurv.models.multistate._graph_quantities import graph_quantities
 from smsurv.models.multistate._intensities import constant_intensities, learn_intensities
+from smsurv.models.multistate._observed_states import observed_states
 from smsurv.response._graph import StateGraph, closure
 from smsurv.response._leaks import warn_of_outcome_bands
 from smsurv.response._sample import Sample, partition
@@ -103,7 +104,9 @@ def stay_problem(
         ),
         quantities=partial(graph_quantities, graph, list(at_risk.reset)),
         diagnostics=Diagnostics(
-            residuals=partial(_residuals, stays), proportional_hazards=smooth_model_test
+            residuals=partial(_residuals, stays),
+            observed=partial(observed_states, stays),
+            proportional_hazards=smooth_model_test,
         ),
     )
 

@@ -1,0 +1,142 @@
+"""New rows under intensities that may depend on when a state was entered."""
+
+import copy
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from smsurv._table import Table
+from smsurv._types import Floats, Ints
+from smsurv.hazard._rules import Rule
+from smsurv.prediction._dual import Dual
+from smsurv.prediction._evaluator import FittedHazard, HazardEvaluator
+
+# With both scales of time, each entry has integrals of its own. The thousands that a convolution
+# takes need only about eight digits after the point, which a rule a fifth as long gives.
+_NODES_FOR_MANY_ENTRIES = 8
+
+
+class Instants(NamedTuple):
+    """Some instants on both clocks: that of the data, and the time since entering the state.
+
+    Neither is computed from the other, which would lose the digits of a very short sojourn.
+    """
+
+    time: Floats
+    sojourn: Floats
+
+
+class EntryEvaluator(HazardEvaluator):
+    """An evaluator of intensities for people who entered the source at given times.
+
+    Those times have the shape (size, 1), or one per instant, (size, T).
+
+    Parameters
+    ----------
+    hazards, table, raw, random
+        As for `HazardEvaluator`.
+    reset : collection
+        The keys of the intensities whose own axis of time is the sojourn.
+    entry_column : str
+        The column from which a design with both scales of time reads the time of entry. It enters
+        only functions of time, so the local coefficients do not depend on it.
+    """
+
+    def __init__(
+        self,
+        hazards: Mapping[Hashable, FittedHazard],
+        table: Table,
+        raw: Floats,
+        random: bool,
+        reset: Collection[Hashable],
+        entry_column: str,
+    ) -> None:
+        self._reset = reset
+        self._entry_column = entry_column
+        self._has_many_entries = False
+        self._with_both_scales = {
+            key for key, hazard in hazards.items() if entry_column in hazard.design.time.columns
+        }
+        super().__init__(hazards, self._with_entries(table, np.zeros(len(table))), raw, (), random)
+
+    def _with_entries(self, table: Table, entered: Floats) -> Table:
+        return Table({**table.columns, self._entry_column: entered}, len(table))
+
+    def reads_sojourn(self, key: Hashable) -> bool:
+        """Whether an intensity depends on the time since its source was entered."""
+        return key in self._reset or key in self._with_both_scales
+
+    def reads_only_sojourn(self, key: Hashable) -> bool:
+        """Whether an intensity is the same function of the sojourn after any time of entry."""
+        is_constant = self._parts[key].rows.depth == 1
+        return is_constant or (key in self._reset and key not in self._with_both_scales)
+
+    def take(self, rows: Ints, keys: Collection[Hashable] | None = None) -> Self:
+        """An evaluator of some rows, which may repeat, for the intensities `keys` or for all."""
+        taken = copy.copy(self)
+        taken.size = len(rows)
+        taken._parts = {
+            key: replace(part, rows=part.rows.take(rows), local=part.local[rows])
+            for key, part in self._parts.items()
+            if keys is None or key in keys
+        }
+        return taken
+
+    def without_gradients(self) -> Self:
+        """The same with gradients of length zero, for trials whose errors are not wanted."""
+        plain = copy.copy(self)
+        plain._derivatives = False
+        plain.width = 0
+        return plain
+
+    def _after_entries(self, key: Hashable, entered: Floats) -> Self:
+        """An evaluator of one intensity, with a row for each entry if it has both scales."""
+        if key not in self._with_both_scales:
+            return self
+        evaluator = self.take(np.repeat(np.arange(self.size), entered.shape[1]), [key])
+        evaluator._has_many_entries = entered.shape[1] > 1
+        part = evaluator._parts[key]
+        covariates = self._with_entries(part.rows.covariates, entered.ravel())
+        evaluator._parts[key] = replace(part, rows=replace(part.rows, covariates=covariates))
+        return evaluator
+
+    def _rule(self, key: Hashable, earliest: float, first_end: float, latest: float) -> Rule:
+        if self._has_many_entries:
+            return self._parts[key].predictor.rule(earliest, latest, _NODES_FOR_MANY_ENTRIES)
+        return super()._rule(key, earliest, first_end, latest)
+
+    def _on_axis(self, key: Hashable, instants: Instants) -> Floats:
+        """The instants on an intensity's own axis of time."""
+        return instants.sojourn if key in self._reset else instants.time
+
+    def log_intensity(self, key: Hashable, entered: Floats, instants: Instants) -> Dual:
+        """The logarithm of the intensity `key` at some instants, of shape (size, T)."""
+        evaluator = self._after_entries(key, entered)
+        times = self._on_axis(key, instants)
+        return evaluator.log_hazard(key, times.reshape(evaluator.size, -1)).reshape(*times.shape)
+
+    def intensity(self, key: Hashable, entered: Floats, instants: Instants) -> Dual:
+        """The intensity `key` at some instants, of shape (size, T)."""
+        evaluator = self._after_entries(key, entered)
+        times = self._on_axis(key, instants)
+        return evaluator.hazard(key, times.reshape(evaluator.size, -1)).reshape(*times.shape)
+
+    def cumulative(self, key: Hashable, entered: Floats, since: Instants, until: Instants) -> Dual:
+        """The integral of the intensity `key` between instants, of the shape of `until`."""
+        evaluator = self._after_entries(key, entered)
+        upper = self._on_axis(key, until)
+        lower = np.broadcast_to(self._on_axis(key, since), upper.shape)
+        by_row = (evaluator.size, -1)
+        cumhaz = evaluator.between(key, lower.reshape(by_row), upper.reshape(by_row))
+        return cumhaz.reshape(*upper.shape)
+
+    def kinks(self, key: Hashable, entered: Floats, since: Instants, until: Instants) -> Floats:
+        """How long after `since` the intensity is not smooth. All instants have one column.
+
+        The result has the shape (size, kinks), and may hold NaN or times beyond `until`.
+        """
+        evaluator = self._after_entries(key, entered)
+        lower = self._on_axis(key, since)
+        return evaluator.cuts([key], lower, self._on_axis(key, until), graded=False) - lower
