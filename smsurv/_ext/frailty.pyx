@@ -1,4 +1,4 @@
-"""Adaptive Gauss-Hermite integration over a log-normal frailty."""
+"""Sums over the nodes of a quadrature over each group's frailty."""
 
 from libc.math cimport exp, fabs, log, sqrt
 
@@ -8,6 +8,9 @@ import numpy as np
 
 cdef extern from "simd.h" nogil:
     void exp_array(int vector, double *x, Py_ssize_t n)
+
+# A product of hazards is kept between the inverse of this and this, where it has all its digits.
+cdef double LARGEST_PRODUCT = 1e300
 
 
 cdef inline double lambert(double y) noexcept nogil:
@@ -113,3 +116,117 @@ def lognormal_integrals(
             out[5, group] = sum_ss / total - mean_s * mean_s - (s_at_mode + mean_s)
             out[6, group] = mode
     return result
+
+
+cdef require_events(const Py_ssize_t[::1] codes, Py_ssize_t n_groups, bint fits):
+    """Raise unless the shapes fit, and each event has one of the groups."""
+    cdef Py_ssize_t event
+    if not fits:
+        raise ValueError("The shapes of the arrays do not fit together.")
+    for event in range(codes.shape[0]):
+        if not 0 <= codes[event] < n_groups:
+            raise IndexError("An event's group is out of range.")
+
+
+def log_total_hazards(
+    const double[::1] excess,
+    const double[::1] expected,
+    const Py_ssize_t[::1] codes,
+    const double[:, ::1] frailty,
+):
+    """Sum ``log(excess * Z + expected)`` over each group's events, at each node.
+
+    The hazards are multiplied, and a logarithm is taken only before their product leaves the range
+    of numbers. They rise with Z, so only the first and the last node need watching.
+
+    Parameters
+    ----------
+    excess, expected : ndarray of shape (n_events,)
+    codes : ndarray of shape (n_events,)
+        The group of each event.
+    frailty : ndarray of shape (n_groups, n_nodes)
+        Z, which does not fall from one node to the next.
+
+    Returns
+    -------
+    ndarray of shape (n_groups, n_nodes)
+    """
+    cdef Py_ssize_t n_nodes = frailty.shape[1]
+    cdef Py_ssize_t last = n_nodes - 1
+    cdef Py_ssize_t event, group, node
+    cdef double slope, intercept, lowest, highest
+    require_events(
+        codes, frailty.shape[0], n_nodes > 0 and excess.shape[0] == expected.shape[0] == len(codes)
+    )
+    logs = np.zeros((frailty.shape[0], n_nodes))
+    products = np.ones((frailty.shape[0], n_nodes))
+    cdef double[:, ::1] log_view = logs
+    cdef double[:, ::1] product = products
+    with nogil:
+        for event in range(codes.shape[0]):
+            group = codes[event]
+            slope = excess[event]
+            intercept = expected[event]
+            lowest = product[group, 0] * (slope * frailty[group, 0] + intercept)
+            highest = product[group, last] * (slope * frailty[group, last] + intercept)
+            if lowest * LARGEST_PRODUCT < 1 or highest > LARGEST_PRODUCT:
+                for node in range(n_nodes):
+                    log_view[group, node] += log(product[group, node])
+                    product[group, node] = 1
+            for node in range(n_nodes):
+                product[group, node] *= slope * frailty[group, node] + intercept
+    logs += np.log(products, out=products)
+    return logs
+
+
+def excess_shares(
+    const double[::1] excess,
+    const double[::1] expected,
+    const Py_ssize_t[::1] codes,
+    const double[:, ::1] frailty,
+):
+    """Return ``excess * Z / (excess * Z + expected)``, of shape (n_events, n_nodes).
+
+    The arguments are those of `log_total_hazards`.
+    """
+    cdef Py_ssize_t event, group, node
+    cdef double slope, intercept, hazard
+    require_events(codes, frailty.shape[0], excess.shape[0] == expected.shape[0] == len(codes))
+    result = np.empty((codes.shape[0], frailty.shape[1]))
+    cdef double[:, ::1] out = result
+    with nogil:
+        for event in range(codes.shape[0]):
+            group = codes[event]
+            slope = excess[event]
+            intercept = expected[event]
+            for node in range(frailty.shape[1]):
+                hazard = slope * frailty[group, node]
+                out[event, node] = hazard / (hazard + intercept)
+    return result
+
+
+def centre_rows(
+    double[:, ::1] values,
+    const double[::1] means,
+    const double[:, ::1] scales,
+    const Py_ssize_t[::1] codes,
+):
+    """Do ``values[:] = (values - means[:, None]) * scales[codes]``.
+
+    Parameters
+    ----------
+    values : ndarray of shape (n_events, n_nodes)
+    means : ndarray of shape (n_events,)
+    scales : ndarray of shape (n_groups, n_nodes)
+    codes : ndarray of shape (n_events,)
+    """
+    cdef Py_ssize_t event, group, node
+    cdef double mean
+    cdef bint same_events = values.shape[0] == means.shape[0] == codes.shape[0]
+    require_events(codes, scales.shape[0], same_events and values.shape[1] == scales.shape[1])
+    with nogil:
+        for event in range(codes.shape[0]):
+            group = codes[event]
+            mean = means[event]
+            for node in range(values.shape[1]):
+                values[event, node] = (values[event, node] - mean) * scales[group, node]

@@ -15,8 +15,8 @@ typedef enum { INTEGRATE, SUM_MOMENTS, EXPAND } Task;
 
 /* `values` has `columns` numbers per interval: `depth` of them, and then either nothing or `powers`
  * per panel. SUM_MOMENTS reads it, and the other tasks write it. Only INTEGRATE uses the members
- * after it, and there `tilt` may be NULL. Without `index`, the intervals are the rows' whole lines.
- */
+ * after it, and there `linear_tilt` and `tilt`, which adds to it, may be NULL. Without `index`, the
+ * intervals are the rows' whole lines. */
 typedef struct {
     Task task;
     int vector;
@@ -70,16 +70,40 @@ INLINED void write_panels(const Job *job, const Batch *batch, Lanes *by_power) {
 
 /* Multiply the masses at the nodes w by the tilt, whose linear part has been expanded. */
 INLINED void apply_tilt(const Job *job, const Batch *batch, Lanes *w, Lanes *mass) {
-    Lanes *tilt = job->tilt_powers;
-    Lanes *linear = job->linear_tilt->slots;
+    Lanes *tilt = job->linear_tilt->slots;
+    ptrdiff_t powers = job->powers / 2 + 1;
     Lanes value;
-    read_panels(job, job->tilt, batch, tilt);
-    for (ptrdiff_t j = 0; j <= job->powers / 2; j++)
-        FOR_QUADS QUAD(tilt[j]) = quad_add(QUAD(tilt[j]), QUAD(linear[j]));
+    if (job->tilt) {
+        Lanes *linear = tilt;
+        tilt = job->tilt_powers;
+        read_panels(job, job->tilt, batch, tilt);
+        for (ptrdiff_t j = 0; j < powers; j++)
+            FOR_QUADS QUAD(tilt[j]) = quad_add(QUAD(tilt[j]), QUAD(linear[j]));
+        powers = job->powers;
+    }
     for (ptrdiff_t q = 0; q < job->node_count; q++) {
-        horner(tilt, job->powers, w[q], value);
+        horner(tilt, powers, w[q], value);
         FOR_QUADS QUAD(mass[q]) = quad_times(QUAD(mass[q]), QUAD(value));
     }
+}
+
+/* out[j] = sum over the nodes of mass * w^j, for j < count. The masses are overwritten. */
+INLINED void sum_powers(ptrdiff_t nodes, Lanes *w, Lanes *mass, ptrdiff_t count, Lanes *out) {
+    for (ptrdiff_t first = 0; first < count; first += 4)
+        NOT_UNROLLED FOR_QUADS {
+            Quad sum[4];
+            FOR_FOUR sum[j] = quad_all(0);
+            NOT_UNROLLED for (ptrdiff_t q = 0; q < nodes; q++) {
+                const Quad node = QUAD(w[q]), square = quad_times(node, node);
+                const Quad term = QUAD(mass[q]), later_term = quad_times(term, square);
+                sum[0] = quad_add(term, sum[0]);
+                sum[1] = quad_times_plus(term, node, sum[1]);
+                sum[2] = quad_add(later_term, sum[2]);
+                sum[3] = quad_times_plus(later_term, node, sum[3]);
+                QUAD(mass[q]) = quad_times(later_term, square);
+            }
+            FOR_FOUR if (first + j < count) QUAD(out[first + j]) = sum[j];
+        }
 }
 
 /* From the expanded log hazard to the pieces' moments of w, in the first slots of the terms. */
@@ -105,18 +129,8 @@ INLINED void integrate(const Job *job, const Batch *batch) {
         const Quad weight = quad_all(job->weights[q]);
         FOR_QUADS QUAD(mass[q]) = quad_times(QUAD(mass[q]), quad_times(weight, QUAD(half_length)));
     }
-    if (job->tilt) apply_tilt(job, batch, w, mass);
-    for (ptrdiff_t j = 0; j < moments; j++) {
-        Quad sum[LANES / 4];
-        FOR_QUADS sum[lane / 4] = quad_all(0);
-        for (ptrdiff_t q = 0; q < nodes; q++) {
-            FOR_QUADS {
-                sum[lane / 4] = quad_add(sum[lane / 4], QUAD(mass[q]));
-                QUAD(mass[q]) = quad_times(QUAD(mass[q]), QUAD(w[q]));
-            }
-        }
-        FOR_QUADS QUAD(out[j]) = sum[lane / 4];
-    }
+    if (job->linear_tilt) apply_tilt(job, batch, w, mass);
+    sum_powers(nodes, w, mass, moments, out);
 }
 
 INLINED void do_task(const Job *job, const Batch *batch) {

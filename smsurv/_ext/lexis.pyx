@@ -212,9 +212,9 @@ def integrate(
     log_hazard : Terms
         Their sum is ``log h``.
     tilt : ndarray of shape (rows, depth + panels * powers), or None
-        Coefficients. None stands for a factor of 1.
+        The tilt's coefficients on the panels' powers. Its first columns are not read.
     linear_tilt : Terms or None
-        The time functions, with the first columns of `tilt` as their features.
+        The rest of the tilt, a combination of the time functions. None stands for a tilt of 1.
     integrals : ndarray of shape (intervals, depth + panels * powers) or (intervals, depth)
         It is overwritten by the results.
     gradient : Terms
@@ -239,10 +239,12 @@ def integrate(
     job.log_hazard = holder.add_terms(log_hazard, rows)
     job.terms = holder.add_terms(gradient, intervals)
     holder.set_values(integrals, needs_panels=False)
+    if linear_tilt is not None:
+        job.linear_tilt = holder.add_terms(linear_tilt, rows)
     if tilt is not None:
+        require(linear_tilt is not None)
         require(tilt.shape[0] == rows and tilt.shape[1] == holder.full_columns)
         job.tilt = &tilt[0, 0]
-        job.linear_tilt = holder.add_terms(linear_tilt, rows)
         job.tilt_powers = <Lanes *> holder.room(job.powers * LANES)
     holder.run()
 

@@ -7,31 +7,34 @@
 
 #include "simd.h"
 
-/* The arguments and results of panel_integrals in quadrature.pyx, which describes them. `tilt` and
- * `moments` may be NULL. */
+/* The arguments and results of panel_integrals in quadrature.pyx, which describes them. `tilt`,
+ * `linear_tilt` and `moments` may be NULL. */
 typedef struct {
-    const double *local, *start, *stop, *cuts, *table, *nodes, *weights, *tilt;
+    const double *local, *start, *stop, *cuts, *table, *nodes, *weights, *tilt, *linear_tilt;
     const ptrdiff_t *index;
     double *gradient, *moments;
     ptrdiff_t intervals, panels, m, n;
 } Integrals;
 
-/* Room for intermediate results. `lanes` holds (2 * m + n + 16) * MOST_LANES numbers.
+/* Room for intermediate results. `lanes` holds (3 * m + n + 24) * MOST_LANES numbers, and
+ * `node_powers` (n * PLAIN_MOMENTS) each node's weight times its powers.
  *
  * Successive intervals often have proportional hazards. So the moments of one row, the leader, are
- * kept for each whole panel, in `shared` (panels * SHARED_MOMENTS), and `shared_by` (panels) says
+ * kept for each whole panel, in `shared` (panels * PLAIN_MOMENTS), and `shared_by` (panels) says
  * whose they are. `counts` (panels + 2) serves for sorting. */
 typedef struct {
-    double *lanes, *shared;
+    double *lanes, *node_powers, *shared;
     ptrdiff_t *shared_by, *counts;
     ptrdiff_t leader;
 } Workspace;
 
 enum {
     MOST_LANES = 8,
+    /* The powers in a cubic, and in the product of two. */
+    CUBIC = 4,
     MOMENTS = 7,
-    /* A tilt of degree six draws on six more. */
-    SHARED_MOMENTS = 13,
+    /* Moments under a tilt of degree six draw on six more of the plain ones, which have no tilt. */
+    PLAIN_MOMENTS = 13,
     /* The intervals that must follow one, for its panels to be worth sharing. */
     RUN = 32,
     /* Intervals sorted together: enough to fill the lanes with like ones, and still in the cache. */
@@ -66,7 +69,7 @@ static inline int starts_run(const Integrals *job, ptrdiff_t interval) {
 
 /* The leader's moments over a whole panel. */
 static inline const double *leader_moments(const Integrals *job, Workspace *work, ptrdiff_t panel) {
-    double *shared = work->shared + panel * SHARED_MOMENTS;
+    double *shared = work->shared + panel * PLAIN_MOMENTS;
     if (work->shared_by[panel] == work->leader) return shared;
     work->shared_by[panel] = work->leader;
     const double *local = job->local + work->leader * job->m;
@@ -75,11 +78,11 @@ static inline const double *leader_moments(const Integrals *job, Workspace *work
     double c[4] = {0, 0, 0, 0};
     for (ptrdiff_t a = 0; a < job->m; a++)
         for (int j = 0; j < 4; j++) c[j] += local[a] * table[4 * a + j];
-    memset(shared, 0, SHARED_MOMENTS * sizeof(double));
+    memset(shared, 0, PLAIN_MOMENTS * sizeof(double));
     for (ptrdiff_t q = 0; q < job->n; q++) {
         const double u = job->nodes[q];
         double term = half_width * job->weights[q] * exp1(c[0] + u * (c[1] + u * (c[2] + u * c[3])));
-        for (int j = 0; j < SHARED_MOMENTS; j++, term *= u) shared[j] += term;
+        for (int j = 0; j < PLAIN_MOMENTS; j++, term *= u) shared[j] += term;
     }
     return shared;
 }
@@ -129,6 +132,11 @@ SMSURV_AVX512 INLINED void transpose8(__m512d *x) {
 #include "moments_loops.h"
 
 static inline void integrate_panels(int vector, const Integrals *job, Workspace *work) {
+    for (ptrdiff_t q = 0; q < job->n; q++) {
+        double *powers = work->node_powers + q * PLAIN_MOMENTS;
+        powers[0] = job->weights[q];
+        for (int j = 1; j < PLAIN_MOMENTS; j++) powers[j] = powers[j - 1] * job->nodes[q];
+    }
 #ifdef SMSURV_AVX2
     if (vector == AVX512) {
         integrate_avx512(job, work);

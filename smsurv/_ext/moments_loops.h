@@ -81,20 +81,60 @@ TARGET INLINED int NAMED(follow_leader)(
     return 1;
 }
 
+/* cubic += the powers of u in `coefficients` times the time functions of a panel. */
+TARGET INLINED void NAMED(add_cubic)(
+    const Vector *coefficients, const double *table, ptrdiff_t m, Vector *cubic) {
+    Vector sum[CUBIC];
+    for (int j = 0; j < CUBIC; j++) sum[j] = cubic[j];
+    for (ptrdiff_t a = 0; a < m; a++, table += CUBIC)
+        for (int j = 0; j < CUBIC; j++) sum[j] += coefficients[a] * table[j];
+    for (int j = 0; j < CUBIC; j++) cubic[j] = sum[j];
+}
+
 /* hazard[q] = exp(cubic(middle + half * nodes[q])), where the cubic is `local` times `table`. */
 TARGET INLINED void NAMED(hazard_at_nodes)(
     const Integrals *job, const Vector *local, const double *table, Vector middle, Vector half,
     Vector *hazard) {
-    Vector c0 = {0}, c1 = {0}, c2 = {0}, c3 = {0};
-    for (ptrdiff_t a = 0; a < job->m; a++, table += 4) {
-        c0 += local[a] * table[0], c1 += local[a] * table[1];
-        c2 += local[a] * table[2], c3 += local[a] * table[3];
-    }
+    const Vector zero = {0};
+    Vector c[CUBIC] = {zero, zero, zero, zero};
+    NAMED(add_cubic)(local, table, job->m, c);
     for (ptrdiff_t q = 0; q < job->n; q++) {
         Vector u = middle + half * job->nodes[q];
-        hazard[q] = c0 + u * (c1 + u * (c2 + u * c3));
+        hazard[q] = c[0] + u * (c[1] + u * (c[2] + u * c[3]));
     }
     exp_array(INSTRUCTIONS, (double *)hazard, job->n * LANES);
+}
+
+/* `count` plain moments over a whole panel, from the power `first` on. Its nodes are the same in
+ * every lane. `count` is a constant where this is inlined. */
+TARGET INLINED void NAMED(sum_whole_panel)(
+    const Integrals *job, const Workspace *work, const Vector *hazard, int first, int count,
+    Vector *plain) {
+    const double *powers = work->node_powers + first;
+    Vector sum[MOMENTS];
+    for (int j = 0; j < count; j++) sum[j] = (Vector){0};
+    for (ptrdiff_t q = 0; q < job->n; q++, powers += PLAIN_MOMENTS)
+        for (int j = 0; j < count; j++) sum[j] += hazard[q] * powers[j];
+    for (int j = 0; j < count; j++) plain[first + j] = sum[j];
+}
+
+/* The first `count` plain moments over a whole panel, which are 4, 7, 10 or 13. */
+TARGET INLINED void NAMED(plain_moments)(
+    const Integrals *job, const Workspace *work, const Vector *hazard, int count, Vector *plain) {
+    if (count == CUBIC) NAMED(sum_whole_panel)(job, work, hazard, 0, CUBIC, plain);
+    else NAMED(sum_whole_panel)(job, work, hazard, 0, MOMENTS, plain);
+    if (count == PLAIN_MOMENTS) NAMED(sum_whole_panel)(job, work, hazard, MOMENTS, 6, plain);
+    else if (count > MOMENTS) NAMED(sum_whole_panel)(job, work, hazard, MOMENTS, 3, plain);
+}
+
+/* sums[j] = scale * sum over r of t[r] * plain[j + r], for a tilt of `terms` coefficients.
+ * `count`, the number of sums, is a constant where this is inlined. */
+TARGET INLINED void NAMED(tilt_moments)(
+    const Vector *plain, const Vector *t, int terms, Vector scale, int count, Vector *sums) {
+    for (int j = 0; j < count; j++) sums[j] = t[0] * plain[j];
+    for (int r = 1; r < terms; r++)
+        for (int j = 0; j < count; j++) sums[j] += t[r] * plain[j + r];
+    for (int j = 0; j < count; j++) sums[j] *= scale;
 }
 
 /* sums[j] = sum over q of weights[q] * tilt(u) * hazard[q] * u^j. `t` holds the tilt's
@@ -115,16 +155,24 @@ TARGET INLINED void NAMED(sum_nodes)(
     }
 }
 
-/* All the results for one vector of intervals. */
+/* The rows of a batch are read out of order, so the processor cannot foresee which come next. */
+TARGET INLINED void NAMED(prefetch_tilts)(
+    const Integrals *job, const ptrdiff_t *intervals, ptrdiff_t panel) {
+    for (int lane = 0; lane < LANES; lane++)
+        PREFETCH(job->tilt + (job->index[intervals[lane]] * job->panels + panel) * MOMENTS);
+}
+
+/* All the results for one vector of intervals. Those of the next vector follow in `intervals`. */
 TARGET static void NAMED(integrate_lanes)(
     const Integrals job, Workspace *work, const ptrdiff_t *intervals) {
     const ptrdiff_t m = job.m;
     const Vector zero = {0};
     Vector *local = (Vector *)work->lanes;
     Vector *gradient = local + m + 8;
-    Vector *hazard = gradient + m + 8;
+    Vector *linear_tilt = gradient + m + 8;
+    Vector *hazard = linear_tilt + m + 8;
     Vector start = zero, stop = zero, ratio = zero;
-    const double *local_rows[LANES], *tilt_rows[LANES];
+    const double *local_rows[LANES], *tilt_rows[LANES], *linear_tilt_rows[LANES];
     double *gradient_rows[LANES], *moment_rows[LANES];
     /* Some lane is at risk only within the `outer` times, and all are within the `inner` ones. */
     double outer_start = INFINITY, outer_stop = -INFINITY;
@@ -136,6 +184,7 @@ TARGET static void NAMED(integrate_lanes)(
         LANE(stop, lane) = job.stop[i];
         local_rows[lane] = job.local + row * m;
         tilt_rows[lane] = job.tilt ? job.tilt + row * job.panels * MOMENTS : NULL;
+        linear_tilt_rows[lane] = job.linear_tilt ? job.linear_tilt + row * m : NULL;
         gradient_rows[lane] = job.gradient + i * m;
         moment_rows[lane] = job.moments ? job.moments + i * job.panels * MOMENTS : NULL;
         outer_start = job.start[i] < outer_start ? job.start[i] : outer_start;
@@ -145,8 +194,13 @@ TARGET static void NAMED(integrate_lanes)(
     }
     for (ptrdiff_t a = 0; a < m; a += 8)
         NAMED(read_columns)(local + a, local_rows, a, m - a < 8 ? m - a : 8);
+    for (ptrdiff_t a = 0; job.linear_tilt && a < m; a += 8)
+        NAMED(read_columns)(linear_tilt + a, linear_tilt_rows, a, m - a < 8 ? m - a : 8);
     for (ptrdiff_t a = 0; a < m; a++) gradient[a] = zero;
     const int follows = NAMED(follow_leader)(&job, work, local, intervals[0], &ratio);
+    int tilt_terms = job.linear_tilt ? CUBIC : 1;
+    if (job.tilt) tilt_terms = MOMENTS;
+    const int plain_count = (job.moments ? MOMENTS : CUBIC) + tilt_terms - 1;
 
     for (ptrdiff_t panel = 0; panel < job.panels; panel++) {
         const double left = job.cuts[panel];
@@ -154,14 +208,25 @@ TARGET static void NAMED(integrate_lanes)(
         const double *table = job.table + panel * m * 4;
         if (right <= outer_start || left >= outer_stop) continue;
         Vector sums[MOMENTS], tilt[8];
+        for (int j = 0; j < MOMENTS; j++) sums[j] = zero;
+        if (job.tilt) NAMED(prefetch_tilts)(&job, intervals + LANES, panel);
         if (job.tilt) NAMED(read_columns)(tilt, tilt_rows, panel * MOMENTS, MOMENTS);
-        if (follows && inner_start <= left && right <= inner_stop) {
-            const double *shared = leader_moments(&job, work, panel);
-            for (int j = 0; j < MOMENTS; j++) {
-                Vector sum = zero + (job.tilt ? 0 : shared[j]);
-                for (int r = 0; job.tilt && r < MOMENTS; r++) sum += tilt[r] * shared[j + r];
-                sums[j] = ratio * sum;
+        else if (job.linear_tilt) memset(tilt, 0, sizeof tilt);
+        else tilt[0] = zero + 1;
+        if (job.linear_tilt) NAMED(add_cubic)(linear_tilt, table, m, tilt);
+        if (inner_start <= left && right <= inner_stop) {
+            Vector plain[PLAIN_MOMENTS], scale;
+            if (follows) {
+                const double *shared = leader_moments(&job, work, panel);
+                for (int j = 0; j < PLAIN_MOMENTS; j++) plain[j] = zero + shared[j];
+                scale = ratio;
+            } else {
+                NAMED(hazard_at_nodes)(&job, local, table, zero, zero + 1, hazard);
+                NAMED(plain_moments)(&job, work, hazard, plain_count, plain);
+                scale = zero + (right - left) / 2;
             }
+            if (job.moments) NAMED(tilt_moments)(plain, tilt, tilt_terms, scale, MOMENTS, sums);
+            else NAMED(tilt_moments)(plain, tilt, tilt_terms, scale, CUBIC, sums);
         } else {
             const Vector lower = WHERE(start > left, start, zero + left);
             const Vector upper = WHERE(stop < right, stop, zero + right);
@@ -169,28 +234,31 @@ TARGET static void NAMED(integrate_lanes)(
             const Vector middle = ((lower - left) + (upper - right)) * inverse_width;
             const Vector half = (upper - lower) * inverse_width;
             NAMED(hazard_at_nodes)(&job, local, table, middle, half, hazard);
-            if (job.tilt) NAMED(sum_nodes)(&job, hazard, tilt, middle, half, sums);
+            if (tilt_terms > 1) NAMED(sum_nodes)(&job, hazard, tilt, middle, half, sums);
             else NAMED(sum_nodes)(&job, hazard, NULL, middle, half, sums);
             /* A lane that is not at risk in this panel may have overflowed. */
             for (int j = 0; j < MOMENTS; j++)
                 sums[j] = WHERE(lower < upper, sums[j] * ((upper - lower) / 2), zero);
         }
         if (job.moments) NAMED(write_columns)(sums, moment_rows, panel * MOMENTS, MOMENTS);
-        for (ptrdiff_t a = 0; a < m; a++, table += 4)
-            for (int j = 0; j < 4; j++) gradient[a] += sums[j] * table[j];
+        for (ptrdiff_t a = 0; a < m; a++, table += CUBIC) {
+            Vector sum = gradient[a];
+            for (int j = 0; j < CUBIC; j++) sum += sums[j] * table[j];
+            gradient[a] = sum;
+        }
     }
     for (ptrdiff_t a = 0; a < m; a += 8)
         NAMED(write_columns)(gradient + a, gradient_rows, a, m - a < 8 ? m - a : 8);
 }
 
 TARGET static void NAMED(integrate)(const Integrals *job, Workspace *work) {
-    ptrdiff_t order[BATCH + LANES];
+    ptrdiff_t order[BATCH + 2 * LANES];
     for (ptrdiff_t begin = 0; begin < job->intervals; begin += BATCH) {
         const ptrdiff_t size = sort_batch(job, begin, work->counts, order);
         const ptrdiff_t width = job->panels * MOMENTS;
         if (job->moments) memset(job->moments + begin * width, 0, size * width * sizeof(double));
         /* Spare lanes repeat the last interval. */
-        for (int lane = 0; lane < LANES; lane++) order[size + lane] = order[size - 1];
+        for (int lane = 0; lane < 2 * LANES; lane++) order[size + lane] = order[size - 1];
         for (ptrdiff_t i = 0; i < size; i += LANES) NAMED(integrate_lanes)(*job, work, order + i);
     }
 }

@@ -429,16 +429,22 @@ def add_indexed_products(
 
 def row_dots(const double[:, :] left, const double[:, :] right, const Py_ssize_t[::1] index):
     """Return ``(left * right[index]).sum(axis=1)``, for shapes (k, width), (nobs, width), (k,)."""
-    cdef Py_ssize_t i, j
-    cdef double total
+    cdef Py_ssize_t i, j, k
+    cdef Py_ssize_t width = left.shape[1]
+    cdef double[4] totals
     require(left.shape[0] == index.shape[0] and left.shape[1] == right.shape[1])
     require_within(index, right.shape[0])
     result = np.empty(index.shape[0])
     cdef double[::1] out = result
     with nogil:
         for i in range(index.shape[0]):
-            total = 0
-            for j in range(left.shape[1]):
-                total += left[i, j] * right[index[i], j]
-            out[i] = total
+            # With four running sums, an addition need not wait for the one before.
+            for k in range(4):
+                totals[k] = 0
+            for j in range(width // 4):
+                for k in range(4):
+                    totals[k] += left[i, 4 * j + k] * right[index[i], 4 * j + k]
+            for j in range(width - width % 4, width):
+                totals[0] += left[i, j] * right[index[i], j]
+            out[i] = (totals[0] + totals[1]) + (totals[2] + totals[3])
     return result

@@ -11,6 +11,7 @@ def panel_integrals(
     weights: Floats,
     tilt: Floats | None,
     with_moments: bool,
+    linear_tilt: Floats | None = None,
 ) -> tuple[Floats, Floats | None]: ...
 def node_products(
     local: Floats,

@@ -13,7 +13,7 @@ from smsurv._ext.dispatch cimport vector
 import numpy as np
 
 cdef extern from "moments.h" nogil:
-    enum: MOST_LANES, MOMENTS, SHARED_MOMENTS
+    enum: MOST_LANES, MOMENTS, PLAIN_MOMENTS
 
     ctypedef struct Integrals:
         const double *local
@@ -24,6 +24,7 @@ cdef extern from "moments.h" nogil:
         const double *nodes
         const double *weights
         const double *tilt
+        const double *linear_tilt
         const Py_ssize_t *index
         double *gradient
         double *moments
@@ -31,6 +32,7 @@ cdef extern from "moments.h" nogil:
 
     ctypedef struct Workspace:
         double *lanes
+        double *node_powers
         double *shared
         Py_ssize_t *shared_by
         Py_ssize_t *counts
@@ -75,6 +77,7 @@ def panel_integrals(
     const double[::1] weights,
     const double[:, ::1] tilt,
     bint with_moments,
+    const double[:, ::1] linear_tilt=None,
 ):
     """Integrate ``tilt * h * b`` over each interval, and ``tilt * h * u**j`` over its panels.
 
@@ -95,9 +98,11 @@ def panel_integrals(
     nodes, weights : ndarray of shape (n,)
         A rule on [-1, 1].
     tilt : ndarray of shape (nobs, panels * 7), or None
-        A polynomial of degree six in u for each panel. None stands for 1.
+        A polynomial of degree six in u for each panel.
     with_moments : bool
         Whether the second integrals, for j from 0 to 6, are wanted.
+    linear_tilt : ndarray of shape (nobs, m), optional
+        Coefficients on the time functions, which add to `tilt`. Without both, the tilt is 1.
 
     Returns
     -------
@@ -115,20 +120,25 @@ def panel_integrals(
     cdef double[:, ::1] gradient_view = gradient
     cdef double[:, ::1] moments_view = moments
     # One vector more than the kernel needs, so that it can start on a line of the cache.
-    cdef double[::1] lanes = np.empty((2 * m + n + 17) * MOST_LANES)
+    cdef double[::1] lanes = np.empty((3 * m + n + 25) * MOST_LANES)
     cdef size_t past_line = <size_t> &lanes[0] // sizeof(double) % MOST_LANES
-    cdef double[::1] shared = np.empty(panels * SHARED_MOMENTS)
+    cdef double[::1] node_powers = np.empty(n * PLAIN_MOMENTS)
+    cdef double[::1] shared = np.empty(panels * PLAIN_MOMENTS)
     cdef Py_ssize_t[::1] shared_by = np.full(panels, -1, dtype=np.intp)
     cdef Py_ssize_t[::1] counts = np.empty(panels + 2, dtype=np.intp)
     cdef Workspace work = Workspace(
-        &lanes[MOST_LANES - past_line], &shared[0], &shared_by[0], &counts[0], 0
+        &lanes[MOST_LANES - past_line], &node_powers[0], &shared[0], &shared_by[0], &counts[0], 0
     )
     cdef Integrals job = Integrals(
         &local[0, 0], &start[0], &stop[0], &cuts[0], &table[0, 0, 0], &nodes[0], &weights[0],
-        NULL, &index[0], &gradient_view[0, 0], NULL, n_intervals, panels, m, n,
+        NULL, NULL, &index[0], &gradient_view[0, 0], NULL, n_intervals, panels, m, n,
     )
     if tilt is not None:
         job.tilt = &tilt[0, 0]
+    if linear_tilt is not None:
+        if linear_tilt.shape[0] != local.shape[0] or linear_tilt.shape[1] != m:
+            raise ValueError("The linear tilt does not fit the coefficients.")
+        job.linear_tilt = &linear_tilt[0, 0]
     if with_moments:
         job.moments = &moments_view[0, 0]
     with nogil:

@@ -20,8 +20,10 @@
 
 #ifdef __GNUC__
 #define INLINED static inline __attribute__((always_inline))
+#define PREFETCH __builtin_prefetch
 #else
 #define INLINED static inline
+#define PREFETCH (void)
 #endif
 
 /* The values of `vector`. Each set of instructions includes those before it. */
@@ -104,15 +106,29 @@ SMSURV_AVX2 static inline void exp_array_avx2(double *x, ptrdiff_t n) {
 /* The mask of the first `count` lanes, from none to eight. */
 static inline __mmask8 first_lanes8(ptrdiff_t count) { return (__mmask8)((1u << count) - 1); }
 
+/* 2^(j / 16). */
+static const double SIXTEENTHS_OF_TWO[16] = {
+    1.0, 1.0442737824274138, 1.0905077326652577, 1.1387886347566916,
+    1.189207115002721, 1.241857812073484, 1.2968395546510096, 1.3542555469368927,
+    1.4142135623730951, 1.4768261459394993, 1.5422108254079407, 1.6104903319492543,
+    1.681792830507429, 1.7562521603732995, 1.8340080864093424, 1.9152065613971474,
+};
+
+/* Here n is rounded to sixteenths, whose powers of two fit in two registers. Then
+ * |r| <= log(2) / 32, and 8 Taylor terms err by under 2e-18. */
 SMSURV_AVX512 static inline __m512d exp8(__m512d x) {
-    __m512d n = x * LOG2_E + EXP_ROUND - EXP_ROUND;
+    __mmask8 not_zero = _mm512_cmp_pd_mask(x, SPLAT8(EXP_LOWEST), _CMP_NLT_UQ);
+    /* This bound overflows to infinity, and NaN passes it. */
+    x = _mm512_min_pd(SPLAT8(EXP_HIGHEST + 1), x);
+    __m512d shifted = x * LOG2_E + EXP_ROUND / 16;
+    __m512d n = shifted - EXP_ROUND / 16;
     __m512d r = x - n * LOG_2_HIGH - n * LOG_2_LOW;
     __m512d r2 = r * r;
-    __m512d r4 = r2 * r2;
-    __mmask8 not_zero = _mm512_cmp_pd_mask(x, SPLAT8(EXP_LOWEST), _CMP_NLT_UQ);
-    __mmask8 infinite = _mm512_cmp_pd_mask(x, SPLAT8(EXP_HIGHEST), _CMP_GT_OQ);
-    __m512d y = _mm512_maskz_scalef_pd(not_zero, EXP_TAYLOR(r, r2, r4), n);
-    return _mm512_mask_mov_pd(y, infinite, SPLAT8(INFINITY));
+    __m512d last_terms = 1. / 24 + r * (1. / 120) + r2 * (1. / 720 + r * (1. / 5040));
+    __m512d expm1_r = r + r2 * (1. / 2 + r * (1. / 6) + r2 * last_terms);
+    __m512d power = _mm512_permutex2var_pd(
+        LOAD8(SIXTEENTHS_OF_TWO), _mm512_castpd_si512(shifted), LOAD8(SIXTEENTHS_OF_TWO + 8));
+    return _mm512_maskz_scalef_pd(not_zero, power + power * expm1_r, n);
 }
 
 SMSURV_AVX512 static inline void exp_array_avx512(double *x, ptrdiff_t n) {

@@ -187,11 +187,14 @@ class LexisRule:
         local: Floats,
         order: int = 2,
         tilt: Floats | None = None,
+        linear_tilt: Floats | None = None,
     ) -> Values:
         table = self.table
         depth = table.depth
         points, weights = gauss_legendre(self.nodes)
         sums = np.empty((len(start), len(table) if order == 2 else depth))
+        if tilt is not None:
+            linear_tilt = tilt if linear_tilt is None else linear_tilt + tilt[:, :depth]
         integrate(
             table.diagram,
             offsets,
@@ -202,7 +205,7 @@ class LexisRule:
             weights,
             log_hazard=table.terms(local),
             tilt=tilt,
-            linear_tilt=None if tilt is None else table.terms(tilt),
+            linear_tilt=None if linear_tilt is None else table.terms(linear_tilt),
             integrals=sums,
             gradient=table.terms(sums),
         )

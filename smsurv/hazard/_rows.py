@@ -50,12 +50,6 @@ class ImplicitTable(ABC):
     def __len__(self) -> int:
         """The number of moments."""
 
-    def __getitem__(self, key: tuple[slice, int]) -> Floats:
-        """``table[:, 0]``, the only part that can be had: from the moments to the gradient."""
-        if key != (slice(None), 0):
-            raise IndexError("An implicit table has only its part [:, 0].")
-        return np.eye(len(self), self.depth)
-
     @abstractmethod
     def sum_rows(
         self, rows: "FactoredDesign", pairs: Sequence[Pair], values: Floats, weights: Floats

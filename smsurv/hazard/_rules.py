@@ -65,7 +65,13 @@ class TimeFunctions(Protocol):
 class Integral(Protocol):
     """The cumulative hazards over some intervals, as a function of the local coefficients."""
 
-    def __call__(self, local: Floats, order: int = 2, tilt: Floats | None = None) -> Values:
+    def __call__(
+        self,
+        local: Floats,
+        order: int = 2,
+        tilt: Floats | None = None,
+        linear_tilt: Floats | None = None,
+    ) -> Values:
         """Evaluate them.
 
         Parameters
@@ -76,6 +82,8 @@ class Integral(Protocol):
         tilt : ndarray of shape (rows, len(table)), optional
             Multiplies each row's hazard by a function of time, given by its coefficients on the
             functions that the rule's table refers to.
+        linear_tilt : ndarray of shape (rows, depth), optional
+            The same, by coefficients on the time functions. If both are given, they add up.
 
         Returns
         -------
@@ -175,10 +183,21 @@ class PolynomialRule:
         local: Floats,
         order: int = 2,
         tilt: Floats | None = None,
+        linear_tilt: Floats | None = None,
     ) -> Values:
         points, weights = gauss_legendre(self.nodes, padded=True)
         gradient, sums = panel_integrals(
-            local, owners, start, stop, self.cuts, self.cubics, points, weights, tilt, order == 2
+            local,
+            owners,
+            start,
+            stop,
+            self.cuts,
+            self.cubics,
+            points,
+            weights,
+            tilt,
+            with_moments=order == 2,
+            linear_tilt=linear_tilt,
         )
         # The first function is 1, so the first row of b b' is b.
         moments = None if sums is None else Moments(sums, self.table, gradient)

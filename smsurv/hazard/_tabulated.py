@@ -194,7 +194,11 @@ class TabulatedRule:
         local: Floats,
         order: int = 2,
         tilt: Floats | None = None,
+        linear_tilt: Floats | None = None,
     ) -> Values:
+        if linear_tilt is not None:
+            tilt = np.zeros((len(local), len(self.table))) if tilt is None else tilt.copy()
+            tilt[:, : self.depth] += linear_tilt
         sums = np.vstack([self._chunk_sums(chunk, local, order, tilt) for chunk in chunks])
         # The packed triangle of b b' starts with its first row, which is b, and that with 1.
         gradient = contiguous(sums[:, : self.depth])

@@ -41,6 +41,11 @@ class Values:
         """The row of each value."""
         return np.arange(len(self.rows)) if self.index is None else self.index
 
+    def first_order(self, positions: Ints) -> "Values":
+        """The values at some positions, with their gradients but no second derivatives."""
+        owners = self._owners[positions]
+        return Values(self.rows, owners, self.value[positions], self.local.take(positions, axis=0))
+
     def _by_row(self, values: Floats, weights: Floats) -> Floats:
         return group_sums(values, self._owners, len(self.rows), weights)
 

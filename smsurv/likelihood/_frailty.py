@@ -241,8 +241,9 @@ class _SharedPosterior(Posterior):
         in_hazard = (gradients.T * (weights * self.integral.d_hh)) @ gradients
         across = (weights * self.integral.d_hpsi) @ gradients
         if self.event_moments is not None:
+            assert self.evidence.at_events is not None
             from_events, events_across = self.shared.event_hessian(
-                weights, self.event_moments, self.evidence.x_gradients(), gradients
+                weights, self.event_moments, self.evidence.at_events, gradients
             )
             in_hazard += from_events
             across += events_across

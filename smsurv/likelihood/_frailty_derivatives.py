@@ -12,13 +12,11 @@ The higher derivatives of H are integrals of the hazard times a function of time
 the terms of a result that hold them are gathered into one tilt, and so into one integration.
 """
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from smsurv._types import Floats
-from smsurv.hazard._features import contiguous, product
 from smsurv.hazard._rules import Integral
 from smsurv.hazard._values import Values
 from smsurv.likelihood._groups import Groups
@@ -144,7 +142,6 @@ class SharedInformation:
         self.rows = spells.rows
         self.groups = groups
         self.row_weights = groups.weights[groups.codes]
-        self.time_functions = contiguous(spells.rule.table[:, 0].T)
         self._cumhaz = cumhaz
         self._local = self.rows.local(raw[:-1])
 
@@ -155,9 +152,9 @@ class SharedInformation:
         self.loadings[:, 0, :-1] = groups.gradients(by_row)
         self.loadings[:, 1, -1] = 1
 
-    def tilted(self, tilt: Floats, order: int) -> Values:
-        """Each row's integral of its hazard times a tilt, with derivatives up to `order`."""
-        return self._cumhaz(self._local, order, tilt)
+    def tilted(self, order: int, linear_tilt: Floats, tilt: Floats | None = None) -> Values:
+        """Each row's integral of its hazard times a tilt, as `Integral` describes."""
+        return self._cumhaz(self._local, order, tilt, linear_tilt)
 
     def slope(self, direction: Floats) -> Floats:
         """The derivative of the information along a direction.
@@ -182,7 +179,7 @@ class SharedInformation:
         # The first function of time is the constant, so this tilt gives (K_h H). / K_h.
         local_tilt = self.rows.local(direction[:-1])
         local_tilt[:, 0] += relative_change[groups.codes]
-        tilted = self.tilted(product(local_tilt, self.time_functions), 2)
+        tilted = self.tilted(2, local_tilt)
         cumhaz_gradients = self.loadings[:, 0, :-1]
         moved_gradients = groups.gradients(tilted) - relative_change[:, None] * cumhaz_gradients
 
@@ -197,12 +194,23 @@ class SharedInformation:
         return -slope
 
 
+class _TraceIntegrals(NamedTuple):
+    """In the symbols of `SharedTrace`: each row's part of Q, and each group's T and A."""
+
+    q_by_row: Values
+    t: Floats
+    a: Floats
+
+
 class SharedTrace:
     """``f = trace(W information)``, for a fixed symmetric matrix W.
 
     With ``T = trace(W H'')`` and ``U_ab = z_a'^T W z_b'``,
 
         f = -sum over groups of w (K_h T  +  K_ab U_ab)
+
+    Let ``v = 2 K_hb W z_b' / K_h`` be held fixed, and write ``A_c = K_hc T + K_abc U_ab``. Then a
+    group's term has the gradient ``K_h Q' + A_c z_c'``, where ``Q = T + v^T H'`` is one integral.
 
     Parameters
     ----------
@@ -217,52 +225,43 @@ class SharedTrace:
         self.information = information
         self.matrix = matrix
         self.leverage = leverage
-        self.t_by_row = information.tilted(leverage, 1)
-        self.t = information.groups.total(self.t_by_row.value)
+        k = information.k
         loadings = information.loadings
         self.weighted_loadings = np.empty_like(loadings)
         self.weighted_loadings[:, 0] = loadings[:, 0] @ matrix
         self.weighted_loadings[:, 1] = matrix[-1]
         self.u = np.einsum("gap,gbp->gab", self.weighted_loadings, loadings)
+        factors = 2 * k.second[:, 0] / k.first[:, :1]
+        self.v = np.einsum("gb,gbp->gp", factors, self.weighted_loadings[:, :, :-1])
 
-    @cached_property
-    def _through_k(self) -> Floats:
-        """``A_c = K_hc T + K_abc U_ab``, of shape (groups, 2)."""
-        k = self.information.k
-        return k.second[:, 0] * self.t[:, None] + np.einsum("gabc,gab->gc", k.third, self.u)
-
-    def _through_loadings(self) -> Floats:
-        """The tilt whose integrals add up to ``A_h H + 2 K_hb H'^T W z_b'``.
-
-        Let only H and its first H' vary in that, and add ``K_h T``. The sum then has the gradient
-        of f in the hazard's coefficients, but for the weight and the sign.
-        """
+    def _integrals(self, order: int) -> _TraceIntegrals:
+        """Q, with its derivatives up to `order`, and what follows from it."""
         information = self.information
         groups = information.groups
-        directions = 2 * np.einsum("gb,gbp->gp", information.k.second[:, 0], self.weighted_loadings)
-        local_tilt = groups.local(information.rows, directions[:, :-1])
-        local_tilt[:, 0] += self._through_k[groups.codes, 0]
-        return product(local_tilt, information.time_functions)
+        k = information.k
+        q_by_row = information.tilted(order, groups.local(information.rows, self.v), self.leverage)
+        cumhaz_gradients = information.loadings[:, 0, :-1]
+        t = groups.total(q_by_row.value) - np.einsum("gp,gp->g", self.v, cumhaz_gradients)
+        a = k.second[:, 0] * t[:, None] + np.einsum("gabc,gab->gc", k.third, self.u)
+        return _TraceIntegrals(q_by_row, t, a)
 
-    def _gradient(self, local_gradients: Floats) -> Floats:
-        """The gradient of f, given the rows' weighted gradients of that sum."""
-        in_hazard = self.information.rows.pull(local_gradients)
-        in_psi = self.information.groups.weights @ self._through_k[:, 1]
-        return -np.append(in_hazard, in_psi)
+    def _gradient(self, integrals: _TraceIntegrals) -> Floats:
+        information = self.information
+        weighted_a = information.groups.weights[:, None] * integrals.a
+        gradient = np.tensordot(weighted_a, information.loadings, 2)
+        row_weights = information.row_weights * information.row_slopes
+        gradient[:-1] += integrals.q_by_row.gradient(row_weights)
+        return -gradient
 
     def gradient(self) -> Floats:
         """The gradient of f, of shape (p,)."""
-        information = self.information
-        weights = information.row_weights
-        local_gradients = information.tilted(self._through_loadings(), 1).local_sums(weights)
-        local_gradients += self.t_by_row.local_sums(weights * information.row_slopes)
-        return self._gradient(local_gradients)
+        return self._gradient(self._integrals(1))
 
     def curvature(self, directions: Floats) -> tuple[Floats, Floats]:
         """The gradient of f, and its second derivatives along some directions.
 
         With the subscripts i and j for the derivatives along two directions, a group's second
-        derivative is that of the sum in `_through_loadings`, plus
+        derivative is ``K_h Q_ij + A_h H_ij``, plus
 
             (K_hcd T + K_abcd U_ab) z_ci z_dj  +  z_ci M_cj  +  z_cj M_ci  +  2 K_hh H'_i^T W H'_j
 
@@ -284,10 +283,13 @@ class SharedTrace:
         in_hazard = directions[:, :-1]
         changes = information.loadings @ directions.T
         weighted_changes = weights[:, None, None] * changes
-        t_changes = groups.gradients(self.t_by_row) @ in_hazard.T
+        integrals = self._integrals(2)
         moved_gradients = np.stack([self._moved_gradients(step) for step in in_hazard])
+        q_changes = groups.gradients(integrals.q_by_row) @ in_hazard.T
+        t_changes = q_changes - np.einsum("jgp,gp->gj", moved_gradients, self.v)
 
-        in_z = k.third[:, 0] * self.t[:, None, None] + np.einsum("gabcd,gab->gcd", k.fourth, self.u)
+        in_z = k.third[:, 0] * integrals.t[:, None, None]
+        in_z += np.einsum("gabcd,gab->gcd", k.fourth, self.u)
         u_changes = np.einsum("jgp,gbp->gbj", moved_gradients, self.weighted_loadings[:, :, :-1])
         mixed = k.second[:, 0, :, None] * t_changes[:, None] + 2 * k.third[:, 0] @ u_changes
         half = np.tensordot(weighted_changes, in_z @ changes / 2 + mixed, ((0, 1), (0, 1)))
@@ -296,15 +298,13 @@ class SharedTrace:
         weighted_gradients *= (2 * weights * k.second[:, 0, 0])[:, None]
         between_gradients = np.tensordot(weighted_gradients, moved_gradients, ((1, 2), (1, 2)))
 
-        tilt = self._through_loadings()
-        tilt += self.leverage * information.row_slopes[:, None]
-        tilted = information.tilted(tilt, 2)
-        through_cumhaz = in_hazard @ tilted.hessian(information.row_weights) @ in_hazard.T
-        gradient = self._gradient(tilted.local_sums(information.row_weights))
-        return gradient, -(half + half.T + between_gradients + through_cumhaz)
+        q_hessian = integrals.q_by_row.hessian(information.row_weights * information.row_slopes)
+        through_cumhaz = in_hazard @ q_hessian + (weights * integrals.a[:, 0]) @ moved_gradients
+        curvature = half + half.T + between_gradients + through_cumhaz @ in_hazard.T
+        return self._gradient(integrals), -curvature
 
     def _moved_gradients(self, direction: Floats) -> Floats:
         """Each group's ``H'' @ direction``, of shape (groups, p - 1)."""
         information = self.information
-        tilt = product(information.rows.local(direction), information.time_functions)
-        return information.groups.gradients(information.tilted(tilt, 1))
+        tilted = information.tilted(1, information.rows.local(direction))
+        return information.groups.gradients(tilted)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smsurv._ext.products import add_indexed_products, add_pair_rows
+from smsurv._ext.products import add_indexed_products, add_pair_rows, pair_rows
 from smsurv._types import Floats, Ints
 from smsurv.hazard._features import contiguous, dense, group_sums
 from smsurv.hazard._rows import FactoredDesign
@@ -51,16 +51,8 @@ class Groups:
 
     def gradients(self, values: Values) -> Floats:
         """``total(values.jacobian())``, of shape (groups, size), for one value per row."""
-        rows = values.rows
-        ones = np.ones(len(rows))
-        gradients = np.empty((len(self), rows.size))
-        for part, features in zip(rows.groups, rows.features, strict=True):
-            if part.width:
-                sums = np.zeros((len(self), part.depth * part.width))
-                local = values.local[:, part.functions]
-                add_pair_rows(sums, self.codes, ones, local, dense(features))
-                gradients[:, part.columns] = sums
-        return gradients
+        ones = np.ones((len(self.codes), 1))
+        return gradient_sums(values, ones, self.codes, len(self))[:, 0]
 
     def local(self, rows: FactoredDesign, raw: Floats) -> Floats:
         """The rows' local coefficients, if each group has raw ones of its own.
@@ -82,6 +74,35 @@ class Groups:
                 columns = contiguous(dense(features))
                 add_indexed_products(local, part.functions.start, columns, by_feature, self.codes)
         return local
+
+
+def gradient_sums(values: Values, factors: Floats, codes: Ints, group_count: int) -> Floats:
+    """Each group's sums of ``factors[j, c] * values.jacobian()[j]``, without that Jacobian.
+
+    Parameters
+    ----------
+    values : Values
+        k of them. With several factors, those of a group should be adjacent, for speed.
+    factors : ndarray of shape (k, c)
+    codes : ndarray of shape (k,)
+        The group of each value.
+    group_count : int
+
+    Returns
+    -------
+    ndarray of shape (group_count, c, size)
+    """
+    rows = values.rows
+    ones = np.ones(len(codes))
+    gradients = np.empty((group_count, factors.shape[1], rows.size))
+    for part, features in zip(rows.groups, rows.features, strict=True):
+        if part.width:
+            scaled_local = pair_rows(factors, values.local[:, part.functions])
+            picked = features if values.index is None else features[values.index]
+            sums = np.zeros((group_count, scaled_local.shape[1] * part.width))
+            add_pair_rows(sums, codes, ones, scaled_local, dense(picked))
+            gradients[:, :, part.columns] = sums.reshape(group_count, factors.shape[1], -1)
+    return gradients
 
 
 def sum_over_nodes(weights: Floats, values: Floats) -> Floats:

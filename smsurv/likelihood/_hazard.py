@@ -16,7 +16,7 @@ import numpy as np
 from smsurv._ext.products import add_rows, pair_rows
 from smsurv._matrices import Matrix
 from smsurv._types import Floats, Ints
-from smsurv.hazard._features import contiguous, product
+from smsurv.hazard._features import contiguous
 from smsurv.hazard._values import Values
 from smsurv.likelihood._block import Block, Sums
 from smsurv.likelihood._events import Derivatives
@@ -155,12 +155,11 @@ class HazardBlock(Block):
         local = spells.rows.local(raw)
         at_events = spells.at_events(local)
         third, _ = _excess_derivatives(self._event_terms(at_events))
-        time_functions = contiguous(spells.rule.table[:, 0].T)
 
         slopes = []
         for direction in directions:
             local_direction = spells.rows.local(direction)
-            tilted = spells.cumhaz(local, 2, product(local_direction, time_functions))
+            tilted = spells.cumhaz(local, 2, linear_tilt=local_direction)
             if spells.terms is None:
                 slopes.append(tilted.hessian(self.weights))
                 continue

@@ -118,8 +118,8 @@ class _NestedPosterior(Posterior):
         parts = [VaryingSlopes(self.nesting.codes, deviations, gradients)]
         hessian = self._mean_hessian(gradients)
         if self.event_moments:
+            self._add_mean_event_hessian(hessian, gradients)
             x_gradients = self.evidence.x_gradients()
-            self._add_mean_event_hessian(hessian, x_gradients, gradients)
             outer_codes = self.nesting.codes[self.given_a.shared.event_groups]
             event_deviations = self._node_event_slopes() - self.event_slopes[:, None]
             parts.append(VaryingSlopes(outer_codes, event_deviations, x_gradients))
@@ -140,12 +140,12 @@ class _NestedPosterior(Posterior):
         in_inner = weights @ sum_over_nodes(self.inner_mass, self.integrals.d_psipsi)
         return bordered(in_hazard, across, np.diag([in_outer, in_inner]))
 
-    def _add_mean_event_hessian(
-        self, hessian: Floats, x_gradients: Floats, cumhaz_gradients: Floats
-    ) -> None:
+    def _add_mean_event_hessian(self, hessian: Floats, cumhaz_gradients: Floats) -> None:
         """Add, in place, what events inside the inner integrals add to `_mean_hessian`."""
+        at_events = self.evidence.at_events
+        assert at_events is not None
         in_hazard, with_inner = self.given_a.shared.event_hessian(
-            self.inner.weights, self._mean_event_moments, x_gradients, cumhaz_gradients
+            self.inner.weights, self._mean_event_moments, at_events, cumhaz_gradients
         )
         hessian[:-2, :-2] += in_hazard
         hessian[-1, :-2] += with_inner

@@ -20,11 +20,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from smsurv._ext.frailty import centre_rows, excess_shares, log_total_hazards
 from smsurv._ext.products import row_dots
 from smsurv._types import Floats, Ints
-from smsurv.hazard._features import group_sums
-from smsurv.likelihood._events import Derivatives, EventTerms, ExcessEvents
-from smsurv.likelihood._groups import Groups, posterior_weights, sum_over_nodes
+from smsurv.hazard._features import contiguous, group_sums
+from smsurv.hazard._values import Values
+from smsurv.likelihood._events import EventTerms, ExcessEvents
+from smsurv.likelihood._groups import Groups, gradient_sums, posterior_weights, sum_over_nodes
 from smsurv.likelihood._laws import HIGHEST_LOG_FRAILTY, GroupIntegral, Law
 
 # The trapezoid rule in s, after ``b = mode + scale * sinh(s)``. It reaches 74 scales from the
@@ -97,31 +99,59 @@ class EventMoments:
         )
 
 
-def _excess_terms(terms: ExcessEvents, x: Floats, frailty: Floats) -> Derivatives:
-    """``f(x + b) = log(exp(x) Z + r)``, from Z itself, so that no node takes an exponential.
+class _TermsAtNodes:
+    """``f(x + b)`` for each event, at the nodes b of its group.
 
     Parameters
     ----------
-    terms : ExcessEvents
-    x : ndarray of shape (events,)
-    frailty : ndarray of shape (events, nodes)
-        Z, which is positive.
+    terms : EventTerms
+    x, codes : ndarray of shape (events,)
+        The codes are those of the events' groups.
+    b : ndarray of shape (groups, nodes)
 
-    Returns
-    -------
-    Derivatives
-        Arrays of shape (events, nodes).
+    Attributes
+    ----------
+    totals : ndarray of shape (groups, nodes)
+        The sums of f over each group's events.
     """
-    larger = np.maximum(x, terms.log_expected)
-    excess = frailty * np.exp(x - larger)[:, None]
-    total = excess + np.exp(terms.log_expected - larger)[:, None]
-    # These arrays are the largest of a pass, so each is used twice.
-    share = np.divide(excess, total, out=excess)
-    value = np.log(total, out=total)
-    value += larger[:, None]
-    curvature = 1 - share
-    curvature *= share
-    return Derivatives(value, share, curvature)
+
+    def __init__(self, terms: EventTerms, x: Floats, codes: Ints, b: Floats) -> None:
+        self.codes = codes
+        self.derivatives = terms(x[:, None] + b[codes])
+        self.totals = group_sums(self.derivatives.value, codes, len(b))
+
+    def slopes(self, nodes: slice) -> Floats:
+        """f' at some of the nodes, as a new array."""
+        return self.derivatives.slope[:, nodes].copy()
+
+    def mean_curvature(
+        self, nodes: slice, mass: Floats, mean_slope: Floats, deviations: Floats
+    ) -> Floats:
+        """The posterior mean of f'', from the weights of those nodes or the moments of f'."""
+        return row_dots(self.derivatives.curvature[:, nodes], mass, self.codes)
+
+
+class _ExcessTermsAtNodes:
+    """The same for ``f(x + b) = log(exp(x) Z + r)``, with no exponential or logarithm per node."""
+
+    def __init__(self, terms: ExcessEvents, x: Floats, codes: Ints, frailty: Floats) -> None:
+        larger = np.maximum(x, terms.log_expected)
+        self.excess = np.exp(x - larger)
+        self.expected = np.exp(terms.log_expected - larger)
+        self.codes = codes
+        self.frailty = np.maximum(frailty, _LEAST_FRAILTY)
+        self.totals = log_total_hazards(self.excess, self.expected, codes, self.frailty)
+        self.totals += np.bincount(codes, larger, len(frailty))[:, None]
+
+    def slopes(self, nodes: slice) -> Floats:
+        frailty = contiguous(self.frailty[:, nodes])
+        return excess_shares(self.excess, self.expected, self.codes, frailty)
+
+    def mean_curvature(
+        self, nodes: slice, mass: Floats, mean_slope: Floats, deviations: Floats
+    ) -> Floats:
+        """Here ``f'' = f' (1 - f')``."""
+        return mean_slope * (1 - mean_slope) - sum_over_nodes(deviations, deviations)
 
 
 def _cholesky_columns(deviations: Floats, codes: Ints, group_count: int) -> Iterator[Floats]:
@@ -261,12 +291,12 @@ class SharedIntegral:
         b = np.minimum(mode[:, None] + scale[:, None] * _OFFSETS, HIGHEST_LOG_FRAILTY)
         frailty = np.exp(b)
         density = self.law.log_density(b, variance)
+        terms: _TermsAtNodes | _ExcessTermsAtNodes
         if isinstance(event_terms, ExcessEvents):
-            terms = _excess_terms(event_terms, x, np.maximum(frailty, _LEAST_FRAILTY)[event_groups])
+            terms = _ExcessTermsAtNodes(event_terms, x, event_groups, frailty)
         else:
-            terms = event_terms(x[:, None] + b[event_groups])
-        from_events = self.groups.total(terms.value, self.events)
-        log_integrand = from_events - cumhaz[:, None] * frailty + density.value
+            terms = _TermsAtNodes(event_terms, x, event_groups, b)
+        log_integrand = terms.totals - cumhaz[:, None] * frailty + density.value
         log_sum, mass = posterior_weights(log_integrand + _LOG_WIDTHS)
 
         mean_frailty = sum_over_nodes(mass, frailty)
@@ -289,7 +319,11 @@ class SharedIntegral:
         return integral, self._event_moments(terms, mass, centred_frailty, centred_psi_score)
 
     def _event_moments(
-        self, terms: Derivatives, mass: Floats, centred_frailty: Floats, centred_psi_score: Floats
+        self,
+        terms: _TermsAtNodes | _ExcessTermsAtNodes,
+        mass: Floats,
+        centred_frailty: Floats,
+        centred_psi_score: Floats,
     ) -> EventMoments:
         """The moments of f' and f''. The last three arguments have the shape (groups, nodes)."""
         negligible = mass.max(axis=0) < _NEGLIGIBLE_MASS
@@ -298,14 +332,15 @@ class SharedIntegral:
         root_mass = np.sqrt(mass[:, nodes])
 
         event_groups = self.event_groups
-        mean_slope = row_dots(terms.slope[:, nodes], mass[:, nodes], event_groups)
-        deviations = terms.slope[:, nodes] - mean_slope[:, None]
-        deviations *= root_mass[event_groups]
+        # The slopes are the largest array of a pass, so they become their deviations in place.
+        deviations = terms.slopes(nodes)
+        mean_slope = row_dots(deviations, mass[:, nodes], event_groups)
+        centre_rows(deviations, mean_slope, root_mass, event_groups)
         frailty_deviations = root_mass * centred_frailty[:, nodes]
         psi_deviations = root_mass * centred_psi_score[:, nodes]
         return EventMoments(
             mean_slope=mean_slope,
-            mean_curvature=row_dots(terms.curvature[:, nodes], mass[:, nodes], event_groups),
+            mean_curvature=terms.mean_curvature(nodes, mass[:, nodes], mean_slope, deviations),
             with_frailty=row_dots(deviations, frailty_deviations, event_groups),
             with_psi=row_dots(deviations, psi_deviations, event_groups),
             deviations=deviations,
@@ -324,7 +359,7 @@ class SharedIntegral:
         self,
         group_weights: Floats,
         moments: EventMoments,
-        gradients: Floats,
+        at_events: Values,
         cumhaz_gradients: Floats,
     ) -> tuple[Floats, Floats]:
         """What the posterior moments that involve the events add to the Hessian.
@@ -337,8 +372,8 @@ class SharedIntegral:
         ----------
         group_weights : ndarray of shape (groups,)
         moments : EventMoments
-        gradients : ndarray of shape (events, p)
-            x'.
+        at_events : Values
+            x, with its gradients x'.
         cumhaz_gradients : ndarray of shape (groups, p)
             H'.
 
@@ -350,22 +385,27 @@ class SharedIntegral:
             Between those and psi.
         """
         weights = group_weights[self.event_groups]
-        with_psi = (weights * moments.with_psi) @ gradients
-        with_frailty = self.groups.total(gradients, self.events, weights * moments.with_frailty)
-        with_cumhaz = with_frailty.T @ cumhaz_gradients
-        hessian = -with_cumhaz - with_cumhaz.T
+        with_psi = at_events.gradient(weights * moments.with_psi)
+        factors = (weights * moments.with_frailty)[:, None]
+        with_frailty = gradient_sums(at_events, factors, self.event_groups, len(self.groups))
+        with_cumhaz = with_frailty[:, 0].T @ cumhaz_gradients
+        root = self._root_of_event_covariance(weights, moments.deviations, at_events)
+        return root.T @ root - with_cumhaz - with_cumhaz.T, with_psi
 
+    def _root_of_event_covariance(
+        self, weights: Floats, deviations: Floats, at_events: Values
+    ) -> Floats:
+        """R, where ``R'R`` adds up ``w var(sum of f' x')`` over the groups of several events."""
+        size = at_events.rows.size
         several = self.counts > 1
-        deviations = moments.deviations
-        in_company = several[self.event_groups]
-        if not in_company.all():
-            deviations = deviations[in_company]
-            gradients = gradients[in_company]
+        in_company = np.flatnonzero(several[self.event_groups])
+        events = in_company[np.argsort(self.event_groups[in_company], kind="stable")]
         # The groups of several events are numbered anew, so that the others cost nothing.
-        codes = (np.cumsum(several) - 1)[self.event_groups[in_company]]
+        codes = (np.cumsum(several) - 1)[self.event_groups[events]]
         group_count = int(several.sum())
-        root_weights = np.sqrt(weights[in_company])
-        for column in _cholesky_columns(deviations, codes, group_count):
-            root = group_sums(gradients, codes, group_count, root_weights * column)
-            hessian += root.T @ root
-        return hessian, with_psi
+        columns = list(_cholesky_columns(deviations.take(events, axis=0), codes, group_count))
+        if not columns:
+            return np.zeros((0, size))
+        factors = np.column_stack(columns) * np.sqrt(weights[events])[:, None]
+        root = gradient_sums(at_events.first_order(events), factors, codes, group_count)
+        return root.reshape(-1, size)

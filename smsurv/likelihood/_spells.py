@@ -42,9 +42,15 @@ class ScaledIntegral:
     pieces: Integral
     exposure: Exposure
 
-    def __call__(self, local: Floats, order: int = 2, tilt: Floats | None = None) -> Values:
+    def __call__(
+        self,
+        local: Floats,
+        order: int = 2,
+        tilt: Floats | None = None,
+        linear_tilt: Floats | None = None,
+    ) -> Values:
         """One value per row. The arguments are those of any `Integral`."""
-        by_piece = self.pieces(local, order, tilt)
+        by_piece = self.pieces(local, order, tilt, linear_tilt)
         rate = self.exposure.rate
         gradient = by_piece.local_sums(rate)
         moments = by_piece.moments
