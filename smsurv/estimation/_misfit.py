@@ -103,7 +103,7 @@ def _band_scores(
     places = insertion_places(problem, additions)
     wider = widened(problem, additions)
     likelihood = wider.summed_likelihood(NODES, findings.likelihood.workers)
-    _, score, _ = likelihood.total("evaluate", np.insert(solution.raw, places, 0))
+    score = likelihood.total("score", np.insert(solution.raw, places, 0))
     added = score[places + np.arange(len(places))]
     by_process = np.split(added, np.cumsum([addition.size for addition in additions.values()]))
     return {key: part @ bands[key].members for key, part in zip(bands, by_process, strict=False)}

@@ -66,6 +66,10 @@ class Block(ABC):
         """The log-likelihood alone. It is worth overriding where that is cheaper."""
         return self.evaluate(raw).llf
 
+    def score(self, raw: Floats) -> Floats:
+        """The score alone, of shape (p,). It is worth overriding where that is cheaper."""
+        return self.evaluate(raw).score
+
     def information_slopes(self, raw: Floats, directions: Floats) -> tuple[Matrix, ...]:
         """For an analytic block, the derivatives of the information along some directions.
 

@@ -137,6 +137,10 @@ class GroupedBlock(Block):
         """The log-likelihood alone."""
         return self._llf(self._follow_up(raw, 1), self._entry(raw, 1))
 
+    def score(self, raw: Floats) -> Floats:
+        """The score alone."""
+        return self._total_score(self._follow_up(raw, 1), self._entry(raw, 1))
+
     def scores(self, raw: Floats) -> tuple[Ints, Floats]:
         """A row of each group, and the group's score."""
         local_scores, frailty_scores = self._scores(self._follow_up(raw, 1), self._entry(raw, 1))
@@ -147,8 +151,7 @@ class GroupedBlock(Block):
         """The log-likelihood, the score and the information."""
         follow_up = self._follow_up(raw, 2)
         entry = self._entry(raw, 2)
-        local_scores, frailty_scores = self._scores(follow_up, entry)
-        score = np.append(self.spells.rows.pull(local_scores), frailty_scores.sum(axis=0))
+        score = self._total_score(follow_up, entry)
         hessian = self._hessian(follow_up)
         if entry is not None:
             hessian -= self._hessian(entry)
@@ -201,6 +204,10 @@ class GroupedBlock(Block):
             local_scores -= self._local_scores(entry)
             frailty_scores = frailty_scores - entry.frailty_scores
         return local_scores, self.groups.weights[:, None] * frailty_scores
+
+    def _total_score(self, follow_up: Posterior, entry: Posterior | None) -> Floats:
+        local_scores, frailty_scores = self._scores(follow_up, entry)
+        return np.append(self.spells.rows.pull(local_scores), frailty_scores.sum(axis=0))
 
     def _hessian(self, posterior: Posterior) -> Floats:
         """The posterior's Hessian, plus the second derivatives of H and x times their slopes."""

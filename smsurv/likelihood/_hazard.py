@@ -118,6 +118,11 @@ class HazardBlock(Block):
         """The log-likelihood alone."""
         return self._evaluation(raw, 1).llf
 
+    def score(self, raw: Floats) -> Floats:
+        """The score alone."""
+        _, at_events, terms, cumhaz = self._evaluation(raw, 1)
+        return -self._first_order_sum(cumhaz, at_events, terms.slope)
+
     def evaluate(self, raw: Floats) -> Sums:
         """The three sums at the top of this module."""
         llf, at_events, terms, cumhaz = self._evaluation(raw, 2)

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import smsurv
+from smsurv._ext.frailty import log_total_hazards
 from smsurv.likelihood._shared_integral import _cholesky_columns
 
 
@@ -53,6 +54,7 @@ def test_slopes_and_traces_equal_differences(terms, truncated, dist):
 
     slopes = [difference(lambda at: block.evaluate(at).information, way) for way in directions]
     close(block.information_slopes(raw, directions), slopes)
+    close(block.score(raw), block.evaluate(raw).score)
     gradient, curvature = block.trace_curvature(raw, matrix, directions)
     close(directions @ gradient, np.tensordot(slopes, matrix))
     close(block.trace_gradient(raw, matrix), gradient)
@@ -72,3 +74,14 @@ def test_a_few_cholesky_columns_give_the_covariances_within_groups():
     assert_allclose(
         (root @ root.T)[same_group], (deviations @ deviations.T)[same_group], atol=2e-14
     )
+
+
+def test_products_of_hazards_keep_their_digits_beyond_the_range_of_numbers():
+    rng = np.random.default_rng(3)
+    codes = rng.integers(3, size=600)
+    excess = rng.uniform(size=600)
+    expected = rng.uniform(size=600) * (codes > 0)
+    frailty = np.exp(np.outer([1, 1, 0.01, 1], [-690, -30, -1, 0, 2, 50]))
+    logs = np.log(excess[:, None] * frailty[codes] + expected[:, None])
+    sums = [logs[codes == group].sum(axis=0) for group in range(4)]
+    assert_allclose(log_total_hazards(excess, expected, codes, frailty), sums, rtol=1e-13)
