@@ -23,6 +23,7 @@ _EXIT_RATE_MARGIN = 1.6
 _TOO_FEW_DEATHS = 0.005
 # A doubtful fit whose excess explains a smaller share of the deaths has found none.
 _NO_EXCESS = 0.02
+_DIVIDE = "If the column holds expected deaths, divide it by the person-time."
 
 
 def matched_table(expected: Any) -> MatchedLifeTable | None:
@@ -62,11 +63,15 @@ def check_expected_deaths(problem: Problem, findings: Findings) -> None:
     """Rates in another unit, or of a frailer population, can fit well and still mislead."""
     expected = problem.total(_population_deaths)
     seen = problem.counts.events
-    population = next(iter(problem.processes.values())).population
-    assert population is not None
-    margin = _EXIT_RATE_MARGIN if population.lives is None else 1
+    process = next(iter(problem.processes.values()))
+    assert process.population is not None
+    tabulated = process.survival.tabulated
+    margin = _EXIT_RATE_MARGIN if process.population.lives is None and not tabulated else 1
     shortfall = too_few_deaths(seen, expected) if seen * margin < expected else None
     advice = "Check that the expected rates are in the unit of follow-up."
+    if tabulated:
+        advice = f"{advice} {_DIVIDE}"
+        shortfall = shortfall and f"{shortfall} {_DIVIDE}"
     if expected > _TOO_MANY_DEATHS * seen + _CHANCE_DEATHS:
         findings.caution(
             f"The expected rates alone would give about {expected:,.0f} deaths, but the data "

@@ -110,6 +110,9 @@ class FittedProblem:
             return False
         return looks_split(follow_up, self.sample().table)
 
+    def has_cells(self) -> bool:
+        return any(process.survival.tabulated for process in self.problem.processes.values())
+
     def in_memory(self) -> bool:
         return self.problem.store.in_memory
 

@@ -43,7 +43,7 @@ def _most_levels(right: RightSide, sample: Sample) -> int:
     return max((len(pd.unique(sample.table[name])) for name in columns if name), default=0)
 
 
-def _read_frailty(
+def read_frailty(
     formula: ParsedFormula, survival: Survival, sample: Sample, whole_groups: bool
 ) -> SharedFrailty | None:
     """One shared frailty, two nested ones, or one with a slope, as the formula has."""
@@ -93,7 +93,7 @@ class HazardRows:
         else:
             survival, sample = read_survival(response, sample)
         sample = with_effective_weights(sample)
-        shared = _read_frailty(formula, survival, sample, whole_groups)
+        shared = read_frailty(formula, survival, sample, whole_groups)
         groups = None if shared is None else shared.term.codes
         block_rows = None if shared is None else shared.block_rows
         blocks = partition(

@@ -67,7 +67,7 @@ class PopulationRates:
     def expected_events(self, survival: Survival, weights: Floats) -> float:
         """The deaths that these rates alone would give. Rates known only at exit overstate them."""
         start = survival.start
-        length = survival.stop - start
+        length = survival.time_at_risk
         if self.lives is None:
             return float(weights @ (self.at_exit * length))
         # Three Gauss-Legendre nodes per row: over a cohort, their errors on the steps cancel.

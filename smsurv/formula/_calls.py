@@ -46,9 +46,11 @@ SIGNATURES = {
 DATA_ARGUMENTS = ("x", "g", "by", "truncated", "slope")
 _STAY = Signature(("start", "stop", "state", "to"), 4)
 _VISIT = Signature(("time", "state"), 2)
+_COUNTS = Signature(("events", "persontime", "time"), 2)
 # Each response with two arguments, and with more.
 RESPONSES = {
     "Surv": (Signature(("time", "event"), 2), Signature(("start", "stop", "event"), 3)),
+    "Counts": (_COUNTS, _COUNTS),
     "Interval": (
         Signature(("left", "right"), 2),
         Signature(("left", "right", "entry", "cause"), 2),
@@ -56,6 +58,8 @@ RESPONSES = {
     "Stay": (_STAY, _STAY),
     "Visit": (_VISIT, _VISIT),
 }
+# The arguments of a response that the rest of the package knows by another name.
+_RENAMED = {"time": "stop", "events": "event"}
 
 
 @saved("call", "name label arguments margins")
@@ -226,12 +230,12 @@ def read_term(tree: ast.Call, label: str, scope: Scope) -> Call:
 
 
 def read_response(tree: ast.Call, label: str, scope: Scope) -> Call:
-    """One of the `RESPONSES`. The time of ``Surv(time, event)`` is called its stop."""
+    """One of the `RESPONSES`. Its time is called its stop, and its events its event."""
     name = called_name(tree)
     short_form, long_form = RESPONSES[name]
     signature = long_form if len(tree.args) + len(tree.keywords) > 2 else short_form
     arguments = {
-        "stop" if key == "time" else key: _data_expression(node, scope, label)
+        _RENAMED.get(key, key): _data_expression(node, scope, label)
         for key, node in _bind(tree, label, signature).items()
     }
     return Call(name, label, arguments)

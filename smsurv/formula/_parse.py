@@ -243,6 +243,7 @@ INTERVAL_WITH_CAUSE = "Interval with a cause"
 _FORMS = {
     ("Surv",): "Surv(time, event) or Surv(start, stop, event)",
     ("Interval",): "Interval(left, right, entry=None)",
+    ("Counts",): "Counts(events, persontime, time=None)",
     (INTERVAL_WITH_CAUSE,): "Interval(left, right, entry=None, cause=cause)",
     ("Interval", "Surv"): "Interval(left, right, entry=None) + Surv(time, dead)",
     ("Stay",): "Stay(start, stop, state, to)",
@@ -261,6 +262,10 @@ def _check_form(responses: Sequence[Call], accepted: Sequence[tuple[str, ...]], 
     message = f"The left side of the formula must be {forms}, not {given}."
     if INTERVAL_WITH_CAUSE in form:
         message += " Only CompetingRisksModel takes cause=, in an Interval() that stands alone."
+    elif form == ("Counts",):
+        message += (
+            " This model needs individuals. For a table, use HazardModel or ExcessHazardModel."
+        )
     elif form == ("Interval",) and list(accepted) == [("Surv",)]:
         message += (
             " This estimator needs the exact times of the events. For a first event that lies "

@@ -1,7 +1,7 @@
 """The quantities of one hazard, with or without a frailty."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -275,13 +275,17 @@ def frailty_view(
     return Conditional(key), {}
 
 
-@saved("hazard_family", "hazards time_names frailty noun")
+@saved("hazard_family", "hazards time_names frailty noun", added="timeless")
 @dataclass(frozen=True, eq=False)
 class HazardQuantities(Quantities):
-    """The quantities of one hazard. `noun` comes before "hazard" in their labels."""
+    """The quantities of one hazard. `noun` comes before "hazard" in their labels.
+
+    If `timeless`, the data were a table with no time, so a rate is predicted with none.
+    """
 
     frailty: GroupEffects | None = None
     noun: str = ""
+    timeless: bool = field(default=False, kw_only=True)
 
     # Whether the hazard leaves out other causes of death, so that its survival is a net one.
     net = False
@@ -292,6 +296,13 @@ class HazardQuantities(Quantities):
 
     def choices(self) -> Sequence[str]:
         return (*HAZARD_QUANTITIES, "intensity", "mean")
+
+    def quantity(self, request: Request) -> Quantity:
+        quantity = super().quantity(request)
+        if not self.timeless or quantity.depth > 0:
+            return quantity
+        # Survival selects in an average and under a frailty, so these are taken at time 0.
+        return replace(quantity, constant=not quantity.extras, default_time=0.0)
 
     def _quantity(self, request: Request) -> Quantity:
         view, needs = frailty_view(None, self.hazards[None], self.frailty, request.frailty)

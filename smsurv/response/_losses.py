@@ -36,6 +36,8 @@ def _times(expression: Expression, table: Table) -> np.ndarray | None:
 
 def _causes(response: Call, table: Table, event: Bools) -> dict[str, Bools]:
     """The rows of each cause, if the events have several."""
+    if response.name == "Counts":
+        return {}
     expression = response.arguments.get("event", response.arguments.get("cause"))
     values = None if expression is None else _one_column(expression, table)
     if expression is None or values is None:

@@ -131,6 +131,11 @@ class Survival:
         """The number of events in each row."""
         return self.event.astype(float)
 
+    @property
+    def time_at_risk(self) -> Floats:
+        """The time for which each row is seen to be event-free."""
+        return self.stop - self.start
+
     def take(self, rows: Ints) -> "Survival":
         """Some rows."""
         until = None if self.until is None else self.until[rows]

@@ -117,6 +117,12 @@ class Population:
     @classmethod
     def fitted(cls, access: RowAccess, by: Any, weights: Any, start: Any) -> "Population":
         """The fitted subjects at their first rows or, if the model knows of none, its rows."""
+        if weights is None and access.has_cells():
+            raise ValueError(
+                "The fitted rows are the cells of a table, and their plain mean describes no "
+                "population. Pass the population as exog, or say what each cell counts for with "
+                "weights=, such as its person-time."
+            )
         sample = access.sample()
         first_rows = access.first_rows()
         rows = slice(None) if first_rows is None else np.sort(first_rows)

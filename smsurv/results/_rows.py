@@ -64,6 +64,9 @@ class RowAccess(Protocol):
     def has_unnamed_subjects(self) -> bool:
         """Whether the rows clearly continue one another, though no subjects are known."""
 
+    def has_cells(self) -> bool:
+        """Whether the rows are the cells of a table, and no people."""
+
     def in_memory(self) -> bool:
         """Whether the rows are in this process, as `sample` requires."""
 

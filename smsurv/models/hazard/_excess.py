@@ -8,6 +8,7 @@ from smsurv._messages import check_choice
 from smsurv._saved import saved_model
 from smsurv._types import Floats
 from smsurv.design._build import BuiltHazard
+from smsurv.estimation._cells import is_table, table_problem
 from smsurv.estimation._dask import dask_problem, is_dask_frame, without_rows
 from smsurv.estimation._expected_rates import (
     check_expected_deaths,
@@ -81,7 +82,8 @@ class ExcessHazardModel(SurvivalModel):
         expected : MatchedLifeTable, str or array_like
             The population's mortality: ``table.match(...)``, or a column of hazards in the unit
             of follow-up. An additive model reads that column as the hazard at each row's exit, and
-            a multiplicative one as constant over the row.
+            a multiplicative one as constant over the row. With ``Counts()`` it is a column of
+            rates too: each cell's expected deaths over its person-time.
         scale : {"additive", "multiplicative"}
             Whether the model's hazard is added to the population's, or multiplies it.
         adaptive : bool
@@ -98,7 +100,7 @@ class ExcessHazardModel(SurvivalModel):
         columns = [] if table is None else table._columns
         arguments = {"expected": expected if table is None else None}
         arguments |= weight_arguments(weights, sampling_weights)
-        responses = [("Surv",), ("Interval",)]
+        responses = [("Surv",), ("Interval",), ("Counts",)]
         parsed, frame = read_formula(
             formula,
             without_rows(data),
@@ -108,8 +110,11 @@ class ExcessHazardModel(SurvivalModel):
             exposures=exposures,
         )
         _check_interval(parsed.responses[0], table, scale)
+        _check_counts(parsed.responses[0], table)
         selection = Selection(parsed.responses, [parsed.right], columns, arguments, subset, missing)
         recipe = Recipe(parsed, selection, partial(_assemble, table, scale))
+        if is_table(parsed):
+            return cls(table_problem(recipe, data, frame))
         return cls(dask_problem(recipe, data) if is_dask_frame(data) else recipe.problem(frame))
 
 
@@ -126,6 +131,16 @@ def _check_interval(response: Call, table: MatchedLifeTable | None, scale: str) 
         raise ValueError(
             f"{response.label} needs the population's hazard all through each interval, and a "
             "column of rates gives it at one time. Pass a life table: expected=table.match(...)."
+        )
+
+
+def _check_counts(response: Call, table: MatchedLifeTable | None) -> None:
+    """A cell does not hold the ages and dates at which a life table would be read."""
+    if response.name == "Counts" and table is not None:
+        raise ValueError(
+            f"{response.label} cannot be matched with a life table, which needs each person's age "
+            "and date. Pass as expected= a column of rates: each cell's expected deaths over its "
+            "person-time."
         )
 
 

@@ -95,7 +95,7 @@ class _TwoCauses:
         raise KeyError(which)
 
 
-@saved("excess_family", "hazards time_names frailty noun population")
+@saved("excess_family", "hazards time_names frailty noun population", added="timeless")
 @dataclass(frozen=True, eq=False)
 class ExcessQuantities(HazardQuantities):
     """An additive excess hazard; `population` is None where the rates came as a column."""
@@ -133,7 +133,7 @@ class ExcessQuantities(HazardQuantities):
         return replace(quantity, columns=columns, check=causes.check)
 
 
-@saved("ratio_family", "hazards time_names frailty noun")
+@saved("ratio_family", "hazards time_names frailty noun", added="timeless")
 @dataclass(frozen=True, eq=False)
 class RatioQuantities(HazardQuantities):
     """A multiplicative model, which has no survival of its own."""

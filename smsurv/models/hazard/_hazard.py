@@ -4,6 +4,7 @@ from typing import Any, Self
 
 from smsurv._saved import saved_model
 from smsurv.design._build import BuiltHazard
+from smsurv.estimation._cells import is_table, table_problem
 from smsurv.estimation._dask import dask_problem, is_dask_frame, without_rows
 from smsurv.estimation._observed import one_event_curves
 from smsurv.estimation._observed_hazards import piecewise_hazards
@@ -58,6 +59,7 @@ class HazardModel(SurvivalModel):
             then ``~`` and the terms of the log hazard, in which the time axis is ``t``. With
             ``Surv``, they may hold nested frailties, ``frailty(family) + frailty(id)``, or a
             frailty with a correlated slope, ``frailty(g, slope=x)``.
+            A table has ``Counts(events, persontime, time=None)``, whose `time` is a cell's ``t``.
         data : DataFrame
             From pandas, polars or Dask. It is never changed.
         subset : array_like, optional
@@ -81,7 +83,7 @@ class HazardModel(SurvivalModel):
         -------
         HazardModel
         """
-        responses = [("Surv",), ("Interval",)]
+        responses = [("Surv",), ("Interval",), ("Counts",)]
         arguments = weight_arguments(weights, sampling_weights)
         parsed, frame = read_formula(
             formula,
@@ -93,6 +95,8 @@ class HazardModel(SurvivalModel):
         )
         selection = Selection(parsed.responses, [parsed.right], (), arguments, subset, missing)
         recipe = Recipe(parsed, selection, _assemble)
+        if is_table(parsed):
+            return cls(table_problem(recipe, data, frame))
         return cls(dask_problem(recipe, data) if is_dask_frame(data) else recipe.problem(frame))
 
 
