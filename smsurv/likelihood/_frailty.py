@@ -164,8 +164,8 @@ class GroupedBlock(Block):
     def attributed(self, raw: Floats) -> tuple[Floats, Floats]:
         """Each row's events that are due to the modelled hazard, and its posterior mean frailty."""
         follow_up = self._follow_up(raw, 1)
-        events = np.zeros(len(self.groups.codes))
-        events[self.spells.events] = follow_up.event_slopes
+        # A cell of a table is among the events once for each of its own.
+        events = np.bincount(self.spells.events, follow_up.event_slopes, len(self.groups.codes))
         return events, -follow_up.cumhaz_slopes
 
     def _follow_up(self, raw: Floats, order: int) -> Posterior:
