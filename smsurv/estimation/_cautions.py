@@ -73,6 +73,7 @@ def _explain_vanishing_hazards(problem: Problem, findings: Findings) -> Bools:
     Returns the flags of the parameters that run to infinity for some other reason.
     """
     unexplained = findings.solution.estimate.unbounded.copy()
+    unexplained[findings.explained] = False
     remedy = "Give s(t) the option knots='events'"
     if not problem.description.formula.adaptive:
         remedy += ", or pass adaptive=True"

@@ -116,6 +116,9 @@ class LikelihoodBuilder:
         Whether it has a quadrature, whose accuracy must be checked.
     working : bool
         Whether it is only an estimating function, whose fits are compared by QIC.
+    longest_step : float or None
+        About the most that a Newton step in one coefficient may move a log hazard: for a
+        likelihood that is far from concave, or costly far from its maximum.
     susceptibility : callable or None
         If only some rows are subject to the hazard: given the raw coefficients, which they are.
     """
@@ -125,6 +128,7 @@ class LikelihoodBuilder:
     factors: Callable[["Problem"], list[LikelihoodFactor]] = one_factor
     integrates: bool = True
     working: bool = False
+    longest_step: float | None = None
     susceptibility: Callable[["Problem", Floats], Susceptibility] | None = None
 
 
@@ -252,7 +256,8 @@ class Problem:
         for terms in self.common:
             columns = {key: hazard.columns for key, hazard in self.hazards.items()}
             stacked = terms.added_to(stacked, columns, select)
-        return stacked
+        longest_step = self.likelihood.longest_step
+        return stacked if longest_step is None else stacked.with_steps_within(longest_step)
 
     @cached_property
     def _plain_coordinates(self) -> Coordinates:

@@ -1,6 +1,7 @@
 """The score test of proportional hazards: add each term times g(t), at a coefficient of zero."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -172,3 +173,14 @@ def smooth_model_test(problem: Problem, solution: Solution, transform: str) -> p
             variance = efficient @ products @ efficient.T + regression @ penalty @ regression.T
     scale = np.diag(information)[added]
     return score_tests(labels, score[added], (variance + variance.T) / 2, scale)
+
+
+def sandwich_model_test(problem: Problem, solution: Solution, transform: str) -> pd.DataFrame:
+    """`smooth_model_test` under a sandwich, for data that do not show which transition was made.
+
+    Away from its own maximum, the wider model's information is then often singular or indefinite.
+    The spread of the scores is neither.
+    """
+    if not solution.options.robust:
+        solution = replace(solution, options=replace(solution.options, cov_type="cluster"))
+    return smooth_model_test(problem, solution, transform)

@@ -86,6 +86,8 @@ class Findings:
         The criterion of a working likelihood.
     notes, tests
         Sentences and a table of tests for the summary.
+    explained : list of int
+        The parameters that need no warning if they run to infinity, since the model has given one.
     """
 
     solution: Solution
@@ -100,6 +102,7 @@ class Findings:
     notes: list[str] = field(default_factory=list)
     qic: float | None = None
     tests: pd.DataFrame | None = None
+    explained: list[int] = field(default_factory=list)
 
     def caution(self, message: str, category: type[Warning]) -> None:
         """Warn now, and in the summary."""

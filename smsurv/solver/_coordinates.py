@@ -170,6 +170,22 @@ class Coordinates:
         upper[position] = value
         return replace(self, lower=lower, upper=upper)
 
+    def with_steps_within(self, longest: float) -> "Coordinates":
+        """The same coordinates, in which a step moves no column of unit scale by over `longest`.
+
+        The penalized columns of a smooth all take the scale of their largest, so that those which
+        the data barely reach get no longer steps.
+        """
+        limits = np.full(len(self), np.inf)
+        for term in self.terms:
+            penalized = ~self.standardized[term.columns]
+            if term.root is not None and penalized.any():
+                limits[term.columns] = (
+                    longest / np.linalg.norm(term.root[:, penalized], axis=0).max()
+                )
+        limits[self.standardized] = longest
+        return replace(self, max_step=np.minimum(self.max_step, limits))
+
     def moved(self, working: Floats, move: Floats) -> Floats:
         """Take a step, landing exactly on the bounds that it reaches."""
         capped = np.where(move >= self.upper - working, self.upper, working + move)

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
 from smsurv._messages import check_choice
 from smsurv._saved import saved_model
@@ -19,9 +18,9 @@ from smsurv.estimation._problem import (
     ModelDescription,
     Problem,
 )
-from smsurv.estimation._proportional import smooth_model_test
+from smsurv.estimation._proportional import sandwich_model_test
 from smsurv.estimation._rows import ModelRows
-from smsurv.estimation._solution import Findings, Solution
+from smsurv.estimation._solution import Findings
 from smsurv.estimation._weights import weight_arguments, with_effective_weights
 from smsurv.formula._exposures import Exposures
 from smsurv.likelihood._block import Block
@@ -186,7 +185,7 @@ def _problem(formulas: Formulas, sample: Sample, semi_markov: bool, correlated: 
         quantities=partial(_quantities, semi_markov, onset_terms),
         diagnostics=Diagnostics(
             observed=partial(_risk_of_death, visits),
-            proportional_hazards=_test_proportional_hazards,
+            proportional_hazards=sandwich_model_test,
             why_not="the times of onset are not seen. Check it with plot_fit and "
             "test_proportional_hazards",
         ),
@@ -281,16 +280,6 @@ def _quantities(
     return IllnessDeathQuantities(
         problem.hazards, semi_markov, findings.fitted_frailty, onset_terms, time_names=time_names
     )
-
-
-def _test_proportional_hazards(
-    problem: Problem, solution: Solution, transform: str
-) -> pd.DataFrame:
-    # Away from its own maximum, the wider model's information is often singular or indefinite,
-    # since a death does not show its transition. The spread of the scores is neither.
-    if not solution.options.robust:
-        solution = replace(solution, options=replace(solution.options, cov_type="cluster"))
-    return smooth_model_test(problem, solution, transform)
 
 
 def _risk_of_death(visits: Visits, problem: Problem, rows: Ints) -> list[Observed]:

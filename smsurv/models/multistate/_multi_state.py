@@ -11,7 +11,9 @@ from smsurv.models.multistate._graph_formulas import read_graph_formulas
 from smsurv.models.multistate._intensities import check_common_terms
 from smsurv.models.multistate._results import MultiStateResults
 from smsurv.models.multistate._stay_problem import stay_problem
+from smsurv.models.multistate._visit_problem import visit_problem
 from smsurv.response._graph import StateGraph
+from smsurv.response._readings import Readings
 
 
 @saved_model("MultiStateModel")
@@ -111,11 +113,17 @@ class MultiStateModel(SurvivalModel):
         parsed, frame = read_graph_formulas(
             formula, data, graph, formulas, common, [*arguments.values()], adaptive
         )
-        if exact is not None or codes is not None:
+        if parsed.main.responses[0].name == "Visit":
+            readings = Readings.read(graph, exact, codes)
+            problem = visit_problem(
+                parsed, frame, readings, arguments, subset, missing, semi_markov
+            )
+        elif exact is None and codes is None:
+            problem = stay_problem(parsed, frame, graph, arguments, subset, missing, semi_markov)
+        else:
             raise ValueError(
                 "exact= and codes= are for Visit(time, state). In Stay(...) every move is dated "
                 "and every state is known: leave them out."
             )
-        problem = stay_problem(parsed, frame, graph, arguments, subset, missing, semi_markov)
         check_common_terms(problem)
         return cls(problem)
