@@ -87,7 +87,7 @@ def survival(
     if variance:
         columns["frailty"] = frailty
     if expected is not None:
-        other_deaths = _draw_other_deaths(rng, expected, frame, entry, exits.time)
+        other_deaths = draw_other_deaths(rng, expected, frame, entry, exits.time)
         other_cause_first = other_deaths.time < exits.time
         columns["t"] = np.minimum(other_deaths.time, exits.time)
         columns["dead"] = (dead | other_cause_first).astype(int)
@@ -112,7 +112,7 @@ def _shared_frailty(
     return draw_given_entry(rng, draw_at_origin, group_cumhaz[:, None])[group, 0]
 
 
-def _draw_other_deaths(
+def draw_other_deaths(
     rng: np.random.Generator, expected: Any, frame: pd.DataFrame, entry: Floats, stop: Floats
 ) -> _OtherDeaths:
     """Draw the deaths from the population's mortality in (entry, stop]."""
