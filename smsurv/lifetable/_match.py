@@ -60,11 +60,16 @@ def _refuse_rows(wrong: Bools, column: str) -> None:
         )
 
 
+def _end_of_last_cell(lower_ends: Floats) -> float:
+    """Where the ages or the years end, if the last cell is as wide as the one before."""
+    last_width = lower_ends[-1] - lower_ends[-2] if len(lower_ends) > 1 else 1
+    return lower_ends[-1] + last_width
+
+
 def _warn_outside(axis: str, lower_ends: Floats, at_entry: Floats, at_exit: Floats) -> None:
     """Warn of follow-up before the first or past the last cell of the age or year `axis`."""
-    last_width = lower_ends[-1] - lower_ends[-2] if len(lower_ends) > 1 else 1
     early = at_entry < lower_ends[0] - _EDGE_SLACK
-    late = at_exit > lower_ends[-1] + last_width + _EDGE_SLACK
+    late = at_exit > _end_of_last_cell(lower_ends) + _EDGE_SLACK
     for outside, side, edge in (
         (early, "before its first", lower_ends[0]),
         (late, "past its last", lower_ends[-1]),
@@ -192,6 +197,26 @@ class MatchedLifeTable:
         if self._year is not None:
             year_at_entry = lives.year + years_to_entry
             _warn_outside("year", self._years, year_at_entry, lives.year + years_to_exit)
+
+    def _check_lifetime(self, lives: Lives, start: Any, stop: Floats) -> None:
+        """As `_check_reach`, where the table's last age and year are meant to carry on."""
+        immortal = (lives.last_rate == 0) & np.isinf(stop)
+        if immortal.any():
+            raise ValueError(
+                f"The life table's last rate, at age {show(self._ages[-1])}, is zero for "
+                f"{count(immortal.sum())}, who would never die. Drop the table's last ages, or "
+                "give a finite horizon."
+            )
+        self._check_reach(lives, start, np.full(len(lives), start))
+        varies_with_age = np.ptp(self._rates, axis=1).any()
+        last_age = _end_of_last_cell(self._ages)
+        outlived = np.any(lives.age + lives.unit * stop > last_age)
+        if outlived and varies_with_age and last_age <= _YOUNGEST_OPEN_BAND:
+            warn(
+                f"The life table ends at age {show(self._ages[-1])}, whose rate is carried on for "
+                "life. That overstates life expectancy: use a table that reaches the oldest ages.",
+                DomainWarning,
+            )
 
     def _follow(self, table: Table, start: Floats, stop: Floats) -> Lives:
         """The lives of a cohort, checked against its follow-up."""

@@ -17,6 +17,16 @@ def _cell(lower_ends: Floats, values: Floats) -> Ints:
     return np.searchsorted(lower_ends[1:], values + _SLACK, side="right")
 
 
+def _stretch_of(edges: Floats, times: Floats) -> Ints:
+    """For each row's times, the last of its sorted edges before them, found by bisection."""
+    last_stretch = edges.shape[1] - 2
+    stretch = np.zeros(times.shape, dtype=np.intp)
+    for power in reversed(range(last_stretch.bit_length())):
+        further = np.minimum(stretch + 2**power, last_stretch)
+        stretch = np.where(np.take_along_axis(edges, further, axis=1) < times, further, stretch)
+    return stretch
+
+
 class Stretches(NamedTuple):
     """Stretches of constant hazard, in order of person and then of time."""
 
@@ -107,9 +117,19 @@ class Lives:
         edges = np.sort(np.hstack([start, cuts, end]), axis=1)
         rates = self.rate((edges[:, 1:] + edges[:, :-1]) / 2)
         cumhaz_at_edges = np.pad(np.cumsum(rates * np.diff(edges), axis=1), ((0, 0), (1, 0)))
-        stretch = np.zeros(times.shape, dtype=np.intp)
-        for edge in edges[:, 1:-1].T:
-            stretch += edge[:, None] < times
+        stretch = _stretch_of(edges, times)
         person = np.arange(len(times))[:, None]
         time_in_stretch = times - edges[person, stretch]
         return cumhaz_at_edges[person, stretch] + rates[person, stretch] * time_in_stretch
+
+    @property
+    def last_rate(self) -> Floats:
+        """Each person's hazard at the table's last age and year, which then holds for ever."""
+        return self.unit * self.rates[self.stratum, -1, -1]
+
+    def time_past(self, cumhaz: float, start: Floats) -> Floats:
+        """A time by which the cumulative hazard from `start`, (people, 1), has reached `cumhaz`."""
+        years_to_last_cell = np.maximum(self.ages[-1] - self.age, self.years[-1] - self.year)
+        in_last_cell = np.maximum(years_to_last_cell[:, None] / self.unit, start)
+        remaining = np.maximum(cumhaz - self.cumulative(start, in_last_cell), 0)
+        return in_last_cell + remaining / self.last_rate[:, None]

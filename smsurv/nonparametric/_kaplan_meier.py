@@ -181,7 +181,7 @@ class KaplanMeierResults(CurveResults):
         Where a curve rests at exactly ``1 - q``, it is the middle of that stretch. The limits are
         the times at which the curve's pointwise limits reach ``1 - q`` (Brookmeyer and Crowley
         1982), and ``se`` is the width of the 95% interval over 3.92. A share that is never reached
-        gives infinity, and a warning. A limit that is never reached gives infinity too.
+        gives infinity, and a warning. So does a limit, without a warning, and ``se`` is then NaN.
 
         Parameters
         ----------
@@ -214,7 +214,7 @@ class KaplanMeierResults(CurveResults):
 
         z = normal_quantile(0.05)
         lower, upper = limits(z)
-        errors = np.full(len(times), np.inf)
+        errors = np.full(len(times), np.nan)
         bounded = np.isfinite(upper)
         errors[bounded] = (upper[bounded] - lower[bounded]) / (2 * z)
         estimates = Estimates(times, errors, "log", limits=limits)

@@ -72,7 +72,9 @@ def _extrapolations(
         if not design.coverage:
             continue
         from_start = not quantities.shares_clock(quantity, key)
-        read = _times_read(stretches, design.span, quantity.depth > 0, from_start)
+        first, last = design.span
+        span = (first, quantity.until_tail(last))
+        read = _times_read(stretches, span, quantity.depth > 0, from_start)
         for coverage in design.coverage:
             if not coverage.variables.columns.issubset(table.columns):
                 continue

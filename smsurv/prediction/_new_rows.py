@@ -174,11 +174,18 @@ def check_times(
     check_rows(quantity, table, origin, times)
     if quantity.own_range:
         return origin
-    finite = times[np.isfinite(times)]
-    lowest = float(np.min(origin)) if cumulative else finite.min(initial=np.inf)
+    read = quantity.until_tail(times)
+    finite = read[np.isfinite(read)]
+    lowest = finite.min(initial=np.inf)
+    if cumulative:
+        lowest = float(quantity.until_tail(np.min(origin)))
     for support in quantities.supports(quantity.hazards).values():
         check_within_support(support, lowest, finite.max(initial=lowest))
-    warn_of_extrapolation(quantities.span(quantity), lowest, finite, cumulative, quantities.steps)
+    span = quantities.span(quantity)
+    if quantity.tail_start is not None:
+        # The user has said what follows the last follow-up.
+        finite = np.minimum(finite, span[1])
+    warn_of_extrapolation(span, lowest, finite, cumulative, quantities.steps)
     return origin
 
 

@@ -21,6 +21,29 @@ HAZARD_QUANTITIES = ("hazard", "log_hazard", "cumhaz", "survival", "rmst")
 LARGEST_CUMHAZ = 1e150
 
 
+class HazardView(Protocol):
+    """One hazard as a prediction sees it. Each method is a `Formula`."""
+
+    @property
+    def key(self) -> Hashable:
+        """The hazard's key in the evaluator."""
+
+    def log_hazard(self, evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
+        """The logarithm of `hazard`."""
+
+    def hazard(self, evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
+        """The hazard of those who are still event-free."""
+
+    def cumhaz(self, evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
+        """The integral of `hazard` from the start."""
+
+    def intensity(self, evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
+        """The rate of events that remove nobody."""
+
+    def mean(self, evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
+        """The integral of `intensity` from the start."""
+
+
 class GroupEffects(Protocol):
     """What predictions need of the fitted frailties of one hazard."""
 
@@ -189,8 +212,13 @@ class Marginal:
         return evaluator.cumhaz(self.key, start, times) * self._mean_frailty(evaluator)
 
 
-def restricted_mean(cumhaz: Formula, keys: Sequence[Hashable]) -> Formula:
-    """The integral of ``exp(-cumhaz)`` from the start; `cumhaz` reads the hazards `keys`."""
+def restricted_mean(
+    cumhaz: Formula, keys: Sequence[Hashable], kinks: Sequence[float] = ()
+) -> Formula:
+    """The integral of ``exp(-cumhaz)`` from the start.
+
+    `cumhaz` reads the hazards `keys`, and is smooth where they are, except at the times `kinks`.
+    """
 
     def formula(evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
         def since_start(at: Floats) -> Dual:
@@ -199,13 +227,14 @@ def restricted_mean(cumhaz: Formula, keys: Sequence[Hashable]) -> Formula:
         def survival(at: Floats) -> Dual:
             return since_start(at).decay()
 
-        return evaluator.integral(survival, keys, start, times, since_start)
+        cuts = np.tile(kinks, (len(times), 1)) if kinks else None
+        return evaluator.integral(survival, keys, start, times, since_start, cuts)
 
     return formula
 
 
 def hazard_quantity(
-    which: str, view: Conditional | Marginal, noun: str = "", net: bool = False, **needs: Any
+    which: str, view: HazardView, noun: str = "", net: bool = False, **needs: Any
 ) -> Quantity:
     """A quantity of one hazard.
 
@@ -213,7 +242,7 @@ def hazard_quantity(
     ----------
     which : str
         One of `HAZARD_QUANTITIES`, "intensity" or "mean".
-    view : Conditional or Marginal
+    view : HazardView
         The hazard, as the frailty leaves it.
     noun : str
         What comes before "hazard" in a label, such as "excess ".

@@ -268,7 +268,7 @@ def warn_of_late_quantiles(engine: PredictionEngine, quantity: Quantity, times: 
             f"is infinite: the {quantity.label} levels off first, or its baseline ends.",
             DomainWarning,
         )
-    if np.any(times[~never] > last):
+    if quantity.tail_start is None and np.any(times[~never] > last):
         warn(
             f"Extrapolating: a quantile lies past the last follow-up at {last:.6g}.", DomainWarning
         )

@@ -99,6 +99,8 @@ class Quantity:
         Whether it needs no time.
     default_time : float or None
         The time at which it is predicted if none is given.
+    tail_start : float or None
+        The time past which the user has stated the hazard, so that the data need not cover it.
     within : sequence of str
         The columns that a contrast of it cannot vary.
     log_of : str or None
@@ -137,6 +139,7 @@ class Quantity:
     nodes: int = 0
     constant: bool = False
     default_time: float | None = field(default=None, kw_only=True)
+    tail_start: float | None = field(default=None, kw_only=True)
     within: Sequence[str] = ()
     log_of: str | None = None
     null_value: float | None = None
@@ -150,6 +153,10 @@ class Quantity:
     def all_hazards(self) -> list[Hashable]:
         """The keys of all the hazards that `formula` reads."""
         return list(dict.fromkeys([*self.hazards, *self.also_reads]))
+
+    def until_tail(self, times: Any) -> Any:
+        """Some times, with those past `tail_start` moved back to it."""
+        return times if self.tail_start is None else np.minimum(times, self.tail_start)
 
     @property
     def gives_cumhaz(self) -> bool:

@@ -16,6 +16,12 @@ from smsurv.models.cure._cure_time import end_of_risk
 from smsurv.models.cure._evaluator import CURE, UNCURED, CureEvaluator
 from smsurv.prediction._dual import Dual
 from smsurv.prediction._evaluator import HazardEvaluator
+from smsurv.prediction._excess import (
+    EXCESS_STATES,
+    TAIL_ARGUMENTS,
+    WITH_OTHER_CAUSES,
+    excess_quantity,
+)
 from smsurv.prediction._new_rows import warn_of_extrapolation
 from smsurv.prediction._one_hazard import HAZARD_QUANTITIES, Conditional, hazard_quantity
 from smsurv.prediction._quantity import Quantity, Request, Start
@@ -61,13 +67,27 @@ class CureQuantities(SeveralHazards):
 
     selector = "process"
     follows_paths = False
+    takes = TAIL_ARGUMENTS
 
     @property
     def of_first_event(self) -> bool:
         return True
 
     def choices(self) -> Sequence[str]:
-        return (*HAZARD_QUANTITIES, "cure")
+        with_other_causes = WITH_OTHER_CAUSES if self.net else ()
+        return (*HAZARD_QUANTITIES, "cure", *with_other_causes)
+
+    def states(self) -> list[tuple[str, dict[str, Any]]]:
+        return EXCESS_STATES if self.net else super().states()
+
+    def check(self, request: Request) -> None:
+        super().check(request)
+        takes_tail = self.net and request.process is None and request.which != "cure"
+        if not takes_tail and (request.tail is not None or request.tail_start is not None):
+            raise ValueError(
+                "tail= and tail_start= apply only to the excess hazard of everyone, in a model "
+                "with expected=. A cure model needs neither: leave them out."
+            )
 
     def evaluator(self, quantity: Quantity, table: Table, raw: Floats) -> HazardEvaluator:
         hazards = {key: self.hazards[key] for key in quantity.all_hazards}
@@ -98,6 +118,11 @@ class CureQuantities(SeveralHazards):
             label = "probability of cure"
             quantity = Quantity(
                 label, _cure, "logit", depth=0, at_risk=_EVERYONE.cumhaz, default_time=0.0
+            )
+        elif self.net:
+            hazard = self.hazards[UNCURED]
+            quantity = excess_quantity(
+                request, _EVERYONE, hazard, self.population, needs_tail=False
             )
         else:
             quantity = self._of_one_hazard(request.which, _EVERYONE)

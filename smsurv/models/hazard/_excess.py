@@ -39,8 +39,9 @@ class ExcessHazardModel(SurvivalModel):
     Build it with `from_formula`. In an additive model ``"hazard"``, ``"log_hazard"``,
     ``"cumhaz"``, ``"survival"`` and ``"rmst"`` are those of the excess hazard: survival is net
     survival. With a life table it also predicts ``"overall_survival"``, the probabilities of
-    death ``"crude_disease"`` and ``"crude_other"``, and ``"years_lost"``, for rows that hold the
-    table's matching columns. A multiplicative model predicts ``"ratio"`` and ``"log_ratio"``.
+    death ``"crude_disease"`` and ``"crude_other"``, ``"life_expectancy"`` and its loss
+    ``"years_lost"``, for rows that hold the table's matching columns. Given a ``tail=``, the last
+    four take an infinite time. A multiplicative model predicts ``"ratio"`` and ``"log_ratio"``.
 
     ``llf`` leaves out what the parameters do not touch: the population's cumulative hazard if
     additive, and its log hazard at the events if multiplicative. So criteria compare models of
