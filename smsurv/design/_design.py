@@ -104,6 +104,24 @@ class TimeBasis:
         rows = Evaluator(covariates, times, len(times))
         return np.hstack([rows.product(product) for product in self.products])
 
+    def at_nodes(self, times: Floats, covariates: Table | None, index: Ints | None) -> Floats:
+        panels, nodes = times.shape
+        of_panels = None
+        of_nodes = None
+        if covariates is not None and index is not None:
+            of_panels = covariates.take(index)
+            of_nodes = covariates.take(np.repeat(index, nodes))
+        rows = Evaluator(of_nodes, times.ravel(), times.size)
+        edges = np.cumsum([product_width(product) for product in self.products])
+        functions = np.empty((panels, edges[-1], nodes))
+        for product, out in zip(self.products, np.split(functions, edges[:-1], 1), strict=True):
+            match product:
+                case [LaggedSum() as total]:
+                    total.write_at_nodes(of_panels, times, out)
+                case _:
+                    out[:] = rows.product(product).reshape(panels, nodes, -1).transpose(0, 2, 1)
+        return functions
+
     def cuts(self, lower: float, upper: float) -> Floats:
         common = [kink.common(lower, upper) for kink in self.kinks if not kink.expression.columns]
         return np.concatenate([[], *common])

@@ -50,6 +50,9 @@ class TimeFunctions(Protocol):
     def values(self, times: Floats, covariates: Any = None, index: Ints | None = None) -> Floats:
         """The functions at some times, for the rows `index` of `covariates`."""
 
+    def at_nodes(self, times: Floats, covariates: Any, index: Ints | None) -> Floats:
+        """Likewise at times of shape (panels, nodes), with the result as (panels, depth, nodes)."""
+
     def cuts(self, lower: float, upper: float) -> Floats:
         """The times, common to all rows, at which they are not smooth."""
 

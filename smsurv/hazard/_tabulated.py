@@ -104,10 +104,7 @@ class TabulatedRule:
         panels, nodes = times.shape
         if panels == 0:
             return _Nodes(np.empty((0, self.depth, nodes)), weights)
-        if index is not None:
-            index = np.repeat(index, nodes)
-        values = self.functions.values(times.ravel(), covariates, index)
-        return _Nodes(contiguous(values.reshape(panels, nodes, -1).transpose(0, 2, 1)), weights)
+        return _Nodes(self.functions.at_nodes(times, covariates, index), weights)
 
     def _whole_panels(self, start: Floats, stop: Floats) -> tuple[Ints, Ints]:
         """The first and the last cut within each interval, between which panels are shared."""

@@ -145,9 +145,9 @@ def test_one_dose_each_fits_and_predicts_as_its_columns_written_by_hand(kind):
     by_hand = example.fit(data.merge(records), f"x + {_by_hand(window)}")
     assert_allclose(res.llf, by_hand.llf, atol=1e-4)
 
-    new = records.iloc[:4].assign(x=data["x"].median())
+    new = records.iloc[:4].assign(x=data["x"].median(), g="yes")
     request = {"times": example.at, **example.request}
-    prediction = res.get_prediction(new[["who", "x"]], exposures=exposures, **request)
+    prediction = res.get_prediction(new[["who", "x", "g"]], exposures=exposures, **request)
     expected = by_hand.get_prediction(new, **request)
     assert_allclose(prediction.predicted, expected.predicted, 1e-3)
     assert_allclose(prediction.se, expected.se, 1e-3)

@@ -19,6 +19,7 @@ from smsurv.estimation._proportional import smooth_model_test
 from smsurv.estimation._rows import ModelRows
 from smsurv.estimation._solution import Findings
 from smsurv.estimation._weights import weight_arguments, with_effective_weights
+from smsurv.formula._exposures import Exposures
 from smsurv.formula._parse import ParsedFormula, RightSide, read_formula
 from smsurv.lifetable._match import MatchedLifeTable
 from smsurv.models._base import SurvivalModel
@@ -90,6 +91,7 @@ class CureModel(SurvivalModel):
         weights: Any = None,
         sampling_weights: Any = None,
         adaptive: bool = False,
+        exposures: Exposures | None = None,
     ) -> Self:
         """Build the model.
 
@@ -114,6 +116,8 @@ class CureModel(SurvivalModel):
             a column of hazards at each row's exit. The cured die as the population does.
         weights, sampling_weights, adaptive
             As for `HazardModel.from_formula`.
+        exposures : Exposures, optional
+            As for `HazardModel.from_formula`. Only the hazard of the uncured can read them.
 
         Returns
         -------
@@ -125,7 +129,7 @@ class CureModel(SurvivalModel):
         arguments = {"expected": expected if table is None else None}
         arguments |= weight_arguments(weights, sampling_weights)
         parsed, frame = read_formula(
-            formula, data, arguments=[*arguments.values()], adaptive=adaptive
+            formula, data, arguments=[*arguments.values()], adaptive=adaptive, exposures=exposures
         )
         cure_side = parsed.other_side(cure)
         _check_terms(parsed.right, cure_side, tau)

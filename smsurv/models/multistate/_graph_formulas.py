@@ -141,13 +141,14 @@ def read_graph_formulas(
     common: Any,
     arguments: Collection[Any],
     adaptive: bool,
+    exposures: Any = None,
 ) -> tuple[GraphFormulas, pd.DataFrame]:
     """Parse the formulas with the variables of whoever called the function that calls this."""
     frame = as_frame(data)
     context = caller_names(sys._getframe(2))
     columns = list(dict.fromkeys([*frame.columns, SOJOURN]))
     reserved = [*arguments, SOJOURN]
-    main = parse(formula, columns, context, [("Stay",), ("Visit",)], reserved, adaptive)
+    main = parse(formula, columns, context, [("Stay",), ("Visit",)], reserved, adaptive, exposures)
 
     own_texts = _own_texts(formulas, graph)
     sides: dict[Owners, RightSide] = {}

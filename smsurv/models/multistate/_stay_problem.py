@@ -44,6 +44,11 @@ from smsurv.response._survival import Survival
 
 # A term is tried near a sojourn of zero on this many rows.
 _TRIAL_ROWS = 8
+_NO_EXPOSURES_AFTER_RESET = (
+    "under the semi-Markov clock, or with a term such as log(sojourn), a transition's time "
+    "restarts at each entry, and that of the exposures does not. Use clock='markov', with a term "
+    "such as s(sojourn)."
+)
 
 
 def stay_problem(
@@ -71,6 +76,9 @@ def stay_problem(
     at_risk = _RowsAtRisk(stays, sample, graph.transitions if semi_markov else ())
     if timed and not semi_markov:
         at_risk = replace(at_risk, reset=_reset_transitions(formulas, at_risk))
+    for owners, right in formulas.sides.items():
+        if owners[0] in at_risk.reset:
+            right.refuse("cumulative", _NO_EXPOSURES_AFTER_RESET)
     sides = {
         owners: on_axis(right, owners[0] in at_risk.reset, semi_markov)
         for owners, right in formulas.sides.items()
