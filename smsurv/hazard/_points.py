@@ -43,6 +43,7 @@ class PointRule:
         local: Floats,
         order: int = 2,
         tilt: Floats | None = None,
+        linear_tilt: Floats | None = None,
     ) -> Values:
         """``h = exp(b @ local)``, its gradient ``h b``, and the upper triangle of ``h b b'``.
 
@@ -50,13 +51,16 @@ class PointRule:
         """
         owners = slice(None) if index is None else index
         hazard = np.exp(np.einsum("ia,ia->i", functions, local[owners]))
-        if order < 2 and tilt is None:
-            return Values(rows, index, hazard, functions * hazard[:, None])
-        left, right = np.triu_indices(functions.shape[1])
-        products = functions.take(left, axis=1) * functions.take(right, axis=1)
-        if tilt is not None:
-            hazard = hazard * np.einsum("if,if->i", products, tilt[owners])
-        products *= hazard[:, None]
-        return Values(
-            rows, index, hazard, functions * hazard[:, None], Moments(products, self.table)
-        )
+        products = None
+        if order == 2 or tilt is not None:
+            left, right = np.triu_indices(functions.shape[1])
+            products = functions.take(left, axis=1) * functions.take(right, axis=1)
+        tilts = [
+            np.einsum("ia,ia->i", basis, coefficients[owners])
+            for basis, coefficients in ((products, tilt), (functions, linear_tilt))
+            if basis is not None and coefficients is not None
+        ]
+        if tilts:
+            hazard = hazard * sum(tilts)
+        moments = None if products is None else Moments(products * hazard[:, None], self.table)
+        return Values(rows, index, hazard, functions * hazard[:, None], moments)

@@ -239,12 +239,13 @@ class MSplinePredictor:
         local: Floats,
         order: int = 2,
         tilt: Floats | None = None,
+        linear_tilt: Floats | None = None,
     ) -> Values:
         """``exp(a) * basis @ c``, where a row's local coefficients are a followed by c.
 
         `basis`, of shape (k, size), holds the M-splines for a hazard and their integrals for a
-        cumulative hazard. The derivative in a is the value itself. `order` and `tilt` are those
-        of `Integral`, and are not used.
+        cumulative hazard. The derivative in a is the value itself. The order and the tilts are
+        those of `Integral`, and are not used.
         """
         coefficients = _pick(local, index)
         baseline = np.einsum("ia,ia->i", basis, coefficients[:, 1:])
