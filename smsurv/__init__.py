@@ -22,6 +22,7 @@ from smsurv.models.multistate._results import MultiStateResults
 from smsurv.prediction._results import PredictionResults
 from smsurv.response._calendar import follow_up
 from smsurv.results._compare import compare
+from smsurv.results._effects import plot_forest
 from smsurv.results._results import SurvivalResults, load
 
 __version__ = "0.1.0"
@@ -52,6 +53,7 @@ __all__ = [
     "icss_weights",
     "load",
     "nonparametric",
+    "plot_forest",
     "recurrent",
     "simulate",
     "trajectories",

@@ -16,6 +16,8 @@ class Labels:
     labels : dict, optional
         A key is the name of a column, any other text that would be shown, or a pair of a column
         and one of its levels. A column may also map to a dict of its levels.
+    time : str
+        The response's name for the time, whose words then serve for ``t`` too.
 
     Examples
     --------
@@ -24,7 +26,7 @@ class Labels:
     'Men, Age (years) = 70, stage = II'
     """
 
-    def __init__(self, labels: Mapping[Any, Any] | None = None) -> None:
+    def __init__(self, labels: Mapping[Any, Any] | None = None, time: str = "t") -> None:
         if labels is not None and not isinstance(labels, Mapping):
             raise ValueError(
                 "labels must be a dict from names to the words to show, such as "
@@ -37,6 +39,8 @@ class Labels:
                     self._words[name, level] = str(level_words)
             else:
                 self._words[name] = str(words)
+        if time in self._words:
+            self._words.setdefault("t", self._words[time])
 
     def name(self, name: Any) -> str:
         """The words for a column, a quantity or any other text."""
@@ -56,6 +60,13 @@ class Labels:
         """The words for one level of a column."""
         words = self._words_for_level(column, level)
         return _written(level) if words is None else words
+
+    def outcome(self, selector: str, key: Any) -> str:
+        """The words for one of several hazards, such as "cause 1", or "death" for a process."""
+        words = self._words_for_level(selector, key)
+        if words is not None:
+            return words
+        return f"{self.name(selector)} {key}" if selector in ("cause", "transition") else str(key)
 
     def describe(self, values: Mapping[Any, Any]) -> str:
         """Some columns' values, for a legend or a title. A level that has words stands alone."""

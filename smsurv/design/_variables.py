@@ -1,5 +1,6 @@
 """The variables of a design: its factors, apart from how each term happens to code them."""
 
+import re
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,6 +10,7 @@ import numpy as np
 
 from smsurv._types import Floats
 from smsurv.design._factors import Coded, Factor, Numeric
+from smsurv.design._lagged_sums import LaggedSum
 from smsurv.design._raw_blocks import RawBlock
 from smsurv.formula._expression import TIME, Expression
 
@@ -41,10 +43,10 @@ class Variable:
 
     @property
     def name(self) -> str:
-        """Its column, or else its text in the formula. The intervals of ``pwc`` go by ``t``."""
+        """Its column, or else its text in the formula. The intervals of ``pwc`` go by its time."""
         expression = self.factor.expression
-        if expression.source.startswith(f"pwc({TIME},"):
-            return "t"
+        if self.timed and (periods := re.match(r"pwc\((\w+),", expression.text)):
+            return periods[1]
         if isinstance(self.factor, Coded):
             expression = _without_coding(expression)
         return expression.column or expression.text
@@ -52,6 +54,11 @@ class Variable:
     @property
     def columns(self) -> tuple[str, ...]:
         return self.factor.expression.columns
+
+    @property
+    def subjects(self) -> tuple[str, ...]:
+        """What it is an effect of: its columns, or for a sum of doses, which reads ids, itself."""
+        return (self.name,) if isinstance(self.factor, LaggedSum) else self.columns
 
     @property
     def timed(self) -> bool:
@@ -86,6 +93,10 @@ class Variable:
         assert isinstance(self.factor, Coded)
         is_left_out = ~self.factor.coding.any(axis=1)
         return self.levels[int(is_left_out.argmax())]
+
+    @property
+    def other_levels(self) -> list[Any]:
+        return [level for level in self.levels if level != self.reference]
 
 
 def columns_at(factor: Factor, value: Any) -> Floats:

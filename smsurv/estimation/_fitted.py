@@ -10,16 +10,18 @@ import pandas as pd
 
 from smsurv._matrices import dense
 from smsurv._types import Floats, Ints
+from smsurv.estimation._follow_up import process_follow_up
 from smsurv.estimation._frailty_tests import frailty_test, variance_test
 from smsurv.estimation._problem import Problem
 from smsurv.estimation._solution import Solution
 from smsurv.estimation._uncertainty import Uncertainty
 from smsurv.formula._exposures import ExposureRecords
+from smsurv.prediction._quantity import Quantity
 from smsurv.response._histories import Histories
 from smsurv.response._sample import Sample
 from smsurv.response._splits import looks_split
 from smsurv.results._record import FitRecord
-from smsurv.results._rows import FrailtyTest, Observed, ObservedHazard
+from smsurv.results._rows import FollowUp, FrailtyTest, Observed, ObservedHazard
 from smsurv.solver._workers import workers
 
 Check = TypeVar("Check")
@@ -115,6 +117,11 @@ class FittedProblem:
 
     def in_memory(self) -> bool:
         return self.problem.store.in_memory
+
+    def follow_up(self, quantity: Quantity) -> FollowUp:
+        self.problem.store.require_in_memory("The numbers at risk need the fitted rows, and")
+        follow_up = self.problem.diagnostics.follow_up or process_follow_up
+        return follow_up(self.problem, quantity)
 
     def observed(self, rows: Ints) -> Sequence[Observed]:
         curves = self._offered(self.problem.diagnostics.observed, "nonparametric curve")

@@ -24,11 +24,11 @@ from smsurv.estimation._solution import Findings, Solution
 from smsurv.formula._parse import ParsedFormula, RightSide
 from smsurv.likelihood._block import Block
 from smsurv.prediction._evaluator import FittedHazard
-from smsurv.prediction._quantity import Quantities
+from smsurv.prediction._quantity import Quantities, Quantity
 from smsurv.response._histories import Histories, tied
 from smsurv.response._survival import Survival
 from smsurv.results._record import CauseCoding, Description, FitRecord
-from smsurv.results._rows import Observed, ObservedHazard
+from smsurv.results._rows import FollowUp, Observed, ObservedHazard
 from smsurv.solver._coordinates import Coordinates
 from smsurv.solver._passes import Likelihood, add_up
 from smsurv.solver._workers import Workers
@@ -150,6 +150,8 @@ class Diagnostics:
         Given a solution and the name of a transform of time, the table of tests.
     schoenfeld : callable
         Given a solution and whether to scale them, the Schoenfeld residuals.
+    follow_up : callable
+        Given a quantity, the rows to count as at risk, if they are not those of its hazard.
     why_not : str
         Why the model lacks the others, and what to use instead.
     """
@@ -160,6 +162,7 @@ class Diagnostics:
     residual_rows: Ints | None = None
     proportional_hazards: Callable[["Problem", Solution, str], pd.DataFrame] | None = None
     schoenfeld: Callable[["Problem", Solution, bool], pd.DataFrame] | None = None
+    follow_up: Callable[["Problem", Quantity], FollowUp] | None = None
     why_not: str = "none has been written for it"
 
 

@@ -1,19 +1,21 @@
 """The Aalen-Johansen estimator, for stays in the states of any graph."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from smsurv._labels import Labels
 from smsurv._messages import count, listing, show
 from smsurv._types import Bools, Floats
 from smsurv.formula._parse import read_formula
 from smsurv.nonparametric._curves import Curve, CurveResults, CurveValues, read_curve_times
 from smsurv.nonparametric._groups import read_levels, time_name
 from smsurv.nonparametric._state_steps import StateSteps, shares_at_risk
-from smsurv.prediction._results import describe_values
+from smsurv.nonparametric._steps import number_at_risk
+from smsurv.prediction._at_risk import NumbersAtRisk
 from smsurv.response._graph import StateGraph
 from smsurv.response._sample import Sample
 from smsurv.response._state_choices import read_initial, read_state_sets
@@ -67,6 +69,19 @@ class _StateCurves(CurveResults):
         times = super()._plotted_times()
         start = self._curves[0]._level.start
         return np.append(start, times[times > start])
+
+    def _count(self, times: Floats) -> NumbersAtRisk:
+        """Everyone who is followed in each level, since the estimate for a state rests on all."""
+        estimates = list(dict.fromkeys(curve._level for curve in self._curves))
+        numbers = []
+        for level in estimates:
+            stays = level.stays
+            numbers.append(number_at_risk(stays.start, stays.stop, np.ones(len(stays.stop)), times))
+        curves_per_level = len(self._curves) // len(estimates)
+        levels = self._levels.iloc[::curves_per_level]
+        if curves_per_level > 1:
+            levels = levels.drop(columns="state")
+        return NumbersAtRisk("Number under observation", levels, np.array(numbers))
 
 
 class AalenJohansenResults:
@@ -175,7 +190,15 @@ class AalenJohansenResults:
         """
         return self._curves(state).at_risk(times)
 
-    def plot(self, ax: Any = None, alpha: float = 0.05, state: Any = None) -> Any:
+    def plot(
+        self,
+        ax: Any = None,
+        alpha: float = 0.05,
+        state: Any = None,
+        *,
+        at_risk: Any = False,
+        labels: Mapping[Any, Any] | None = None,
+    ) -> Any:
         """Draw the curves with their pointwise confidence bands.
 
         Parameters
@@ -186,17 +209,19 @@ class AalenJohansenResults:
             One minus the confidence level.
         state : state or list, optional
             As in `predict`.
+        at_risk, labels
+            As in `smsurv.PredictionResults.plot`. The numbers are of those followed in any state.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return self._curves(state).plot(ax, alpha)
+        return self._curves(state).plot(ax, alpha, at_risk=at_risk, labels=labels)
 
 
 def _check_start(stays: Stays, start: float, initial: Floats | None, level: pd.Series) -> None:
     """Refuse a start at which one level has nothing to estimate from."""
-    where = f" where {describe_values(level.to_dict())}" if len(level) else ""
+    where = f" where {Labels().describe(level.to_dict())}" if len(level) else ""
     if start >= stays.stop.max():
         raise ValueError(
             f"Nobody is followed after start={show(start)}{where}: the last stay ends at "

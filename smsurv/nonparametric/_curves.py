@@ -1,7 +1,7 @@
 """The result of a nonparametric estimate: one curve per level."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,8 @@ from statsmodels.tools.sm_exceptions import DomainWarning
 from smsurv._messages import count, listing, warn
 from smsurv._table import read_times
 from smsurv._types import Bools, Floats
-from smsurv.nonparametric._steps import weight_at_risk
+from smsurv.nonparametric._steps import number_at_risk
+from smsurv.prediction._at_risk import NumbersAtRisk
 from smsurv.prediction._results import Estimates, PredictionResults
 from smsurv.response._sample import Sample
 from smsurv.response._ties import TIE_TOLERANCE
@@ -57,8 +58,7 @@ class Curve(ABC):
 
     def at_risk(self, times: Floats) -> Floats:
         """The number at risk at each time, counting those who leave at that very time."""
-        just_before = times * (1 - TIE_TOLERANCE)
-        return weight_at_risk(self._entries, self.exits, self._counts, just_before)
+        return number_at_risk(self._entries, self.exits, self._counts, times)
 
     def why_it_ends(self) -> str:
         """A sentence that says why there is no estimate past `end`."""
@@ -150,7 +150,12 @@ class CurveResults:
     def _evaluate(self, times: Floats, time_name: str) -> PredictionResults:
         """Every curve at every time, with NaN past the curve's own follow-up."""
         estimates = self._estimates(values_of(self._curves, times))
-        return PredictionResults(self._inputs(time_name, times), estimates, self._label, time_name)
+        inputs = self._inputs(time_name, times)
+        return PredictionResults(inputs, estimates, self._label, time_name, counter=self._count)
+
+    def _count(self, times: Floats) -> NumbersAtRisk:
+        numbers = np.array([curve.at_risk(times) for curve in self._curves])
+        return NumbersAtRisk("Number at risk", self._levels, numbers)
 
     def _at(self, times: Any) -> PredictionResults:
         """The curves at the user's times, with a warning for any past the follow-up."""
@@ -250,7 +255,14 @@ class CurveResults:
         """
         return self._at(times).summary_frame(alpha)
 
-    def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
+    def plot(
+        self,
+        ax: Any = None,
+        alpha: float = 0.05,
+        *,
+        at_risk: Any = False,
+        labels: Mapping[Any, Any] | None = None,
+    ) -> Any:
         """Draw the curves with their pointwise confidence bands.
 
         Parameters
@@ -259,6 +271,8 @@ class CurveResults:
             The axes to draw on. By default, those of a new figure.
         alpha : float
             One minus the confidence level.
+        at_risk, labels
+            As in `smsurv.PredictionResults.plot`.
 
         Returns
         -------
@@ -271,4 +285,5 @@ class CurveResults:
         >>> res = smsurv.nonparametric.mean_cumulative("Surv(start, stop, event) ~ 1", data, "id")
         >>> figure = res.plot()  # doctest: +SKIP
         """
-        return self._evaluate(self._plotted_times(), self._time).plot(ax, alpha)
+        curves = self._evaluate(self._plotted_times(), self._time)
+        return curves.plot(ax, alpha, at_risk=at_risk, labels=labels)

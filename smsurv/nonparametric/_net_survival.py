@@ -1,6 +1,6 @@
 """Net and relative survival without a model, crude or standardized by age."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,6 +10,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import DomainWarning, SpecificationWarning
 
 from smsurv import _canvas
+from smsurv._labels import Labels
 from smsurv._messages import warn
 from smsurv._types import Ints
 from smsurv.formula._parse import ParsedFormula, read_formula
@@ -130,7 +131,15 @@ class NetSurvivalResults(CurveResults):
         frame["expected"] = values_of(self._expected_curves, grid).estimates
         return frame
 
-    def plot(self, ax: Any = None, alpha: float = 0.05, *, expected: bool = False) -> Any:
+    def plot(
+        self,
+        ax: Any = None,
+        alpha: float = 0.05,
+        *,
+        expected: bool = False,
+        at_risk: Any = False,
+        labels: Mapping[Any, Any] | None = None,
+    ) -> Any:
         """Draw the curves with their pointwise confidence bands.
 
         Parameters
@@ -141,6 +150,8 @@ class NetSurvivalResults(CurveResults):
             One minus the confidence level.
         expected : bool
             Whether to add each level's `expected_survival`, as a thin line in its colour.
+        at_risk, labels
+            As in `smsurv.PredictionResults.plot`.
 
         Returns
         -------
@@ -149,23 +160,24 @@ class NetSurvivalResults(CurveResults):
         for curve in self._curves:
             if curve.end == 0:
                 warn(curve.why_it_ends(), DomainWarning)
-        ax = _canvas.axes(ax)
-        earlier_lines = len(ax.lines)
-        figure = super().plot(ax, alpha)
+        earlier_lines = 0 if ax is None else len(ax.lines)
+        figure = super().plot(ax, alpha, at_risk=at_risk, labels=labels)
         if expected:
-            self._draw_expected(ax, list(ax.lines[earlier_lines:]))
+            ax = figure.axes[0] if ax is None else ax
+            self._draw_expected(ax, list(ax.lines[earlier_lines:]), Labels(labels))
         return figure
 
-    def _draw_expected(self, ax: Any, lines: Sequence[Any]) -> None:
+    def _draw_expected(self, ax: Any, lines: Sequence[Any], words: Labels) -> None:
         """Draw the expected survival of each level, in the style of its line."""
         times = self._plotted_times()
         survival = values_of(self._expected_curves, times).estimates.reshape(-1, len(times))
         for line, values in zip(lines, survival, strict=False):
             ax.plot(times, values, color=line.get_color(), ls=line.get_linestyle(), linewidth=0.7)
         if len(self._curves) == 1:
-            lines[0].set_label(self._label)
-        ax.plot([], [], color="0.3", linewidth=0.7, label="expected survival")
-        _canvas.finish(ax, self._time, f"{self._label} and expected survival")
+            lines[0].set_label(_canvas.plain(words.name(self._label)))
+        ax.plot([], [], color="0.3", linewidth=0.7, label=words.name("expected survival"))
+        label = words.name(f"{self._label} and expected survival")
+        _canvas.finish(ax, words.time(self._time), label)
 
 
 def read_cohort(

@@ -7,6 +7,7 @@ import numpy as np
 
 from smsurv._types import Bools, Floats, Ints
 from smsurv.response._survival import Survival
+from smsurv.response._ties import TIE_TOLERANCE
 
 # Turnbull's curve is only drawn, and a plot resolves neither more steps nor more iterations.
 _MOST_STEPS = 200
@@ -35,6 +36,11 @@ def weight_at_risk(start: Floats, stop: Floats, weights: Floats, times: Floats) 
     # A row that starts at 0 is at risk at 0.
     not_yet_entered = weight_from(np.where(start > 0, start, -1), weights, times)
     return weight_from(stop, weights, times) - not_yet_entered
+
+
+def number_at_risk(start: Floats, stop: Floats, people: Floats, times: Floats) -> Floats:
+    """`weight_at_risk` at times that a user chose, which may miss an exit by rounding error."""
+    return weight_at_risk(start, stop, people, times * (1 - TIE_TOLERANCE))
 
 
 def ratio_or_zero(numerator: Floats, denominator: Floats) -> Floats:

@@ -20,7 +20,7 @@ _POINTS_PER_INCH = 72
 _MOST_ROWS = 12
 
 
-class RiskTable(NamedTuple):
+class NumbersAtRisk(NamedTuple):
     """Numbers at risk, of shape (groups, T), with a row of `levels` for each group."""
 
     heading: str
@@ -29,31 +29,7 @@ class RiskTable(NamedTuple):
 
 
 # From some times to the numbers at risk at them.
-RiskCounter = Callable[[Floats], RiskTable]
-
-
-def numbers_at_risk(start: Floats, stop: Floats, people: Floats, times: Floats) -> Floats:
-    """The people at risk just before each time: the sum over the rows with ``start < t <= stop``.
-
-    A subject whose rows are split at t is so counted once. Nobody is at risk just before the
-    first entry of all, so there the number is of those who enter then.
-
-    Parameters
-    ----------
-    start, stop, people : ndarray of shape (rows,)
-        Each row's time at risk, and the number of people that it stands for.
-    times : ndarray of shape (T,)
-
-    Returns
-    -------
-    ndarray of shape (T,)
-    """
-    first_entry = start.min()
-    numbers = np.empty(len(times))
-    for place, time in enumerate(times):
-        entered = start <= time if time == first_entry else start < time
-        numbers[place] = people[entered & (time <= stop)].sum()
-    return numbers
+RiskCounter = Callable[[Floats], NumbersAtRisk]
 
 
 def wants_table(at_risk: Any) -> bool:
@@ -96,7 +72,7 @@ def _write(ax: Any, text: str, x: float, row: float, shift: float = 0, **style: 
     )
 
 
-def _colours(table: RiskTable, lines: pd.DataFrame) -> list[str]:
+def _colours(table: NumbersAtRisk, lines: pd.DataFrame) -> list[str]:
     """The colour of each group's line if the groups are the lines, and otherwise black."""
     are_lines = table.levels.to_dict("records") == lines.to_dict("records")
     if not (are_lines and len(lines) > 1):
@@ -113,14 +89,16 @@ def draw_numbers_at_risk(
     ----------
     ax : matplotlib.axes.Axes
     counter : RiskCounter
-    at_risk : True or array_like
-        As the user gave it.
+    at_risk : bool or array_like
+        As the user gave it. If it is False, nothing is written.
     lines : DataFrame
         The values that tell the lines of the plot apart, in the order of their styles.
     labels : Labels
     grow : bool
         Whether the figure is our own, and may grow to make room.
     """
+    if not wants_table(at_risk):
+        return
     times = _table_times(ax, at_risk)
     table = counter(times)
     if len(table.numbers) > _MOST_ROWS:

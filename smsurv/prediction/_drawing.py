@@ -82,7 +82,7 @@ class Drawing:
         self._scale(ax, self.null_value == 1 if log is None else log)
         label = self.labels.name(self.label)
         figure = _canvas.finish(ax, self._axis_label(horizontal), label, self.title)
-        if counter is not None and wants_table(at_risk):
+        if counter is not None:
             draw_numbers_at_risk(ax, counter, at_risk, lines, self.labels, is_own_figure)
         return figure
 

@@ -376,6 +376,6 @@ class PredictionEngine:
         refitted = None
         if self.coefficients.refits is not None:
             refitted = partial(self._refitted, evaluation, cost, quantity)
-        return Estimates(
-            value, error, link, simulate, held, self.quantities.steps, refitted=refitted
-        )
+        # A ratio of hazards needs no baseline, so it has no steps.
+        steps = self.quantities.steps and quantity.depth > 0
+        return Estimates(value, error, link, simulate, held, steps, refitted=refitted)

@@ -198,6 +198,8 @@ class Quantities(ABC):
     takes: ClassVar[tuple[str, ...]] = ()
     # Whether its formulas hold for covariates that change with time.
     follows_paths = True
+    # The columns of its designs that it makes up itself, and that mean nothing to the user.
+    internal_columns: ClassVar[Sequence[str]] = ()
 
     @property
     def strata_columns(self) -> Sequence[str]:

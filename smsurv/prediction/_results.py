@@ -27,15 +27,6 @@ def normal_quantile(alpha: float) -> float:
     return float(ndtri(1 - alpha / 2))
 
 
-def describe_values(values: Mapping[Any, Any]) -> str:
-    """Write named values for a legend or a title, such as "age = 70, sex = male"."""
-    parts = []
-    for name, value in values.items():
-        text = f"{value:.6g}" if isinstance(value, float) else value
-        parts.append(f"{name} = {text}")
-    return ", ".join(parts)
-
-
 @dataclass(frozen=True, eq=False)
 class Estimates:
     """Values on the scale that a quantity's formula gives, with what their intervals need.

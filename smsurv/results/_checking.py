@@ -1,6 +1,7 @@
 """The checks of a results object against the rows that it was fitted to."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.interpolate import CubicSpline
 from scipy.special import xlogy
 
 from smsurv import _canvas
+from smsurv._labels import Labels
 from smsurv._messages import check_choice
 from smsurv._table import as_numbers, column_of, factorized, normalized
 from smsurv._types import Floats
@@ -120,7 +122,14 @@ class Checking(Predicting):
         check_choice("transform", transform, ("km", "identity", "log"))
         return self._fitted_rows("test_proportional_hazards").test_proportional_hazards(transform)
 
-    def plot_residuals(self, x: str = "t", kind: str = "martingale", ax: Any = None) -> Any:
+    def plot_residuals(
+        self,
+        x: str = "t",
+        kind: str = "martingale",
+        ax: Any = None,
+        *,
+        labels: Mapping[Any, Any] | None = None,
+    ) -> Any:
         """Draw residuals against a covariate or the follow-up, with their trend.
 
         Against a covariate, a trend that leaves zero shows the shape that the model misses.
@@ -135,6 +144,8 @@ class Checking(Predicting):
             The residuals to draw.
         ax : matplotlib.axes.Axes, optional
             One for each of the model's hazards.
+        labels : dict, optional
+            The words to show, as in `PredictionResults.plot`.
 
         Returns
         -------
@@ -144,15 +155,16 @@ class Checking(Predicting):
         access = self._fitted_rows("plot_residuals")
         residuals = self.martingale_residuals if kind == "martingale" else self.deviance_residuals
         rows, values = access.residual_rows()
-        label = self._time_label
+        words = Labels(labels)
+        label = words.time(self._time_label)
         if x not in self._engine.quantities.time_names:
             values = normalized(column_of(access.sample().kept(), x).iloc[rows])
-            label = x
+            label = words.name(x)
 
         levels = None
         if isinstance(values, pd.Categorical):
             coded = factorized(values)
-            levels = [_canvas.plain(level) for level in coded.categories]
+            levels = [_canvas.plain(words.level(x, level)) for level in coded.categories]
             places = np.where(coded.codes < 0, np.nan, coded.codes)
         else:
             places = as_numbers(values, repr(x))
@@ -162,6 +174,8 @@ class Checking(Predicting):
             draw_trend(panel, places, frame[name].to_numpy(), 0, discrete=levels is not None)
             if levels is not None:
                 panel.set_xticks(range(len(levels)), levels)
-            title = name if residuals.ndim == 2 else None
-            figure = _canvas.finish(panel, label, f"{kind} residual", title)
+            title = (
+                words.level(self._engine.quantities.selector, name) if residuals.ndim == 2 else None
+            )
+            figure = _canvas.finish(panel, label, words.name(f"{kind} residual"), title)
         return figure

@@ -22,6 +22,7 @@ from smsurv.design._factors import Factor
 from smsurv.design._raw_blocks import RawBlock, raw_blocks
 from smsurv.design._variables import Variable, columns_at, variable_key, variables_of
 from smsurv.prediction._new_rows import read_table
+from smsurv.prediction._quantity import Quantities
 
 _VARIES_WITH_TIME = "varies with time"
 
@@ -93,8 +94,8 @@ class DesignEffects:
     design : Design
     estimated : ndarray of bool, of shape (raw,)
         Which raw columns have a coefficient to estimate. Those of an offset have none.
-    strata_columns : sequence of str
-        The columns that choose among free baselines.
+    quantities : Quantities
+        Those of the model, which know its strata.
     options : EffectOptions
     """
 
@@ -102,23 +103,24 @@ class DesignEffects:
         self,
         design: Design,
         estimated: Bools,
-        strata_columns: Sequence[str],
+        quantities: Quantities,
         options: EffectOptions,
     ) -> None:
         self._size = design.size
         self._blocks = [block for block in raw_blocks(design) if estimated[block.places].any()]
-        self._strata_columns = set(strata_columns)
+        self._strata_columns = set(quantities.strata_columns)
+        self._internal_columns = set(quantities.internal_columns)
         self._options = options
         self.variables = variables_of(self._blocks)
 
     def contrasts(self) -> Iterator[EffectContrast]:
         """The effect of each variable, and then the interactions."""
-        described: set[str] = set()
+        described = set(self._internal_columns)
         for variable in self.variables.values():
             if self._has_ratio(variable):
                 yield from self._of_change([variable])
                 continue
-            for column in variable.columns:
+            for column in variable.subjects:
                 if column not in described and not self._is_absorbed([variable]):
                     described.add(column)
                     yield self._without_ratio((column,), self._why_no_ratio(column))
@@ -142,7 +144,7 @@ class DesignEffects:
         return columns
 
     def _why_no_ratio(self, column: str) -> str:
-        readers = [variable for variable in self.variables.values() if column in variable.columns]
+        readers = [variable for variable in self.variables.values() if column in variable.subjects]
         if any(block.timed for variable in readers for block in variable.blocks):
             return _VARIES_WITH_TIME
         if any(variable.is_smooth for variable in readers):
@@ -196,8 +198,10 @@ class DesignEffects:
         for modifier in modifiers:
             if self._is_fixed(modifier):
                 fixed |= {column: self._options.at[column] for column in modifier.columns}
+            elif modifier.is_categorical:
+                defaults[modifier] = [modifier.reference, *modifier.other_levels]
             else:
-                defaults[modifier] = modifier.levels if modifier.is_categorical else [0]
+                defaults[modifier] = [0]
         for fixed_values in product(*fixed.values()):
             for default_values in product(*defaults.values()):
                 yield _Setting(
@@ -209,7 +213,7 @@ class DesignEffects:
         """The levels that a variable changes to, the reference first, or its step from zero."""
         if not variable.is_categorical:
             return [self._options.per.get(variable.name, 1)]
-        others = [level for level in variable.levels if level != variable.reference]
+        others = variable.other_levels
         return [variable.reference, *others] if with_reference else others
 
     def _describe_change(self, targets: Mapping[Variable, Any]) -> str:

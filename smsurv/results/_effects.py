@@ -57,9 +57,9 @@ class Effects(Predicting, Inference):
     def _design_effects(self, options: EffectOptions) -> dict[Hashable, DesignEffects]:
         """The effects in each of the model's hazards."""
         estimated = abs(self._record.design) @ np.ones(len(self._record.names)) > 0
-        strata = self._engine.quantities.strata_columns
+        quantities = self._engine.quantities
         return {
-            key: DesignEffects(hazard.design, estimated[hazard.columns], strata, options)
+            key: DesignEffects(hazard.design, estimated[hazard.columns], quantities, options)
             for key, hazard in self._hazards_with_designs().items()
         }
 
@@ -69,13 +69,7 @@ class Effects(Predicting, Inference):
 
     def _outcome(self, key: Hashable, labels: Labels) -> str:
         """The words for one of several hazards, such as "cause 1" or "death"."""
-        if key is None:
-            return ""
-        selector = self._engine.quantities.selector
-        words = labels.level(selector, key)
-        if selector in ("cause", "transition") and words == Labels().level(selector, key):
-            return f"{labels.name(selector)} {words}"
-        return words
+        return "" if key is None else labels.outcome(self._engine.quantities.selector, key)
 
     def _effects(self, options: EffectOptions, alpha: float) -> list[tuple[Effect, Sequence[str]]]:
         """Each effect, with the names of its variables in the formula."""

@@ -53,7 +53,7 @@ def _measures(effects: Sequence[Effect]) -> str:
 def _variable_rows(entries: Sequence[tuple[int, Effect]]) -> Iterator[_Row]:
     """A variable under one setting of its modifiers: one row, or a heading and its levels."""
     _, first = entries[0]
-    name = f"{first.variable}, if {first.given}" if first.given else first.variable
+    name = f"{first.variable} ({first.given})" if first.given else first.variable
     if first.is_interaction:
         name = f"{name} (ratio of ratios)"
     levels = _grouped(entries, "level")

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from smsurv import _canvas
+from smsurv._labels import Labels
 from smsurv._types import Ints
 from smsurv.design._factors import LevelMargin
 from smsurv.results._term_effects import FittedSmooth
@@ -17,7 +18,7 @@ _MOST_LABELS = 30
 _COLOUR_BANDS = 12
 
 
-def draw_areas(ax: Any, smooth: FittedSmooth, title: str, z: float) -> Any:
+def draw_areas(ax: Any, smooth: FittedSmooth, title: str, z: float, labels: Labels) -> Any:
     """Draw each area's effect with its interval, from the lowest to the highest."""
     (margin,) = smooth.columns.margins
     assert isinstance(margin, LevelMargin)
@@ -32,13 +33,17 @@ def draw_areas(ax: Any, smooth: FittedSmooth, title: str, z: float) -> Any:
     ax.vlines(ranks, lower[order], upper[order], color=colour, alpha=0.3, linewidth=1)
     ax.axhline(0, color="0.5", linewidth=0.7, zorder=0)
     if len(levels) <= _MOST_LABELS:
-        labels = [_canvas.plain(level) for level in levels[order]]
-        ax.set_xticks(ranks, labels, rotation=90, fontsize="x-small")
-    x_label = f"{margin.expression.text}, in order of effect"
-    return _canvas.finish(ax, x_label, smooth.effect_label, title)
+        names = [
+            _canvas.plain(labels.level(margin.expression.text, level)) for level in levels[order]
+        ]
+        ax.set_xticks(ranks, names, rotation=90, fontsize="x-small")
+    x_label = f"{labels.name(margin.expression.text)}, in order of effect"
+    return _canvas.finish(ax, x_label, labels.name(smooth.effect_label), title)
 
 
-def draw_surface(ax: Any, smooth: FittedSmooth, places: Ints, title: str, z: float) -> Any:
+def draw_surface(
+    ax: Any, smooth: FittedSmooth, places: Ints, title: str, z: float, labels: Labels
+) -> Any:
     """Draw one copy of a smooth of two coordinates, whose raw columns are at `places`.
 
     The map is hatched where the interval excludes zero, and blank far from the data.
@@ -58,7 +63,7 @@ def draw_surface(ax: Any, smooth: FittedSmooth, places: Ints, title: str, z: flo
     if clearance.max() > 0:
         hatched = ax.contourf(*mesh, clearance, [0, np.inf], colors="none", hatches=["//"])
         hatched.set(edgecolor=(0, 0, 0, 0.35), linewidth=0)
-    ax.figure.colorbar(filled, ax=ax, label=smooth.effect_label)
+    ax.figure.colorbar(filled, ax=ax, label=labels.name(smooth.effect_label))
     ax.set_aspect("equal", adjustable="datalim")
     first, second = margin.variables
-    return _canvas.finish(ax, first.text, second.text, title)
+    return _canvas.finish(ax, labels.name(first.text), labels.name(second.text), title)

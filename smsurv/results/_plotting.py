@@ -1,31 +1,27 @@
 """The plots of a results object."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from smsurv import _canvas
+from smsurv._labels import Labels
 from smsurv._messages import check_choice
 from smsurv._table import read_times
 from smsurv._types import Floats, Ints
 from smsurv.formula._exposures import Exposures
+from smsurv.prediction._at_risk import draw_numbers_at_risk
 from smsurv.prediction._far_rows import far_rows_allowed
-from smsurv.prediction._new_rows import needed_columns
 from smsurv.prediction._quantity import Request
-from smsurv.prediction._results import describe_values, normal_quantile
+from smsurv.prediction._results import normal_quantile
 from smsurv.results._exposed import reads_exposures
 from smsurv.results._hazard_plots import draw_bands, hazard_of_those_at_risk
 from smsurv.results._populations import Population
+from smsurv.results._risk_counts import FittedCounter
 from smsurv.results._rows import Observed, RowAccess
 from smsurv.results._standardizing import UNSTATED_FRAILTY, Standardizing
-from smsurv.results._surfaces import (
-    covariate_axis,
-    draw_contours,
-    read_held_values,
-    time_axis,
-    typical_value,
-)
 from smsurv.results._term_plots import CURVE_POINTS
 
 # Times at which an average is drawn. Each costs a prediction for every row.
@@ -33,8 +29,15 @@ _AVERAGE_POINTS = 41
 # A step curve is drawn at up to this many of its steps, if it averages fewer than this many rows.
 _STEP_POINTS = 200
 _MANY_ROWS = 2000
-# The options of a prediction that describe its rows, and not its quantity.
-_OF_THE_ROWS = ("start", "exposures")
+
+
+class _DrawnFit(NamedTuple):
+    """Axes with some `lines` of the model, the estimator beside them, and what the last one is."""
+
+    ax: Any
+    lines: int
+    estimator: str
+    request: Mapping[str, Any]
 
 
 def _one_row_per_subject(access: RowAccess, rows: Ints) -> Ints:
@@ -58,87 +61,27 @@ def _comparison_times(observed: Observed, steps: bool, rows: int) -> Floats:
     return observed.times[np.unique(places)]
 
 
-def _legend(population: Population, level: int, request: Mapping[str, Any]) -> str:
-    """The name of the model's curve for one level of ``by=``, and perhaps a cause or state."""
-    words = population.describe(level)
+def _legend(population: Population, level: int, request: Mapping[str, Any], words: Labels) -> str:
+    """The name of the model's curve for one level of ``by=``, and perhaps one cause."""
+    parts = [words.describe(population.level(level))]
     if "cause" in request:
-        words.append(f"cause {request['cause']}")
-    if "state" in request:
-        words.append(request["state"])
-    return ", ".join(words) or "model"
+        parts.append(words.outcome("cause", request["cause"]))
+    return ", ".join(filter(None, parts)) or words.name("model")
 
 
 class Plotting(Standardizing):
     """The plots of a results class. Each returns its figure."""
 
-    def plot_surface(
-        self,
-        x: str,
-        y: str,
-        which: str | None = None,
-        at: Mapping[str, Any] | None = None,
-        ax: Any = None,
-        **options: Any,
-    ) -> Any:
-        """Draw a prediction over two variables, as labelled contours.
-
-        Parameters
-        ----------
-        x, y : str
-            Numeric columns, or ``"t"``. They run over the middle 98% of the fitted rows.
-        which : str, optional
-            As in `get_prediction`.
-        at : dict, optional
-            Values of the other columns and, if it is not an axis, of ``t``. By default their
-            medians or commonest levels, and the middle of the follow-up. Under ``cumulative()``
-            it must hold an id, whose history is in the option ``exposures``.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw; by default a new figure.
-        **options
-            Other arguments of `predict`, such as ``start``, ``frailty``, ``cause`` or ``state``.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        quantities = self._engine.quantities
-        frame = self._fitted_rows("plot_surface").sample().kept()
-        for name, (lowest, highest) in quantities.unseen_covariates.items():
-            frame[name] = np.linspace(lowest, highest, len(frame))
-        frailty = options.get("frailty", "zero")
-        arguments = {name: value for name, value in options.items() if name not in _OF_THE_ROWS}
-        quantity = self._quantity(which, **arguments)
-        quantity.require_one_state("A surface")
-        first, last = quantities.span(quantity)
-        first = max(first, options.get("start") or 0)
-        # No id is a typical one, so the user must say whose history is drawn.
-        ids = {total.expression.column for total in self._engine.lagged_sums}
-        covariates = [name for name in needed_columns(quantities, quantity) if name not in ids]
-        held = {name: typical_value(frame[name]) for name in covariates}
-        held["t"] = (first + last) / 2
-        held |= read_held_values(at, quantities.time_names)
-
-        axes = {}
-        for name in (x, y):
-            if name in quantities.time_names:
-                axes["t"] = time_axis(first, last)
-            elif name in held:
-                axes[name] = covariate_axis(frame, name)
-        if len(axes) < 2:
-            raise ValueError(f"x and y must be two of the model's variables: {', '.join(held)}.")
-        held = {name: value for name, value in held.items() if name not in axes}
-        grid = np.meshgrid(*axes.values())
-        varied = {name: values.ravel() for name, values in zip(axes, grid, strict=True)}
-        with far_rows_allowed():
-            surface = self.predict(held | varied, which=which, **options).reshape(grid[0].shape)
-
-        ax = _canvas.axes(ax)
-        draw_contours(ax, grid, surface, self._with_frailty(quantity.label, frailty))
-        return _canvas.finish(ax, x, y, describe_values(held) or None)
-
     @reads_exposures(fitted=True)
     def plot_fit(
-        self, by: Any = None, ax: Any = None, alpha: float = 0.05, which: str | None = None
+        self,
+        by: Any = None,
+        ax: Any = None,
+        alpha: float = 0.05,
+        which: str | None = None,
+        *,
+        at_risk: Any = False,
+        labels: Mapping[Any, Any] | None = None,
     ) -> Any:
         """Draw the model, averaged over the fitted rows, beside a nonparametric estimate.
 
@@ -158,17 +101,38 @@ class Plotting(Standardizing):
             Draw instead the model's hazard, averaged at each time over the rows then at risk,
             beside one that is constant in bands of time. The two agree under any late entry. For
             an excess model both are excess hazards, or mortality ratios.
+        at_risk, labels
+            As in `PredictionResults.plot`.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
+        words = Labels(labels)
         access = self._fitted_rows("plot_fit")
         sample = access.sample()
         population = Population.read(sample.kept(), "the fitted data", by, sample.weights())
         if which is not None:
             check_choice("which, unless it is left out,", which, ["hazard"])
-            return self._plot_fitted_hazards(access, population, ax, alpha)
+        draw = self._draw_fitted_curves if which is None else self._draw_fitted_hazards
+        drawn = draw(access, population, ax, alpha, words)
+
+        drawn.ax.plot(
+            [], [], color="0.3", linewidth=0.7, label=words.name(f"{drawn.estimator} (thin)")
+        )
+        quantity = self._quantity(**drawn.request)
+        label = self._with_frailty(
+            quantity.common_label or quantity.label, drawn.request["frailty"]
+        )
+        figure = _canvas.finish(drawn.ax, words.time(self._time_label), words.name(label))
+        counter = FittedCounter(self._fitted_rows, quantity, [population.levels])
+        lines = population.levels if drawn.lines == len(population.levels) else pd.DataFrame()
+        draw_numbers_at_risk(drawn.ax, counter, at_risk, lines, words, grow=ax is None)
+        return figure
+
+    def _draw_fitted_curves(
+        self, access: RowAccess, population: Population, ax: Any, alpha: float, words: Labels
+    ) -> _DrawnFit:
         curves_by_level = [access.observed(rows) for rows in population.members]
         ax = _canvas.axes(ax)
         number = 0
@@ -185,17 +149,17 @@ class Plotting(Standardizing):
                         start=observed.times[0],
                         **request,
                     )
-                legend = _legend(population, level, request)
+                legend = _legend(population, level, request, words)
                 limits = model.conf_int(alpha)
                 _canvas.curve(ax, times, model.predicted, limits, legend, number=number)
                 colour = _canvas.style(number)["color"]
                 ax.step(observed.times, observed.values, where="post", color=colour, linewidth=0.7)
                 number += 1
-        return self._finish_fit(ax, observed.name, request)
+        return _DrawnFit(ax, number, observed.name, request)
 
-    def _plot_fitted_hazards(
-        self, access: RowAccess, population: Population, ax: Any, alpha: float
-    ) -> Any:
+    def _draw_fitted_hazards(
+        self, access: RowAccess, population: Population, ax: Any, alpha: float, words: Labels
+    ) -> _DrawnFit:
         if self._engine.quantities.steps:
             raise ValueError(
                 "A step baseline has no hazard to draw. Leave out which=, or fit HazardModel."
@@ -211,18 +175,11 @@ class Plotting(Standardizing):
                 times, model = hazard_of_those_at_risk(self._engine, quantity, frame, observed)
                 with np.errstate(all="ignore"):
                     limits = np.column_stack(model.pointwise_limits(z))
-                legend = _legend(population, level, observed.request)
+                legend = _legend(population, level, observed.request, words)
                 _canvas.curve(ax, times, model.value, limits, legend, number=number)
                 draw_bands(ax, observed, alpha, number)
                 number += 1
-        return self._finish_fit(ax, observed.name, observed.request)
-
-    def _finish_fit(self, ax: Any, estimator: str, request: Mapping[str, Any]) -> Any:
-        """Name the nonparametric estimate in the legend, and label the axes."""
-        ax.plot([], [], color="0.3", linewidth=0.7, label=f"{estimator} (thin)")
-        quantity = self._quantity(**request)
-        label = self._with_frailty(quantity.common_label or quantity.label, request["frailty"])
-        return _canvas.finish(ax, self._time_label, label)
+        return _DrawnFit(ax, number, observed.name, observed.request)
 
     @reads_exposures("exog", fitted=True)
     def plot_stacked(
@@ -238,6 +195,8 @@ class Plotting(Standardizing):
         tail: str | None = None,
         tail_start: Any = None,
         exposures: Exposures | None = None,
+        at_risk: Any = False,
+        labels: Mapping[Any, Any] | None = None,
     ) -> Any:
         """Draw the probabilities of the states, stacked to one.
 
@@ -258,15 +217,19 @@ class Plotting(Standardizing):
             As in `get_prediction`.
         exposures : Exposures, optional
             As in `get_standardized`.
+        at_risk, labels
+            As in `PredictionResults.plot`.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
         quantities = self._engine.quantities
+        words = Labels(labels)
         states = quantities.states()
         _, first_request = states[0]
-        first, last = quantities.span(quantities.quantity(Request(**first_request)))
+        quantity = quantities.quantity(Request(**first_request))
+        first, last = quantities.span(quantity)
         if start is None:
             start = first
         if times is None:
@@ -282,23 +245,27 @@ class Plotting(Standardizing):
             "tail": tail,
             "tail_start": tail_start,
         }
-        labels = []
+        names = []
         shares = []
         with far_rows_allowed(exog is None and times is None):
             for name, request in states:
                 average = self.get_standardized(exog, grid, **arguments, **request)
-                labels.append(_canvas.plain(name))
+                names.append(_canvas.plain(words.level("state", name)))
                 shares.append(average.predicted)
         self._warn_of_unstated_frailty(frailty)
 
+        is_own_figure = ax is None
         ax = _canvas.axes(ax)
-        for place, area in enumerate(ax.stackplot(grid, shares, labels=labels, linewidth=0)):
+        for place, area in enumerate(ax.stackplot(grid, shares, labels=names, linewidth=0)):
             area.set(**_canvas.fill(place))
         ax.set(xlim=(grid[0], grid[-1]), ylim=(0, 1))
-        figure = _canvas.finish(ax, self._time_label, self._with_frailty("probability", frailty))
+        label = words.name(self._with_frailty("probability", frailty))
+        figure = _canvas.finish(ax, words.time(self._time_label), label)
         ax.legend(
             reverse=True, frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1)
         )
+        counter = FittedCounter(self._fitted_rows, quantity, [], [], of_new_rows=exog is not None)
+        draw_numbers_at_risk(ax, counter, at_risk, pd.DataFrame(), words, is_own_figure)
         return figure
 
     @reads_exposures("exog")
@@ -310,6 +277,8 @@ class Plotting(Standardizing):
         alpha: float = 0.05,
         *,
         exposures: Exposures | None = None,
+        at_risk: Any = False,
+        labels: Mapping[Any, Any] | None = None,
     ) -> Any:
         """Draw each of the model's hazards, with its band, for the rows of `exog`.
 
@@ -325,6 +294,8 @@ class Plotting(Standardizing):
             One minus the level of the bands.
         exposures : Exposures, optional
             As in `get_prediction`.
+        at_risk, labels
+            As in `PredictionResults.plot`.
 
         Returns
         -------
@@ -338,5 +309,5 @@ class Plotting(Standardizing):
             first, last = quantities.hazards[key].design.span
             grid = np.linspace(first, last, CURVE_POINTS)[1:] if times is None else times
             prediction = self.get_prediction(exog, grid, quantities.modelled_rate, **selector)
-            figure = prediction.plot(panel, alpha)
+            figure = prediction.plot(panel, alpha, at_risk=at_risk, labels=labels)
         return figure

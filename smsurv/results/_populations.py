@@ -132,9 +132,9 @@ class Population:
             frame, "the fitted data", by, row_weights, _fitted_starts(sample, rows, start)
         )
 
-    def describe(self, place: int) -> list[str]:
-        """One of the levels, in words."""
-        return [f"{name} = {values.iloc[place]}" for name, values in self.levels.items()]
+    def level(self, place: int) -> dict[str, Any]:
+        """One of the levels, as the value of each column of ``by=``."""
+        return {name: values.iloc[place] for name, values in self.levels.items()}
 
     def weights_for(self, labels: pd.Index | None, reference: Any, weights: Any) -> Any:
         """The weights of a reference population, given the `labels` of our own rows.

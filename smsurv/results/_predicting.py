@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from smsurv._table import as_frame
 from smsurv._types import Floats
@@ -11,7 +12,7 @@ from smsurv.formula._exposures import Exposures
 from smsurv.prediction._contrasts import compare_rows, read_contrast
 from smsurv.prediction._engine import Evaluation, PredictionEngine
 from smsurv.prediction._far_rows import warn_of_far_rows
-from smsurv.prediction._new_rows import NewRows, check_times
+from smsurv.prediction._new_rows import NewRows, check_times, needed_columns
 from smsurv.prediction._path_rows import PathColumns
 from smsurv.prediction._paths import sized_for_paths
 from smsurv.prediction._quantiles import quantiles
@@ -20,6 +21,7 @@ from smsurv.prediction._results import PredictionResults
 from smsurv.prediction._unread import model_columns, warn_of_unused_column
 from smsurv.results._exposed import reads_exposures
 from smsurv.results._record import FitRecord
+from smsurv.results._risk_counts import FittedCounter
 from smsurv.results._rows import RowAccess
 
 
@@ -57,6 +59,15 @@ class Predicting:
         """The user's own name for the time axis."""
         name = self._engine.quantities.time_names[-1]
         return "time" if name == "stop" else name
+
+    def _counter(self, quantity: Quantity, compared: list[pd.DataFrame]) -> FittedCounter:
+        """What counts those at risk, in the groups that some new rows stand for."""
+        ids = {total.expression.column for total in self._engine.lagged_sums}
+        needed = needed_columns(self._engine.quantities, quantity) if compared else []
+        covariates = [name for name in needed if name not in ids]
+        # The user's frames may change before the plot is drawn.
+        copies = [frame.copy(deep=False) for frame in compared]
+        return FittedCounter(self._fitted_rows, quantity, copies, covariates, of_new_rows=True)
 
     def _path_columns(self, id: str | None, groups: str | None) -> PathColumns | None:
         """The columns that make paths of the rows, if the user named one of ids."""
@@ -277,6 +288,7 @@ class Predicting:
             seed,
             self._time_label,
             quantity.null_value,
+            self._counter(quantity, [rows.frame] if path is None else []),
         )
 
     @reads_exposures("exog", "reference")
@@ -348,6 +360,9 @@ class Predicting:
         path = self._path_columns(id, groups)
         rows, estimates = compare_rows(self._engine, contrast, exog, reference, times, start, path)
         self._warn_of_unused_columns(contrast.quantity, exog, start, onset, path)
+        compared = []
+        if path is None and reference is not None:
+            compared = [as_frame(reference, "reference"), rows.frame]
         return PredictionResults(
             rows.inputs(contrast.quantity.states),
             estimates,
@@ -357,6 +372,7 @@ class Predicting:
             seed,
             self._time_label,
             contrast.comparison.null_value,
+            self._counter(contrast.quantity, compared),
         )
 
     @reads_exposures("exog")

@@ -9,6 +9,7 @@ from statsmodels.iolib.summary import Summary
 
 from smsurv.prediction._engine import PredictionEngine
 from smsurv.results._checking import Checking
+from smsurv.results._curve_plots import CurvePlots
 from smsurv.results._design_matrix import Designing
 from smsurv.results._effects import Effects
 from smsurv.results._likelihood_ratio import Comparing
@@ -23,11 +24,22 @@ from smsurv.results._saving import (
     warning_of_positional_groups,
 )
 from smsurv.results._summary import summarize
+from smsurv.results._surfaces import SurfacePlots
 from smsurv.results._term_plots import TermPlots
 from smsurv.results._validation import Validating
 
 
-class SurvivalResults(Validating, Checking, Plotting, Designing, TermPlots, Comparing, Effects):
+class SurvivalResults(
+    Validating,
+    Checking,
+    Plotting,
+    SurfacePlots,
+    CurvePlots,
+    Designing,
+    TermPlots,
+    Comparing,
+    Effects,
+):
     """A fitted model.
 
     Attributes

@@ -7,6 +7,7 @@ import pandas as pd
 
 from smsurv._types import Floats, Ints
 from smsurv.formula._exposures import ExposureRecords
+from smsurv.prediction._quantity import Quantity
 from smsurv.response._sample import Sample
 from smsurv.results._record import FitRecord
 
@@ -43,6 +44,18 @@ class ObservedHazard(NamedTuple):
     exposure: Callable[[float], Floats]
 
 
+class FollowUp(NamedTuple):
+    """The (start, stop] of each fitted row, and the number of people that it stands for.
+
+    `heading` says who is counted. It is None if the rows show only roughly where the data lie.
+    """
+
+    heading: str | None
+    start: Floats
+    stop: Floats
+    weights: Floats
+
+
 class RowAccess(Protocol):
     """The questions that results put to the rows of their fit."""
 
@@ -69,6 +82,9 @@ class RowAccess(Protocol):
 
     def in_memory(self) -> bool:
         """Whether the rows are in this process, as `sample` requires."""
+
+    def follow_up(self, quantity: Quantity) -> FollowUp:
+        """The rows at risk, on the scale of time that a quantity runs on."""
 
     def observed(self, rows: Ints) -> Sequence[Observed]:
         """The nonparametric curves of some rows of the sample."""

@@ -25,6 +25,7 @@ from smsurv.results._population_checks import (
 )
 from smsurv.results._populations import fitted_populations, given_populations
 from smsurv.results._predicting import Predicting
+from smsurv.results._risk_counts import FittedCounter
 
 _QUANTILES = ("quantile", "quantile_ratio", "quantile_difference")
 
@@ -227,6 +228,10 @@ class Standardizing(Predicting):
             label = f"{label} {comparison.name}"
             null_value = comparison.null_value
         label = self._with_frailty(label, frailty)
+        levels = [populations.sides[0].levels]
+        counter = FittedCounter(
+            self._fitted_rows, quantity, levels, by_first_row=True, of_new_rows=exog is not None
+        )
         return PredictionResults(
-            inputs, estimates, label, time, n_sim, seed, self._time_label, null_value
+            inputs, estimates, label, time, n_sim, seed, self._time_label, null_value, counter
         )

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from smsurv import _canvas
+from smsurv._labels import Labels
 from smsurv._messages import check_choice
 from smsurv._table import factorized, read_times
 from smsurv._types import Floats, Ints
@@ -324,6 +325,7 @@ class Validating(Predicting):
         alpha: float = 0.05,
         weights: Any = None,
         exposures: Exposures | None = None,
+        labels: Mapping[Any, Any] | None = None,
     ) -> Any:
         """Draw the observed risk against the predicted one, in classes of the latter.
 
@@ -345,6 +347,8 @@ class Validating(Predicting):
             As in `brier_score`. The bars take them as counts of repeated rows.
         exposures : Exposures, optional
             The histories of the subjects of `data`, for a model with ``cumulative()``.
+        labels : dict, optional
+            The words to show, as in `PredictionResults.plot`.
 
         Returns
         -------
@@ -372,4 +376,6 @@ class Validating(Predicting):
         ax.errorbar(predicted, observed, bars, fmt="o", color=_canvas.style(0)["color"])
         top = min(_HEADROOM * max(np.max(predicted), np.max(observed + margins)), 1)
         ax.plot([0, top], [0, top], color="0.4", linestyle="--", linewidth=0.9)
-        return _canvas.finish(ax, f"predicted risk by {horizon:g}", "observed risk")
+        words = Labels(labels)
+        x_label = words.name(f"predicted risk by {horizon:g}")
+        return _canvas.finish(ax, x_label, words.name("observed risk"))

@@ -1,13 +1,14 @@
 """The concept lattice as the user sees it."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from smsurv._labels import Labels
 from smsurv._messages import count, listing, show
 from smsurv._types import Ints
 from smsurv.trajectories._context import Context
@@ -242,7 +243,13 @@ class ConceptLattice:
         columns = pd.Index(levels, dtype=object, tupleize_cols=False)
         return pd.concat([table, pd.DataFrame(counts, columns=columns)], axis=1)
 
-    def plot(self, thresholds: Iterable[float] = _THRESHOLDS, *, ax: Any = None) -> Any:
+    def plot(
+        self,
+        thresholds: Iterable[float] = _THRESHOLDS,
+        *,
+        ax: Any = None,
+        labels: Mapping[Any, Any] | None = None,
+    ) -> Any:
         """Draw the line diagram of the concepts that `select` keeps.
 
         The top concept comes first, on the left, and each step is a column. A box gives the
@@ -256,6 +263,8 @@ class ConceptLattice:
         ax : matplotlib Axes, optional
             Where to draw; the text shrinks if it must. By default a new figure is made, as large
             as the diagram needs.
+        labels : dict, optional
+            The words to show for any of the attributes.
 
         Returns
         -------
@@ -267,7 +276,9 @@ class ConceptLattice:
         edges = self._edges_from(nodes.index)
         edges = edges[np.isin(edges[:, 1], nodes.index)]
         min_supports = [max(_as_count(share, self.nobs), self.min_support) for share in shares]
-        return draw(nodes, edges, min_supports, self._context.ids.name, ax)
+        words = Labels(labels)
+        intents = [tuple(map(words.name, intent)) for intent in nodes["intent"]]
+        return draw(nodes.assign(intent=intents), edges, min_supports, self._context.ids.name, ax)
 
     def _edges_from(self, parents: Iterable[int]) -> Ints:
         """The rows of parent and child, of shape (n_edges, 2), sorted."""

@@ -10,7 +10,6 @@ from statsmodels.stats.multitest import multipletests
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
 
 import smsurv
-from smsurv.results._effects import plot_forest
 
 
 def trial(size=400):
@@ -205,7 +204,7 @@ def test_the_table_of_a_failed_fit_warns():
 
 def test_a_forest_plot_draws_the_intervals_of_each_fit():
     fits = {"Crude": cox("arm"), "Adjusted": cox("arm + age")}
-    ax = plot_forest(fits, per={"age": 10}, labels={"age": "Age"}).axes[0]
+    ax = smsurv.plot_forest(fits, per={"age": 10}, labels={"age": "Age"}).axes[0]
     names = [text.get_text().strip() for text in ax.get_yticklabels()]
     assert names == ["arm", "A", "B", "C", "Age, per 10"]
     assert (ax.get_xscale(), ax.get_xlabel()) == ("log", "hazard ratio")

@@ -88,13 +88,18 @@ class ResampledResults(SurvivalResults):
         return quantities.designs
 
     def plot_hazards(
-        self, exog: Any = None, times: Any = None, ax: Any = None, alpha: float = 0.05
+        self,
+        exog: Any = None,
+        times: Any = None,
+        ax: Any = None,
+        alpha: float = 0.05,
+        **options: Any,
     ) -> NoReturn:
         """Not available: the model estimates no hazard.
 
         Parameters
         ----------
-        exog, times, ax, alpha
+        exog, times, ax, alpha, **options
             As for the other models.
 
         Raises
@@ -103,12 +108,12 @@ class ResampledResults(SurvivalResults):
         """
         raise ValueError(f"plot_hazards is not available. {_REASON}.")
 
-    def plot_terms(self, ax: Any = None, alpha: float = 0.05) -> NoReturn:
+    def plot_terms(self, ax: Any = None, alpha: float = 0.05, **options: Any) -> NoReturn:
         """Not available: the results keep no design to draw a term from.
 
         Parameters
         ----------
-        ax, alpha
+        ax, alpha, **options
             As for the other models.
 
         Raises

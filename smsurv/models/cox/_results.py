@@ -1,11 +1,13 @@
 """What the results of a Cox model add."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from smsurv import _canvas
+from smsurv._labels import Labels
 from smsurv.results._checking import draw_trend
 from smsurv.results._populations import Population
 from smsurv.results._results import SurvivalResults
@@ -43,7 +45,7 @@ class CoxResults(SurvivalResults):
         """
         return self._fitted_rows("schoenfeld_residuals").schoenfeld(scaled)
 
-    def plot_schoenfeld(self, ax: Any = None) -> Any:
+    def plot_schoenfeld(self, ax: Any = None, *, labels: Mapping[Any, Any] | None = None) -> Any:
         """Draw the scaled Schoenfeld residuals of each parametric coefficient against time.
 
         Under proportional hazards their trend is the flat line of the estimate. Its 95% band takes
@@ -53,11 +55,14 @@ class CoxResults(SurvivalResults):
         ----------
         ax : sequence of matplotlib.axes.Axes, optional
             One for each coefficient.
+        labels : dict, optional
+            The words to show, as in `PredictionResults.plot`.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
+        words = Labels(labels)
         residuals = self.schoenfeld_residuals(scaled=True)
         times = residuals.index.to_numpy()
         names: list[str] = []
@@ -68,10 +73,13 @@ class CoxResults(SurvivalResults):
             raise ValueError("The model has no parametric coefficient to plot.")
         for panel, name in zip(_canvas.panels(ax, len(names)), names, strict=True):
             draw_trend(panel, times, residuals[name].to_numpy(), self.params[name])
-            figure = _canvas.finish(panel, self._time_label, f"coefficient of {name}")
+            label = f"coefficient of {words.name(name)}"
+            figure = _canvas.finish(panel, words.time(self._time_label), label)
         return figure
 
-    def plot_log_log(self, by: Any, ax: Any = None) -> Any:
+    def plot_log_log(
+        self, by: Any, ax: Any = None, *, labels: Mapping[Any, Any] | None = None
+    ) -> Any:
         """Draw ``log(-log S)`` of Kaplan-Meier for each level of a column, in log time.
 
         Under proportional hazards the curves are parallel. For recurrent events they are the
@@ -82,11 +90,15 @@ class CoxResults(SurvivalResults):
         by : str or list of str
             One curve for each level of these columns.
         ax : matplotlib.axes.Axes, optional
+            Where to draw; by default a new figure.
+        labels : dict, optional
+            The words to show, as in `PredictionResults.plot`.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
+        words = Labels(labels)
         access = self._fitted_rows("plot_log_log")
         ax = _canvas.axes(ax)
         population = Population.read(access.sample().kept(), "the fitted data", by, None)
@@ -100,7 +112,7 @@ class CoxResults(SurvivalResults):
                 with np.errstate(divide="ignore"):
                     cumhaz = -np.log(curve.values)
             shown = (curve.times > 0) & (cumhaz > 0) & np.isfinite(cumhaz)
-            label = ", ".join(population.describe(place))
+            label = words.describe(population.level(place))
             _canvas.curve(ax, curve.times[shown], np.log(cumhaz[shown]), None, label, steps=True)
         ax.set_xscale("log")
-        return _canvas.finish(ax, self._time_label, y_label)
+        return _canvas.finish(ax, words.time(self._time_label), words.name(y_label))

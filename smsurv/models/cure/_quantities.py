@@ -103,6 +103,11 @@ class CureQuantities(SeveralHazards):
     def scale_of(self, key: Hashable) -> str:
         return "log odds of cure" if key == CURE else "log hazard of the uncured"
 
+    def ratio_name(self, key: Hashable) -> str:
+        if key == CURE:
+            return "odds ratio of cure"
+        return "excess hazard ratio of the uncured" if self.net else "hazard ratio of the uncured"
+
     def drawn_hazards(self) -> dict[Hashable, dict[str, Any]]:
         # The hazard of the uncured is infinite at the cure time, so that of everyone is drawn.
         return {UNCURED: {}}

@@ -1,5 +1,6 @@
 """The results of a joint frailty model: dynamic predictions, and the checks of its parts."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -155,6 +156,8 @@ class JointResults(SurvivalResults):
         which: str | None = None,
         *,
         process: str | None = None,
+        at_risk: Any = False,
+        labels: Mapping[Any, Any] | None = None,
     ) -> Any:
         """Draw the model, averaged over the subjects and frailties, beside a nonparametric curve.
 
@@ -168,13 +171,15 @@ class JointResults(SurvivalResults):
             As in `SurvivalResults.plot_fit`.
         process : str, optional
             ``"recurrent"`` or a terminal column. By default all the terminal events.
+        at_risk, labels
+            As in `PredictionResults.plot`.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
         if process is None:
-            return super().plot_fit(by, ax, alpha, which)
+            return super().plot_fit(by, ax, alpha, which, at_risk=at_risk, labels=labels)
         quantities = self._joint_quantities
         key = find_key(list(quantities.hazards), process, "process")
         if key == quantities.recurrent and quantities.gap_time:
@@ -188,4 +193,4 @@ class JointResults(SurvivalResults):
         diagnostics = replace(rows.problem.diagnostics, observed=curves)
         rows = replace(rows, problem=replace(rows.problem, diagnostics=diagnostics))
         of_process = SurvivalResults(self.model, self._record, self._engine, rows)
-        return of_process.plot_fit(by, ax, alpha, which)
+        return of_process.plot_fit(by, ax, alpha, which, at_risk=at_risk, labels=labels)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from smsurv import _canvas
+from smsurv._labels import Labels
 from smsurv._types import Floats
 from smsurv.response._graph import StateGraph
 
@@ -51,7 +52,7 @@ def _bow(graph: StateGraph, positions: Floats, source: int, target: int) -> floa
     return _BOW_OF_PAIR if graph.arrows[target, source] else 0.0
 
 
-def draw_graph(graph: StateGraph, labels: Sequence[str], title: str, ax: Any) -> Any:
+def draw_graph(graph: StateGraph, labels: Sequence[str], title: str, ax: Any, words: Labels) -> Any:
     """Draw a box for each state, and an arrow with one of `labels` for each transition."""
     positions = state_positions(graph)
     ends = list(zip(graph.sources, graph.targets, strict=True))
@@ -68,9 +69,8 @@ def draw_graph(graph: StateGraph, labels: Sequence[str], title: str, ax: Any) ->
     boxes = []
     for name, position, absorbs in zip(graph.states, positions, graph.absorbing, strict=True):
         outline = {"boxstyle": "round,pad=0.6", "ec": colour, "fc": "0.88" if absorbs else "white"}
-        boxes.append(
-            ax.text(*position, _canvas.plain(name), ha="center", va="center", bbox=outline)
-        )
+        text = _canvas.plain(words.level("state", name))
+        boxes.append(ax.text(*position, text, ha="center", va="center", bbox=outline))
     for (source, target), bow, middle, label in zip(ends, bows, middles, labels, strict=True):
         line = {
             "arrowstyle": "-|>",
@@ -84,6 +84,6 @@ def draw_graph(graph: StateGraph, labels: Sequence[str], title: str, ax: Any) ->
         backing = {"fc": "white", "ec": "none", "pad": 1.5}
         ax.text(*middle, label, ha="center", va="center", size="small", bbox=backing, zorder=5)
     ax.set(xlim=(lowest[0], highest[0]), ylim=(lowest[1], highest[1]), aspect="equal")
-    ax.set_title(title, fontsize="medium")
+    ax.set_title(_canvas.plain(words.name(title)), fontsize="medium")
     ax.set_axis_off()
     return ax.figure

@@ -106,6 +106,7 @@ class MultiStateQuantities(SeveralHazards):
     selector = "transition"
     takes = ("initial", "entered", "state")
     follows_paths = False
+    internal_columns = (ENTERED,)
 
     @property
     def of_first_event(self) -> bool:

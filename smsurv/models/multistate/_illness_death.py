@@ -10,6 +10,7 @@ import numpy as np
 from smsurv._messages import check_choice
 from smsurv._saved import saved_model
 from smsurv._types import Floats, Ints
+from smsurv.estimation._follow_up import people_per_row, process_follow_up
 from smsurv.estimation._observed import population_request
 from smsurv.estimation._problem import (
     Diagnostics,
@@ -36,11 +37,12 @@ from smsurv.models.multistate._quantities import IllnessDeathQuantities
 from smsurv.models.multistate._states import DEATH_AFTER_ILLNESS, TRANSITIONS
 from smsurv.models.multistate._transitions import build_transitions
 from smsurv.nonparametric._steps import kaplan_meier
+from smsurv.prediction._quantity import Quantity
 from smsurv.response._intervals import Visits
 from smsurv.response._sample import Sample
 from smsurv.response._selection import Selection
 from smsurv.response._survival import Survival
-from smsurv.results._rows import Observed
+from smsurv.results._rows import FollowUp, Observed
 
 # The follow-up is cut into at least this many panels of possible onsets.
 _FEWEST_PANELS = 3
@@ -186,6 +188,7 @@ def _problem(formulas: Formulas, sample: Sample, semi_markov: bool, correlated: 
         diagnostics=Diagnostics(
             observed=partial(_risk_of_death, visits),
             proportional_hazards=sandwich_model_test,
+            follow_up=partial(_time_alive, visits),
             why_not="the times of onset are not seen. Check it with plot_fit and "
             "test_proportional_hazards",
         ),
@@ -280,6 +283,13 @@ def _quantities(
     return IllnessDeathQuantities(
         problem.hazards, semi_markov, findings.fitted_frailty, onset_terms, time_names=time_names
     )
+
+
+def _time_alive(visits: Visits, problem: Problem, quantity: Quantity) -> FollowUp:
+    """Who is alive is known at all times, unlike who is ill, or for how long."""
+    if visits.semi_markov and quantity.clock == DEATH_AFTER_ILLNESS:
+        return process_follow_up(problem, quantity)
+    return FollowUp("Number alive and followed", visits.entry, visits.time, people_per_row(problem))
 
 
 def _risk_of_death(visits: Visits, problem: Problem, rows: Ints) -> list[Observed]:

@@ -1,7 +1,9 @@
 """The results of a multi-state model."""
 
+from collections.abc import Mapping
 from typing import Any
 
+from smsurv._labels import Labels
 from smsurv.models.multistate._graph_drawing import draw_graph
 from smsurv.models.multistate._graph_quantities import MultiStateQuantities
 from smsurv.response._graph import StateGraph, moves_heading
@@ -22,7 +24,7 @@ class MultiStateResults(SurvivalResults):
         """The states that can be left, then those that absorb, as ``transitions`` orders them."""
         return list(self._graph.states)
 
-    def plot_graph(self, ax: Any = None) -> Any:
+    def plot_graph(self, ax: Any = None, *, labels: Mapping[Any, Any] | None = None) -> Any:
         """Draw the states, and the transitions with the number of moves that the data show.
 
         States that absorb are shaded. For visits the number is that of the successive known states
@@ -32,11 +34,13 @@ class MultiStateResults(SurvivalResults):
         ----------
         ax : matplotlib.axes.Axes, optional
             Where to draw; by default a new figure.
+        labels : dict, optional
+            The words to show, as in `PredictionResults.plot`.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
         counts = self._record.description.counts
-        labels = [f"{counts[moves_heading(key)]:,.0f}" for key in self._graph.transitions]
-        return draw_graph(self._graph, labels, "Moves seen", ax)
+        moves = [f"{counts[moves_heading(key)]:,.0f}" for key in self._graph.transitions]
+        return draw_graph(self._graph, moves, "Moves seen", ax, Labels(labels))

@@ -32,6 +32,7 @@ from smsurv.models.multistate._clocks import (
     reads_sojourn,
     reads_time,
 )
+from smsurv.models.multistate._followed import followed_stays
 from smsurv.models.multistate._graph_formulas import GraphFormulas, Owners
 from smsurv.models.multistate._graph_quantities import graph_quantities
 from smsurv.models.multistate._intensities import constant_intensities, learn_intensities
@@ -114,6 +115,7 @@ def stay_problem(
         diagnostics=Diagnostics(
             residuals=partial(_residuals, stays),
             observed=partial(observed_states, stays),
+            follow_up=partial(followed_stays, stays),
             proportional_hazards=smooth_model_test,
         ),
     )

@@ -26,6 +26,7 @@ from smsurv.likelihood._chains import Chains
 from smsurv.models.multistate._clocks import on_axis
 from smsurv.models.multistate._crude_paths import CrudePaths
 from smsurv.models.multistate._drift import warn_of_drift
+from smsurv.models.multistate._followed import followed_visits
 from smsurv.models.multistate._graph_formulas import GraphFormulas, Owners
 from smsurv.models.multistate._graph_quantities import graph_quantities
 from smsurv.models.multistate._intensities import constant_intensities, learn_intensities
@@ -114,6 +115,7 @@ def visit_problem(
         diagnostics=VisitDiagnostics(
             observations=visits.observations,
             proportional_hazards=sandwich_model_test,
+            follow_up=partial(followed_visits, chains),
             why_not="the times of the moves are not seen. Check it with get_prevalence, plot_fit "
             "and test_proportional_hazards",
         ),

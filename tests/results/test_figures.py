@@ -1,0 +1,244 @@
+"""Figures for a paper: numbers at risk, log axes, the reader's words and blank surfaces."""
+
+import inspect
+import pickle
+from itertools import combinations
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from every_model import EXAMPLES
+from numpy.testing import assert_allclose
+
+import smsurv
+from smsurv.nonparametric import kaplan_meier
+
+
+def trial(size=300):
+    rng = np.random.default_rng(8)
+    entry = rng.uniform(0, 1, size) * (rng.random(size) < 0.5)
+    exit = entry + rng.exponential(2, size)
+    return pd.DataFrame(
+        {
+            "id": np.arange(size),
+            "arm": rng.choice(["A", "B"], size),
+            "age": rng.normal(60, 10, size),
+            "copies": rng.integers(0, 4, size),
+            "entry": entry,
+            "exit": np.minimum(exit, 4),
+            "dead": exit < 4,
+        },
+        rng.permutation(size),
+    )
+
+
+DATA = trial()
+LEFT = "Surv(entry, exit, dead)"
+TIMES = [0, 0.5, 1, 2, 4]
+GRID = np.linspace(0, 4, 9)
+
+
+def fit(right="arm + age", data=DATA, model=smsurv.HazardModel, **options):
+    return model.from_formula(f"{LEFT} ~ {right}", data, **options).fit()
+
+
+def counted(data, weights=1):
+    """The numbers at risk, by their definition."""
+    entered = [(data["entry"] < time) | (data["entry"] == 0) for time in TIMES]
+    return [
+        int((weights * (has_entered & (data["exit"] >= time))).sum())
+        for has_entered, time in zip(entered, TIMES, strict=True)
+    ]
+
+
+BY_ARM = [counted(DATA[DATA["arm"] == arm]) for arm in "AB"]
+
+
+def numbers(figure, columns=5):
+    cells = [text.get_text().replace(",", "") for text in figure.axes[0].texts]
+    return np.reshape([int(cell) for cell in cells if cell.isdigit()], (-1, columns)).tolist()
+
+
+def words(figure):
+    return {text.get_text() for text in figure.findobj(plt.Text)}
+
+
+@pytest.fixture(scope="module")
+def res():
+    return fit()
+
+
+@pytest.fixture(autouse=True)
+def closing():
+    yield
+    plt.close("all")
+
+
+ARMS = {"arm": ["A", "B"], "age": [50, 70]}
+PLOTS_BY_ARM = {
+    "prediction": lambda res: res.get_prediction(ARMS, GRID, "survival").plot(at_risk=TIMES),
+    "contrast": lambda res: res.get_contrast({"arm": "B"}, {"arm": "A"}, GRID).plot(at_risk=TIMES),
+    "average": lambda res: res.get_standardized(times=GRID, by="arm").plot(at_risk=TIMES),
+    "survival": lambda res: res.plot_survival("arm", at_risk=TIMES),
+    "adjusted": lambda res: res.plot_survival("arm", adjusted=True, at_risk=TIMES),
+    "ratio": lambda res: res.plot_hazard_ratio("arm", at_risk=TIMES),
+    "fit": lambda res: res.plot_fit("arm", at_risk=TIMES),
+    "fitted hazard": lambda res: res.plot_fit("arm", which="hazard", at_risk=TIMES),
+    "hazards": lambda res: res.plot_hazards(ARMS, at_risk=TIMES),
+    "kaplan_meier": lambda res: kaplan_meier(f"{LEFT} ~ arm", DATA).plot(at_risk=TIMES),
+}
+
+
+@pytest.mark.parametrize("plot", PLOTS_BY_ARM)
+def test_every_curve_of_time_counts_each_arm_under_late_entry(res, plot):
+    assert numbers(PLOTS_BY_ARM[plot](res)) == BY_ARM
+
+
+def test_the_values_of_a_measurement_make_no_groups(res):
+    ages = {"arm": "A", "age": DATA["age"].iloc[:2].to_numpy()}
+    figure = res.get_prediction(ages, GRID).plot(at_risk=TIMES)
+    assert numbers(figure) == [counted(DATA)]
+    assert "Number at risk in the fitted data" in words(figure)
+
+
+def test_a_subject_split_at_a_time_of_the_table_counts_once():
+    spans = (DATA["entry"] < 1) & (DATA["exit"] > 1)
+    parts = [DATA[~spans], DATA[spans].assign(exit=1.0, dead=False), DATA[spans].assign(entry=1.0)]
+    res = fit(data=pd.concat(parts), model=smsurv.CoxModel, groups="id")
+    assert numbers(res.plot_survival("arm", at_risk=TIMES)) == BY_ARM
+
+
+def test_a_weight_repeats_a_person_but_a_sampling_weight_does_not():
+    repeated = fit(weights="copies").plot_survival(at_risk=TIMES)
+    assert numbers(repeated) == [counted(DATA, DATA["copies"])]
+    sampled = fit(sampling_weights=DATA["copies"] * 7.5).plot_survival(at_risk=TIMES)
+    assert numbers(sampled) == [counted(DATA, DATA["copies"] > 0)]
+
+
+def test_recurrent_events_count_the_subjects_still_followed():
+    example = EXAMPLES["MarginalIntensityModel"]
+    figure = example.fit(right="g").plot_survival(at_risk=[0, 1, 2])
+    ends = example.data.groupby("id")["stop"].max()
+    assert numbers(figure, 3) == [[int((ends >= time).sum()) for time in (0, 1, 2)]]
+
+
+def test_an_illness_death_model_counts_the_living():
+    example = EXAMPLES["IllnessDeathModel"]
+    data = example.data
+    figure = example.fit(right="g").plot_stacked(times=[70, 80], at_risk=[70, 80])
+    alive = [int(((data["entry"] < age) & (data["time"] >= age)).sum()) for age in (70, 80)]
+    assert numbers(figure, 2) == [alive]
+    on_duration = example.fit(right="g", clock="semi-markov")
+    with pytest.raises(ValueError, match="do not say how many people are at risk"):
+        on_duration.get_prediction({"g": "no"}, [1, 2], transition="12").plot(at_risk=True)
+
+
+def test_numbers_at_risk_need_the_rows_and_never_carry_them(tmp_path):
+    res = fit()
+    prediction = res.get_prediction(ARMS, GRID)
+    pickled = pickle.dumps(prediction)
+    assert DATA["exit"].min().tobytes() not in pickled
+    res.save(tmp_path / "fit.smsurv")
+    loaded = smsurv.load(tmp_path / "fit.smsurv")
+    res.remove_data()
+    for rowless in (prediction, pickle.loads(pickled), loaded.get_prediction(ARMS, GRID)):
+        with pytest.raises(ValueError, match="at_risk needs the fitted rows"):
+            rowless.plot(at_risk=True)
+    assert loaded.plot_hazard_ratio("arm").axes[0].get_title() == "arm = B against A"
+
+
+def test_numbers_at_risk_need_an_axis_of_time(res):
+    with pytest.raises(ValueError, match="time on the horizontal axis"):
+        res.get_prediction(ARMS, 1).plot(at_risk=True)
+    with pytest.raises(ValueError, match="finite and not negative"):
+        res.plot_survival(at_risk=[-1, 2])
+
+
+@pytest.mark.parametrize("plot", ["plot_survival", "plot_forest"])
+def test_no_text_is_clipped_or_overlaps_another(res, plot):
+    figure = getattr(res, plot)("arm", labels={"A": "Usual care, with no further treatment"})
+    figure.canvas.draw()
+    (ax,) = figure.axes
+    boxes = [text.get_window_extent() for text in [*ax.texts, ax.xaxis.label] if text.get_text()]
+    assert all(figure.bbox.contains(*corner) for box in boxes for corner in box.corners())
+    assert not any(first.overlaps(second) for first, second in combinations(boxes, 2))
+
+
+@pytest.mark.parametrize("adjusted", [False, True])
+def test_a_survival_curve_is_the_average_over_the_subjects(res, adjusted):
+    times, survival = res.plot_survival("arm", adjusted=adjusted).axes[0].lines[1].get_data()
+    rows = DATA.assign(arm="B") if adjusted else DATA[DATA["arm"] == "B"]
+    assert_allclose(survival, res.predict(rows, times, "survival").reshape(len(rows), -1).mean(0))
+
+
+def test_an_adjusted_curve_needs_a_covariate_to_set(res):
+    with pytest.raises(ValueError, match="must name a covariate of the model"):
+        res.plot_survival("copies", adjusted=True)
+
+
+def test_a_hazard_ratio_over_time_is_on_a_log_axis_with_plain_ticks():
+    res = fit("arm * age + age:t", model=smsurv.CoxModel)
+    ax = res.plot_hazard_ratio("age", 70, 60, at={"arm": "B"}).axes[0]
+    times, ratios = ax.lines[0].get_data()
+    beta = res.params
+    assert_allclose(
+        np.log(ratios), 10 * (beta["age"] + beta["arm[T.B]:age"] + beta["age:t"] * times)
+    )
+    assert (ax.get_yscale(), ax.lines[0].get_drawstyle()) == ("log", "default")
+    assert ax.get_title() == "age = 70 against 60 (arm = B)"
+    assert list(ax.lines[-1].get_ydata()) == [1, 1]
+    assert 1 in [float(text.get_text()) for text in ax.get_yticklabels()]
+
+
+def test_a_number_is_compared_between_its_quartiles(res):
+    _, ratios = res.plot_hazard_ratio("age").axes[0].lines[0].get_data()
+    lower, upper = DATA["age"].quantile([0.25, 0.75], interpolation="nearest")
+    assert_allclose(np.log(ratios), res.params["age"] * (upper - lower))
+
+
+def test_against_a_covariate_each_time_gets_a_line(res):
+    prediction = res.get_prediction({"arm": "A", "age": [50, 60, 70]}, [1, 3], "survival")
+    ax = prediction.plot(x="age", labels={"t": "Years"}).axes[0]
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["Years = 1", "Years = 3"]
+    assert_allclose(ax.lines[1].get_xydata(), np.c_[[50, 60, 70], prediction.predicted[1::2]])
+    ax = res.get_standardized(times=[1, 3], by="arm").plot(x="arm").axes[0]
+    assert [text.get_text() for text in ax.get_xticklabels()] == ["A", "B"]
+    with pytest.raises(ValueError, match="x must be one of the inputs"):
+        prediction.plot(x="sex")
+
+
+def test_every_plot_takes_labels():
+    exported = [
+        getattr(module, name)
+        for module in (smsurv, smsurv.nonparametric)
+        for name in module.__all__
+    ]
+    for kind in filter(inspect.isclass, exported):
+        for name, method in inspect.getmembers(kind, inspect.isfunction):
+            if name.startswith("plot"):
+                assert "labels" in inspect.signature(method).parameters, (kind, name)
+
+
+def test_labels_replace_columns_levels_and_quantities():
+    labels = {"exit": "Years", "age": "Age", "arm": {"A": "Control"}, "survival": "Alive"}
+    res = fit("arm + s(age, by=arm, k=3)")
+    assert {"Years", "Alive", "Control", "arm = B"} <= words(res.plot_fit("arm", labels=labels))
+    assert {"Age", "Control"} <= words(res.plot_terms(labels=labels))
+    assert {"Age", "Years"} <= words(res.plot_surface("t", "age", labels=labels))
+    assert "Control" in words(res.plot_residuals("arm", labels=labels))
+
+
+def test_a_surface_is_blank_where_nobody_is_followed():
+    # The old are followed for one year only.
+    ends = np.where(DATA["age"] > 60, 1.01, 4)
+    data = DATA.assign(exit=np.minimum(DATA["exit"], ends), dead=DATA["exit"] < ends)
+    res = fit("t + age", data)
+
+    def is_filled(point, **options):
+        bands = res.plot_surface("t", "age", **options).axes[0].collections[0].get_paths()
+        return any(len(band.vertices) and band.contains_point(point) for band in bands)
+
+    assert is_filled((3, 55)) and is_filled((0.5, 72))
+    assert not is_filled((3, 72))
+    assert is_filled((3, 72), too_far=None)
