@@ -15,14 +15,16 @@ from smsurv.solver._barrier import GUARDED_CRITERIA
 from smsurv.solver._coordinates import Coordinates
 from smsurv.solver._criteria import CRITERIA, Laml, Lcv
 from smsurv.solver._freedom import DegreesOfFreedom
-from smsurv.solver._newton import Mode, maximize
+from smsurv.solver._newton import Mode, maximize, newton_step, penalized_llf
 from smsurv.solver._objective import Objective
 from smsurv.solver._passes import Likelihood
 from smsurv.solver._smoothing import Search
 from smsurv.solver._surrogate import Surrogate
 
-# A pilot fit stops within one standard error of its maximum.
+# A pilot fit takes its last step once that is under one standard error, or under a tenth of the
+# first step. Both are squared here.
 _PILOT_TOLERANCE = 1
+_PILOT_SHARE = 0.01
 # A fit to a few of the blocks is only a start, and is given up if it needs more steps than this.
 _THINNED_MAXITER = 20
 
@@ -138,8 +140,18 @@ def pilot(
     objective = _objective(likelihood, coordinates, start)
     if smoothing is None:
         smoothing = coordinates.penalties.balanced(objective.first.information)
-    mode = maximize(objective, smoothing, objective.first, maxiter, _PILOT_TOLERANCE)
-    return mode.point.params
+    first_step = newton_step(objective.first, coordinates, smoothing)
+    share_of_first = 0 if first_step.factor is None else _PILOT_SHARE * first_step.decrement
+    tolerance = max(_PILOT_TOLERANCE, share_of_first)
+    mode = maximize(objective, smoothing, objective.first, maxiter, tolerance)
+    if not mode.converged:
+        return mode.point.params
+    # No step follows the last one, so the log-likelihood alone is enough to check it.
+    move = np.clip(mode.step.move, -coordinates.max_step, coordinates.max_step)
+    params = coordinates.moved(mode.point.params, move)
+    height = objective.loglike(params) - coordinates.penalties.value(smoothing, params)
+    gains = height > penalized_llf(mode.point, coordinates, smoothing)
+    return params if gains else mode.point.params
 
 
 def _undetermined(objective: Objective, covariance: Matrix) -> _Undetermined:

@@ -4,8 +4,9 @@ The criterion, LAML or LCV, is a function of rho through the coefficients that m
 penalized log-likelihood. So each of its values costs an *inner fit* of several passes over the
 data. The search saves passes by minimizing a `Surrogate`, which reads no data, between fits:
 
-1. Start from light smoothing, with a rough inner fit. Or, from a fit to a part of a large sample,
-   move the coefficients and rho together, at one pass per step, until they are near the end.
+1. Start from light smoothing, with a rough inner fit, and try one long step that takes the
+   information to be constant. Or, from a fit to a part of a large sample, move the coefficients
+   and rho together, at one pass per step, until they are near the end.
 2. Compute the exact gradient of the criterion. If it is negligible, go to step 6.
 3. Minimize the surrogate in a box around rho. If the gradient has been falling slowly, first
    give the surrogate the exact Hessian, which costs more passes.
@@ -54,6 +55,10 @@ _START_BELOW_BALANCE = 4.5
 _START_RISES = (0, 4, 8)
 # The first inner fit only has to come within about three standard errors of its maximum.
 _ROUGH_TOLERANCE = 10
+# The long step is worth an inner fit if it promises this gain. It is kept if the criterion then
+# falls as promised, within this share, which shows that the information has hardly moved.
+_LEAST_LEAP_GAIN = 2
+_LEAP_ERROR = 0.1
 # From a part of the sample, Newton's method needs about three steps to come this near.
 _MOST_APPROACH_STEPS = 6
 _APPROACH_TOLERANCE = 1e-3
@@ -79,8 +84,8 @@ _LAST_FALL = 20
 _LAST_DECREMENT = 1e-8
 
 # Step 5. An inner fit leaves the criterion off by about the root of its tolerance. A tolerance
-# of this factor times the squared gain keeps that error to a hundredth of the gain.
-_TOLERANCE_PER_SQUARED_GAIN = 1e-4
+# of this factor times the squared gain keeps that error to a tenth of the gain.
+_TOLERANCE_PER_SQUARED_GAIN = 1e-2
 # However large the gain, the inner fit comes within a tenth of a standard error.
 _LOOSEST_TOLERANCE = 1e-2
 # Predicted coefficients are a better start than the current ones unless clearly less likely.
@@ -229,7 +234,11 @@ class Search:
             rho = self.balance
         if start is not None:
             rho = np.clip(np.log(start), self.lower, self.balance)
-        self.current = self._approach(rho) if from_part else self._first_fit(rho, objective.first)
+        if from_part:
+            self.current = self._approach(rho)
+        else:
+            self.current = self._first_fit(rho, objective.first)
+            self._leap()
 
     def run(self) -> bool:
         """Iterate, and say whether the search converged. The result is left in `current`."""
@@ -269,11 +278,10 @@ class Search:
         for _ in range(min(self.maxiter, _MOST_APPROACH_STEPS)):
             smoothing = np.exp(rho)
             mode = Mode(point, newton_step(point, coordinates, smoothing), smoothing, True)
-            self.current = Surrogate(objective, self.kind, mode)
-            if not _usable(self.current):
+            fit = Surrogate(objective, self.kind, mode)
+            if not _usable(fit):
                 break
-            self.current.ignore_drift()
-            target = self._propose(_Pace())
+            target = self._propose(fit.without_drift(), _Pace())
             if target.step.decrement < _APPROACH_TOLERANCE:
                 return self._first_fit(np.log(target.smoothing), point)
 
@@ -297,6 +305,19 @@ class Search:
                 break
         return fit
 
+    def _leap(self) -> None:
+        """Step 1: move to the surrogate's minimum without its drift, which costs passes to find."""
+        origin = self.current
+        if not _usable(origin) or self.maxiter == 0:
+            return
+        target = self._propose(origin.without_drift(), _Pace())
+        promised = origin.here.value - target.value
+        if promised < _LEAST_LEAP_GAIN:
+            return
+        fit = self._refit(target, _LOOSEST_TOLERANCE)
+        if fit is not None and abs(fit.here.value - target.value) < _LEAP_ERROR * promised:
+            self.current = fit
+
     def _largest_slope(self) -> float | None:
         """Step 2: the largest component of the gradient that no bound blocks.
 
@@ -318,7 +339,7 @@ class Search:
         """Steps 3 to 5: propose other smoothing parameters, and move towards them."""
         origin = self.current
         pace.note_slope(slope)
-        target = self._propose(pace)
+        target = self._propose(origin, pace)
         gain = origin.value(origin.here) - origin.value(target)
 
         nearly_there = slope < min(_LAST_GRADIENT, pace.previous_slope / _LAST_FALL)
@@ -338,9 +359,8 @@ class Search:
         pace.note_step(slope, length, halvings)
         return _Outcome.GO_ON
 
-    def _propose(self, pace: _Pace) -> Criterion:
+    def _propose(self, current: Surrogate, pace: _Pace) -> Criterion:
         """Step 3: the minimum of the surrogate, in the box where it can be trusted."""
-        current = self.current
         if pace.slow:
             current.match_curvature()
             fall = min(pace.reach, _EXACT_REACH)

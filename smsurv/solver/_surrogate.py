@@ -16,6 +16,7 @@ also follows the criterion's plateaus, and few passes over the data are needed.
 In the shapes below, p is the number of parameters and K the number of penalties.
 """
 
+import copy
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -190,9 +191,11 @@ class Surrogate:
         moved._drift = self._drift
         return moved
 
-    def ignore_drift(self) -> None:
-        """Take g to be zero, which saves a pass. In a large sample the information hardly moves."""
-        self._drift = np.zeros(len(self.mode.point.params))
+    def without_drift(self) -> "Surrogate":
+        """The same with g at zero, which saves a pass. In a large sample g is small."""
+        driftless = copy.copy(self)
+        driftless._drift = np.zeros(len(self.mode.point.params))
+        return driftless
 
     def at(self, rho: Floats) -> Criterion:
         """The criterion of the quadratic model at other log smoothing parameters."""
