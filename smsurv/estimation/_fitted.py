@@ -94,6 +94,8 @@ class FittedProblem:
         return None if histories is None else histories.subjects
 
     def first_rows(self) -> Ints | None:
+        if self.problem.rows.population is not None:
+            return self.problem.rows.population
         histories = self._histories
         if histories is None or len(histories) == len(self.problem.rows):
             return None

@@ -64,7 +64,7 @@ class Process:
     table : Table
         The covariates of the rows.
     blocks : sequence of ndarray
-        The rows of each block that the likelihood is summed over.
+        The rows of each block that the likelihood is summed over. A row in none is not at risk.
     population : PopulationRates or None
         The known rates of an excess hazard.
     stand_in : bool
@@ -187,7 +187,7 @@ class Process:
 
     def cumhaz(self, raw: Floats, nodes: int) -> Floats:
         """Each row's cumulative hazard at a frailty of one, for this hazard's raw coefficients."""
-        cumhaz = np.empty(len(self.survival.stop))
+        cumhaz = np.zeros(len(self.survival.stop))
         for rows, spells in self.spells(self.rule(nodes)):
             cumhaz[rows] = spells.cumhaz(spells.rows.local(raw), 1).value
         return cumhaz

@@ -39,6 +39,8 @@ class ModelRows:
         The subjects, in a model that knows of several rows per subject.
     identity : sequence of ndarray of shape (nobs,)
         What, beside the outcome and the weights, must be equal for two fits to be compared.
+    population : ndarray or None
+        The rows that stand for the subjects in an average, if not the first row of each.
     """
 
     sample: Sample
@@ -47,6 +49,7 @@ class ModelRows:
     clusters: Ints | None = None
     histories: Histories | None = None
     identity: Sequence[Floats] = ()
+    population: Ints | None = None
 
     @classmethod
     def of_subjects(

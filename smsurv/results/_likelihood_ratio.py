@@ -100,6 +100,8 @@ class Comparing(Predicting):
         has_terms = all(
             larger_terms.get(term.label) == term.size for term in restricted._record.terms
         )
+        need = "Unless restricted only leaves out terms, compare_lr_test"
+        pairs = []
         for key in quantities.hazards:
             larger = HazardFit.of(self._record, self._engine, key)
             smaller = HazardFit.of(restricted._record, restricted._engine, key)
@@ -107,14 +109,13 @@ class Comparing(Predicting):
                 return False
             if has_terms and not (larger.offsets.any() or smaller.offsets.any()):
                 continue
-            need = "Unless restricted only leaves out terms, compare_lr_test"
-            frame = self._fitted_rows(need).sample().kept()
             larger = HazardFit.of(self._record, with_fitted_exposures(self, need)._engine, key)
             exposed = with_fitted_exposures(restricted, need)
             smaller = HazardFit.of(restricted._record, exposed._engine, key)
-            if not lies_within(larger, smaller, frame, quantities.steps):
-                return False
-        return True
+            pairs.append((larger, smaller))
+        if not pairs:
+            return True
+        return lies_within(pairs, self._fitted_rows(need).sample().kept(), quantities.steps)
 
     def compare_lr_test(self, restricted: "Comparing") -> LikelihoodRatioTest:
         """Test this model against a special case of it, by a likelihood ratio.

@@ -1,10 +1,12 @@
 """Whether one fit is a special case of another."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
 from smsurv._types import Floats
 from smsurv.design._design import Design
@@ -50,6 +52,11 @@ class HazardFit:
         offsets = engine.coefficients.raw[hazard.columns] - to_raw @ record.params
         precision = _NO_OFFSET * (1 + abs(to_raw) @ np.abs(record.params))
         return cls(record, hazard.design, to_raw, np.where(np.abs(offsets) > precision, offsets, 0))
+
+    @property
+    def changes_with_time(self) -> bool:
+        """Whether the design has a function of time beside the constant."""
+        return any(group.functions.stop > 1 for group in self.design.groups)
 
     def penalized_blocks(self) -> Iterator[RawBlock]:
         """The raw columns of the penalized smooths."""
@@ -111,7 +118,7 @@ def _unit_columns(matrix: Floats) -> Floats:
 def has_same_baseline(larger: HazardFit, restricted: HazardFit) -> bool:
     """Whether both run over the same times, with the same M-spline baseline or with none."""
     # The same rows give other spans on another clock, such as the time since an onset.
-    if not np.allclose(larger.design.span, restricted.design.span):
+    if restricted.changes_with_time and not np.allclose(larger.design.span, restricted.design.span):
         return False
     first = larger.design.mspline
     second = restricted.design.mspline
@@ -120,15 +127,64 @@ def has_same_baseline(larger: HazardFit, restricted: HazardFit) -> bool:
     return np.array_equal(first.knots, second.knots)
 
 
-def lies_within(larger: HazardFit, restricted: HazardFit, frame: pd.DataFrame, steps: bool) -> bool:
-    """Whether every log hazard that `restricted` can take, `larger` can take too.
+class _Comparison(NamedTuple):
+    """One hazard of two fits, on some rows at some times.
 
-    The two designs are compared on some fitted rows, at times spread over the follow-up. A
-    penalized smooth counts as holding any function of its variables.
+    Attributes
+    ----------
+    larger : ndarray of shape (rows, p)
+        The columns of the larger fit's parameters.
+    free : ndarray of shape (rows, k)
+        Further columns that its baseline and its penalized smooths can take up.
+    needed : ndarray of shape (rows, q + 1)
+        The columns of the restricted fit's parameters, then the difference of the offsets.
+    """
+
+    larger: Floats
+    free: Floats
+    needed: Floats
+
+
+def _compare(
+    larger: HazardFit, restricted: HazardFit, frame: pd.DataFrame, steps: bool
+) -> _Comparison:
+    """Two designs on some fitted rows, at times spread over the follow-up."""
+    # A row need not have the covariates of a hazard that it is not at risk of.
+    complete = frame.dropna(subset=frame.columns.intersection(larger.design.columns(random=False)))
+    frame = complete if len(complete) else frame
+    generator = np.random.default_rng(0)
+    size = max(_COMPARED_ROWS, _ROWS_PER_COLUMN * larger.design.size)
+    rows = frame.iloc[np.resize(generator.permutation(len(frame)), size)]
+    times = generator.uniform(*larger.design.span, size)
+    larger_raw = larger.raw_columns(rows, times)
+    restricted_raw = restricted.raw_columns(rows, times)
+
+    free = [np.zeros((size, 0))]
+    if steps or larger.design.mspline is not None:
+        # Such a baseline takes up any constant.
+        free.append(np.ones((size, 1)))
+    smooths = list(larger.penalized_blocks())
+    for block in raw_blocks(restricted.design):
+        if any(_stands_for(smooth, block) for smooth in smooths):
+            free.append(restricted_raw[:, block.places])
+    offsets = restricted_raw @ restricted.offsets - larger_raw @ larger.offsets
+    offsets[np.abs(offsets) < _OUTSIDE] = 0
+    needed = np.column_stack([restricted_raw @ restricted.to_raw, offsets])
+    return _Comparison(larger_raw @ larger.to_raw, np.hstack(free), needed)
+
+
+def lies_within(
+    pairs: Sequence[tuple[HazardFit, HazardFit]], frame: pd.DataFrame, steps: bool
+) -> bool:
+    """Whether all the log hazards that a restricted fit can take, a larger one can take too.
+
+    The hazards are compared together, since they may have parameters in common. A penalized smooth
+    counts as holding any function of its variables.
 
     Parameters
     ----------
-    larger, restricted : HazardFit
+    pairs : sequence of (HazardFit, HazardFit)
+        Each hazard, in the larger fit and in the restricted one.
     frame : DataFrame
         The fitted rows.
     steps : bool
@@ -138,26 +194,15 @@ def lies_within(larger: HazardFit, restricted: HazardFit, frame: pd.DataFrame, s
     -------
     bool
     """
-    if not set(restricted.design.columns(random=False)) <= set(larger.design.columns(random=False)):
-        return False
-    generator = np.random.default_rng(0)
-    size = max(_COMPARED_ROWS, _ROWS_PER_COLUMN * larger.design.size)
-    rows = frame.iloc[np.resize(generator.permutation(len(frame)), size)]
-    times = generator.uniform(*larger.design.span, size)
-    larger_raw = larger.raw_columns(rows, times)
-    restricted_raw = restricted.raw_columns(rows, times)
-
-    allowed = [larger_raw @ larger.to_raw]
-    if steps or larger.design.mspline is not None:
-        # Such a baseline takes up any constant.
-        allowed.append(np.ones((size, 1)))
-    smooths = list(larger.penalized_blocks())
-    for block in raw_blocks(restricted.design):
-        if any(_stands_for(smooth, block) for smooth in smooths):
-            allowed.append(restricted_raw[:, block.places])
-    offsets = restricted_raw @ restricted.offsets - larger_raw @ larger.offsets
-    offsets[np.abs(offsets) < _OUTSIDE] = 0
-    needed = _unit_columns(np.column_stack([restricted_raw @ restricted.to_raw, offsets]))
-    span = _unit_columns(np.hstack(allowed))
+    comparisons = []
+    for larger, restricted in pairs:
+        columns = set(larger.design.columns(random=False))
+        if not columns.issuperset(restricted.design.columns(random=False)):
+            return False
+        comparisons.append(_compare(larger, restricted, frame, steps))
+    needed = _unit_columns(np.vstack([comparison.needed for comparison in comparisons]))
+    of_parameters = np.vstack([comparison.larger for comparison in comparisons])
+    free = block_diag(*[comparison.free for comparison in comparisons])
+    span = _unit_columns(np.hstack([of_parameters, free]))
     residuals = needed - span @ np.linalg.lstsq(span, needed, rcond=None)[0]
     return bool(np.all(np.linalg.norm(residuals, axis=0) < _OUTSIDE))

@@ -149,13 +149,23 @@ class FittedSmooth:
                 warn_of_far_points(coverage, table, times)
 
 
+def _term_of(
+    label: str, places: Ints, terms: Sequence[TermRecord], record: FitRecord
+) -> TermRecord:
+    """The term of the smooth `label`, among those that move the raw coefficients at `places`."""
+    moving = [term for term in terms if abs(record.design[places.ravel()][:, term.columns]).sum()]
+    return next(term for term in moving if term.label == label or term.label.endswith(f":{label}"))
+
+
 def fitted_smooths(record: FitRecord, quantities: Quantities) -> list[FittedSmooth]:
-    """The smooths of all a model's hazards."""
-    terms = {term.label: term for term in record.terms}
+    """The smooths of all a model's hazards. One that several have in common comes once."""
+    terms = [term for term in record.terms if term.kind == "smooth"]
     smooths = []
     for key, hazard in quantities.hazards.items():
-        for label in hazard.design.smooths:
-            term = terms[label if key is None else f"{key}:{label}"]
+        for label, columns in hazard.design.smooths.items():
+            term = _term_of(label, columns.places + hazard.columns.start, terms, record)
+            if any(smooth.term is term for smooth in smooths):
+                continue
             smooth = FittedSmooth(
                 term=term,
                 label=label,

@@ -11,7 +11,6 @@ from smsurv._messages import check_choice
 from smsurv._types import Floats, Ints
 from smsurv.estimation._problem import Diagnostics, Problem
 from smsurv.estimation._solution import Solution
-from smsurv.formula._namespace import increasing
 from smsurv.models.multistate._visit_likelihood import visit_blocks
 from smsurv.response._observations import Observations
 from smsurv.solver._passes import Likelihood
@@ -87,17 +86,16 @@ class Prevalence:
         ends = np.quantile(self.times, np.arange(1, bins + 1) / bins, method="inverted_cdf")
         return np.unique(np.append(0, ends))
 
-    def _sums(self, breaks: Floats, weights: Floats, values: Floats) -> Floats:
+    def _sums(self, breaks: Floats, values: Floats) -> Floats:
         """The weighted sums of some columns in each bin, of shape (columns, bins)."""
         # The first and the last count are of the times outside the breaks.
         bins = np.searchsorted(breaks, self.times)
-        sums = [np.bincount(bins, weights * column, len(breaks) + 1) for column in values.T]
+        sums = [np.bincount(bins, self.weights * column, len(breaks) + 1) for column in values.T]
         return np.array(sums)[:, 1:-1]
 
-    def table(self, breaks: Any) -> pd.DataFrame:
+    def table(self, breaks: Floats) -> pd.DataFrame:
         """The counts in the bins (left, right] between some breaks, state by state."""
-        breaks = increasing(breaks, "breaks", 2)
-        observed = self._sums(breaks, self.weights, self.observed)
+        observed = self._sums(breaks, self.observed)
         states = len(self.states)
         return pd.DataFrame(
             {
@@ -106,32 +104,39 @@ class Prevalence:
                 "right": np.tile(breaks[1:], states),
                 "visits": np.tile(observed.sum(axis=0), states),
                 "observed": observed.ravel(),
-                "expected": self._sums(breaks, self.weights, self.expected).ravel(),
+                "expected": self._sums(breaks, self.expected).ravel(),
             }
         )
 
-    def draw(self, panels: Any, rows: Ints, z: float, number: int, legend: str | None) -> None:
-        """Draw each state's shares in its panel, for the visits that follow some `rows`.
+    def take(self, visits: Ints) -> "Prevalence":
+        """Some of the visits."""
+        return Prevalence(
+            self.states,
+            self.rows[visits],
+            self.times[visits],
+            self.weights[visits],
+            self.observed[visits],
+            self.expected[visits],
+        )
+
+    def draw(self, panels: Any, breaks: Floats, z: float, number: int, legend: str | None) -> None:
+        """Draw each state's shares in its panel, at the mean time of the visits in each bin.
 
         The observed shares have Wilson's limits, for a normal quantile `z`. `number` chooses the
         colour.
         """
-        breaks = self.even_breaks()
-        weights = self.weights * np.isin(self.rows, rows)
-        visits, total_time = self._sums(
-            breaks, weights, np.column_stack([np.ones(len(weights)), self.times])
-        )
+        visits = self._sums(breaks, self.observed).sum(axis=0)
         filled = visits > 0
         visits = visits[filled]
-        times = total_time[filled] / visits
-        observed = self._sums(breaks, weights, self.observed)[:, filled] / visits
-        expected = self._sums(breaks, weights, self.expected)[:, filled] / visits
+        times = self._sums(breaks, self.times[:, None])[0, filled] / visits
+        observed = self._sums(breaks, self.observed)[:, filled] / visits
+        expected = self._sums(breaks, self.expected)[:, filled] / visits
         centres = (visits * observed + z**2 / 2) / (visits + z**2)
         margins = z * np.sqrt(visits * observed * (1 - observed) + z**2 / 4) / (visits + z**2)
         colour = _canvas.style(number)["color"]
         for state, panel in enumerate(panels):
             panel.plot(times, expected[state], label=legend, **_canvas.style(number))
-            panel.plot(times, observed[state], "o", markersize=4, color=colour)
+            panel.plot(times, observed[state], _canvas.marker(number), markersize=4, color=colour)
             lower = centres[state] - margins[state]
             upper = centres[state] + margins[state]
             panel.vlines(times, lower, upper, color=colour, linewidth=0.7)

@@ -22,7 +22,6 @@ from smsurv.estimation._problem import (
 from smsurv.estimation._process import Process, training_rows
 from smsurv.estimation._proportional import smooth_model_test
 from smsurv.estimation._rows import ModelRows
-from smsurv.estimation._solution import Solution
 from smsurv.estimation._weights import with_effective_weights
 from smsurv.likelihood._block import Block, Independent
 from smsurv.models.multistate._clocks import (
@@ -113,10 +112,12 @@ def stay_problem(
         ),
         quantities=partial(graph_quantities, graph, list(at_risk.reset)),
         diagnostics=Diagnostics(
-            residuals=partial(_residuals, stays),
+            residuals=independent_residuals,
             observed=partial(observed_states, stays),
             follow_up=partial(followed_stays, stays),
             proportional_hazards=smooth_model_test,
+            why_not="check it with plot_fit(), which draws the Aalen-Johansen estimate, and with "
+            "its residuals",
         ),
     )
 
@@ -235,15 +236,6 @@ def _blocks(graph: StateGraph, problem: Problem, nodes: int, weights: Floats) ->
         columns = [hazards[key].columns for key in exits]
         blocks.extend(Independent(parts, columns) for parts in zip(*by_exit, strict=True))
     return blocks
-
-
-def _residuals(
-    stays: Stays, problem: Problem, solution: Solution
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Each row's moves and cumulative intensities; NaN for a transition that it cannot make."""
-    moves, expected = independent_residuals(problem, solution)
-    at_risk = np.column_stack([stays.at_risk(key) for key in stays.graph.transitions])
-    return moves.where(at_risk), expected.where(at_risk)
 
 
 def _crude_intensities(problem: Problem) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from smsurv._messages import listing
-from smsurv._table import Table
+from smsurv._table import Table, is_missing
 from smsurv._types import Floats, Ints
 from smsurv.design._terms import Training
 from smsurv.estimation._problem import (
@@ -102,7 +102,7 @@ def visit_problem(
             other_formulas=formulas.headings(),
             notes=_notes(readings),
         ),
-        rows=_model_rows(visits, sample),
+        rows=_model_rows(visits, chains, sample),
         processes=processes,
         common=intensities.common,
         likelihood=LikelihoodBuilder(
@@ -174,13 +174,30 @@ def _notes(readings: Readings) -> list[str]:
     return notes
 
 
-def _model_rows(visits: StateVisits, sample: Sample) -> ModelRows:
+def _population(visits: StateVisits, chains: Chains, sample: Sample) -> Ints:
+    """The row of each subject's first gap; or the only visit, if that has the covariates."""
+    histories = visits.histories
+    followed, first_gaps = np.unique(histories.subjects[chains.rows], return_index=True)
+    seen_once = np.delete(histories.first, followed)
+    for column in sample.table.columns.values():
+        seen_once = seen_once[~is_missing(column[seen_once])]
+    return np.concatenate([chains.rows[first_gaps], seen_once])
+
+
+def _model_rows(visits: StateVisits, chains: Chains, sample: Sample) -> ModelRows:
     histories = visits.histories
     # Two fits can be compared only if their codes mean the same.
     chances = visits.readings.chances[visits.values]
     identity = [np.ascontiguousarray(column) for column in chances.T]
-    outcome = visits.to_frame()
-    return ModelRows(sample, outcome, visits.counts(), histories.subjects, histories, identity)
+    return ModelRows(
+        sample,
+        visits.to_frame(),
+        visits.counts(),
+        clusters=histories.subjects,
+        histories=histories,
+        identity=identity,
+        population=_population(visits, chains, sample),
+    )
 
 
 def _one_factor(moves: float, problem: Problem) -> list[LikelihoodFactor]:
