@@ -65,6 +65,34 @@ def dementia(rng):
     return drawn.drop(columns="onset").round(3)
 
 
+def disability(rng):
+    """Interviews about every two years, by age. Disability can end, and death is dated."""
+    n = 700
+    people = pd.DataFrame({"sex": rng.choice(["female", "male"], n)})
+
+    def male(x):
+        return x["sex"] == "male"
+
+    log_hazards = {
+        "able->disabled": lambda t, x: -2.3 + 0.08 * (t - 80) - 0.4 * male(x),
+        "disabled->able": lambda t, x: -1.6 - 0.06 * (t - 80),
+        "able->dead": lambda t, x: -3.5 + 0.09 * (t - 80) + 0.5 * male(x),
+        "disabled->dead": lambda t, x: -2.1 + 0.07 * (t - 80) + 0.5 * male(x),
+    }
+    entry = np.round(65 + 25 * rng.beta(1, 1.8, n), 1)
+    drawn = simulate.multi_state(
+        people,
+        log_hazards,
+        end=entry + 12,
+        initial={"able": 0.85, "disabled": 0.15},
+        entry=entry,
+        spacing=(1.5, 2.5),
+        exact=["dead"],
+        seed=rng,
+    )
+    return drawn.rename(columns={"time": "age"}).round(3)
+
+
 def cancer(rng):
     """A registry as it would be published: rounded, and without the cause of death."""
     patients = simulate.cancer_registry(5000, seed=rng)
@@ -79,6 +107,7 @@ def main():
         "admissions": admissions(np.random.default_rng(3)),
         "transplant": simulate.joint_design_b(500, seed=4),
         "dementia": dementia(np.random.default_rng(5)),
+        "disability": disability(np.random.default_rng(6)),
         "stays": simulate.hospital_stays(4000, seed=2020),
     }
     folder = Path(__file__).resolve().parents[1] / "smsurv" / "datasets"

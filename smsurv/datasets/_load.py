@@ -6,7 +6,16 @@ import pandas as pd
 
 from smsurv._messages import check_choice
 
-NAMES = ("cancer", "life_table", "adverse_events", "admissions", "transplant", "dementia", "stays")
+NAMES = (
+    "cancer",
+    "life_table",
+    "adverse_events",
+    "admissions",
+    "transplant",
+    "dementia",
+    "disability",
+    "stays",
+)
 
 
 def load(name: str) -> pd.DataFrame:
@@ -34,6 +43,9 @@ def load(name: str) -> pd.DataFrame:
         ``"dementia"``
             1,500 people visited every two or three years, with age as the time: ``sex``,
             ``educated``, ``entry``, ``left``, ``right``, ``time`` and ``dead``.
+        ``"disability"``
+            700 people interviewed about every two years for twelve: ``id``, ``age``, ``sex``, and
+            ``state``, which is "able", "disabled" or, on its exact date, "dead".
         ``"stays"``
             The stays of 4,000 patients of `smsurv.simulate.hospital_stays`: ``id``, ``surgery``
             and ``code``.
