@@ -26,9 +26,8 @@ def stays():
     return drawn[~has_empty_stay].sample(frac=1, random_state=1)
 
 
-def by_definition(stays, weights, start, time, initial):
-    state, to = (stays[name].map("abc".index).to_numpy() for name in ("state", "to"))
-    entries, exits = stays[["start", "stop"]].to_numpy().T
+def by_definition(columns, weights, start, time, initial):
+    entries, exits, state, to = columns
     chances = np.bincount(state, weights * ((entries <= start) & (start < exits)), 3)
     chances = chances / chances.sum() if initial is None else np.eye(3)["abc".index(initial)]
     for moment in np.unique(exits[(exits > start) & (exits <= time)]):
@@ -45,13 +44,15 @@ def by_definition(stays, weights, start, time, initial):
 @pytest.mark.parametrize(("start", "initial"), [(0, None), (0.5, None), (1, "b")])
 def test_estimates_and_errors_follow_the_definition(stays, start, initial):
     times = [3.5, start, 2]
+    columns = [stays[name].to_numpy() for name in ("start", "stop")]
+    columns += [stays[name].map("abc".index).to_numpy() for name in ("state", "to")]
 
     def estimate(weights):
-        return np.transpose([by_definition(stays, weights, start, t, initial) for t in times])
+        return np.transpose([by_definition(columns, weights, start, t, initial) for t in times])
 
     ones = np.ones(len(stays))
     steps = [1e-6 * (stays["id"] == subject).to_numpy() for subject in stays["id"].unique()]
-    influence = np.array([(estimate(ones + step) - estimate(ones)) / 1e-6 for step in steps])
+    influence = (np.array([estimate(ones + step) for step in steps]) - estimate(ones)) / 1e-6
     res = aalen_johansen(
         FORMULA, stays, transitions=GRAPH, groups="id", start=start, initial=initial
     )

@@ -15,6 +15,8 @@ _BOW_OF_PAIR = 0.14
 _BOW_OF_DETOUR = 0.3
 # A box this near to a straight arrow is in its way. Neighbouring boxes are one apart.
 _CLEARANCE = 0.2
+# The shares of a straight arrow by which its label may leave the middle, in order of preference.
+_LABEL_SHIFTS = np.array([0, 0.12, -0.12, 0.24, -0.24])
 # The margin around the boxes, and the inches per unit of distance.
 _MARGIN = 0.4
 _INCHES = 2.0
@@ -36,7 +38,7 @@ def state_positions(graph: StateGraph) -> Floats:
     centres = positions[:, 0] @ leads_to_absorbing / leads_to_absorbing.sum(axis=0)
     places = np.argsort(np.argsort(centres, kind="stable"))
     positions[absorbing, 0] = last_source / 2 + places - (len(absorbing) - 1) / 2
-    positions[absorbing, 1] = -max(0.8, last_source / 3)
+    positions[absorbing, 1] = -max(0.8, last_source / 2)
     return positions
 
 
@@ -52,6 +54,18 @@ def _bow(graph: StateGraph, positions: Floats, source: int, target: int) -> floa
     return _BOW_OF_PAIR if graph.arrows[target, source] else 0.0
 
 
+def _kept_apart(middles: Floats, directions: Floats) -> Floats:
+    """Move along its arrow each label that would lie on another. Both have the shape (M, 2)."""
+    places = middles.copy()
+    for label, direction in enumerate(directions):
+        candidates = middles[label] + _LABEL_SHIFTS[:, None] * direction
+        others = np.delete(places, label, axis=0)
+        distances = np.linalg.norm(candidates[:, None] - others, axis=2)
+        room = distances.min(axis=1, initial=_CLEARANCE)
+        places[label] = candidates[np.argmax(room)]
+    return places
+
+
 def draw_graph(graph: StateGraph, labels: Sequence[str], title: str, ax: Any, words: Labels) -> Any:
     """Draw a box for each state, and an arrow with one of `labels` for each transition."""
     positions = state_positions(graph)
@@ -60,6 +74,7 @@ def draw_graph(graph: StateGraph, labels: Sequence[str], title: str, ax: Any, wo
     arrows = positions[graph.targets] - positions[graph.sources]
     to_the_left = np.column_stack([-arrows[:, 1], arrows[:, 0]])
     middles = positions[graph.sources] + (arrows + bows[:, None] * to_the_left) / 2
+    middles = _kept_apart(middles, arrows * (bows == 0)[:, None])
     lowest = np.vstack([positions, middles]).min(axis=0) - _MARGIN
     highest = np.vstack([positions, middles]).max(axis=0) + _MARGIN
     width, height = _INCHES * (highest - lowest)

@@ -133,7 +133,7 @@ class MultiStateQuantities(SeveralHazards):
 
     def evaluator(self, quantity: Quantity, table: Table, raw: Floats) -> HazardEvaluator:
         hazards = {key: self.hazards[key] for key in quantity.all_hazards}
-        return EntryEvaluator(hazards, table, raw, quantity.random, self.reset, ENTERED)
+        return EntryEvaluator(hazards, table, raw, (), quantity.random, self.reset, ENTERED)
 
     def _quantity(self, request: Request) -> Quantity:
         entry = GivenEntry.read(request.entered)

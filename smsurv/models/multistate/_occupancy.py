@@ -32,7 +32,10 @@ from smsurv.models.multistate._states import (
 )
 from smsurv.prediction._dual import Dual
 from smsurv.prediction._evaluator import OUTER_NODES
+from smsurv.prediction.occupancy._course import Course, Move
+from smsurv.prediction.occupancy._solve import occupancy
 
+_MOVES = (Move(ONSET, 0, 1), Move(DIRECT_DEATH, 0, 2), Move(DEATH_AFTER_ILLNESS, 1, 2))
 # Onsets whose cumulative intensity of death exceeds this leave no survivors, so need no more nodes.
 _NO_SURVIVORS = 40
 # Within a gap between onsets, life is integrated until the cumulative intensity reaches this.
@@ -140,6 +143,8 @@ class Occupancy:
         clock the gaps are durations, l includes the survival up to the gap, and c is one.
         """
         evaluator = self.evaluator
+        if self._is_plain_markov:
+            return self._time_ill_on_graph(times)
         rule = self._onset_rule(times)
         if evaluator.onset_terms is not None:
             return self._time_ill_by_onset(rule)
@@ -175,6 +180,20 @@ class Occupancy:
         """The mean time lived ill before t, among those who fall ill by then."""
         ever_ill = self.ever_ill(times)
         return (self.time_ill(times) / ever_ill).zero_where(times == self.start)
+
+    @property
+    def _is_plain_markov(self) -> bool:
+        """Whether the intensities are log-linear, and read neither the onset nor a frailty."""
+        has_memory = self.semi_markov or self.evaluator.onset_terms is not None
+        is_unscaled = all(scenario.has_unit_scales for scenario in self.scenarios)
+        return self.evaluator.is_log_linear and is_unscaled and not has_memory
+
+    def _time_ill_on_graph(self, times: Floats) -> Dual:
+        """`time_ill` by the routine for any graph, which serves all the times in one pass."""
+        all_healthy = np.array([1.0, 0, 0])
+        course = Course(self.evaluator, _MOVES, all_healthy, self.start, np.tile(self.start, 3))
+        time_ill = occupancy(course, times, "time_in_state")[:, :, 1]
+        return self.mean(lambda scales: time_ill)
 
     def _time_ill_by_onset(self, rule: _OnsetRule) -> Dual:
         """`time_ill` if the onset is a covariate, so that no two onsets share a gap's integral."""

@@ -15,10 +15,11 @@ from smsurv.models.multistate._onset_formula import ONSET_TIME
 from smsurv.models.multistate._onset_terms import OnsetTerms, with_onsets
 from smsurv.models.multistate._states import DEATH_AFTER_ILLNESS, FROM_ILL
 from smsurv.prediction._dual import Dual
-from smsurv.prediction._evaluator import FittedHazard, HazardEvaluator
+from smsurv.prediction._evaluator import FittedHazard
+from smsurv.prediction.occupancy._clocks import EntryEvaluator
 
 
-class OnsetEvaluator(HazardEvaluator):
+class OnsetEvaluator(EntryEvaluator):
     """An evaluator whose rows can be repeated, and given a time of onset.
 
     If the onset is a covariate of 12, one row has other local coefficients at each onset. So the

@@ -51,6 +51,11 @@ class Scenario:
     scales: Scales = field(default_factory=unit_scales)
     weight: Any = 1
 
+    @property
+    def has_unit_scales(self) -> bool:
+        """Whether it leaves every intensity as it is, in all the rows."""
+        return all(isinstance(scale, int) and scale == 1 for scale in self.scales.values())
+
     def repeated(self, count: int) -> "Scenario":
         """The same with each row `count` times."""
         scales = {key: _repeated(scale, count) for key, scale in self.scales.items()}

@@ -1,7 +1,7 @@
 """New rows under intensities that may depend on when a state was entered."""
 
 import copy
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple, Self
 
@@ -35,11 +35,11 @@ class EntryEvaluator(HazardEvaluator):
 
     Parameters
     ----------
-    hazards, table, raw, random
+    hazards, table, raw, extras, random
         As for `HazardEvaluator`.
     reset : collection
         The keys of the intensities whose own axis of time is the sojourn.
-    entry_column : str
+    entry_column : str, optional
         The column from which a design with both scales of time reads the time of entry. It enters
         only functions of time, so the local coefficients do not depend on it.
     """
@@ -49,9 +49,10 @@ class EntryEvaluator(HazardEvaluator):
         hazards: Mapping[Hashable, FittedHazard],
         table: Table,
         raw: Floats,
+        extras: Sequence[int],
         random: bool,
-        reset: Collection[Hashable],
-        entry_column: str,
+        reset: Collection[Hashable] = (),
+        entry_column: str | None = None,
     ) -> None:
         self._reset = reset
         self._entry_column = entry_column
@@ -59,10 +60,18 @@ class EntryEvaluator(HazardEvaluator):
         self._with_both_scales = {
             key for key, hazard in hazards.items() if entry_column in hazard.design.time.columns
         }
-        super().__init__(hazards, self._with_entries(table, np.zeros(len(table))), raw, (), random)
+        if self._with_both_scales:
+            table = self._with_entries(table, np.zeros(len(table)))
+        super().__init__(hazards, table, raw, extras, random)
 
     def _with_entries(self, table: Table, entered: Floats) -> Table:
+        assert self._entry_column is not None
         return Table({**table.columns, self._entry_column: entered}, len(table))
+
+    @property
+    def is_log_linear(self) -> bool:
+        """Whether every intensity has a logarithm everywhere, which an M-spline may lack."""
+        return all(part.predictor.log_linear for part in self._parts.values())
 
     def reads_sojourn(self, key: Hashable) -> bool:
         """Whether an intensity depends on the time since its source was entered."""

@@ -27,6 +27,8 @@ _INSIDE = 1e-9
 # The error allowed on a panel, relative to a value and beside it.
 _RELATIVE_ERROR = 1e-8
 _ABSOLUTE_ERROR = 1e-12
+# Near a power of the time, as under log(t), errors are up to this many times their estimate.
+_UNDERSTATEMENT = 100
 # A panel is cut into at most this many at once, and this many times over.
 _MOST_PIECES = 6
 _MOST_REFINEMENTS = 25
@@ -195,7 +197,7 @@ class ForwardSolution:
         chances = _with_left_ends(self._initial, self._chances.value)
         values = np.concatenate([chances, counts], axis=3)
         sizes = np.abs(values).max(axis=2)
-        errors = (_TOP_COEFFICIENT @ values) ** 2 / np.maximum(sizes, _ABSOLUTE_ERROR)
+        errors = (_TOP_COEFFICIENT @ values) ** 2 / np.where(sizes > 0, sizes, 1)
         return errors, sizes
 
     @property
@@ -206,7 +208,9 @@ class ForwardSolution:
     def further_cuts(self) -> Floats:
         """Cuts that should bring each panel's error within bounds: (size, cuts), or NaN."""
         errors, sizes = self._errors
-        excess = np.nan_to_num(errors / (_RELATIVE_ERROR * sizes + _ABSOLUTE_ERROR)).max(axis=2)
+        singular = self.course.evaluator.singular([move.key for move in self.course.moves])
+        floor = _ABSOLUTE_ERROR / _UNDERSTATEMENT if singular else _ABSOLUTE_ERROR
+        excess = np.nan_to_num(errors / (_RELATIVE_ERROR * sizes + floor)).max(axis=2)
         # The error falls with this power of the width. The aim is a tenth of the bound.
         needed = np.ceil((10 * excess) ** (1 / (2 * _NODES)))
         pieces = np.where(excess > 1, np.minimum(needed, _MOST_PIECES), 1)[..., None]
@@ -214,7 +218,7 @@ class ForwardSolution:
         lower = self.edges[:, :-1, None]
         upper = self.edges[:, 1:, None]
         cuts = lower + (upper - lower) * shares
-        if self.course.evaluator.singular([move.key for move in self.course.moves]):
+        if singular:
             cuts = np.where(lower > 0, lower * (upper / lower) ** shares, cuts)
         return np.where(shares < 1, cuts, np.nan).reshape(len(cuts), -1)
 

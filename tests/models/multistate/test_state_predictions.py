@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -55,8 +56,11 @@ def generator(params, time=1.0, x=0.5):
 def delta_errors(res, function):
     """The standard errors of a function of the parameters, by central differences."""
     slopes = []
-    for step in 1e-5 * np.eye(len(res.params)):
-        slopes.append((function(res.params + step) - function(res.params - step)) / 2e-5)
+    params = res.params.to_dict()
+    for name, value in params.items():
+        above = function(params | {name: value + 1e-5})
+        below = function(params | {name: value - 1e-5})
+        slopes.append((above - below) / 2e-5)
     slopes = np.array(slopes).reshape(len(slopes), -1)
     return np.sqrt(np.diag(slopes.T @ res.cov_params().to_numpy() @ slopes))
 
@@ -97,9 +101,10 @@ def test_lifetimes_follow_from_the_fundamental_matrix():
 @pytest.mark.parametrize("right", ["t + x", "log(t) + x"])
 def test_changing_intensities_agree_with_a_general_solver(right):
     res = fit(right)
+    params = res.params.to_dict()
 
     def derivative(time, values):
-        rates = generator(res.params, time)
+        rates = generator(params, time)
         chances = values[:3]
         return np.concatenate([chances @ rates, chances, chances @ np.where(rates > 0, rates, 0)])
 
@@ -172,7 +177,7 @@ def test_a_lifetime_of_weibull_stays_follows_from_the_embedded_chain():
 
 def test_two_scales_agree_with_a_direct_integral():
     res = fit("t + sojourn", recovery=True)
-    params = res.params
+    params = res.params.to_dict()
 
     def rate(key, time, entered):
         effects = params[f"{key}:t"] * time + params[f"{key}:sojourn"] * (time - entered)
@@ -254,6 +259,21 @@ def test_what_needs_one_curve_asks_for_a_state():
         res.get_standardized(q=0.5)
     with pytest.raises(ValueError, match="pass state="):
         res.plot_surface("x", "t")
+
+
+def test_the_plots_show_the_moves_and_the_observed_states():
+    res = fit("1")
+    moves = stays().groupby(["state", "to"]).size()
+    texts = {text.get_text() for text in res.plot_graph().axes[0].texts}
+    assert texts >= {"a", "b", "c", *(str(moves[key[0], key[-1]]) for key in GRAPH)}
+    observed = smsurv.nonparametric.aalen_johansen(
+        "Stay(start, stop, state, to) ~ 1", stays(), transitions=GRAPH, groups="id"
+    )
+    model, steps = res.plot_fit().axes[0].lines[2:4]
+    assert_allclose(steps.get_ydata(), observed.predict(steps.get_xdata(), state="b"))
+    assert_allclose(model.get_ydata(), observed.predict(model.get_xdata(), state="b"), atol=0.08)
+    assert len(res.plot_stacked(times=[0, 1, 2], initial="b").axes[0].collections) == 3
+    plt.close("all")
 
 
 def test_extrapolations_warn():
