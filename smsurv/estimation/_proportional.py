@@ -1,6 +1,6 @@
 """The score test of proportional hazards: add each term times g(t), at a coefficient of zero."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -148,12 +148,43 @@ def _additions(
     return additions, labels
 
 
+def _fitted_smooths(
+    problem: Problem,
+    solution: Solution,
+    additions: Mapping[Hashable, Addition],
+    labels: Sequence[str | None],
+) -> Floats:
+    """For each added column, the smooth that it multiplies by g(t), or else zero: (added, raw)."""
+    blocks = []
+    for key, addition in additions.items():
+        first = problem.hazards[key].columns.start
+        time_free = slice(first, first + len(addition.columns))
+        block = np.zeros((addition.size, len(solution.raw)))
+        # The first added column of each hazard is g(t) alone.
+        block[1:, time_free] = addition.columns.T
+        blocks.append(block)
+    smooths = {term.label for term in solution.coordinates.terms if term.kind == "smooth"}
+    is_smooth = np.array([label in smooths for label in labels])
+    return np.where(is_smooth[:, None], np.vstack(blocks), 0)
+
+
+def _apart_from(columns: Floats, smooths: Floats, information: Floats) -> Floats:
+    """Each added column less its regression on its own smooth. Both have the shape (added, raw)."""
+    weighted = smooths @ information
+    squares = np.sum(weighted * smooths, axis=1)
+    slopes = np.sum(weighted * columns, axis=1) / np.where(squares > 0, squares, np.inf)
+    return columns - slopes[:, None] * smooths
+
+
 def smooth_model_test(problem: Problem, solution: Solution, transform: str) -> pd.DataFrame:
     """The test for any smooth model, by evaluating its likelihood on a wider design.
 
     With I the information, V the covariance of the model's own parameters b, and a the added
     ones, the efficient score is ``U_a - I_ab V U_b``. Its variance is ``I_aa - I_ab V I_ba``, or
     under a sandwich its sum of squares over the clusters, plus the smoothing bias.
+
+    A penalty leaves a smooth f too small, so its own score is positive, and so would be that of
+    ``f g(t)``. That column is therefore first made orthogonal to f.
     """
     additions, labels = _additions(problem, solution, transform)
     wider = widened(problem, additions)
@@ -161,18 +192,20 @@ def smooth_model_test(problem: Problem, solution: Solution, transform: str) -> p
     raw = np.insert(solution.raw, places, 0)
     to_raw = np.insert(solution.coordinates.to_raw, places, 0, axis=0)
     added = places + np.arange(len(places))
+    smooths = np.insert(_fitted_smooths(problem, solution, additions, labels), places, 0, axis=1)
     with workers(solution.options.n_jobs) as pool:
         likelihood = wider.summed_likelihood(solution.nodes, pool)
         _, score, information = likelihood.total("evaluate", raw)
-        regression = information[added] @ to_raw @ solution.estimate.covariance
-        efficient = np.eye(len(raw))[added] - regression @ to_raw.T
-        variance = efficient @ information[:, added]
+        tested = _apart_from(np.eye(len(raw))[added], smooths, information)
+        regression = tested @ information @ to_raw @ solution.estimate.covariance
+        efficient = tested - regression @ to_raw.T
+        variance = efficient @ information @ tested.T
         if solution.options.robust:
             products = likelihood.score_products(raw, solution.clusters)
             penalty = solution.coordinates.penalties.matrix(solution.estimate.smoothing)
             variance = efficient @ products @ efficient.T + regression @ penalty @ regression.T
     scale = np.diag(information)[added]
-    return score_tests(labels, score[added], (variance + variance.T) / 2, scale)
+    return score_tests(labels, tested @ score, (variance + variance.T) / 2, scale)
 
 
 def sandwich_model_test(problem: Problem, solution: Solution, transform: str) -> pd.DataFrame:
