@@ -231,7 +231,15 @@ class PlacedSmooth:
 
         label = self.smooth.label
         size = len(is_free)
-        term = TermBlock(label, "smooth", slice(0, size), rotated * scale, slice(0, len(penalties)))
+        has_free_trend = any(margin.spline.has_free_trend for margin in self.smooth.margins)
+        term = TermBlock(
+            label,
+            "smooth",
+            columns=slice(0, size),
+            root=rotated * scale,
+            penalties=slice(0, len(penalties)),
+            shrinks_away=len(penalties) > 0 and not has_free_trend,
+        )
         names = [f"{label}[{place}]" for place in range(size)]
         # The free columns are orthonormal before scaling, and orthogonal to the others, so
         # scaling is all that separates LAML in the working and in the reported coefficients.

@@ -15,7 +15,8 @@ from smsurv.estimation._solution import Findings, Solution, Variance
 from smsurv.estimation._uncertainty import Uncertainty
 from smsurv.prediction._engine import Coefficients
 from smsurv.results._record import FitRecord, TermRecord, Variances
-from smsurv.results._wald import NO_TEST, parametric_test, smooth_test
+from smsurv.results._wald import NO_TEST, TermTest, parametric_test, shrunken_test, smooth_test
+from smsurv.solver._coordinates import TermBlock
 from smsurv.solver._linalg import covariance_root
 
 # A random effect with fewer degrees of freedom has a variance of zero.
@@ -109,6 +110,22 @@ class RecordBuilder:
         reported = congruent(self.findings.covariance, coordinates.to_reported.T)
         return reported if coordinates.wide else (reported + reported.T) / 2
 
+    def _shrunken_test(self, term: TermBlock) -> TermTest:
+        solution = self.findings.solution
+        estimate = solution.estimate
+        columns = term.columns
+        covariance = estimate.covariance[columns, columns]
+        penalty = estimate.smoothing @ solution.coordinates.penalties.diagonals[:, columns]
+        if solution.options.cov_type == "bootstrap":
+            null_covariance = self.findings.covariance[columns, columns]
+        else:
+            with_bias = estimate.covariance
+            if solution.options.robust:
+                with_bias, _ = self.uncertainty.covariance("cluster-bayes")
+            # A term that is zero has no smoothing bias of its own. That of the others stays.
+            null_covariance = with_bias[columns, columns] - (covariance * penalty) @ covariance
+        return shrunken_test(estimate.params[columns], covariance, penalty, null_covariance)
+
     def _terms(self, reported: Matrix) -> Iterator[TermRecord]:
         solution = self.findings.solution
         estimate = solution.estimate
@@ -120,6 +137,8 @@ class RecordBuilder:
             test = NO_TEST
             if term.kind in ("parametric", "extra"):
                 test = parametric_test(solution.params[columns], reported[columns, columns])
+            elif term.shrinks_away:
+                test = self._shrunken_test(term)
             elif term.root is not None:
                 rank = estimate.edf1[columns].sum()
                 params = estimate.params[columns]

@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, gammainc, gammaln, hyp1f1
+from scipy.optimize import brentq
+from scipy.special import chdtrc, gammainc, gammaln, hyp1f1, ndtr
 
 from smsurv._saved import saved
 from smsurv._types import Floats
@@ -26,6 +27,8 @@ _NEGLIGIBLE_VARIANCE = 1e-14
 _WHOLE_TOLERANCE = 1e-9
 # The nodes of the midpoint rule over a quarter of a circle.
 _ANGLES = 256
+# The saddlepoint formula is 0 / 0 at the mean, so it is used from this multiple of the mean on.
+_SADDLEPOINT_FROM = 1.01
 
 
 def parametric_test(params: Floats, covariance: Floats) -> TermTest:
@@ -139,3 +142,82 @@ def smooth_test(params: Floats, covariance: Floats, root: Floats, edf1: float) -
     with_plus = mixture_tail(statistic + cross, whole - 1, first, second)
     with_minus = mixture_tail(statistic - cross, whole - 1, first, second)
     return TermTest(statistic, (with_plus + with_minus) / 2, rank)
+
+
+def weighted_chi2_tail(x: float, weights: Floats) -> float:
+    """``P(sum(w_i chi2(1)) > x)``, by the saddlepoint approximation (Kuonen 1999).
+
+    Let ``K(s) = -sum(log(1 - 2 s w_i)) / 2``, and solve ``K'(s) = x``. With
+    ``r = sqrt(2 (s x - K(s)))`` and ``v = s sqrt(K''(s))``, the tail is ``Phi(-r - log(v/r) / r)``.
+    Up to the mean, it is that of the scaled chi-square with the same mean and variance.
+
+    Parameters
+    ----------
+    x : float
+        The statistic.
+    weights : ndarray of shape (m,)
+        Non-negative, and not all zero.
+
+    Returns
+    -------
+    float
+    """
+    x = x / weights.max()
+    weights = weights / weights.max()
+    if x < _SADDLEPOINT_FROM * weights.sum():
+        scale = weights @ weights / weights.sum()
+        return float(chdtrc(weights.sum() / scale, x / scale))
+
+    # The gap 1 - 2 s keeps its digits far in the tail, where s nears one half.
+    def tilted(gap: float) -> Floats:
+        return weights / (1 - weights + gap * weights)
+
+    gap = brentq(lambda gap: tilted(gap).sum() - x, 1 / (2 * x), 1, xtol=np.finfo(float).tiny)
+    s = (1 - gap) / 2
+    r = np.sqrt(2 * s * x + np.log(1 - weights + gap * weights).sum())
+    v = s * np.sqrt(2 * np.sum(tilted(gap) ** 2))
+    return float(ndtr(-r - np.log(v / r) / r))
+
+
+def shrunken_test(
+    params: Floats, covariance: Floats, penalty: Floats, null_covariance: Floats
+) -> TermTest:
+    """Test that a smooth with no free trend is zero, as for a random effect (Wood 2013b).
+
+    `smooth_test` has almost no power against such a term, whose every direction is shrunk. Here
+    the statistic is ``b' J b``, where ``J = inv(V) - S`` is the term's information given the other
+    terms. It is a sum of chi-squares whose weights are the eigenvalues of ``J C``.
+
+    Parameters
+    ----------
+    params : ndarray of shape (p,)
+        The smooth's coefficients b.
+    covariance : ndarray of shape (p, p)
+        V, their block of the inverse of the penalized information.
+    penalty : ndarray of shape (p,)
+        The diagonal of their penalty S.
+    null_covariance : ndarray of shape (p, p)
+        C, the covariance of b if the term is zero.
+
+    Returns
+    -------
+    TermTest
+        The statistic is scaled to have the mean and the variance of a chi-square on its df.
+    """
+    if not (np.isfinite(covariance).all() and np.isfinite(null_covariance).all()):
+        return NO_TEST
+    variances, axes = np.linalg.eigh(covariance)
+    kept = variances > _NEGLIGIBLE_VARIANCE * variances[-1]
+    root = axes[:, kept] * np.sqrt(variances[kept])
+    penalty_shares, directions = np.linalg.eigh((root.T * penalty) @ root)
+    data_shares = np.maximum(1 - penalty_shares, 0)
+    information_root = (root / variances[kept]) @ directions * np.sqrt(data_shares)
+
+    statistic = float(np.sum((params @ information_root) ** 2))
+    weights = np.linalg.eigvalsh(information_root.T @ null_covariance @ information_root)
+    weights = weights[weights > 0]
+    if not len(weights):
+        return NO_TEST
+    scale = weights @ weights / weights.sum()
+    pvalue = weighted_chi2_tail(statistic, weights)
+    return TermTest(float(statistic / scale), pvalue, float(weights.sum() / scale))

@@ -90,12 +90,16 @@ class Basis(ABC):
         columns of an array, and can be neither a function of time nor a margin of a tensor.
     arguments : frozenset of str
         The arguments of the term that it takes. Any other is refused.
+    has_free_trend : bool
+        Whether the penalties leave more than levels free, as they do a straight line. Without a
+        trend a smooth can shrink to nothing, and is tested as a random effect is.
     """
 
     knots: Floats
     penalty_names: ClassVar[tuple[str, ...]] = ("roughness",)
     dimension: ClassVar[int] = 1
     arguments: ClassVar[frozenset[str]] = SPLINE_ARGUMENTS
+    has_free_trend: ClassVar[bool] = True
 
     @classmethod
     @abstractmethod

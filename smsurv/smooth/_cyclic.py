@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from scipy.linalg import null_space, solve_triangular
@@ -44,6 +45,8 @@ class CyclicSpline(Basis):
     """Periodic cubic spline whose coefficients are its values at all the knots but the last."""
 
     knots: Floats
+
+    has_free_trend: ClassVar[bool] = False
 
     @classmethod
     def learn(cls, request: BasisRequest) -> "CyclicSpline":

@@ -109,6 +109,7 @@ class MarkovField(LevelBasis):
     links: Ints
 
     arguments: ClassVar[frozenset[str]] = frozenset({"neighbors"})
+    has_free_trend: ClassVar[bool] = False
 
     @classmethod
     def learn(cls, request: BasisRequest) -> "MarkovField":

@@ -50,6 +50,8 @@ class TermBlock:
         The positions of its penalties among the model's.
     intercept : bool
         Whether it is the constant of a log hazard.
+    shrinks_away : bool
+        Whether it is a smooth whose penalties leave no trend free.
     """
 
     label: str
@@ -58,6 +60,7 @@ class TermBlock:
     root: Floats | None = None
     penalties: slice = field(default_factory=lambda: slice(0, 0))
     intercept: bool = False
+    shrinks_away: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import smsurv
+from smsurv.results._wald import mixture_tail, weighted_chi2_tail
 
 FIELD = "s(area, bs='mrf', neighbors=graph)"
 # A chain in which d has no patients, a pair apart from it, and an island.
@@ -123,6 +124,28 @@ def test_an_unstructured_effect_adds_its_variance_to_the_fields(data):
     prediction = res.get_prediction(areas, [1], "log_hazard", frailty="group")
     assert_allclose(prediction.predicted, log_rates[seen], atol=1e-7)
     assert_allclose(prediction.se, np.sqrt(np.diag(covariance))[seen], rtol=1e-6)
+
+
+def test_the_test_of_a_field_holds_its_level_and_finds_a_gradient():
+    def pvalues(slope, seed):
+        area = np.arange(400) % 25
+        times = np.random.default_rng(seed).exponential(np.exp(-slope * (area // 5)))
+        res = model(pd.DataFrame({"area": area, "t": times, "dead": 1}), graph=lattice(5)).fit()
+        proportional = res.test_proportional_hazards().loc[FIELD, "pvalue"]
+        return res.wald_test_terms().table.loc[FIELD, "pvalue"], proportional
+
+    flat = np.array([pvalues(0, seed) for seed in range(20)])
+    sloping = np.array([pvalues(0.13, seed) for seed in range(20, 30)])
+    assert 0.3 < flat[:, 0].mean() < 0.7
+    assert np.mean(sloping[:, 0] < 0.05) >= 0.7
+    # The hazards are proportional in all of them.
+    assert np.mean(np.append(flat[:, 1], sloping[:, 1]) < 0.05) < 0.15
+
+
+def test_the_tail_of_a_weighted_sum_is_near_the_exact_one():
+    weights = np.array([1, 1, 1, 0.7, 0.2])
+    for x in (1, 4, 10, 40, 300):
+        assert_allclose(weighted_chi2_tail(x, weights), mixture_tail(x, 3, 0.7, 0.2), rtol=0.05)
 
 
 def test_no_array_of_rows_by_areas_is_made():

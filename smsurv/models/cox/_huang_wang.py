@@ -197,7 +197,8 @@ def _fixed_design(
         raise ValueError("HuangWangModel needs an intercept, for the mean of the frailty.")
     if len(design.coordinates.penalties):
         raise ValueError(
-            "With no likelihood, smoothing cannot be chosen: give each smooth fx=True."
+            "With no likelihood, smoothing cannot be chosen: give each smooth fx=True, or use "
+            "JointFrailtyModel."
         )
     return design
 
