@@ -140,6 +140,17 @@ def _cure():
     return smsurv.CureModel.from_formula(formula, data, cure="s(age, k=4)", expected=expected).fit()
 
 
+def _seasons_and_maps():
+    data = EXAMPLES["HazardModel"].data.assign(area=lambda d: d["id"] % 3)
+    graph = {0: [1], 1: [0, 2], 2: [1, 3], 3: [2]}
+    assert set(data["area"]) < set(graph)
+    right = (
+        "s(year + t, bs='cc', knots=[0, 1], k=4) + s(area, bs='mrf', neighbors=graph) + "
+        "s(age // 10, year // 5, k=6)"
+    )
+    return smsurv.HazardModel.from_formula(f"Surv(t, dead) ~ {right}", data).fit()
+
+
 def _request(example):
     return example.request and {
         "exog": example.new.to_dict("list"),
@@ -193,6 +204,10 @@ VARIANTS = {
     "shared_and_truncated": (
         _shared_and_truncated,
         {"exog": {"z1": [1]}, "times": [0.3], "start": 0.1, "process": "death2", "which": "cumhaz"},
+    ),
+    "seasons_and_maps": (
+        _seasons_and_maps,
+        {"exog": {**_PATIENT, "area": [3]}, "times": [1, 3], "which": "survival"},
     ),
     "onset": (_onset, {"times": [85], "start": 75, "which": "p01"}),
     "weibull_cure": (_cure, {"exog": _PATIENT, "times": [0, 3], "which": "cure"}),

@@ -309,6 +309,16 @@ FEATURES = (
     smooth("smooth", "s(x, k=5)", 0.15),
     smooth("P-spline", "s(x, k=6, bs='ps')", 0.06),
     smooth("smooth by a factor", "s(x, k=4, by=g)", 0.06),
+    smooth("cyclic smooth", "s(x, k=5, bs='cc', knots=[-1, 1])", 0.05),
+    smooth("current season", "s(x + t / {year}, k=4, bs='cc', knots=[0, 2])", 0.05),
+    smooth("thin plate", "s(x, np.sin(20 * x), k=8)", 0.05),
+    term(
+        "Markov random field",
+        "s(centre, bs='mrf', neighbors=RING)",
+        chance=0.06,
+        population=_alike_in_centres,
+        spoils=("bootstrap",),
+    ),
     term("polynomial", "poly(x, 2)", chance=0.1, slots=("x",), universal=True),
     term("interaction", "x + x:g", chance=0.1, slots=("x",), universal=True),
     term("offset", "offset(0.2 * x)", chance=0.15),
@@ -399,8 +409,19 @@ TIME_TERMS = {
     "adaptive baseline",
     "effect in time",
     "tensor with time",
+    "current season",
 }
-COVARIATE_TERMS = {"smooth", "P-spline", "smooth by a factor", "offset", "random effect", "LCV"}
+COVARIATE_TERMS = {
+    "smooth",
+    "P-spline",
+    "smooth by a factor",
+    "cyclic smooth",
+    "thin plate",
+    "Markov random field",
+    "offset",
+    "random effect",
+    "LCV",
+}
 FRAILTIES = {"gamma frailty", "log-normal frailty"}
 STRUCTURED_FRAILTIES = {"nested frailties", "nested gamma frailty", "random slope"}
 CHANGING_RATIOS = {"ratio in log time", "smooth ratio"}

@@ -8,13 +8,18 @@ import numpy as np
 import pandas as pd
 
 import smsurv
-from crossed.cohorts import LAST_TIME, TIME_COLUMNS, columns_among
+from crossed.cohorts import CENTRES, LAST_TIME, TIME_COLUMNS, columns_among
 from crossed.variants import Variant
 
 # The years at which to predict: within the follow-up of both strata, and one on a tie and a break.
 TIMES = np.array([0.55, 1.0, 1.7])
 # The knots of a smooth of time and the breaks of a piecewise-constant hazard, in years.
 BREAKS = np.array([0.0, 1.0, 1.625, LAST_TIME])
+# The neighbours of each centre, which a formula reads from here. The last has no patients.
+RING = {
+    centre: [(centre - 1) % (CENTRES + 1), (centre + 1) % (CENTRES + 1)]
+    for centre in range(CENTRES + 1)
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +34,8 @@ class Study:
     new : DataFrame
         The covariates of a few subjects, to predict for.
     terms : tuple of str
-        Of the right side. ``{breaks}`` stands for `BREAKS` in the unit of time.
+        Of the right side. ``{breaks}`` stands for `BREAKS` in the unit of time, and
+        ``{year}`` for the length of a year.
     options, fit_options : dict
         For ``from_formula`` and for ``fit``.
     frailties : tuple of str
@@ -60,7 +66,7 @@ class Study:
     def formula(self):
         cohort = self.variant.cohort
         left = cohort.left_with_start if self.rows["start"].any() else cohort.left
-        right = " + ".join(self.terms).format(breaks=(BREAKS * self.unit).tolist())
+        right = " + ".join(self.terms).format(breaks=(BREAKS * self.unit).tolist(), year=self.unit)
         return f"{left} ~ {right}"
 
     @property

@@ -154,6 +154,12 @@ def test_a_bad_term_is_named(right, message):
         model(right)
 
 
+def test_a_column_named_intercept_is_no_constant():
+    data = registry().assign(Intercept=lambda rows: rows["x"])
+    with pytest.raises(ValueError, match="'x' is collinear with 'Intercept'"):
+        model("0 + Intercept + x", data)
+
+
 def test_knots_short_of_the_follow_up_warn():
     with pytest.warns(SpecificationWarning, match="last knot is at 5.*straight line"):
         res = fit("s(t, knots=[0, 1, 2, 5])")
