@@ -31,6 +31,14 @@ def direct_sums(records, subject, times, lags, doses=None):
     return np.einsum("tea,ec->tac", of_lag, of_dose).reshape(len(time), -1)
 
 
+def one_dose_by_hand(window):
+    """The three columns of a natural spline of the lag, times the dose, in plain expressions."""
+    lag = f"((t - date) / {window})"
+    inside = f"dose * (t > date) * (t <= date + {window})"
+    bend = f"({lag}**3 - 2 * np.maximum({lag} - 0.5, 0)**3)"
+    return f"I({inside}) + I({inside} * {lag}) + I({inside} * {bend})"
+
+
 def draw_records(rng, subjects, size, last=10.0, episodes=False):
     """Unsorted records, some of them before time 0."""
     records = pd.DataFrame({"id": rng.integers(subjects, size=size)})

@@ -13,6 +13,7 @@ from exposure_oracles import (
     draw_records,
     exposures_of,
     natural_basis,
+    one_dose_by_hand,
 )
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -115,14 +116,6 @@ def test_the_log_likelihood_is_that_of_the_definition(episodes):
     assert_allclose(model.loglike(params), expected, atol=3e-5)
 
 
-def _by_hand(window):
-    """The three columns of a natural spline of the lag, times the dose, in plain expressions."""
-    lag = f"((t - date) / {window})"
-    inside = f"dose * (t > date) * (t <= date + {window})"
-    bend = f"({lag}**3 - 2 * np.maximum({lag} - 0.5, 0)**3)"
-    return f"I({inside}) + I({inside} * {lag}) + I({inside} * {bend})"
-
-
 def _takes_exposures(kind):
     return "exposures" in inspect.signature(getattr(smsurv, kind).from_formula).parameters
 
@@ -142,7 +135,7 @@ def test_one_dose_each_fits_and_predicts_as_its_columns_written_by_hand(kind):
 
     term = f"cumulative(dose, [0, {window}], 3, fx=True)"
     res = example.fit(data, f"x + {term}", exposures=exposures)
-    by_hand = example.fit(data.merge(records), f"x + {_by_hand(window)}")
+    by_hand = example.fit(data.merge(records), f"x + {one_dose_by_hand(window)}")
     assert_allclose(res.llf, by_hand.llf, atol=1e-4)
 
     new = records.iloc[:4].assign(x=data["x"].median(), g="yes")

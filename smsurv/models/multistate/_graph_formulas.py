@@ -141,7 +141,7 @@ def read_graph_formulas(
     common: Any,
     arguments: Collection[Any],
     adaptive: bool,
-    exposures: Any = None,
+    exposures: Any,
 ) -> tuple[GraphFormulas, pd.DataFrame]:
     """Parse the formulas with the variables of whoever called the function that calls this."""
     frame = as_frame(data)

@@ -6,6 +6,7 @@ from typing import Any, Self
 from smsurv._messages import check_choice
 from smsurv._saved import saved_model
 from smsurv.estimation._weights import weight_arguments
+from smsurv.formula._exposures import Exposures
 from smsurv.models._base import SurvivalModel
 from smsurv.models.multistate._graph_formulas import read_graph_formulas
 from smsurv.models.multistate._intensities import check_common_terms
@@ -55,6 +56,7 @@ class MultiStateModel(SurvivalModel):
         weights: Any = None,
         sampling_weights: Any = None,
         adaptive: bool = False,
+        exposures: Exposures | None = None,
     ) -> Self:
         """Build the model.
 
@@ -97,6 +99,8 @@ class MultiStateModel(SurvivalModel):
             Counts: a weight of 2 is a repeated stay, or for visits a repeated subject.
         sampling_weights, adaptive
             As for `HazardModel.from_formula`.
+        exposures : Exposures, optional
+            As for `HazardModel.from_formula`. They need the Markov clock.
 
         Returns
         -------
@@ -111,7 +115,7 @@ class MultiStateModel(SurvivalModel):
             **weight_arguments(weights, sampling_weights),
         }
         parsed, frame = read_graph_formulas(
-            formula, data, graph, formulas, common, [*arguments.values()], adaptive
+            formula, data, graph, formulas, common, [*arguments.values()], adaptive, exposures
         )
         if parsed.main.responses[0].name == "Visit":
             readings = Readings.read(graph, exact, codes)
