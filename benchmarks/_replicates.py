@@ -19,11 +19,11 @@ class Description(NamedTuple):
     coverage: str
 
 
-def quiet_fit(model: Any) -> Any:
+def quiet_fit(model: Any, **options: Any) -> Any:
     """The fit, whose warnings its results repeat, or None if it did not converge."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        res = model.fit(n_jobs=1)
+        res = model.fit(n_jobs=1, **options)
     return res if res.converged else None
 
 

@@ -1,7 +1,7 @@
 """Do the intervals of a weight curve cover a known one?
 
 Run ``python benchmarks/coverage_exposures.py``. It prints a table in reStructuredText, and fails if
-a scenario's coverage, averaged over the lags, is under 92%.
+a scenario's coverage under ``cov_type="integrated"``, averaged over the lags, is under 92%.
 """
 
 import argparse
@@ -22,7 +22,17 @@ RECORDS = 2
 # The middle of each half-month of the window.
 LAGS = np.arange(0.25, WINDOW, 0.5)
 LEAST_COVERAGE = 92
-HEADER = ("Scenario", "Fits", "Coverage", "Worst", "Worst at", "Largest bias", "Mean error")
+COV_TYPES = ("bayes", "integrated")
+HEADER = (
+    "Scenario",
+    "Covariance",
+    "Fits",
+    "Coverage",
+    "Worst",
+    "Worst at",
+    "Largest bias",
+    "Mean error",
+)
 
 
 class Scenario(NamedTuple):
@@ -39,11 +49,11 @@ SCENARIOS = {
 }
 
 
-def one_sample(scenario: Scenario, rng: np.random.Generator) -> dict[str, float]:
+def one_sample(scenario: Scenario, cov_type: str, rng: np.random.Generator) -> dict[str, float]:
     """At each lag, the error of the estimate, and whether its interval covers the truth."""
     cohort = dosed_cohort(rng, SUBJECTS, RECORDS, *scenario)
     model = smsurv.HazardModel.from_formula(FORMULA, cohort.patients, exposures=cohort.exposures())
-    res = quiet_fit(model)
+    res = quiet_fit(model, cov_type=cov_type)
     if res is None:
         return {}
     curve = res.get_term("cumulative", {"lag": LAGS, "dose": 1}).summary_frame()
@@ -58,14 +68,13 @@ def coverages(samples: pd.DataFrame) -> np.ndarray:
     return 100 * samples.filter(like="covered").to_numpy()
 
 
-def describe(name: str, samples: pd.DataFrame) -> list[object]:
-    """One row of the table."""
+def describe(samples: pd.DataFrame) -> list[object]:
+    """The figures in one row of the table."""
     by_sample = coverages(samples).mean(axis=1)
     by_lag = coverages(samples).mean(axis=0)
     errors = samples.filter(like="error").to_numpy()
     monte_carlo_error = by_sample.std(ddof=1) / np.sqrt(len(samples))
     return [
-        name,
         len(samples),
         f"{by_sample.mean():.1f} ({monte_carlo_error:.1f})",
         f"{by_lag.min():.0f}",
@@ -78,14 +87,17 @@ def describe(name: str, samples: pd.DataFrame) -> list[object]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=100)
+    parser.add_argument("--cov-types", nargs="+", default=COV_TYPES)
     options = parser.parse_args()
     rows = []
     missed = []
     for seed, (name, scenario) in enumerate(SCENARIOS.items()):
-        samples = replicate(partial(one_sample, scenario), options.samples, seed).dropna()
-        rows.append(describe(name, samples))
-        if coverages(samples).mean() < LEAST_COVERAGE:
-            missed.append(name)
+        for cov_type in options.cov_types:
+            draw = partial(one_sample, scenario, cov_type)
+            samples = replicate(draw, options.samples, seed).dropna()
+            rows.append([name, cov_type, *describe(samples)])
+            if cov_type == "integrated" and coverages(samples).mean() < LEAST_COVERAGE:
+                missed.append(name)
     print_table(HEADER, rows)
     if missed:
         sys.exit(f"Under {LEAST_COVERAGE}%: {', '.join(missed)}.")
