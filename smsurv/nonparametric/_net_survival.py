@@ -176,8 +176,7 @@ class NetSurvivalResults(CurveResults):
         if len(self._curves) == 1:
             lines[0].set_label(_canvas.plain(words.name(self._label)))
         ax.plot([], [], color="0.3", linewidth=0.7, label=words.name("expected survival"))
-        label = words.name(f"{self._label} and expected survival")
-        _canvas.finish(ax, words.time(self._time), label)
+        _canvas.finish(ax, words.time(self._time), words.name(self._label))
 
 
 def read_cohort(

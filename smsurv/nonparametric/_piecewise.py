@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import exprel
 
 from smsurv._types import Bools, Floats, Ints
+from smsurv.nonparametric._steps import ratio_or_zero
 from smsurv.response._survival import Survival
 
 # A plot cannot resolve more bands than this.
@@ -54,12 +55,6 @@ def _band_of(times: Floats, edges: Floats) -> Ints:
     return np.searchsorted(edges[1:-1], times)
 
 
-def _ratio(numerator: Floats, denominator: Floats, otherwise: float = 0.0) -> Floats:
-    """The ratio, or `otherwise` where the denominator is zero."""
-    ratio = np.full(np.broadcast(numerator, denominator).shape, otherwise)
-    return np.divide(numerator, denominator, out=ratio, where=denominator > 0)
-
-
 def events_in_bands(times: Floats, causes: Bools, weights: Floats, edges: Floats) -> Floats:
     """The weight of each cause's events in each band; `causes` has the shape (causes, rows)."""
     bands = _band_of(times, edges)
@@ -68,7 +63,8 @@ def events_in_bands(times: Floats, causes: Bools, weights: Floats, edges: Floats
 
 def poisson_rates(events: Floats, variances: Floats, exposure: Floats) -> BandRates:
     """Counts over their exposure, with the standard errors ``sqrt(variances) / exposure``."""
-    return BandRates(_ratio(events, exposure, np.nan), _ratio(np.sqrt(variances), exposure, np.nan))
+    exposure = np.where(exposure > 0, exposure, np.nan)
+    return BandRates(events / exposure, np.sqrt(variances) / exposure)
 
 
 def _share_before_event(cumhaz: Floats) -> Floats:
@@ -110,10 +106,10 @@ class _Events:
         cumhaz = (hazards.sum(axis=0) + self.known_rate) * self.lengths
         reaching = np.exp(cumhaz - np.cumsum(cumhaz, axis=1))
         density = rate * reaching * self.lengths * exprel(-cumhaz)
-        in_band = _ratio(density, density.sum(axis=1, keepdims=True)) + self.exact_band
+        in_band = ratio_or_zero(density, density.sum(axis=1, keepdims=True)) + self.exact_band
         in_later_band = 1 - np.cumsum(in_band, axis=1)
         time_at_risk = self.lengths * (in_later_band + in_band * _share_before_event(cumhaz))
-        return in_band * _ratio(modelled_rate, rate), time_at_risk
+        return in_band * ratio_or_zero(modelled_rate, rate), time_at_risk
 
 
 def _errors(scores: Floats, weights: Floats, variance_weights: Floats) -> Floats:
@@ -166,14 +162,14 @@ def latent_rates(
     time_at_risk = time_in_bands(survival.start, survival.stop, edges)
     sure_time = weights @ time_at_risk
     longest_time = sure_time + weights[event] @ events.lengths
-    crude_rates = _ratio(causes @ weights, longest_time.sum())[:, None]
+    crude_rates = ratio_or_zero(causes @ weights, longest_time.sum())[:, None]
 
     hazards = crude_rates * np.ones(len(edges) - 1)
     for _ in range(_MOST_ITERATIONS):
         modelled, unseen_time = events.expectations(hazards)
         previous = hazards
         expected_events = (events.causes * weights[event]) @ modelled
-        hazards = _ratio(expected_events, sure_time + weights[event] @ unseen_time)
+        hazards = ratio_or_zero(expected_events, sure_time + weights[event] @ unseen_time)
         if np.abs(hazards - previous).max() <= _TOLERANCE * hazards.max():
             break
 
