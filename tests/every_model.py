@@ -175,6 +175,10 @@ JOINT_QUANTITIES = (
     *hazard_quantities(process="recurrent"),
     probability("cif", process="death"),
 )
+NEED_INDIVIDUALS = {
+    "averages": "Cells are no population.",
+    "plot of the fit": "A curve of survival with no model needs individuals.",
+}
 CURE_QUANTITIES = (*hazard_quantities(), probability("cure"), *hazard_quantities(process="uncured"))
 CURE_OPTIONS = {"cure": "z + g", "cure_time": cohorts.cure_time}
 UNTRUNCATED = {**SUBJECTS, "truncated": False}
@@ -222,6 +226,19 @@ _ENTRIES = [
                 checks={"residuals", "bootstrap"},
                 quantities=hazard_quantities(),
                 distribution=probability("survival"),
+            ),
+            Variant(
+                "counts",
+                cohorts.TABLE,
+                features=HAZARD_FEATURES,
+                checks={"residuals", "split rows", "hazard ratios", "bootstrap"},
+                quantities=hazard_quantities(),
+                distribution=probability("survival"),
+                saturated=Saturated(
+                    RATE_PER_PIECE, ((rate("hazard"), estimators.occurrence_rate),)
+                ),
+                exempt=NEED_INDIVIDUALS,
+                share=0.6,
             ),
         ),
     ),
@@ -282,6 +299,27 @@ _ENTRIES = [
                 "quantities": MORTALITY_RATIOS,
                 "distribution": None,
                 "saturated": None,
+            },
+            {
+                "name": "additive, counts",
+                "cohort": cohorts.REGISTRY_TABLE,
+                "features": HAZARD_FEATURES,
+                "checks": {"residuals", "split rows", "bootstrap"},
+                "exempt": NEED_INDIVIDUALS,
+                "share": 0.5,
+            },
+            {
+                "name": "multiplicative, counts",
+                "cohort": cohorts.REGISTRY_TABLE,
+                "checks": {"residuals", "split rows", "bootstrap"},
+                "options": {"expected": "rate", "scale": "multiplicative"},
+                "quantities": MORTALITY_RATIOS,
+                "distribution": None,
+                "saturated": Saturated(
+                    RATE_PER_PIECE, ((amount("ratio"), estimators.mortality_ratio),)
+                ),
+                "exempt": NEED_INDIVIDUALS,
+                "share": 0.5,
             },
         ),
     ),

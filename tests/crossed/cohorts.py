@@ -15,11 +15,13 @@ import pandas as pd
 import smsurv
 
 # The columns that hold times, and those that say how a row ends: 0 for no event.
-TIME_COLUMNS = ("start", "stop", "left", "right")
+TIME_COLUMNS = ("start", "stop", "middle", "left", "right")
 TERMINAL_COLUMNS = ("death", "transplant")
 OUTCOME_COLUMNS = ("event", *TERMINAL_COLUMNS)
 
 LAST_TIME = 4.0
+# The bands of a table. Each lies within one piece of a piecewise-constant hazard.
+BAND_EDGES = np.array([0, 0.25, 0.5, 1, 1.625, 2.25, 3, LAST_TIME])
 FAMILY_SIZE = 3
 # Few enough that each centre has the events that re() asks for.
 CENTRES = 6
@@ -125,6 +127,19 @@ def _registry(subjects, rng, excess_times=_times_of_excess):
     return _first_of(subjects, [np.minimum(excess_times(subjects, rng), other_death)])
 
 
+def _in_bands(follow, subjects, rng):
+    """The rows of `follow` as cells: one for each subject and each band of time that it reaches."""
+    bands = pd.DataFrame({"lower": BAND_EDGES[:-1], "upper": BAND_EDGES[1:]})
+    rows = follow(subjects, rng).merge(bands, "cross").query("lower < stop")
+    cells = rows.assign(
+        start=rows["lower"],
+        stop=np.minimum(rows["stop"], rows["upper"]),
+        middle=(rows["lower"] + rows["upper"]) / 2,
+        event=rows["event"] * (rows["stop"] <= rows["upper"]),
+    )
+    return cells.drop(columns=["lower", "upper"]).reset_index(drop=True)
+
+
 def _between_visits(onset, end, rng):
     """The last visit before `onset`, and the first after it, or NaN if that is past `end`."""
     spacing = rng.uniform(0.3, 0.7, len(onset))
@@ -202,6 +217,7 @@ def cure_time(unit):
 
 _SURV = "Surv(stop, event)"
 _SPELLS = "Surv(start, stop, event)"
+_COUNTS = "Counts(event, stop - start, time=middle)"
 _INTERVAL = "Interval(left, right)"
 _INTERVAL_WITH_ENTRY = "Interval(left, right, entry=start)"
 
@@ -210,6 +226,8 @@ TWO_CAUSES = Cohort(_two_causes, _SURV, _SPELLS, subjects=360)
 REGISTRY = Cohort(_registry, _SURV, _SPELLS)
 CURABLE = Cohort(_one_event_or_cure, _SURV, _SPELLS, subjects=360)
 CURABLE_REGISTRY = Cohort(partial(_registry, excess_times=_times_with_cure), _SURV, _SPELLS, 360)
+TABLE = Cohort(partial(_in_bands, _one_event), _COUNTS, _COUNTS)
+REGISTRY_TABLE = Cohort(partial(_in_bands, _registry), _COUNTS, _COUNTS)
 VISITED = Cohort(partial(_at_visits, _one_event), _INTERVAL, _INTERVAL_WITH_ENTRY)
 VISITED_REGISTRY = Cohort(partial(_at_visits, _registry), _INTERVAL, _INTERVAL_WITH_ENTRY)
 VISITED_CAUSES = Cohort(
