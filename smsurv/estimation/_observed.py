@@ -6,7 +6,7 @@ from smsurv._types import Bools, Floats, Ints
 from smsurv.estimation._problem import Problem
 from smsurv.nonparametric._cohort import Cohort
 from smsurv.nonparametric._net_curves import PoharPermeCurve
-from smsurv.nonparametric._steps import incidence, kaplan_meier, turnbull
+from smsurv.nonparametric._steps import incidence, product_limit, turnbull
 from smsurv.results._rows import Observed
 
 # The times at which Pohar-Perme is drawn: enough that it looks continuous.
@@ -51,7 +51,7 @@ def one_event_curves(problem: Problem, rows: Ints) -> list[Observed]:
         return [Observed("Turnbull", *turnbull(survival, weights), request)]
     if has_recurrences(problem):
         return [mean_curve(problem, rows, np.zeros(len(problem.rows), dtype=bool))]
-    return [Observed("Kaplan-Meier", *kaplan_meier(survival, weights), request)]
+    return [Observed("Kaplan-Meier", *product_limit(survival, weights), request)]
 
 
 def excess_curves(problem: Problem, rows: Ints) -> list[Observed]:

@@ -12,7 +12,7 @@ from smsurv._types import Floats
 from smsurv.estimation._problem import Problem
 from smsurv.estimation._solution import Solution
 from smsurv.estimation._widening import Addition, TimeTransform, insertion_places, widened
-from smsurv.nonparametric._steps import kaplan_meier
+from smsurv.nonparametric._steps import product_limit
 from smsurv.response._survival import Survival
 from smsurv.solver._workers import workers
 
@@ -45,7 +45,7 @@ def time_transform(name: str, survival: Survival, weights: Floats, exact: bool) 
         if name == "log":
             return TimeTransform(lambda t: np.log(t / unit), np.zeros(0), singular=True)
         return TimeTransform(lambda t: t / unit, np.zeros(0))
-    times, surviving = kaplan_meier(survival, weights)
+    times, surviving = product_limit(survival, weights)
 
     def risk_before(at: Floats) -> Floats:
         return 1 - surviving[np.searchsorted(times[1:], at)]

@@ -82,7 +82,7 @@ class RiskTable:
         return np.append(1, np.cumprod(np.maximum(1 - self.rate(flagged), 0)))
 
 
-def kaplan_meier(survival: Survival, weights: Floats) -> StepCurve:
+def product_limit(survival: Survival, weights: Floats) -> StepCurve:
     """The product-limit estimate, ``S(t) = product over s <= t of (1 - d(s) / n(s))``.
 
     Here d is the weight of the events, and n the weight at risk.

@@ -5,7 +5,7 @@ from collections.abc import Hashable
 from smsurv._types import Ints
 from smsurv.estimation._observed import mean_curve, population_request
 from smsurv.estimation._problem import Problem
-from smsurv.nonparametric._steps import incidence, kaplan_meier
+from smsurv.nonparametric._steps import incidence, product_limit
 from smsurv.results._rows import Observed
 
 
@@ -26,7 +26,7 @@ def observed_curves(problem: Problem, rows: Ints, process: Hashable = None) -> l
         survival = problem.processes[key].survival.take(rows)
         if len(deaths) == 1:
             request = population_request(problem, "survival", process=key)
-            curves.append(Observed("Kaplan-Meier", *kaplan_meier(survival, weights), request))
+            curves.append(Observed("Kaplan-Meier", *product_limit(survival, weights), request))
         else:
             times, risks = incidence(survival, weights, survival.event, histories.dead[rows])
             request = population_request(problem, "cif", cause=key)

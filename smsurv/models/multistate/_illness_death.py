@@ -36,7 +36,7 @@ from smsurv.models.multistate._onset_terms import OnsetTerms, PeopleWithOnsets
 from smsurv.models.multistate._quantities import IllnessDeathQuantities
 from smsurv.models.multistate._states import DEATH_AFTER_ILLNESS, TRANSITIONS
 from smsurv.models.multistate._transitions import build_transitions
-from smsurv.nonparametric._steps import kaplan_meier
+from smsurv.nonparametric._steps import product_limit
 from smsurv.prediction._quantity import Quantity
 from smsurv.response._intervals import Visits
 from smsurv.response._sample import Sample
@@ -294,5 +294,5 @@ def _time_alive(visits: Visits, problem: Problem, quantity: Quantity) -> FollowU
 
 def _risk_of_death(visits: Visits, problem: Problem, rows: Ints) -> list[Observed]:
     death = Survival("", visits.entry, visits.time, visits.dead).take(rows)
-    times, alive = kaplan_meier(death, problem.rows.weights[rows])
+    times, alive = product_limit(death, problem.rows.weights[rows])
     return [Observed("Kaplan-Meier", times, 1 - alive, population_request(problem, "p02"))]
