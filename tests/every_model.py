@@ -46,6 +46,7 @@ def _data(name, rows):
     data = smsurv.datasets.load(name).iloc[:rows].copy()
     if "start" in data:
         data = data[data["id"] < data["id"].iloc[-1]]
+        data = data.assign(admitted=(data.groupby("id")["event"].cumsum() > data["event"]) * 1)
     number = (
         data["age"] if "age" in data else (data["id"] * 7 % 11 if "id" in data else data["entry"])
     )
@@ -169,6 +170,23 @@ ILLNESS_QUANTITIES = (
     *map(probability, ["p02_direct", "p02_ill", "p11", "p12", "F01", "F02"]),
     *map(duration, ["le_healthy", "le_ill", "le_total", "le_from_ill", "le_if_ill"]),
     rate("hazard", transition="01"),
+)
+ILLNESS_GRAPH = {"transitions": ["0->1", "0->2", "1->2"], "groups": "id"}
+# Visits say less than stays do, so only the onset takes the terms of a case.
+RECOVERY_GRAPH = {
+    "transitions": ["0->1", "1->0", "0->2", "1->2"],
+    "groups": "id",
+    "exact": [2],
+    "formulas": {"1->0": "1", "0->2": "0", "1->2": "0"},
+    "common": {("0->2", "1->2"): "z"},
+}
+GRAPH_STATES = tuple(probability("probability", state=state) for state in (1, 0, 2))
+GRAPH_QUANTITIES = (
+    *GRAPH_STATES,
+    probability("ever", state=1),
+    duration("time_in_state", state=1),
+    amount("entries", state=1),
+    rate("hazard", transition="0->1"),
 )
 JOINT_QUANTITIES = (
     *hazard_quantities(process="death"),
@@ -658,6 +676,55 @@ _ENTRIES = [
                 "options": {"formulas": {"01": "z + g + frailty(family)"}},
                 "frailties": ("zero", "marginal", "group"),
                 "share": 0.1,
+            },
+        ),
+    ),
+    Example(
+        "MultiStateModel",
+        STAYS,
+        "Stay(start, stop, admitted, np.maximum(np.maximum(admitted, event), 2 * death))",
+        SPELLS,
+        _smooth(0, 1, 4),
+        ILLNESS_GRAPH,
+        {"which": "probability", "state": 1},
+        prefix="0->1:",
+        variants=_variants(
+            Variant(
+                "stays",
+                cohorts.STAYS_IN_STATES,
+                features=SMOOTH_HAZARD | {"late entry", "gaps"},
+                checks=ROW_CHECKS | {"bootstrap"},
+                quantities=(*GRAPH_QUANTITIES, amount("cumhaz", transition="1->2")),
+                options=ILLNESS_GRAPH,
+                states=GRAPH_STATES,
+                distribution=probability("ever", state=2),
+                exempt={"constant path": "Its predictions hold the covariates fixed."},
+                share=0.5,
+            ),
+            {
+                "name": "semi-Markov stays",
+                "features": SMOOTH_HAZARD,
+                "options": {**ILLNESS_GRAPH, "clock": "semi-markov"},
+                "share": 0.15,
+            },
+            {
+                "name": "sojourn and common terms",
+                "features": SMOOTH_HAZARD,
+                "options": {
+                    **ILLNESS_GRAPH,
+                    "formulas": {"0->2": "1", "1->2": "sojourn"},
+                    "common": {("0->2", "1->2"): "t + z"},
+                },
+                "share": 0.15,
+            },
+            {
+                "name": "visits",
+                "cohort": cohorts.STATES_AT_VISITS,
+                "features": SMOOTH_HAZARD | {"late entry"},
+                "checks": {"proportional hazards"},
+                "options": RECOVERY_GRAPH,
+                "keeps_last_rows": True,
+                "share": 0.3,
             },
         ),
     ),

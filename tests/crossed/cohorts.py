@@ -22,6 +22,8 @@ OUTCOME_COLUMNS = ("event", *TERMINAL_COLUMNS)
 LAST_TIME = 4.0
 # The bands of a table. Each lies within one piece of a piecewise-constant hazard.
 BAND_EDGES = np.array([0, 0.25, 0.5, 1, 1.625, 2.25, 3, LAST_TIME])
+# Just after 0, so that the row of the first visit is not empty.
+FIRST_VISIT = 1 / 8
 FAMILY_SIZE = 3
 # Few enough that each centre has the events that re() asks for.
 CENTRES = 6
@@ -173,6 +175,39 @@ def _illness_and_death(subjects, rng):
     return rows.assign(left=left, right=right)
 
 
+def _stays(subjects, rng):
+    """Stays in the ``state`` 0, healthy, and 1, ill. ``event`` is the state entered: 2 is death."""
+    healthy = _first_of(subjects, [_event_times(subjects, rate, rng) for rate in (0.45, 0.2)])
+    onsets = healthy[healthy["event"] == 1]
+    ill = _first_of(onsets, [onsets["stop"] + _event_times(onsets, 0.6, rng)])
+    ill = ill.assign(start=onsets["stop"], event=2 * ill["event"], state=1)
+    return pd.concat([healthy.assign(state=0), ill]).sort_values(["id", "stop"], ignore_index=True)
+
+
+def _state_at_visits(subjects, rng):
+    """Visits at each ``stop``, which show the ``event`` 0, well, or 1, ill; 2 is a dated death.
+
+    The ill may recover, and they die as the well do.
+    """
+    size = len(subjects)
+    risk = np.exp(subjects["log_risk"].to_numpy())
+    onset = 0.6 * risk
+    recovery = 0.5
+    spacing = rng.uniform(0.3, 0.6, size)
+    share_ill = onset / (onset + recovery)
+    memory = np.exp(-(onset + recovery) * spacing)
+    time = np.full(size, FIRST_VISIT)
+    death = time + _event_times(subjects, 0.2, rng)
+    is_ill = rng.random(size) < 0.3
+    rows = [subjects.assign(stop=death, event=2)[death < subjects["closing"]]]
+    while (is_seen := time < np.minimum(death, subjects["closing"])).any():
+        rows.append(subjects.assign(stop=time, event=is_ill.astype(int))[is_seen])
+        is_ill = rng.random(size) < share_ill + (is_ill - share_ill) * memory
+        time = time + spacing
+    visits = pd.concat(rows).sort_values(["id", "stop"], ignore_index=True)
+    return visits.assign(start=visits.groupby("id")["stop"].shift(fill_value=0.0))
+
+
 def _recurrences(terminals, subjects, rng):
     """Poisson recurrences, which share a gamma frailty with each of the terminal events.
 
@@ -241,6 +276,10 @@ ILLNESS_AND_DEATH = Cohort(
     "Interval(left, right) + Surv(stop, event)",
     "Interval(left, right, entry=start) + Surv(stop, event)",
 )
+_STAY = "Stay(start, stop, state, np.maximum(state, event))"
+_VISIT = "Visit(stop, event)"
+STAYS_IN_STATES = Cohort(_stays, _STAY, _STAY, subjects=420)
+STATES_AT_VISITS = Cohort(_state_at_visits, _VISIT, _VISIT, subjects=300)
 RECURRENCES = Cohort(partial(_recurrences, ()), _SPELLS, _SPELLS, subjects=210)
 RECURRENCES_AND_DEATH = Cohort(partial(_recurrences, ("death",)), _SPELLS, _SPELLS)
 RECURRENCES_AND_TWO_ENDS = Cohort(partial(_recurrences, ("death", "transplant")), _SPELLS, _SPELLS)

@@ -124,6 +124,8 @@ class Variant:
         Whether the baseline is a step function, which discloses event times when it is saved.
     resampled_curves : bool
         Whether the errors of its predictions always come from a bootstrap.
+    keeps_last_rows : bool
+        Whether a subject's last row needs no covariates, and so is never dropped for them.
     exempt : dict
         The checks that do not hold for it, each with the reason.
     share : float
@@ -145,6 +147,7 @@ class Variant:
     saturated: Saturated | None = None
     step_baseline: bool = False
     resampled_curves: bool = False
+    keeps_last_rows: bool = False
     exempt: Mapping[str, str] = field(default_factory=dict)
     share: float = 1.0
     model: str = ""
