@@ -27,8 +27,8 @@ from smsurv.likelihood._node_design import NodeDesign
 # An intensity whose integral over a panel is below this may change by any amount within it.
 _NEGLIGIBLE = 1e-6
 # Panels are kept until one breaks a bound by this factor. With four nodes, the log-likelihood of a
-# panel then errs by about 1e-6 at worst.
-_ROOM = 1.5
+# panel then errs by under 1e-6.
+_ROOM = 1.3
 # They are also given up if they are this many times finer than they need be, as after a wild step.
 _WASTE = 2
 # A Newton step is wild if it needs this many times the panels of the last, and more than these

@@ -42,7 +42,7 @@ from smsurv.response._state_visits import StateVisits, draw_visits
 # its arrays at the nodes are a few megabytes.
 _BLOCK_GAPS = 4000
 # The likelihood has plateaus towards zero and infinity, on which a longer step can land.
-_LONGEST_STEP = 1.5
+_LONGEST_STEP = 1.0
 
 
 def _check_arguments(
