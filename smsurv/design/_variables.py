@@ -47,6 +47,8 @@ class Variable:
         expression = self.factor.expression
         if self.timed and (periods := re.match(r"pwc\((\w+),", expression.text)):
             return periods[1]
+        if isinstance(self.factor, LaggedSum):
+            return expression.text
         if isinstance(self.factor, Coded):
             expression = _without_coding(expression)
         return expression.column or expression.text

@@ -18,6 +18,8 @@ _NAME_GAP = 8
 _POINTS_PER_INCH = 72
 # More rows than this would leave no room for the curves.
 _MOST_ROWS = 12
+# Marks one text in each row of a table, so that a later plot on the same axes writes below it.
+_ROW_MARK = "numbers-at-risk"
 
 
 class NumbersAtRisk(NamedTuple):
@@ -72,16 +74,8 @@ def _write(ax: Any, text: str, x: float, row: float, shift: float = 0, **style: 
     )
 
 
-def _colours(table: NumbersAtRisk, lines: pd.DataFrame) -> list[str]:
-    """The colour of each group's line if the groups are the lines, and otherwise black."""
-    are_lines = table.levels.to_dict("records") == lines.to_dict("records")
-    if not (are_lines and len(lines) > 1):
-        return ["black"] * len(table.numbers)
-    return [_canvas.style(number)["color"] for number in range(len(lines))]
-
-
 def draw_numbers_at_risk(
-    ax: Any, counter: RiskCounter, at_risk: Any, lines: pd.DataFrame, labels: Labels, grow: bool
+    ax: Any, counter: RiskCounter, at_risk: Any, labels: Labels, grow: bool
 ) -> None:
     """Write a row of numbers per group below some finished axes.
 
@@ -91,8 +85,6 @@ def draw_numbers_at_risk(
     counter : RiskCounter
     at_risk : bool or array_like
         As the user gave it. If it is False, nothing is written.
-    lines : DataFrame
-        The values that tell the lines of the plot apart, in the order of their styles.
     labels : Labels
     grow : bool
         Whether the figure is our own, and may grow to make room.
@@ -106,19 +98,20 @@ def draw_numbers_at_risk(
             f"The numbers at risk would take {len(table.numbers):,} rows, and {_MOST_ROWS} fit. "
             "Draw fewer curves, or pass at_risk=False."
         )
-    colours = _colours(table, lines)
+    heading_row = 1 + sum(text.get_gid() == _ROW_MARK for text in ax.texts)
     widest = 0.0
-    for row, (numbers, colour) in enumerate(zip(table.numbers, colours, strict=True)):
+    for row, numbers in enumerate(table.numbers, heading_row + 1):
         cells = [
-            _write(ax, f"{number:,.0f}", time, row + 2, ha="center", color=colour)
+            _write(ax, f"{number:,.0f}", time, row, ha="center")
             for time, number in zip(times, numbers, strict=True)
         ]
+        cells[0].set_gid(_ROW_MARK)
         widest = max(widest, _canvas.width_in_points(cells[0]))
     # A frame with no columns has no records, and its one group needs no name.
-    for row, level in enumerate(table.levels.to_dict("records")):
-        shift = -widest / 2 - _NAME_GAP
-        _write(ax, labels.describe(level), times[0], row + 2, shift, ha="right", color=colours[row])
-    _write(ax, labels.name(table.heading), times[0], 1, -widest / 2, fontweight="bold")
+    for row, level in enumerate(table.levels.to_dict("records"), heading_row + 1):
+        _write(ax, labels.describe(level), times[0], row, -widest / 2 - _NAME_GAP, ha="right")
+    heading = labels.name(table.heading)
+    _write(ax, heading, times[0], heading_row, -widest / 2, fontweight="bold", gid=_ROW_MARK)
     if grow:
         extra_height = _ROW_HEIGHT * (len(table.numbers) + 1.5) / _POINTS_PER_INCH
         ax.figure.set_figheight(ax.figure.get_figheight() + extra_height)

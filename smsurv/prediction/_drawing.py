@@ -78,12 +78,12 @@ class Drawing:
             self._check_countable(horizontal, counter)
         is_own_figure = ax is None
         ax = _canvas.axes(ax)
-        lines = self._draw(ax, horizontal)
+        self._draw(ax, horizontal)
         self._scale(ax, self.null_value == 1 if log is None else log)
         label = self.labels.name(self.label)
         figure = _canvas.finish(ax, self._axis_label(horizontal), label, self.title)
         if counter is not None:
-            draw_numbers_at_risk(ax, counter, at_risk, lines, self.labels, is_own_figure)
+            draw_numbers_at_risk(ax, counter, at_risk, self.labels, is_own_figure)
         return figure
 
     def _check_countable(self, horizontal: Any, counter: RiskCounter | None) -> None:
@@ -141,14 +141,14 @@ class Drawing:
             values[name] = self.inputs[column].iloc[row]
         return self.labels.describe(values)
 
-    def _draw(self, ax: Any, horizontal: Any) -> pd.DataFrame:
-        """Draw a series for each combination of the other inputs, and return those combinations."""
+    def _draw(self, ax: Any, horizontal: Any) -> None:
+        """Draw a series for each combination of the other inputs."""
         others = [column for column in self._varying() if column != horizontal]
         if horizontal is None:
             places = np.arange(len(self.inputs))
             self._draw_points(ax, places, places, None, 0)
             self._name_places(ax, [self._describe(others, row) for row in places.tolist()])
-            return self.inputs[others]
+            return
         series = _codes(self.inputs, others)
         first_rows = _first_rows(series)
         has_legend = bool(others) and len(first_rows) <= _MOST_LEGEND_LINES
@@ -157,7 +157,6 @@ class Drawing:
             self._draw_lines(ax, horizontal, series, names)
         else:
             self._draw_by_level(ax, horizontal, series, names)
-        return self.inputs[others].iloc[first_rows]
 
     def _draw_lines(self, ax: Any, horizontal: Any, series: Ints, names: list[Any]) -> None:
         steps = self.steps and horizontal == self.time

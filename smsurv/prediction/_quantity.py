@@ -31,6 +31,13 @@ MODEL_ARGUMENTS = {
 }
 
 
+class AtObservedTimes(str):
+    """A ``which`` that reads as its text, but is asked for at the times of an observed curve.
+
+    Those times are within the follow-up of the rows as a whole, if not within each stratum's.
+    """
+
+
 @dataclass(frozen=True)
 class Request:
     """The arguments of a prediction that say what is wanted."""

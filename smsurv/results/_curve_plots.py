@@ -15,7 +15,7 @@ from smsurv.prediction._contrasts import Contrast, read_contrast
 from smsurv.prediction._drawing import Drawing
 from smsurv.prediction._far_rows import far_rows_allowed
 from smsurv.prediction._new_rows import needed_columns
-from smsurv.prediction._quantity import Quantity, Request
+from smsurv.prediction._quantity import AtObservedTimes, Quantity, Request
 from smsurv.results._effects import Effects
 from smsurv.results._exposed import reads_exposures
 from smsurv.results._population_checks import warn_of_split_rows
@@ -136,6 +136,8 @@ class CurvePlots(Standardizing, Effects):
             warn_of_split_rows(access)
         if adjusted:
             self._check_adjustable(population, quantity)
+        if start is None and times is None:
+            which = AtObservedTimes(which)
         if start is None:
             start, _ = quantities.span(quantity)
 
@@ -213,6 +215,14 @@ class CurvePlots(Standardizing, Effects):
             needed = [name for name in needed if name in partners]
         return [name for name in needed if name != column]
 
+    def _ratio_label(self, rate: Quantity, words: Labels) -> str:
+        """What the ratios of a rate are called. One that mixes several hazards has its own name."""
+        if len(rate.hazards) > 1:
+            return f"{rate.label} ratio"
+        (key,) = rate.hazards
+        measure = words.name(self._engine.quantities.ratio_name(key))
+        return measure if key is None else f"{measure} ({self._outcome(key, words)})"
+
     def plot_hazard_ratio(
         self,
         variable: str,
@@ -281,9 +291,7 @@ class CurvePlots(Standardizing, Effects):
             ratios = self.get_contrast(
                 {**held, variable: values}, {**held, variable: reference}, grid, **options
             )
-        key = quantity.hazards[0]
-        measure = words.name(quantities.ratio_name(key))
-        label = ", ".join(filter(None, [measure, self._outcome(key, words)]))
+        label = self._ratio_label(quantity, words)
         if "frailty" in options:
             label = self._with_frailty(label, options["frailty"])
         drawing = _frame_drawing(

@@ -19,6 +19,7 @@ from smsurv._labels import Labels
 from smsurv._types import Bools, Floats
 from smsurv.design._design import Design
 from smsurv.design._factors import Factor
+from smsurv.design._lagged_sums import LaggedSum
 from smsurv.design._raw_blocks import RawBlock, raw_blocks
 from smsurv.design._variables import Variable, columns_at, variable_key, variables_of
 from smsurv.prediction._new_rows import read_table
@@ -145,6 +146,8 @@ class DesignEffects:
 
     def _why_no_ratio(self, column: str) -> str:
         readers = [variable for variable in self.variables.values() if column in variable.subjects]
+        if any(isinstance(variable.factor, LaggedSum) for variable in readers):
+            return "varies with the lag"
         if any(block.timed for variable in readers for block in variable.blocks):
             return _VARIES_WITH_TIME
         if any(variable.is_smooth for variable in readers):

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from smsurv import _canvas
 from smsurv._labels import Labels
@@ -32,10 +31,9 @@ _MANY_ROWS = 2000
 
 
 class _DrawnFit(NamedTuple):
-    """Axes with some `lines` of the model, the estimator beside them, and what the last one is."""
+    """Axes with the model's lines, the estimator beside them, and what the last one is."""
 
     ax: Any
-    lines: int
     estimator: str
     request: Mapping[str, Any]
 
@@ -62,10 +60,12 @@ def _comparison_times(observed: Observed, steps: bool, rows: int) -> Floats:
 
 
 def _legend(population: Population, level: int, request: Mapping[str, Any], words: Labels) -> str:
-    """The name of the model's curve for one level of ``by=``, and perhaps one cause."""
+    """The name of the model's curve for one level of ``by=``, and perhaps a cause or state."""
     parts = [words.describe(population.level(level))]
     if "cause" in request:
         parts.append(words.outcome("cause", request["cause"]))
+    if "state" in request:
+        parts.append(words.level("state", request["state"]))
     return ", ".join(filter(None, parts)) or words.name("model")
 
 
@@ -126,8 +126,7 @@ class Plotting(Standardizing):
         )
         figure = _canvas.finish(drawn.ax, words.time(self._time_label), words.name(label))
         counter = FittedCounter(self._fitted_rows, quantity, [population.levels])
-        lines = population.levels if drawn.lines == len(population.levels) else pd.DataFrame()
-        draw_numbers_at_risk(drawn.ax, counter, at_risk, lines, words, grow=ax is None)
+        draw_numbers_at_risk(drawn.ax, counter, at_risk, words, grow=ax is None)
         return figure
 
     def _draw_fitted_curves(
@@ -155,7 +154,7 @@ class Plotting(Standardizing):
                 colour = _canvas.style(number)["color"]
                 ax.step(observed.times, observed.values, where="post", color=colour, linewidth=0.7)
                 number += 1
-        return _DrawnFit(ax, number, observed.name, request)
+        return _DrawnFit(ax, observed.name, request)
 
     def _draw_fitted_hazards(
         self, access: RowAccess, population: Population, ax: Any, alpha: float, words: Labels
@@ -179,7 +178,7 @@ class Plotting(Standardizing):
                 _canvas.curve(ax, times, model.value, limits, legend, number=number)
                 draw_bands(ax, observed, alpha, number)
                 number += 1
-        return _DrawnFit(ax, number, observed.name, observed.request)
+        return _DrawnFit(ax, observed.name, observed.request)
 
     @reads_exposures("exog", fitted=True)
     def plot_stacked(
@@ -265,7 +264,7 @@ class Plotting(Standardizing):
             reverse=True, frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1)
         )
         counter = FittedCounter(self._fitted_rows, quantity, [], [], of_new_rows=exog is not None)
-        draw_numbers_at_risk(ax, counter, at_risk, pd.DataFrame(), words, is_own_figure)
+        draw_numbers_at_risk(ax, counter, at_risk, words, is_own_figure)
         return figure
 
     @reads_exposures("exog")

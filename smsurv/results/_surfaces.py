@@ -26,6 +26,8 @@ _PEAK_RATIO = 4
 # Contours by ratios reach down to the maximum over this, and are sparser beyond the second ratio.
 _WIDEST_RATIO = 1000
 _WIDE_RATIO = 100
+# A contour's label within this share of an axis from the edge would be cut off.
+_LABEL_MARGIN = 0.03
 # The options of a prediction that describe its rows, and not its quantity.
 _OF_THE_ROWS = ("start", "exposures")
 
@@ -105,7 +107,7 @@ def _contour_options(surface: Floats) -> dict[str, Any]:
     """Even contours, or ones by ratios where a peak would leave the rest of the surface blank."""
     lowest, median, highest = np.quantile(surface, [0, 0.5, 1])
     if not (lowest > 0 and _PEAK_RATIO * median < highest < np.inf):
-        return {"levels": 10}
+        return {"locator": _canvas.pyplot().MaxNLocator(12, steps=[1, 2, 5, 10])}
     lowest = max(lowest, highest / _WIDEST_RATIO)
     multiples = [1, 1.5, 2, 3, 5, 7] if highest < _WIDE_RATIO * lowest else [1, 2, 5]
     decades = 10 ** np.arange(np.floor(np.log10(lowest)), np.log10(highest) + 1)
@@ -122,7 +124,9 @@ def draw_contours(ax: Any, grid: Sequence[Floats], surface: Floats, label: str) 
     options = _contour_options(surface[~np.isnan(surface)])
     filled = ax.contourf(*grid, surface, cmap="YlGnBu", alpha=0.75, **options)
     lines = ax.contour(filled, colors="black", linewidths=0.6)
-    ax.clabel(lines, fmt="%.3g", fontsize="x-small")
+    for text in ax.clabel(lines, fmt="%.3g", fontsize="x-small"):
+        place = ax.transLimits.transform(text.get_position())
+        text.set_visible(bool(np.all((place > _LABEL_MARGIN) & (place < 1 - _LABEL_MARGIN))))
     colour_bar = ax.figure.colorbar(filled, ax=ax, label=_canvas.plain(label), format="%.3g")
     colour_bar.minorticks_off()
 

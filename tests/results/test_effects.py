@@ -131,6 +131,15 @@ def test_an_effect_that_is_constant_in_periods_has_a_ratio_in_each():
     assert_allclose(table[ESTIMATES].iloc[-1], expected)
 
 
+def test_a_cumulative_exposure_goes_by_its_term_and_not_by_its_ids():
+    data = DATA.assign(id=DATA.index)
+    doses = pd.DataFrame({"id": data["id"], "time": data["age"] % 1, "dose": data["year"] % 1})
+    term = "cumulative(dose, lags=[0, 1])"
+    exposures = smsurv.Exposures(doses, id="id", time="time")
+    model = smsurv.HazardModel.from_formula(f"Surv(time, dead) ~ {term}", data, exposures=exposures)
+    assert model.fit().effects_table()["note"].to_dict() == {(term, ""): "varies with the lag"}
+
+
 def test_strata_have_no_ratio_but_may_modify_one():
     table = cox("arm:sex + strata(sex)").effects_table()
     assert "sex" not in table.index
@@ -150,7 +159,7 @@ MEASURES = {
     "GhoshLinModel": {"rate ratio"},
     "HuangWangModel": {"rate ratio", "hazard ratio"},
     "MarginalIntensityModel": {"rate ratio", "hazard ratio"},
-    "CureModel": {"hazard ratio of the uncured", "odds ratio of cure"},
+    "CureModel": {"hazard ratio", "excess hazard ratio", "odds ratio of cure"},
 }
 
 

@@ -12,7 +12,7 @@ from every_model import EXAMPLES
 from numpy.testing import assert_allclose
 
 import smsurv
-from smsurv.nonparametric import kaplan_meier
+from smsurv.nonparametric import aalen_johansen, kaplan_meier
 
 
 def trial(size=300):
@@ -34,6 +34,7 @@ def trial(size=300):
 
 
 DATA = trial()
+CANCER = smsurv.datasets.load("cancer").iloc[:400]
 LEFT = "Surv(entry, exit, dead)"
 TIMES = [0, 0.5, 1, 2, 4]
 GRID = np.linspace(0, 4, 9)
@@ -132,6 +133,42 @@ def test_an_illness_death_model_counts_the_living():
     on_duration = example.fit(right="g", clock="semi-markov")
     with pytest.raises(ValueError, match="do not say how many people are at risk"):
         on_duration.get_prediction({"g": "no"}, [1, 2], transition="12").plot(at_risk=True)
+
+
+def test_a_multi_state_model_counts_those_observed_or_those_in_the_source():
+    first = DATA.assign(state="well", to=np.where(DATA["dead"], "ill", None))
+    ill = first[first["dead"]].assign(state="ill", entry=first["exit"], exit=first["exit"] + 1)
+    stays = pd.concat([first, ill.assign(to="dead")], ignore_index=True)
+    formula = "Stay(entry, exit, state, to) ~ arm"
+    options = {"transitions": ["well->ill", "ill->dead"], "groups": "id"}
+    res = smsurv.MultiStateModel.from_formula(formula, stays, **options).fit()
+    by_arm = [counted(stays[stays["arm"] == arm]) for arm in "AB"]
+    assert numbers(res.plot_survival("arm", [0, 4], state="dead", at_risk=TIMES)) == by_arm
+    assert numbers(aalen_johansen(formula, stays, **options).plot(at_risk=TIMES)) == by_arm
+    assert {"well", "Ill", "dead"} <= words(res.plot_fit(labels={"ill": "Ill"}))
+    ratio = res.plot_hazard_ratio("arm", transition="ill->dead", at_risk=TIMES)
+    assert numbers(ratio) == [counted(ill[ill["arm"] == arm]) for arm in "AB"]
+
+
+def test_a_table_of_counts_has_no_numbers_at_risk():
+    cells = {"deaths": [3, 5, 4], "years": [90.0, 80.0, 70.0], "band": [1.0, 2.0, 3.0]}
+    res = smsurv.HazardModel.from_formula("Counts(deaths, years, time=band) ~ t", cells).fit()
+    with pytest.raises(ValueError, match="do not say how many people are at risk"):
+        res.get_prediction(times=[1, 2]).plot(at_risk=True)
+
+
+def test_strata_that_end_early_give_no_warning_at_the_default_times():
+    data = DATA.assign(site=np.where(DATA["exit"] < 2, DATA["id"] % 2, 0))
+    res = fit("arm + strata(site)", data, smsurv.CoxModel)
+    assert numbers(res.plot_survival("arm", at_risk=TIMES)) == BY_ARM
+
+
+def test_a_cure_model_tells_everyones_ratio_from_that_of_the_uncured():
+    res = smsurv.CureModel.from_formula("Surv(t, dead) ~ sex", CANCER, cure="sex").fit()
+    assert res.plot_hazard_ratio("sex").axes[0].get_ylabel() == "hazard ratio"
+    uncured = res.plot_hazard_ratio("sex", process="uncured").axes[0]
+    assert uncured.get_ylabel() == "hazard ratio (uncured)"
+    assert_allclose(np.log(uncured.lines[0].get_ydata()), res.params["uncured:sex[T.male]"])
 
 
 def test_numbers_at_risk_need_the_rows_and_never_carry_them(tmp_path):

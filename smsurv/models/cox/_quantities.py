@@ -14,14 +14,14 @@ from smsurv._table import Table
 from smsurv._types import Floats
 from smsurv.models.cox._baseline_error import Bins, correlated_noise
 from smsurv.models.cox._disclosure import Census
-from smsurv.models.cox._ranges import AtObservedTimes, StrataRanges, strata_in_words
+from smsurv.models.cox._ranges import StrataRanges, strata_in_words
 from smsurv.models.cox._steps import StepBaseline, StepEvaluator
 from smsurv.models.cox._time_terms import varies_in_time
 from smsurv.models.cox._varying_steps import VaryingStepEvaluator
 from smsurv.prediction._dual import Dual
 from smsurv.prediction._evaluator import HazardEvaluator
 from smsurv.prediction._one_hazard import FittedFrailty, frailty_view, hazard_quantity
-from smsurv.prediction._quantity import Quantities, Quantity, Request, Start
+from smsurv.prediction._quantity import AtObservedTimes, Quantities, Quantity, Request, Start
 
 # With G clusters, a sandwich misses about 1 / G of a baseline's variance; with one, all of it.
 _FEWEST_CLUSTERS = 5

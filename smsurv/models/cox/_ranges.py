@@ -11,6 +11,7 @@ from smsurv._saved import saved
 from smsurv._types import Bools, Floats, Ints
 from smsurv.design._strata import Strata
 from smsurv.estimation._problem import Problem
+from smsurv.prediction._quantity import AtObservedTimes
 from smsurv.response._survival import Survival
 from smsurv.results._rows import Observed
 
@@ -20,13 +21,6 @@ _LATE_ALLOWANCE = 1e-3
 _EARLY_ALLOWANCE = 1e-2
 # A message gives a time to six digits.
 _PRINTED_PRECISION = 1e-5
-
-
-class AtObservedTimes(str):
-    """A ``which`` that reads as its text, but is asked for at the times of an observed curve.
-
-    Those times are within the follow-up of the rows as a whole, if not within each stratum's.
-    """
 
 
 def over_all_strata(

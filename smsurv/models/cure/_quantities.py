@@ -106,7 +106,7 @@ class CureQuantities(SeveralHazards):
     def ratio_name(self, key: Hashable) -> str:
         if key == CURE:
             return "odds ratio of cure"
-        return "excess hazard ratio of the uncured" if self.net else "hazard ratio of the uncured"
+        return "excess hazard ratio" if self.net else "hazard ratio"
 
     def drawn_hazards(self) -> dict[Hashable, dict[str, Any]]:
         # The hazard of the uncured is infinite at the cure time, so that of everyone is drawn.
