@@ -151,6 +151,20 @@ def _seasons_and_maps():
     return smsurv.HazardModel.from_formula(f"Surv(t, dead) ~ {right}", data).fit()
 
 
+def _lagged_doses():
+    data = EXAMPLES["HazardModel"].data.assign(id=lambda d: d.index % 50)
+    rng = np.random.default_rng(1)
+    starts = rng.uniform(-2, 5, 100)
+    courses = {"id": np.arange(100) // 2, "start": starts, "stop": starts + 1}
+    courses |= {"a": rng.uniform(0, 2, 100), "b": rng.uniform(0, 2, 100)}
+    terms = "cumulative(a, [0, 3], k=4) + cumulative(b, [0.5, 1, 4], doses=[0, 1, 2])"
+    return EXAMPLES["HazardModel"].fit(data, f"t + {terms}", exposures=_episodes(courses))
+
+
+def _episodes(courses):
+    return smsurv.Exposures(courses, id="id", start="start", stop="stop")
+
+
 def _request(example):
     return example.request and {
         "exog": example.new.to_dict("list"),
@@ -209,6 +223,15 @@ VARIANTS = {
         _seasons_and_maps,
         {"exog": {**_PATIENT, "area": [3]}, "times": [1, 3], "which": "survival"},
     ),
+    "lagged_doses": (
+        _lagged_doses,
+        {
+            "exog": _PATIENT,
+            "times": [1, 3],
+            "which": "survival",
+            "exposures": {"id": 4, "start": [-1, 1], "stop": 2, "a": 1, "b": 0.5},
+        },
+    ),
     "onset": (_onset, {"times": [85], "start": 75, "which": "p01"}),
     "weibull_cure": (_cure, {"exog": _PATIENT, "times": [0, 3], "which": "cure"}),
     "percentiles": (_percentiles, {"exog": {"x": [60]}, "times": [1], "which": "survival"}),
@@ -224,6 +247,9 @@ def answers(res, request):
         "bse": res.bse.tolist(),
         "edf": res.edf,
     }
+    if request is not None and "exposures" in request:
+        # A request is kept as JSON, so it holds the columns of its episodes.
+        request = {**request, "exposures": _episodes(request["exposures"])}
     if request is not None:
         found["prediction"] = (
             res.get_prediction(**request).summary_frame().iloc[:, -4:].to_numpy().tolist()

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from crossed.cases import Case
 from crossed.cohorts import OUTCOME_COLUMNS, columns_among
-from crossed.features import FEATURES
+from crossed.features import FEATURES, takes
 from every_model import CROSSED, EXAMPLES
 
 PAGE = Path(__file__).parents[2] / "docs" / "guide" / "combinations.rst"
@@ -73,6 +73,15 @@ def estimates(study):
 
 def fit_with(feature_name, model):
     return estimates(study_of(variants_of(model)[0], feature_name))
+
+
+def fit_exposure(model):
+    variant = variants_of(model)[0]
+    study = study_of(variant, "past doses")
+    # Without the keyword, the term itself must be refused.
+    return estimates(
+        study if takes(variant, "exposures") else replace(study, options=variant.options)
+    )
 
 
 def fit_frailty(model):
@@ -168,6 +177,7 @@ PROBES = {
     "The current season": partial(fit_with, "current season"),
     "``bs='mrf'``": partial(fit_with, "Markov random field"),
     "``s(x, y)``": partial(fit_with, "thin plate"),
+    "``cumulative()``": fit_exposure,
     "``strata()``": partial(fit_with, "strata"),
     "``re()``": partial(fit_with, "random effect"),
     "``frailty()``": fit_frailty,

@@ -15,6 +15,8 @@ from crossed.cohorts import OUTCOME_COLUMNS, TIME_COLUMNS, columns_among
 # Tied times, entries and gaps lie on one grid, so that they tie with each other too. A power of
 # two is exact in floating point.
 GRID = 1 / 8
+# The subjects share this many histories of exposure, each of two records.
+PLANS = 40
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,8 @@ class Feature:
         Whether every model takes it. Otherwise a variant declares it by name.
     keyword : str, optional
         Every model whose ``from_formula`` has this argument takes it.
+    condition : callable, optional
+        Says of a variant whether it takes it, in place of the two above.
     spoils : tuple of str
         The checks that do not hold with it.
     explains : str, optional
@@ -49,12 +53,19 @@ class Feature:
     slots: tuple[str, ...] = ()
     universal: bool = False
     keyword: str | None = None
+    condition: Callable | None = None
     spoils: tuple[str, ...] = ()
     explains: str | None = None
 
     def suits(self, variant):
-        arguments = inspect.signature(getattr(smsurv, variant.model).from_formula).parameters
-        return self.universal or self.keyword in arguments or self.name in variant.features
+        if self.condition is not None:
+            return self.condition(variant)
+        return self.universal or takes(variant, self.keyword) or self.name in variant.features
+
+
+def takes(variant, keyword):
+    """Whether a variant's ``from_formula`` has this argument."""
+    return keyword in inspect.signature(getattr(smsurv, variant.model).from_formula).parameters
 
 
 # Populations
@@ -165,6 +176,47 @@ def baseline(name, text, chance=0.25, spoils=()):
 
 def _adapt(study, rng):
     return replace(study, terms=(*study.terms, "s(t)")).with_options(adaptive=True)
+
+
+def _planned_records():
+    """In years. They lie on the grid, so that doses tie with entries and with events."""
+    rng = np.random.default_rng(0)
+    size = 2 * PLANS
+    start = GRID * rng.integers(-8, 24, size)
+    stop = start + GRID * rng.integers(1, 12, size)
+    dose = rng.uniform(0.5, 2, size)
+    return pd.DataFrame({"plan": np.arange(size) // 2, "start": start, "stop": stop, "dose": dose})
+
+
+def planned_doses(unit):
+    records = _planned_records()
+    return smsurv.Exposures(records.assign(given=records["start"] * unit), id="plan", time="given")
+
+
+def planned_episodes(unit):
+    records = _planned_records()
+    records[["start", "stop"]] *= unit
+    return smsurv.Exposures(records, id="plan", start="start", stop="stop")
+
+
+def _takes_exposures(variant):
+    options = variant.options
+    restarts = options.get("timescale") == "gap" or options.get("clock") == "semi-markov"
+    return takes(variant, "exposures") and "smooth baseline" in variant.features and not restarts
+
+
+def exposure(name, text, exposures, chance):
+    """A term of past doses. Its ids are a column of their own, which relabelling leaves alone."""
+
+    def add_exposure(study, rng):
+        rows = study.rows.assign(plan=study.rows["id"] % PLANS)
+        study = replace(study, rows=rows, terms=(*study.terms, text))
+        return study.with_options(exposures=exposures)
+
+    spoils = ("bootstrap", "saturated")
+    return Feature(
+        name, add_exposure, chance, slots=("exposure",), condition=_takes_exposures, spoils=spoils
+    )
 
 
 def frailty(name, text, chance=0.1, population=_alike_in_families, spoils=()):
@@ -318,6 +370,13 @@ FEATURES = (
         chance=0.06,
         population=_alike_in_centres,
         spoils=("bootstrap",),
+    ),
+    exposure("past doses", "cumulative(dose, [0, 2 * {year}], k=4)", planned_doses, 0.06),
+    exposure(
+        "past episodes",
+        "cumulative(dose, [{year} / 4, 2 * {year}], k=3, doses=[0, 1, 2])",
+        planned_episodes,
+        0.03,
     ),
     term("polynomial", "poly(x, 2)", chance=0.1, slots=("x",), universal=True),
     term("interaction", "x + x:g", chance=0.1, slots=("x",), universal=True),

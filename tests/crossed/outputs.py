@@ -272,7 +272,7 @@ def saved_model(study, rng):
             warnings.filterwarnings("ignore", "(?s).*(times=|baseline at every event time)")
         path = Path(folder) / "model.smsurv"
         study.results.save(path, include_groups=True)
-        loaded = smsurv.load(path)
+        loaded = study.with_exposures(smsurv.load(path))
     assert str(loaded.summary()) == str(study.results.summary()), "The summary changed."
     if study.variant.quantities:
         arguments = _draw_arguments(study, rng)

@@ -1,8 +1,9 @@
 """One data set with one call of a model."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,20 @@ RING = {
     centre: [(centre - 1) % (CENTRES + 1), (centre + 1) % (CENTRES + 1)]
     for centre in range(CENTRES + 1)
 }
+
+
+class _WithExposures:
+    """Results whose methods get the histories, so that no check need know of them."""
+
+    def __init__(self, results, exposures):
+        self._results = results
+        self._exposures = exposures
+
+    def __getattr__(self, name):
+        member = getattr(self._results, name)
+        if inspect.ismethod(member) and "exposures" in inspect.signature(member).parameters:
+            return partial(member, exposures=self._exposures)
+        return member
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +115,13 @@ class Study:
         }
         model_class = getattr(smsurv, self.variant.model)
         model = model_class.from_formula(self.formula, self.data, **options)
-        return model.fit(n_jobs=1, **self.fit_options)
+        return self.with_exposures(model.fit(n_jobs=1, **self.fit_options))
+
+    def with_exposures(self, results):
+        """Some results, which predict under the study's exposures if it has any."""
+        if "exposures" not in self.options:
+            return results
+        return _WithExposures(results, self.options["exposures"](self.unit))
 
     @property
     def is_robust(self):
