@@ -187,6 +187,7 @@ GRAPH_QUANTITIES = (
     duration("time_in_state", state=1),
     amount("entries", state=1),
     rate("hazard", transition="0->1"),
+    logarithm("log_hazard", -1, transition="1->2"),
 )
 JOINT_QUANTITIES = (
     *hazard_quantities(process="death"),
@@ -694,7 +695,7 @@ _ENTRIES = [
                 cohorts.STAYS_IN_STATES,
                 features=SMOOTH_HAZARD | {"late entry", "gaps"},
                 checks=ROW_CHECKS | {"bootstrap"},
-                quantities=(*GRAPH_QUANTITIES, amount("cumhaz", transition="1->2")),
+                quantities=(*GRAPH_QUANTITIES, amount("cumhaz", transition="0->2")),
                 options=ILLNESS_GRAPH,
                 states=GRAPH_STATES,
                 distribution=probability("ever", state=2),

@@ -22,8 +22,6 @@ OUTCOME_COLUMNS = ("event", *TERMINAL_COLUMNS)
 LAST_TIME = 4.0
 # The bands of a table. Each lies within one piece of a piecewise-constant hazard.
 BAND_EDGES = np.array([0, 0.25, 0.5, 1, 1.625, 2.25, 3, LAST_TIME])
-# Just after 0, so that the row of the first visit is not empty.
-FIRST_VISIT = 1 / 8
 FAMILY_SIZE = 3
 # Few enough that each centre has the events that re() asks for.
 CENTRES = 6
@@ -185,7 +183,7 @@ def _stays(subjects, rng):
 
 
 def _state_at_visits(subjects, rng):
-    """Visits at each ``stop``, which show the ``event`` 0, well, or 1, ill; 2 is a dated death.
+    """Visits at each ``start``, which show the ``state`` 0, well, or 1, ill; 2 is a dated death.
 
     The ill may recover, and they die as the well do.
     """
@@ -196,16 +194,17 @@ def _state_at_visits(subjects, rng):
     spacing = rng.uniform(0.3, 0.6, size)
     share_ill = onset / (onset + recovery)
     memory = np.exp(-(onset + recovery) * spacing)
-    time = np.full(size, FIRST_VISIT)
-    death = time + _event_times(subjects, 0.2, rng)
+    time = np.zeros(size)
+    death = _event_times(subjects, 0.2, rng)
     is_ill = rng.random(size) < 0.3
-    rows = [subjects.assign(stop=death, event=2)[death < subjects["closing"]]]
+    rows = [subjects.assign(start=death, state=2)[death < subjects["closing"]]]
     while (is_seen := time < np.minimum(death, subjects["closing"])).any():
-        rows.append(subjects.assign(stop=time, event=is_ill.astype(int))[is_seen])
+        rows.append(subjects.assign(start=time, state=is_ill.astype(int))[is_seen])
         is_ill = rng.random(size) < share_ill + (is_ill - share_ill) * memory
         time = time + spacing
-    visits = pd.concat(rows).sort_values(["id", "stop"], ignore_index=True)
-    return visits.assign(start=visits.groupby("id")["stop"].shift(fill_value=0.0))
+    visits = pd.concat(rows).sort_values(["id", "start"], ignore_index=True)
+    next_visit = visits.groupby("id")["start"].shift(-1)
+    return visits.assign(stop=next_visit.fillna(visits["start"] + 0.5), event=0)
 
 
 def _recurrences(terminals, subjects, rng):
@@ -277,7 +276,8 @@ ILLNESS_AND_DEATH = Cohort(
     "Interval(left, right, entry=start) + Surv(stop, event)",
 )
 _STAY = "Stay(start, stop, state, np.maximum(state, event))"
-_VISIT = "Visit(stop, event)"
+# A bare column would be a name of the time axis, which the checks leave in the rows to predict for.
+_VISIT = "Visit(1 * start, state)"
 STAYS_IN_STATES = Cohort(_stays, _STAY, _STAY, subjects=420)
 STATES_AT_VISITS = Cohort(_state_at_visits, _VISIT, _VISIT, subjects=300)
 RECURRENCES = Cohort(partial(_recurrences, ()), _SPELLS, _SPELLS, subjects=210)
