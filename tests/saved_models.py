@@ -127,6 +127,12 @@ def _onset():
     return EXAMPLES["IllnessDeathModel"].fit(right="t", formulas={"12": "t + onset"})
 
 
+def _two_scales():
+    own = {"0->2": "1", "1->2": "log(sojourn)"}
+    common = {("0->2", "1->2"): "t + re(id % 4)"}
+    return EXAMPLES["MultiStateModel"].fit(right="t + x", formulas=own, common=common)
+
+
 def _percentiles():
     model = EXAMPLES["HazardModel"].model(right="t + x")
     return model.fit(cov_type="bootstrap", cov_kwds={"n_boot": 20, "limits": "percentile"})
@@ -234,6 +240,10 @@ VARIANTS = {
     ),
     "onset": (_onset, {"times": [85], "start": 75, "which": "p01"}),
     "weibull_cure": (_cure, {"exog": _PATIENT, "times": [0, 3], "which": "cure"}),
+    "multi_state": (
+        _two_scales,
+        {"exog": {"x": [5]}, "times": [2], "start": 1, "initial": 1, "entered": 0.5, "state": 2},
+    ),
     "percentiles": (_percentiles, {"exog": {"x": [60]}, "times": [1], "which": "survival"}),
 }
 # The arguments of save, beside the path, for the fits that have more.

@@ -267,6 +267,10 @@ class Quantities(ABC):
         """A quantity that reads one design alone: that whose prediction matrix is asked for."""
         return self.ratio(request)
 
+    def design_rows(self, table: Table) -> Table:
+        """Rows for a prediction matrix, with any column that the model supplies to its designs."""
+        return table
+
     def scale_of(self, key: Hashable) -> str:
         """What the terms of one of the `hazards` add up to."""
         return "log hazard"

@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from smsurv._matrices import LowRank, Matrix
 from smsurv._saved import RECORDS
@@ -38,13 +39,16 @@ def _parameter_order(record: FitRecord) -> Ints:
 def _raw_order(record: FitRecord, order: Ints) -> Ints:
     """The same order for the raw coefficients.
 
-    Each effect is one raw coefficient, so `record.design` is the same in both orders.
+    Each effect is one raw coefficient of each hazard that it acts on, so `record.design` is the
+    same in both orders.
     """
     raw_order = np.arange(record.design.shape[0])
-    # For a column of the design that holds a single 1, this is the row of that 1.
-    raw_places = raw_order.astype(float) @ record.design
+    design = sparse.csc_array(record.design)
     moved = np.flatnonzero(order != np.arange(len(order)))
-    raw_order[raw_places[moved].astype(int)] = raw_places[order[moved]].astype(int)
+    # These list the rows that are not zero, column by column.
+    _, new_places = sparse.csr_array(design[:, moved].T).sorted_indices().nonzero()
+    _, old_places = sparse.csr_array(design[:, order[moved]].T).sorted_indices().nonzero()
+    raw_order[new_places] = old_places
     return raw_order
 
 

@@ -92,7 +92,8 @@ class Designing(Predicting):
             )
         rows = NewRows.read(quantities, quantity, exog, times)
         check_times(quantities, quantity, rows.table, None, rows.times)
-        raw = raw_columns(hazard.design, rows.table, rows.times, quantity.random)
+        table = quantities.design_rows(rows.table)
+        raw = raw_columns(hazard.design, table, rows.times, quantity.random)
         matrix = raw @ self._record.design[hazard.columns]
 
         index = rows.frame.index

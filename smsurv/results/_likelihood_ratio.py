@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import chdtrc
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
@@ -88,6 +89,10 @@ def _term_labels(record: FitRecord) -> set[str]:
 class Comparing(Predicting):
     """The test of a results object against another."""
 
+    def _rows_to_compare(self, need: str) -> pd.DataFrame:
+        """The rows on which the designs of two fits are compared."""
+        return self._fitted_rows(need).sample().kept()
+
     def _holds(self, restricted: "Comparing") -> bool:
         """Whether the hazards of `restricted` are special cases of ours."""
         quantities = self._engine.quantities
@@ -115,7 +120,7 @@ class Comparing(Predicting):
             pairs.append((larger, smaller))
         if not pairs:
             return True
-        return lies_within(pairs, self._fitted_rows(need).sample().kept(), quantities.steps)
+        return lies_within(pairs, self._rows_to_compare(need), quantities.steps)
 
     def compare_lr_test(self, restricted: "Comparing") -> LikelihoodRatioTest:
         """Test this model against a special case of it, by a likelihood ratio.

@@ -131,6 +131,10 @@ class MultiStateQuantities(SeveralHazards):
     def shares_clock(self, quantity: Quantity, key: Hashable) -> bool:
         return key not in self.reset
 
+    def design_rows(self, table: Table) -> Table:
+        """The state is entered at 0, as it is by default in a prediction from 0."""
+        return Table({**table.columns, ENTERED: np.zeros(len(table))}, len(table))
+
     def evaluator(self, quantity: Quantity, table: Table, raw: Floats) -> HazardEvaluator:
         hazards = {key: self.hazards[key] for key in quantity.all_hazards}
         return EntryEvaluator(hazards, table, raw, (), quantity.random, self.reset, ENTERED)

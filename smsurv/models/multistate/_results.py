@@ -3,12 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from smsurv import _canvas
 from smsurv._labels import Labels
 from smsurv.estimation._fitted import FittedProblem
 from smsurv.formula._namespace import increasing
+from smsurv.models.multistate._clocks import ENTERED
 from smsurv.models.multistate._graph_drawing import draw_graph
 from smsurv.models.multistate._graph_quantities import MultiStateQuantities
 from smsurv.models.multistate._prevalence import Prevalence, VisitDiagnostics
@@ -28,6 +30,13 @@ class MultiStateResults(SurvivalResults):
         quantities = self._engine.quantities
         assert isinstance(quantities, MultiStateQuantities)
         return quantities.graph
+
+    def _rows_to_compare(self, need: str) -> pd.DataFrame:
+        """The fitted rows, with times of entry spread over the follow-up."""
+        frame = super()._rows_to_compare(need)
+        quantities = self._engine.quantities
+        span = quantities.span_of(list(quantities.hazards))
+        return frame.assign(**{ENTERED: np.random.default_rng(0).uniform(*span, len(frame))})
 
     def _holds(self, restricted: Comparing) -> bool:
         """As for any model, once each hazard that changes with time has one axis in both fits."""

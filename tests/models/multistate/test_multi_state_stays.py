@@ -191,6 +191,28 @@ def test_a_likelihood_ratio_knows_the_clocks():
         of_sojourn.compare_lr_test(of_time)
 
 
+def test_a_likelihood_ratio_and_a_design_with_two_scales():
+    smooth = model_of("1", formulas={"ward->home": "t + s(sojourn, k=3, fx=True)"}).fit()
+    linear = model_of("1", formulas={"ward->home": "t + sojourn"}).fit()
+    assert smooth.compare_lr_test(linear)[2] == 1
+    design = linear.get_design(times=[1, 2], transition="ward->home")
+    log_hazards = linear.predict(times=[1, 2], which="log_hazard", transition="ward->home")
+    assert_allclose(design @ linear.params, log_hazards)
+
+
+def test_a_common_random_effect_is_saved_without_its_groups(tmp_path):
+    res = model_of(
+        "1", stays().eval("centre = (centre * 2) % 5"), common={DEATHS: "re(centre)"}
+    ).fit()
+    res.save(tmp_path / "model.smsurv")
+    loaded = smsurv.load(tmp_path / "model.smsurv")
+    assert_allclose(loaded.params[4:], np.sort(res.params[4:]))
+    raw = loaded._engine.coefficients.raw
+    assert_allclose(raw, loaded._record.design @ loaded.params)
+    frames = [fit.get_prediction(times=[2]).summary_frame() for fit in (res, loaded)]
+    pd.testing.assert_frame_equal(*frames)
+
+
 def test_a_common_smooth_is_one_term():
     res = model_of("1", common={DEATHS: "s(x, k=4)"}).fit()
     term = res.get_term("home->dead,ward->dead:s(x, k=4)", {"x": [48, 52]})
