@@ -369,7 +369,7 @@ FEATURES = (
         "s(centre, bs='mrf', neighbors=RING)",
         chance=0.06,
         population=_alike_in_centres,
-        spoils=("bootstrap",),
+        spoils=("bootstrap", "other labels"),
     ),
     exposure("past doses", "cumulative(dose, [0, 2 * {year}], k=4)", planned_doses, 0.06),
     exposure(
