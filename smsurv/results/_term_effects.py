@@ -160,7 +160,7 @@ def _term_of(
 def fitted_smooths(record: FitRecord, quantities: Quantities) -> list[FittedSmooth]:
     """The smooths of all a model's hazards. One that several have in common comes once."""
     terms = [term for term in record.terms if term.kind == "smooth"]
-    smooths = []
+    smooths: list[FittedSmooth] = []
     for key, hazard in quantities.hazards.items():
         for label, columns in hazard.design.smooths.items():
             term = _term_of(label, columns.places + hazard.columns.start, terms, record)
