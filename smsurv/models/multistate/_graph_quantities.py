@@ -36,7 +36,7 @@ _OF_STATES = {
 }
 # What a row costs under the renewal equations, as `Quantity.nodes` counts it: if the length of
 # each stay has one distribution, and if that depends on when the stay began.
-_COST_ON_ONE_SCALE = 1000
+_COST_ON_ONE_SCALE = 2000
 _COST_ON_TWO_SCALES = 10_000
 
 

@@ -16,7 +16,7 @@ from smsurv.prediction.occupancy._course import Course, Move
 # The `Mesh.roughness` allowed in a rate of moves. The integral's error is far smaller.
 ROUGHNESS = 1e-4
 # Panels are halved at most this many times over, and not beyond this number.
-MOST_HALVINGS = 12
+MOST_HALVINGS = 20
 MOST_PANELS = 120
 # Panels shrink by a factor of four towards 0, which follows an exponential of any rate, and any
 # power of the time. They go on until the first holds at most this cumulative intensity: the first
@@ -153,7 +153,7 @@ def mesh_for(cohorts: Sequence[Cohort], cuts: Floats, length: float) -> Mesh:
         rough = np.zeros(len(mesh.edges) - 1, dtype=bool)
         for cohort in cohorts:
             rough |= cohort.roughness(mesh) > ROUGHNESS
-        if not rough.any() or len(rough) > MOST_PANELS:
+        if not rough.any() or len(rough) + rough.sum() > MOST_PANELS:
             break
         mesh = mesh.halved(rough, kinks)
     return mesh

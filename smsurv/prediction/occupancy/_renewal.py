@@ -17,7 +17,7 @@ from functools import cached_property
 
 import numpy as np
 
-from smsurv._types import Floats, Ints
+from smsurv._types import Bools, Floats, Ints
 from smsurv.prediction._dual import Dual
 from smsurv.prediction.occupancy._clocks import Instants
 from smsurv.prediction.occupancy._cohorts import (
@@ -35,6 +35,9 @@ from smsurv.prediction.occupancy._course import Course, Move
 # If a stay's length depends on when it began, the panels of the sojourn must suit those who enter
 # at these shares of the way to the last time.
 _TRIAL_ENTRIES = (0, 0.4, 0.8)
+# The share of people that a panel may lose or gain, and a share that shows it to be far too wide.
+_LEAK = 2e-6
+_GROSS_LEAK = 1e-3
 
 
 def _stack(duals: Sequence[Dual]) -> Dual:
@@ -206,11 +209,23 @@ class RenewalSolution:
             rates[move] = rates[move] + convolution(self.entry_rates[:, move.source])
         return self._integrated(_stack([rates[move] for move in self.course.moves]))
 
+    def _surplus(self, delays: Floats) -> Floats:
+        """The sum of the chances less one. Nothing in the method makes it zero, so it is a test."""
+        return np.nan_to_num(self._chances(delays).value.sum(axis=2) - 1)
+
     @property
     def error(self) -> float:
-        # Nothing in the method makes the chances add up to one, so that tests all its steps.
-        total = self._chances(self.entry_mesh.edges[-1:]).value.sum(axis=2)
-        return float(np.nan_to_num(np.abs(total - 1)).max())
+        return float(np.abs(self._surplus(self.entry_mesh.edges[-1:])).max())
+
+    def coarse_panels(self) -> Bools:
+        """The panels of the entries on which e is rough, or over which people are lost."""
+        mesh = self.entry_mesh
+        roughness = np.nan_to_num(mesh.roughness(self.entry_rates.value)).max(axis=(0, 1))
+        leaks = np.abs(np.diff(self._surplus(mesh.edges[1:]), prepend=0)).max(axis=0)
+        # A quick cycle of moves can lose so many that the later panels have nobody left to lose.
+        widths = np.diff(mesh.edges)
+        failed_width = np.minimum.accumulate(np.where(leaks > _GROSS_LEAK, widths, np.inf))
+        return (roughness > ROUGHNESS) | (leaks > _LEAK) | (widths >= failed_width)
 
 
 def _first_meshes(course: Course, end: float) -> tuple[Mesh, Mesh]:
@@ -244,9 +259,8 @@ def solve_renewal(course: Course, times: Floats) -> RenewalSolution:
     plain = course.without_gradients()
     trial = RenewalSolution(plain, times, end, *_first_meshes(plain, end))
     for _ in range(MOST_HALVINGS):
-        roughness = trial.entry_mesh.roughness(trial.entry_rates.value)
-        rough = (roughness > ROUGHNESS).any(axis=(0, 1))
-        if not rough.any() or len(rough) > MOST_PANELS:
+        coarse = trial.coarse_panels()
+        if not coarse.any() or len(coarse) + coarse.sum() > MOST_PANELS:
             break
-        trial = replace(trial, entry_mesh=trial.entry_mesh.halved(rough, np.zeros(0)))
+        trial = replace(trial, entry_mesh=trial.entry_mesh.halved(coarse, np.zeros(0)))
     return replace(trial, course=course) if course.evaluator.width else trial

@@ -15,8 +15,10 @@ from smsurv.prediction.occupancy._renewal import solve_renewal
 
 Measure = Literal["probability", "time_in_state", "moves"]
 
-# A numerical error above this in a probability could show in a published figure.
-_LARGEST_ERROR = 1e-4
+# A numerical error in a probability could show in a published figure if it is above the first of
+# these. Above the second, the answer is worthless.
+_VISIBLE_ERROR = 1e-4
+_GROSS_ERROR = 1e-2
 # A lifetime ends when no more than this share can still move.
 _EMPTY = 1e-8
 # The search for that time doubles its reach this often, to a million times the first.
@@ -46,11 +48,23 @@ def _measured(solution: Solution, measure: Measure) -> Dual:
     return solution.time_in_state() if measure == "time_in_state" else solution.moves()
 
 
+def _check_error(error: float) -> None:
+    message = (
+        f"The chances of the states can be computed only to about {error:.1g}: the intensities "
+        "change too fast, or the moves are too many, over this stretch of time. Ask for an earlier "
+        "time, or fit smoother intensities that do not read the sojourn."
+    )
+    if error > _GROSS_ERROR:
+        raise ValueError(message)
+    if error > _VISIBLE_ERROR:
+        warn(message, ConvergenceWarning)
+
+
 def occupancy(course: Course, times: Floats, measure: Measure) -> Dual:
     """The chance of each state, the expected time in it, or the expected number of each move.
 
     Without memory this solves the forward equations, and otherwise the renewal equations. It
-    warns if their numerical error is not negligible.
+    warns if their numerical error is not negligible, and raises if it is large.
 
     Parameters
     ----------
@@ -71,13 +85,7 @@ def occupancy(course: Course, times: Floats, measure: Measure) -> Dual:
         parts.append(_measured(solution, measure))
         if course.evaluator.is_estimate:
             error = max(error, solution.error)
-    if error > _LARGEST_ERROR:
-        warn(
-            f"The chances of the states could be computed only to about {error:.1g}: the "
-            "intensities change too fast, or the moves are too many, over this stretch of time. "
-            "Ask for an earlier time, or fit smoother intensities.",
-            ConvergenceWarning,
-        )
+    _check_error(error)
     values = Dual.concatenate(parts)[np.argsort(np.concatenate(order))]
     # Rounding can leave a chance that is all but zero just below it.
     return values.zero_where(values.value < 0)
@@ -87,6 +95,9 @@ def still_moving(course: Course, times: Floats) -> Floats:
     """The chance of being in a state that can be left, at times of shape (size, T)."""
     chances = np.empty(times.shape)
     for rows, solution in _solutions(course.without_gradients(), times):
+        # People whom the solution has lost must not count as settled.
+        if course.evaluator.is_estimate and solution.error > _GROSS_ERROR:
+            _check_error(solution.error)
         chances[rows] = solution.probability().value[..., course.sources].sum(axis=2)
     return chances
 

@@ -128,6 +128,19 @@ def test_a_cycle_far_faster_than_the_horizon():
         res.predict(times=[np.inf])
 
 
+def test_quick_cycles_on_a_reset_clock_are_followed_or_refused():
+    data = stays().assign(to=stays()["to"].mask(stays()["to"] == "c", stays()["state"]))
+    formula = "Stay(start, stop, state, to) ~ 1"
+    res = smsurv.MultiStateModel.from_formula(
+        formula, data, transitions=GRAPH[:2], groups="id", clock="semi-markov"
+    ).fit()
+    onset, recovery = np.exp(res.params)
+    with pytest.warns(DomainWarning, match="past the last follow-up"):
+        assert_allclose(res.predict(times=[600], state="b"), onset / (onset + recovery), atol=1e-5)
+    with pytest.warns(DomainWarning), pytest.raises(ValueError, match="moves are too many"):
+        res.predict(times=[1e6])
+
+
 def weibull(params, key):
     """The intensity and its integral under log(t) + x."""
     scale = np.exp(params[f"{key}:Intercept"] + 0.5 * params[f"{key}:x"])
