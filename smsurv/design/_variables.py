@@ -26,8 +26,8 @@ def _without_coding(expression: Expression) -> Expression:
 def variable_key(factor: Factor) -> Hashable:
     """Equal for the factors of one variable, such as the full and the reduced coding of a level."""
     if isinstance(factor, Coded):
-        return Coded, _without_coding(factor.expression).key
-    return type(factor), factor.key
+        return "levels", _without_coding(factor.expression).key
+    return type(factor).__name__, factor.key
 
 
 @dataclass(frozen=True, eq=False)

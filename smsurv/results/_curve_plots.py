@@ -128,7 +128,7 @@ class CurvePlots(Standardizing, Effects):
         which = self._default_curve(access) if which is None else which
         weights = options.pop("weights", None)
         start = options.pop("start", None)
-        limit_options = {name: options.pop(name) for name in ("n_sim", "seed") if name in options}
+        draws = {"n_sim": options.pop("n_sim", None), "seed": options.pop("seed", None)}
         request = {"frailty": "group" if quantities.has_random else "marginal", **options}
         quantity = self._quantity(which, **request)
         population = Population.fitted(access, by, weights, None)
@@ -148,7 +148,7 @@ class CurvePlots(Standardizing, Effects):
             exog = population.frame.iloc[rows].assign(**level)
             points = _FINE_POINTS if len(exog) < _MANY_ROWS else _COARSE_POINTS
             grid = np.linspace(start, max(start, last), points) if times is None else times
-            arguments = {"weights": population.weights[rows], "start": start, **limit_options}
+            arguments = {"weights": population.weights[rows], "start": start, **draws}
             with far_rows_allowed(times is None and not adjusted):
                 average = self.get_standardized(exog, grid, which, **arguments, **request)
             level_columns = pd.DataFrame(level, range(len(average.predicted)))

@@ -196,7 +196,7 @@ class DesignEffects:
 
     def _settings(self, modifiers: Sequence[Variable]) -> Iterator[_Setting]:
         """Each combination of the values in ``at=``, the levels of factors and zero for numbers."""
-        fixed = {}
+        fixed: dict[str, Sequence[Any]] = {}
         defaults = {}
         for modifier in modifiers:
             if self._is_fixed(modifier):

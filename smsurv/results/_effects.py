@@ -79,7 +79,7 @@ class Effects(Predicting, Inference):
             message = f"The fit did not converge: {record.failure}. Do not rely on these ratios."
             warn(message, ConvergenceWarning)
         labels = options.labels
-        effects = []
+        effects: list[tuple[Effect, Sequence[str]]] = []
         for key, design_effects in self._design_effects(options).items():
             outcome = self._outcome(key, labels)
             measure = labels.name(self._engine.quantities.ratio_name(key))
