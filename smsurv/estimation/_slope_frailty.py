@@ -71,7 +71,7 @@ def _check_identified(term: FrailtyTerm, x: Floats) -> None:
 
 def _centre_and_scale(x: Floats, survival: Survival, weights: Floats) -> tuple[float, float]:
     """The mean and standard deviation of x over the events, which splitting rows leaves alone."""
-    event_weights = weights * survival.event
+    event_weights = weights * survival.event_counts
     if len(np.unique(x[event_weights > 0])) < 2:
         return float(x.mean()), float(x.std())
     centre = np.average(x, weights=event_weights)

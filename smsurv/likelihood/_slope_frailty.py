@@ -82,10 +82,10 @@ class _SlopePosterior(Posterior):
         """The first and second derivatives of each row's log-likelihood in its e."""
         events = self.evidence.events
         terms = self._event_terms(self.evidence.x + e[events])
-        slope = -self.evidence.cumhaz.value * np.exp(e)
-        curvature = slope.copy()
-        slope[events] += terms.slope
-        curvature[events] += terms.curvature
+        expected = self.evidence.cumhaz.value * np.exp(e)
+        # A cell of a table is among the events once for each of its own.
+        slope = np.bincount(events, terms.slope, len(e)) - expected
+        curvature = np.bincount(events, terms.curvature, len(e)) - expected
         return slope, curvature
 
     def _totals(self, of_events: Floats, power: int) -> Floats:

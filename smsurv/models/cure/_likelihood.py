@@ -173,6 +173,11 @@ class CureBlock(Block):
         from_events = at.log_hazard.local_sums(self.event_weights * at.event_terms.slope)
         return at.cumhaz.local_sums(slopes) + from_events, self._by_row(self.end_rows, slopes)
 
+    def _score(self, at: _Evaluation) -> Floats:
+        """The gradient of the log-likelihood, of shape (p,)."""
+        in_local, in_logit = self._row_scores(at)
+        return np.append(self.hazard_rows.pull(in_local), in_logit @ self.cure_columns)
+
     def _hessian(self, at: _Evaluation) -> Floats:
         """The second derivatives of the log-likelihood, of shape (p, p).
 
@@ -208,12 +213,14 @@ class CureBlock(Block):
         """The log-likelihood alone."""
         return self._evaluation(raw, 1).llf
 
+    def score(self, raw: Floats) -> Floats:
+        """The score alone."""
+        return self._score(self._evaluation(raw, 1))
+
     def evaluate(self, raw: Floats) -> Sums:
         """The log-likelihood, the score and the information."""
         at = self._evaluation(raw, 2)
-        in_local, in_logit = self._row_scores(at)
-        score = np.append(self.hazard_rows.pull(in_local), in_logit @ self.cure_columns)
-        return Sums(at.llf, score, -self._hessian(at))
+        return Sums(at.llf, self._score(at), -self._hessian(at))
 
     def scores(self, raw: Floats) -> tuple[Ints, Floats]:
         """Each row's position, and its weighted score."""

@@ -24,11 +24,13 @@ from smsurv.prediction._excess import (
 )
 from smsurv.prediction._new_rows import warn_of_extrapolation
 from smsurv.prediction._one_hazard import HAZARD_QUANTITIES, Conditional, hazard_quantity
-from smsurv.prediction._quantity import Quantity, Request, Start
+from smsurv.prediction._quantity import Formula, Quantity, Request, Start
 from smsurv.prediction._several_hazards import SeveralHazards
 
 _BOTH_PARTS = (UNCURED, CURE)
 _EVERYONE = Conditional(None)
+# At the cure time a hazard is zero or infinite, so by default it is drawn over this share of it.
+_DRAWN_SHARE = 0.99
 
 
 def _cure(evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
@@ -44,6 +46,25 @@ def _restricted_mean_of_uncured(evaluator: HazardEvaluator, start: Floats, times
         return evaluator.cumhaz(UNCURED, start, at).decay()
 
     return evaluator.integral(survival, [UNCURED], start, times)
+
+
+def _with_last_deaths(
+    integral: Formula,
+    all_causes: Formula,
+    end: float,
+    evaluator: HazardEvaluator,
+    start: Floats,
+    times: Floats,
+) -> Dual:
+    """The probability of death from the disease, with that of the uncured who last to the `end`.
+
+    They die in an instant too short for the `integral` of the hazard to see. Their share is the
+    fall in overall survival over that instant, which is ``exp(-all_causes)``.
+    """
+    instant = np.maximum(start, [np.nextafter(end, 0), end])
+    alive = all_causes(evaluator, start, instant).decay()
+    last_deaths = alive[:, :1] - alive[:, 1:]
+    return integral(evaluator, start, times) + last_deaths * (times >= end)
 
 
 @saved("cure_family", "hazards time_names cure_time net population")
@@ -112,11 +133,27 @@ class CureQuantities(SeveralHazards):
         # The hazard of the uncured is infinite at the cure time, so that of everyone is drawn.
         return {UNCURED: {}}
 
+    def span(self, quantity: Quantity) -> tuple[float, float]:
+        first, last = super().span(quantity)
+        is_hazard = quantity.depth == 0 and quantity.link != "logit"
+        return first, min(last, _DRAWN_SHARE * self.cure_time) if is_hazard else last
+
     def quantile_label(self, request: Request) -> str:
         return "time to event" if request.process is None else "time to event of the uncured"
 
     def _of_one_hazard(self, which: str, view: Conditional) -> Quantity:
         return hazard_quantity(which, view, "excess " if self.net else "", self.net)
+
+    def _of_excess(self, request: Request) -> Quantity:
+        hazard = self.hazards[UNCURED]
+        quantity = excess_quantity(request, _EVERYONE, hazard, self.population, needs_tail=False)
+        if request.which != "crude_disease" or np.isinf(self.cure_time):
+            return quantity
+        all_causes = self._of_excess(replace(request, which="overall_survival")).formula
+        end = end_of_risk(self.cure_time)
+        return replace(
+            quantity, formula=partial(_with_last_deaths, quantity.formula, all_causes, end)
+        )
 
     def _of_everyone(self, request: Request) -> Quantity:
         if request.which == "cure":
@@ -125,10 +162,7 @@ class CureQuantities(SeveralHazards):
                 label, _cure, "logit", depth=0, at_risk=_EVERYONE.cumhaz, default_time=0.0
             )
         elif self.net:
-            hazard = self.hazards[UNCURED]
-            quantity = excess_quantity(
-                request, _EVERYONE, hazard, self.population, needs_tail=False
-            )
+            quantity = self._of_excess(request)
         else:
             quantity = self._of_one_hazard(request.which, _EVERYONE)
         return replace(quantity, hazards=_BOTH_PARTS)
@@ -157,7 +191,7 @@ class CureQuantities(SeveralHazards):
         cumulative = quantity.depth > 0
         lowest = float(np.min(start) if cumulative else times.min())
         read = np.minimum(times, self.cure_time)
-        warn_of_extrapolation(self.span(quantity), lowest, read, cumulative)
+        warn_of_extrapolation(self.span_of(quantity.hazards), lowest, read, cumulative)
 
     def _quantity(self, request: Request) -> Quantity:
         if request.process is None:

@@ -219,6 +219,8 @@ def test_the_plots():
     labels = [axes.get_ylabel() for axes in res.plot_terms().axes]
     assert labels == ["effect on the log hazard of the uncured", "effect on the log odds of cure"]
     assert res.plot_hazards(NEW).axes[0].get_ylabel() == "hazard"
+    ratios = res.plot_hazard_ratio("x").axes[0].lines[0].get_ydata()
+    assert np.isfinite(ratios).all()
     assert res.plot_fit().axes[0].get_ylabel() == "survival"
     assert res.plot_fit(which="hazard").axes[0].get_ylabel() == "hazard"
     plt.close("all")
@@ -246,6 +248,20 @@ def test_split_rows_may_not_change_their_covariates():
         model(data=split(data["stop"] / 2))
     with pytest.warns(SpecificationWarning, match=f"hold from time 0, but {changed} rows"):
         model(data=split(1.0))
+
+
+@pytest.mark.parametrize("tail", [{}, {"tail": "constant", "tail_start": 3}])
+def test_the_states_add_up_though_many_uncured_last_until_the_cure_time(tail):
+    rates = smsurv.LifeTable.from_frame(smsurv.datasets.load("life_table"), rate="rate", by=["sex"])
+    patient = {"age": 60, "year": 2000, "sex": "male"}
+    cure_model = model("1", _cohort().assign(**patient), "1", expected=rates.match())
+    with pytest.warns(ConvergenceWarning):
+        res = cure_model.fit(start_params=[np.log(0.01), 0], maxiter=0)
+    assert res.predict(times=[6 - 1e-8], which="survival", process="uncured") > 0.25
+    states = ("crude_disease", "crude_other", "overall_survival")
+    for start in (0, 5):
+        chances = [res.predict(patient, [5, 6, 9], which, start, **tail) for which in states]
+        assert_allclose(sum(chances), 1, 1e-7)
 
 
 def test_data_without_cure():
