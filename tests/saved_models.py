@@ -171,6 +171,13 @@ def _episodes(courses):
     return smsurv.Exposures(courses, id="id", start="start", stop="stop")
 
 
+def _table():
+    cells = {"deaths": [12, 30, 41], "years": [900, 1200, 800], "x": [0, 1, 2], "rate": [0.01] * 3}
+    return smsurv.ExcessHazardModel.from_formula(
+        "Counts(deaths, years) ~ x", cells, expected="rate", scale="multiplicative"
+    ).fit()
+
+
 def _request(example):
     return example.request and {
         "exog": example.new.to_dict("list"),
@@ -244,6 +251,7 @@ VARIANTS = {
         _two_scales,
         {"exog": {"x": [5]}, "times": [2], "start": 1, "initial": 1, "entered": 0.5, "state": 2},
     ),
+    "table_without_time": (_table, {"exog": {"x": [1]}}),
     "percentiles": (_percentiles, {"exog": {"x": [60]}, "times": [1], "which": "survival"}),
 }
 # The arguments of save, beside the path, for the fits that have more.
