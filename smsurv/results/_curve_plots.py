@@ -213,7 +213,9 @@ class CurvePlots(Standardizing, Effects):
                 name for block in blocks if column in block.columns for name in block.columns
             }
             needed = [name for name in needed if name in partners]
-        return [name for name in needed if name != column]
+        # No id is a typical one, so a history that matters must be named in at=.
+        ids = {total.expression.column for total in self._engine.lagged_sums}
+        return [name for name in needed if name != column and name not in ids]
 
     def _ratio_label(self, rate: Quantity, words: Labels) -> str:
         """What the ratios of a rate are called. One that mixes several hazards has its own name."""
@@ -260,7 +262,7 @@ class CurvePlots(Standardizing, Effects):
         at_risk, labels, alpha, simultaneous, ax
             As in `PredictionResults.plot`.
         **options
-            Other arguments of `get_contrast`: ``cause``, ``process``, ``transition``, ``frailty``.
+            Other arguments of `get_contrast`, such as ``cause``, ``frailty`` or ``exposures``.
 
         Returns
         -------
@@ -268,7 +270,8 @@ class CurvePlots(Standardizing, Effects):
         """
         words = Labels(labels)
         quantities = self._engine.quantities
-        contrast = read_contrast(quantities, Request("hazard_ratio", **options))
+        selectors = {name: value for name, value in options.items() if name != "exposures"}
+        contrast = read_contrast(quantities, Request("hazard_ratio", **selectors))
         quantity = contrast.quantity
         covariates = needed_columns(quantities, quantity)
         if not covariates:

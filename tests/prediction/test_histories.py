@@ -134,6 +134,9 @@ def test_the_plots_draw_the_weight_curve_and_the_chosen_history(res):
     assert res.plot_surface("t", "age", at={"id": "once"}, exposures=HISTORY).axes
     with pytest.raises(ValueError, match="lacks the column 'id'"):
         res.plot_surface("t", "age", exposures=HISTORY)
+    figure = res.plot_hazard_ratio("id", "once", "never", [2, 3], exposures=HISTORY)
+    weights = res.get_term("cumulative", {"lag": [1, 2], "dose": 2}).predicted
+    assert_allclose(figure.axes[0].lines[0].get_ydata(), np.exp(weights))
     plt.close("all")
 
 
