@@ -58,8 +58,9 @@ def pairs() -> Iterator[Pair]:
         special = smsurv.IllnessDeathModel.from_formula(formula, histories, clock=clock).fit()
         as_graph = general(stays, transitions=list(LOG_HAZARDS), groups="id", clock=clock).fit()
         yield Pair(f"p01, {clock}", special, {"which": "p01"}, as_graph, {"state": 1})
-        time_ill = {"which": "time_in_state", "state": 1}
-        yield Pair(f"le_ill, {clock}", special, {"which": "le_ill"}, as_graph, time_ill)
+    # Under the Markov clock, the illness-death model gets this one from the routine itself.
+    time_ill = {"which": "time_in_state", "state": 1}
+    yield Pair("le_ill, semi-markov", special, {"which": "le_ill"}, as_graph, time_ill)
 
 
 def average(res: Any, times: np.ndarray, arguments: dict[str, Any]) -> tuple[np.ndarray, float]:
