@@ -161,7 +161,7 @@ HAZARD_FEATURES = SMOOTH_HAZARD | FRAILTIES | {"late entry"}
 RECURRENT_RATES = (amount("mean"), rate("intensity"))
 CRUDE_STATES = tuple(map(probability, ["overall_survival", "crude_disease", "crude_other"]))
 # In years, whatever the unit of follow-up.
-YEARS_LOST = amount("years_lost")
+YEARS_OF_LIFE = (amount("years_lost"), amount("life_expectancy"))
 MORTALITY_RATIOS = (amount("ratio"), logarithm("log_ratio", 0))
 CAUSE_STATES = (probability("cif", cause=1), probability("cif", cause=2), probability("survival"))
 ILLNESS_STATES = tuple(map(probability, ["p00", "p01", "p02"]))
@@ -287,7 +287,7 @@ _ENTRIES = [
                 # Nested frailties are slow on the additive scale, so only one variant has them.
                 "features": HAZARD_FEATURES,
                 "options": {"expected": cohorts.matched_life_table},
-                "quantities": (*hazard_quantities(), *CRUDE_STATES, YEARS_LOST),
+                "quantities": (*hazard_quantities(), *CRUDE_STATES, *YEARS_OF_LIFE),
                 "states": CRUDE_STATES,
                 "saturated": None,
             },
