@@ -50,6 +50,6 @@ html_theme = "pydata_sphinx_theme"
 html_title = "smsurv"
 html_static_path = ["_static"]
 html_css_files = ["smsurv.css"]
-html_sidebars = {"methods": [], "architecture": []}
+html_sidebars = {"architecture": []}
 html_show_copyright = False
 html_show_sourcelink = False
