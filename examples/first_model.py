@@ -1,6 +1,6 @@
 """
-A first model
-=============
+A first smooth hazard model
+===========================
 
 A smooth baseline, an effect of age that changes with time, and a frailty for each centre.
 ``adaptive=True`` lets the curves bend sharply in the first months, and makes the intervals allow
@@ -18,3 +18,5 @@ print(res.summary())
 # Survival at one and five years, for two patients of a typical centre.
 
 print(res.get_prediction({"age": [50, 70]}, times=[1, 5], which="survival").summary_frame())
+
+# sphinx_gallery_thumbnail_path = "figures/paper_by_age.png"

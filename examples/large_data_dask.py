@@ -1,14 +1,16 @@
 """
-Rows that stay on the workers
-=============================
+An excess hazard fitted to a Dask frame
+=======================================
 
-The same formula fits a Dask frame. Here the cluster is two processes on this machine; for a real
-one, give ``Client`` the address of its scheduler.
+A model takes a Dask frame as it takes a pandas one. Here the cluster is two processes on this
+machine; for a real one, give ``Client`` the address of its scheduler. The results predict after the
+cluster has closed. See :doc:`/guide/large_data`.
 """
 
 import tempfile
 
 import dask.dataframe as dd
+import numpy as np
 from distributed import Client, LocalCluster
 
 import smsurv
@@ -28,3 +30,5 @@ if __name__ == "__main__":
         )
         res = model.fit()
     print(res.summary())
+    patients = {"age": 70, "stage": ["I", "II", "III"]}
+    res.get_prediction(patients, np.linspace(0, 10, 101), which="survival").plot()

@@ -1,6 +1,6 @@
 """
-Adverse events that compete with death
-======================================
+Competing risks: adverse events and death
+=========================================
 
 In a trial, a first adverse event (cause 1) can only be seen before death or the end of treatment
 (cause 2). When does the treatment raise the hazard of the event, and by how much does it raise

@@ -1,6 +1,6 @@
 """
-A cumulative exposure to prescriptions
-======================================
+Weighted cumulative exposure: prescriptions
+===========================================
 
 A drug is prescribed in courses of different lengths and strengths. When does it raise the risk of
 an adverse event, and how soon after stopping is the risk back to normal? A weighted cumulative

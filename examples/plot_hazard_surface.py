@@ -1,6 +1,6 @@
 """
-A hazard over time and age
-==========================
+Tensor product: a hazard over time and age
+==========================================
 
 Does age matter as much five years after a diagnosis as in the first months? A tensor product of
 time and age lets the data answer, with no cut-points and no assumption of proportional hazards.

@@ -1,6 +1,6 @@
 """
-Life expectancy with and without dementia
-=========================================
+Illness-death model: life expectancy with dementia
+==================================================
 
 In this cohort dementia is found only at visits, two or three years apart, and some people fall ill
 and die between two of them. How long does a healthy person of 70 have to live, and how much of it

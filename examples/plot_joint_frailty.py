@@ -1,6 +1,6 @@
 """
-Admissions tied to death
-========================
+Joint frailty model: admissions and death
+=========================================
 
 Patients who are often admitted also die sooner. A joint frailty model measures that tie, and uses
 it to update a patient's risk of death at each admission. See :doc:`/guide/joint_frailty`.

@@ -1,6 +1,6 @@
 """
-A map of excess mortality
-=========================
+Markov random field: a map of excess mortality
+==============================================
 
 Where do patients fare worse? Each district alone has too few deaths to say. A Markov random field
 lets it borrow from its neighbours, and a thin plate spline does without districts altogether.

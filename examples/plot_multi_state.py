@@ -1,6 +1,6 @@
 """
-Disability with recovery
-========================
+Multi-state model: disability with recovery
+===========================================
 
 People are interviewed about every two years, and some who were disabled are able again. How many
 years does a person of 70 have to live in each state? The same data then show what the two simpler

@@ -1,6 +1,6 @@
 """
-Trends in net survival
-======================
+Excess hazard model: trends in net survival
+===========================================
 
 Has survival from this cancer improved, once other causes of death and the ageing of the patients
 are set aside? This example goes from a registry and a life table to age-standardized net survival

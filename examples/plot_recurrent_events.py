@@ -1,6 +1,6 @@
 """
-Admissions that recur until death
-=================================
+Marginal intensity: admissions until death
+==========================================
 
 Does a treatment reduce hospital admissions? Several methods answer, each to a slightly different
 question. :doc:`/guide/recurrent_events` says which to choose.

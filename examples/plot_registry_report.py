@@ -1,6 +1,6 @@
 """
-A registry's report: period analysis, years of life lost and cure
-=================================================================
+Period analysis and cure: a registry report
+===========================================
 
 From the dates of a simulated registry to the three tables of a yearly report: age-standardized
 five-year net survival by period, the years of life lost, and the share cured.

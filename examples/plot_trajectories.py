@@ -1,6 +1,6 @@
 """
-Care trajectories after surgery
-===============================
+Concept lattice: care trajectories
+==================================
 
 Why do patients come back to hospital after weight-loss surgery, and which reasons go together?
 A concept lattice lists every combination of diagnoses that patients share. The data are
