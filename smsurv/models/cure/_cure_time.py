@@ -52,8 +52,8 @@ def _flexible_terms(right: RightSide) -> Iterator[str]:
             yield label
     for call in right.calls:
         timed = [expression for expression in call.expressions() if expression.timed]
-        smoothed = call.margins or [call.arguments.get("x")]
-        is_smooth_of_time = call.name in ("s", "te", "ti") and not set(timed).isdisjoint(smoothed)
+        smoothed = [call.arguments["x"]] if call.name == "s" else call.margins
+        is_smooth_of_time = any(expression.timed for expression in smoothed)
         if is_smooth_of_time or any(expression.source not in _LOG_OF_TIME for expression in timed):
             yield call.label
 
