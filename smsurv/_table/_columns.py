@@ -29,12 +29,21 @@ _KIND_OF_OBJECTS = {
 }
 
 
+def _without_unused_levels(declared: pd.Categorical) -> pd.Categorical:
+    """As ``remove_unused_categories``, which took a sixth of one patient's prediction."""
+    present = np.bincount(declared.codes + 1, minlength=len(declared.categories) + 1)[1:] > 0
+    if present.all():
+        return declared
+    # A missing value has the code -1, and so takes the last entry.
+    new_codes = np.append(np.cumsum(present) - 1, -1)
+    dtype = pd.CategoricalDtype(declared.categories[present], declared.ordered)
+    return pd.Categorical.from_codes(new_codes[declared.codes], dtype=dtype, validate=False)
+
+
 def factorized(values: Any) -> pd.Categorical:
     """Values as a Categorical of the levels present, in their declared order or else sorted."""
     if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
-        declared = pd.Categorical(values)
-        level_sizes = np.bincount(declared.codes + 1, minlength=len(declared.categories) + 1)[1:]
-        return declared if level_sizes.all() else declared.remove_unused_categories()
+        return _without_unused_levels(pd.Categorical(values))
     try:
         codes, levels = pd.factorize(values, sort=True)
     except (TypeError, NotImplementedError) as error:

@@ -47,21 +47,34 @@ class Repeats(NamedTuple):
     kinds: Ints
 
 
+def _examples(kinds: Ints, n_kinds: int) -> Ints:
+    """One row of each kind."""
+    examples = np.empty(n_kinds, dtype=np.intp)
+    examples[kinds] = np.arange(len(kinds))
+    return examples
+
+
+def _is_constant_within(column: Column, kinds: Ints, n_kinds: int) -> bool:
+    values = column.codes if isinstance(column, pd.Categorical) else column
+    return np.array_equal(values[_examples(kinds, n_kinds)][kinds], values)
+
+
 def repeats(columns: Iterable[Column], size: int) -> Repeats | None:
     """The rows that are equal in all these columns; None unless a fifth are repeats."""
     kinds = np.zeros(size, dtype=np.intp)
     n_kinds = 1
     for column in columns:
-        codes, levels = pd.factorize(column, use_na_sentinel=False)
-        if len(levels) == 1:
+        # Most later columns add nothing, which is quicker to see than to hash.
+        if n_kinds > 1 and _is_constant_within(column, kinds, n_kinds):
             continue
-        kinds, combinations = pd.factorize(kinds * len(levels) + codes)
-        n_kinds = len(combinations)
+        codes, levels = pd.factorize(column, use_na_sentinel=False)
+        if n_kinds > 1:
+            codes, levels = pd.factorize(kinds * len(levels) + codes)
+        kinds = codes
+        n_kinds = len(levels)
         if n_kinds > _MOST_DISTINCT * size:
             return None
-    examples = np.empty(n_kinds, dtype=np.intp)
-    examples[kinds] = np.arange(size)
-    return Repeats(examples, kinds)
+    return Repeats(_examples(kinds, n_kinds), kinds)
 
 
 def pooled(table: Table, weights: Floats) -> tuple[Table, Floats]:

@@ -20,14 +20,12 @@ from smsurv.prediction._intervals import LINKS, Limits
 from smsurv.prediction._new_rows import NewRows, check_times
 from smsurv.prediction._quantity import Quantity, Start
 from smsurv.prediction._results import Estimates
+from smsurv.prediction._roots import Curve, bisect, false_position
 
 # A smooth curve that has not reached a share by this multiple of the follow-up never does.
 _FARTHEST = 1e6
 # Beyond the follow-up, each try reaches this many times as far from the start as the last.
 _EXPANSION = 4
-# Bisection stops at this relative width, near the precision of a float, or after this many steps.
-_TOLERANCE = 1e-13
-_MOST_BISECTIONS = 200
 # A slope is read over this share of the time since the start, on either side. That of a step
 # function needs a window that holds several steps.
 _SMOOTH_WINDOW = 1e-6
@@ -35,21 +33,6 @@ _STEP_WINDOW = 0.1
 # A confidence limit can fall back where few are at risk, so bisection alone could miss its first
 # crossing. It is first read at the ends of this many equal stretches of the follow-up.
 _SCANNED_STRETCHES = 64
-
-# From each row's times, of shape (rows, T), to its values there.
-Curve = Callable[[Floats], Floats]
-
-
-def _bisect(curve: Curve, target: Floats, lower: Floats, upper: Floats) -> Floats:
-    """The time in (lower, upper] at which a curve reaches `target`. All have one shape."""
-    for _ in range(_MOST_BISECTIONS):
-        if np.all(upper - lower <= _TOLERANCE * upper):
-            break
-        middle = (lower + upper) / 2
-        below = curve(middle) < target
-        lower = np.where(below, middle, lower)
-        upper = np.where(below, upper, middle)
-    return upper
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +93,8 @@ class Inversion:
             lower = np.where(short, upper, lower)
             upper = further
             short = still_short
-        crossing = _bisect(curve, target, np.where(short, upper, lower), upper)
+        search = bisect if self.engine.quantities.steps else false_position
+        crossing = search(curve, target, np.where(short, upper, lower), upper)
         return np.where(short, np.inf, crossing)
 
     def _curve(self, batch: Batch, times: Floats) -> Floats:
@@ -186,7 +170,7 @@ class Inversion:
         targets = np.tile(self.targets, 2)
         before = np.take_along_axis(edges, stretch, axis=1)
         after = np.take_along_axis(edges, stretch + 1, axis=1)
-        crossings = _bisect(both_limits, targets, before, after)
+        crossings = bisect(both_limits, targets, before, after)
         earliest, latest = np.hsplit(np.where(reached.any(axis=2), crossings, np.inf), 2)
         return Limits(earliest.ravel(), latest.ravel())
 
