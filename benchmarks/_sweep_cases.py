@@ -43,7 +43,7 @@ def draw_subjects(size: int, rng: np.random.Generator) -> pd.DataFrame:
     family = subjects["family"]
     subjects = subjects.assign(
         clinic=family // FAMILIES_PER_CLINIC,
-        region=pd.Categorical(family % REGIONS),
+        region=pd.Categorical(rng.integers(REGIONS, size=size)),
         district=rng.integers(MAP_SIDE**2, size=size),
         born=rng.uniform(0, 20, size),
         north=rng.uniform(-1, 1, size),
@@ -143,7 +143,7 @@ FAMILIES = {
     "cox": Family("CoxModel", cohorts.ONE_EVENT, request=SURVIVAL, baseline=""),
     "fine_gray": Family("FineGrayModel", cohorts.TWO_CAUSES, {"cause": 1}, {"which": "cif"}, ""),
     "ghosh_lin": Family("GhoshLinModel", HISTORIES, SUBJECTS, MEAN, baseline="", share=0.5),
-    "huang_wang": Family("HuangWangModel", HISTORIES, SUBJECTS, baseline="", share=0.5),
+    "huang_wang": Family("HuangWangModel", HISTORIES, SUBJECTS, MEAN, baseline="", share=0.5),
     "joint": Family(
         "JointFrailtyModel", HISTORIES, SUBJECTS, {**SURVIVAL, "process": "death"}, share=0.5
     ),
@@ -189,13 +189,13 @@ TERMS = {
     "field": Term("s(district, bs='mrf', neighbors=NEIGHBORS)"),
     "doses": Term("cumulative(dose, lags=[0, 1], k=5)", has_doses=True),
     "strata": Term("strata(clinic)"),
-    "random": Term("re(clinic)", frailty="marginal"),
+    "random": Term("re(clinic)", frailty="group"),
     "crossed": Term("re(clinic) + re(district)"),
     "gamma": Term("frailty(family, dist='gamma')", frailty="marginal"),
     "lognormal": Term("frailty(family)", frailty="marginal"),
     "nested": Term("frailty(family) + frailty(clinic)", frailty="marginal"),
     "slope": Term("frailty(clinic, slope=z)", frailty="marginal"),
-    "frailty_and_random": Term("frailty(family) + re(centre)", frailty="marginal"),
+    "frailty_and_random": Term("frailty(family) + re(centre)"),
 }
 
 
@@ -213,12 +213,13 @@ class Fitted(NamedTuple):
 
 
 def _contrast(fit: Fitted) -> Any:
-    treated = fit.subjects.assign(g="yes")
-    return fit.res.get_contrast(treated, {"g": "no"}, TIMES, **fit.request).se
+    request = {**fit.request, "which": fit.request["which"] + "_difference"}
+    untreated = fit.subjects.assign(g="no")
+    return fit.res.get_contrast(untreated.assign(g="yes"), untreated, TIMES, **request).se
 
 
 def _quantiles(fit: Fitted) -> Any:
-    selector = fit.selector("cause", "process", "frailty", "initial", "state")
+    selector = fit.selector("cause", "process", "frailty", "initial", "state", "exposures")
     return fit.res.get_quantile(fit.subjects, 0.1, **selector).se
 
 
@@ -242,7 +243,7 @@ OUTPUTS: dict[str, Callable[[Fitted], Any]] = {
     "plot_fit": lambda fit: fit.res.plot_fit(by="g"),
     "plot_forest": lambda fit: fit.res.plot_forest(),
     "plot_hazard_ratio": lambda fit: fit.res.plot_hazard_ratio("g"),
-    "plot_hazards": lambda fit: fit.res.plot_hazards(),
+    "plot_hazards": lambda fit: fit.res.plot_hazards(fit.subjects[:1]),
     "plot_residuals": lambda fit: fit.res.plot_residuals(),
     "plot_schoenfeld": lambda fit: fit.res.plot_schoenfeld(),
     "plot_stacked": lambda fit: fit.res.plot_stacked(fit.subjects[:1]),

@@ -11,6 +11,8 @@ no names times the fits alone.
 
 import argparse
 import gc
+import inspect
+import logging
 import signal
 import time
 import warnings
@@ -60,7 +62,8 @@ def cpu_seconds(step: Callable[[], Any], limit: float) -> tuple[float | None, An
     try:
         result = step()
         return time.thread_time() - began, result
-    except (ValueError, NotImplementedError):
+    except (ValueError, NotImplementedError) as refusal:
+        logging.info("refused: %s", refusal)
         return None, None
     except OutOfTime:
         return float("inf"), None
@@ -82,15 +85,17 @@ def time_steps(
     """The seconds of the fit, and then of each output that it gives."""
     size = round(family.share * subjects)
     rows = draw_rows(family.cohort, size)
-    options = dict(family.options)
-    if term.has_doses:
-        options["exposures"] = draw_doses(size)
+    doses = {"exposures": draw_doses(size)} if term.has_doses else {}
+    build = getattr(smsurv, family.model).from_formula
+    if not set(doses) <= set(inspect.signature(build).parameters):
+        return
+    options = {**family.options, **doses}
     seconds, res = cpu_seconds(partial(fit, family, term, rows, options), limit)
     if seconds is not None:
         yield "fit", seconds
     if res is None:
         return
-    request = {**family.request, "frailty": term.frailty}
+    request = {**family.request, "frailty": term.frailty, **doses}
     fitted = Fitted(res, rows, rows.drop_duplicates("id"), request)
     for name in outputs:
         if isinstance(res, ONLY_IN.get(name, smsurv.SurvivalResults)):
@@ -133,7 +138,9 @@ def main() -> None:
         parser.add_argument(f"--{option}", nargs="*", choices=table, default=list(table))
     parser.add_argument("--subjects", type=int, default=2000, help="at the smaller size")
     parser.add_argument("--limit", type=float, default=60, help="the most seconds of a step")
+    parser.add_argument("--refusals", action="store_true", help="print why steps are left out")
     options = parser.parse_args()
+    logging.basicConfig(level=logging.INFO if options.refusals else logging.WARNING)
 
     warnings.simplefilter("ignore")
     plt.switch_backend("agg")

@@ -10,6 +10,9 @@ from smsurv.hazard._features import contiguous, dense, group_sums
 from smsurv.hazard._rows import FactoredDesign
 from smsurv.hazard._values import Values
 
+# Lighter nodes get no weight. Their products would be subnormal numbers, which are slow to use.
+_LOWEST_LOG_MASS = -400
+
 
 @dataclass(frozen=True, eq=False)
 class Groups:
@@ -126,6 +129,8 @@ def posterior_weights(log_integrand: Floats) -> tuple[Floats, Floats]:
         Each node's share of that sum.
     """
     peak = log_integrand.max(axis=1, keepdims=True)
-    mass = np.exp(log_integrand - peak)
+    log_mass = log_integrand - peak
+    mass = np.exp(np.maximum(log_mass, _LOWEST_LOG_MASS))
+    mass *= log_mass > _LOWEST_LOG_MASS
     total = mass.sum(axis=1, keepdims=True)
     return (peak + np.log(total))[:, 0], mass / total

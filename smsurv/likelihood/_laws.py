@@ -12,7 +12,7 @@ from functools import lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.special import digamma, gammaln, polygamma
+from scipy.special import digamma, gammaln, polygamma, wrightomega
 
 from smsurv._ext.frailty import lognormal_integrals
 from smsurv._types import Floats
@@ -70,6 +70,9 @@ class Law(Protocol):
             Arrays of the arguments' common shape.
         """
 
+    def mode(self, events: Floats, cumhaz: Floats, variance: Floats | float) -> Floats:
+        """The posterior mode of log Z alone."""
+
     def log_density(self, b: Floats, variance: Floats | float) -> Derivatives:
         """The log density of ``b = log Z``, and its first two derivatives in psi."""
 
@@ -101,6 +104,11 @@ class LogNormal:
         points, weights = gauss_hermite(_HERMITE_NODES if narrow else _HERMITE_NODES_IF_WIDE)
         integrals = lognormal_integrals(events, cumhaz, variances, points, weights)
         return GroupIntegral._make(integrals.reshape(len(GroupIntegral._fields), *shape))
+
+    def mode(self, events: Floats, cumhaz: Floats, variance: Floats | float) -> Floats:
+        """``v D - w``, where ``w + log(w) = log(v H) + v D``."""
+        with np.errstate(divide="ignore"):
+            return variance * events - wrightomega(np.log(variance * cumhaz) + variance * events)
 
     def log_density(self, b: Floats, variance: Floats | float) -> Derivatives:
         """``-b**2 / (2 v) - log(2 pi v) / 2``, and two derivatives in psi."""
@@ -197,8 +205,12 @@ class Gamma:
             d_psipsi=(
                 rising_curvature - log_rate_ratio / variance + cumhaz / rate_ratio + cumhaz * d_hpsi
             ),
-            mode=np.log1p(variance * events) - log_rate_ratio,
+            mode=self.mode(events, cumhaz, variance),
         )
+
+    def mode(self, events: Floats, cumhaz: Floats, variance: Floats | float) -> Floats:
+        """``log((1 + v D) / (1 + v H))``."""
+        return np.log1p(variance * events) - np.log1p(variance * cumhaz)
 
     def log_density(self, b: Floats, variance: Floats | float) -> Derivatives:
         """``constant(v) - (exp(b) - 1 - b) / v``, and two derivatives in psi."""

@@ -34,7 +34,7 @@ class _InnerIntegrals:
     """J for each inner group, as a function of its outer group's effect a."""
 
     def __init__(self, evidence: Evidence, inner: Groups, law: Law, variance: float) -> None:
-        if isinstance(law, LogNormal):
+        if isinstance(law, LogNormal) and evidence.terms is None:
             counts = inner.total(np.ones(len(evidence.events)), evidence.events)
             law = TabulatedLogNormal(counts, variance)
         self.shared = SharedIntegral(inner, law, evidence.events, evidence.terms)

@@ -247,7 +247,7 @@ class SharedIntegral:
         self, x: Floats, event_terms: EventTerms, cumhaz: Floats, variance: float
     ) -> tuple[Floats, Floats]:
         """Each group's posterior mode of b, and the posterior's width there."""
-        mode = self.law.integral(self.counts, cumhaz, variance).mode
+        mode = self.law.mode(self.counts, cumhaz, variance)
         for _ in range(_MOST_MODE_STEPS):
             terms = event_terms(x + mode[self.event_groups])
             events_slope = self.groups.total(terms.slope, self.events)

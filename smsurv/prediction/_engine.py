@@ -29,6 +29,8 @@ from smsurv.solver._workers import serial_blas
 _BATCH_VALUES = 40_000
 # Entries in the gradients of one batch: 64 MB.
 _BATCH_GRADIENTS = 2**23
+# With more than this share of a gradient's columns in use, picking them out does not pay.
+_MOSTLY_USED = 0.5
 # The panels that an integral is taken to have, where no history of exposure cuts it further.
 _USUAL_PANELS = 20
 
@@ -122,7 +124,15 @@ class Coefficients:
         """
         in_raw, in_noise = np.hsplit(gradient, [len(self.raw)])
         independent = in_raw[:, self._apart_places] * self.apart
-        return np.linalg.norm(np.hstack([in_raw @ self.root, independent, in_noise]), axis=1)
+        parts = [self._times_root(in_raw), independent, in_noise]
+        return np.sqrt(sum(np.einsum("vc,vc->v", part, part) for part in parts))
+
+    def _times_root(self, gradient: Floats) -> Floats:
+        """``gradient @ root``, without the columns of zeros, such as those of an unused re()."""
+        used = gradient.any(axis=0)
+        if not 0 < used.mean() < _MOSTLY_USED:
+            return gradient @ self.root
+        return gradient[:, used] @ self.root[used]
 
 
 class Batch(NamedTuple):
