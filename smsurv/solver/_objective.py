@@ -5,6 +5,7 @@ In the shapes below, p is the number of parameters and K the number of penalties
 
 from dataclasses import dataclass
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -50,6 +51,13 @@ class Point:
     def finite(self) -> bool:
         """Whether the log-likelihood and the information are both finite."""
         return bool(np.isfinite(self.llf) and finite(self.information))
+
+
+class TraceDerivatives(NamedTuple):
+    """A trace's gradient, of shape (p,), and its curvature along K directions, of shape (K, K)."""
+
+    gradient: Floats
+    curvature: Floats
 
 
 class Objective:
@@ -137,6 +145,17 @@ class Objective:
         raw_gradient = self.likelihood.total("trace_gradient", raw, self._raw_weight(point, matrix))
         return raw_gradient @ self.coordinates.to_raw
 
+    def trace_derivatives(
+        self, point: Point, matrix: Matrix, directions: Floats
+    ) -> TraceDerivatives:
+        """`trace_gradient`, and in the same pass the curvature along some K directions."""
+        to_raw = self.coordinates.to_raw
+        raw = self.coordinates.raw(point.params)
+        raw_gradient, curvature = self.likelihood.total(
+            "trace_curvature", raw, self._raw_weight(point, matrix), directions @ to_raw.T
+        )
+        return TraceDerivatives(raw_gradient @ to_raw, curvature)
+
     def _raw_weight(self, point: Point, matrix: Matrix) -> Matrix:
         """The matrix that has the same trace with the raw information as `matrix` has with H."""
         if isinstance(point.information, Arrow):
@@ -178,7 +197,7 @@ class Objective:
             slopes[axis] = (moved.information - point.information) / step
         return slopes
 
-    def trace_curvature(
+    def differenced_trace_curvature(
         self,
         point: Point,
         matrix: Matrix,
@@ -189,8 +208,8 @@ class Objective:
     ) -> Floats:
         """The Hessian in rho of ``f = trace(matrix @ information)``, over a surface b(rho).
 
-        By the chain rule it is ``b_j' f'' b_k + b_jk' f'``. Unless the likelihood is analytic, it
-        comes from differences of f along each axis of rho and each pair of axes.
+        It is for a likelihood that is not analytic, and comes from differences of f along each
+        axis of rho and each pair of axes.
 
         Parameters
         ----------
@@ -210,14 +229,6 @@ class Objective:
         -------
         ndarray of shape (K, K)
         """
-        if self.likelihood.analytic:
-            to_raw = self.coordinates.to_raw
-            raw = self.coordinates.raw(point.params)
-            raw_gradient, curvature = self.likelihood.total(
-                "trace_curvature", raw, self._raw_weight(point, matrix), first @ to_raw.T
-            )
-            return curvature + second @ (raw_gradient @ to_raw)
-
         trace_slopes = np.array([trace_of_product(slope, matrix) for slope in slopes])
         steps = _SECOND_STEP / np.maximum(lengths, 1)
 

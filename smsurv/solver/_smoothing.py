@@ -26,7 +26,7 @@ import numpy as np
 
 from smsurv._types import Floats
 from smsurv.likelihood._inexact import quadrature_error
-from smsurv.solver._criteria import Criterion
+from smsurv.solver._criteria import Criterion, Laml
 from smsurv.solver._newton import (
     LLF_ROUNDING,
     TOLERANCE,
@@ -431,6 +431,11 @@ class Search:
 
         mode = maximize(self.objective, target.smoothing, start, self.maxiter, tolerance)
         fit = Surrogate(self.objective, self.kind, mode)
+        # A step whose coefficients were predicted exactly is nearly always the last one, and the
+        # covariance then needs the Hessian of LAML.
+        predicted_exactly = mode.point is predicted and mode.step.decrement < TOLERANCE
+        if predicted_exactly and isinstance(fit.here, Laml):
+            fit.expect_hessian()
         return fit if _usable(fit) else None
 
     def _judge_stall(self, slope: float) -> _Outcome:

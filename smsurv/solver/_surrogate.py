@@ -27,7 +27,7 @@ from smsurv._types import Bools, Floats
 from smsurv.solver._criteria import Criterion
 from smsurv.solver._linalg import factorize
 from smsurv.solver._newton import Mode
-from smsurv.solver._objective import NEGLIGIBLE_LENGTH, Objective
+from smsurv.solver._objective import NEGLIGIBLE_LENGTH, Objective, TraceDerivatives
 
 # The longest Newton step in rho. It carries a coefficient from nearly free to nearly removed,
 # and no quadratic describes the criterion farther than that.
@@ -142,6 +142,7 @@ class Surrogate:
         self.rho = np.log(mode.smoothing)
         self.here = kind(mode.point, objective.coordinates, mode.smoothing, mode.step)
         self._added_curvature = np.zeros((len(self.rho), len(self.rho)))
+        self._expects_hessian = False
 
     @cached_property
     def slopes(self) -> list[Matrix]:
@@ -149,9 +150,20 @@ class Surrogate:
         return self.objective.slopes(self.mode.point, self.here.first, self.here.lengths)
 
     @cached_property
+    def _trace_derivatives(self) -> TraceDerivatives:
+        """For an analytic likelihood, g and the curvature of ``trace(W H)`` along the b_j."""
+        return self.objective.trace_derivatives(self.mode.point, self.here.weight, self.here.first)
+
+    def expect_hessian(self) -> None:
+        """Say that `exact_hessian` will probably be needed, so that one of its passes gives g."""
+        self._expects_hessian = self.objective.likelihood.analytic
+
+    @cached_property
     def _drift(self) -> Floats:
         """g, of shape (p,): the gradient of ``trace(W H)`` in the coefficients."""
         here = self.here
+        if self._expects_hessian:
+            return self._trace_derivatives.gradient
         if self.objective.likelihood.analytic:
             return self.objective.trace_gradient(self.mode.point, here.weight)
 
@@ -172,9 +184,14 @@ class Surrogate:
         here = self.here
         second = here.second(self.slopes)
         direct = here.hessian(second, self.slopes)
-        through_information = self.objective.trace_curvature(
-            self.mode.point, here.weight, here.first, second, here.lengths, self.slopes
-        )
+        if self.objective.likelihood.analytic:
+            # For f = trace(W H), the chain rule gives b_j' f'' b_k + b_jk' f'.
+            trace = self._trace_derivatives
+            through_information = trace.curvature + second @ trace.gradient
+        else:
+            through_information = self.objective.differenced_trace_curvature(
+                self.mode.point, here.weight, here.first, second, here.lengths, self.slopes
+            )
         hessian = direct + through_information
         return (hessian + hessian.T) / 2
 
@@ -189,6 +206,8 @@ class Surrogate:
         mode = Mode(self.mode.point, target.step, target.smoothing, converged=True)
         moved = Surrogate(self.objective, self.kind, mode)
         moved._drift = self._drift
+        if self._expects_hessian:
+            moved._trace_derivatives = self._trace_derivatives
         return moved
 
     def without_drift(self) -> "Surrogate":
