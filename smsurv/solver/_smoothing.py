@@ -389,15 +389,18 @@ class Search:
         origin = self.current
         step = np.log(target.smoothing) - origin.rho
         height = origin.value(origin.here)
+        # The drift corrects it for a loose inner fit, but differences give only part of the drift.
+        if self.objective.likelihood.analytic:
+            height += origin.mode.step.decrement
+        else:
+            height += _noise(origin.mode)
         for halvings in range(_MOST_TRIALS):
             deserved = _TOLERANCE_PER_SQUARED_GAIN * gain**2
             tolerance = float(np.clip(deserved, TOLERANCE, _LOOSEST_TOLERANCE))
             fit = self._refit(target, tolerance)
-            if fit is not None:
-                slack = _noise(fit.mode) + origin.mode.step.decrement
-                if self._is_lower(fit, height + slack):
-                    self.current = fit
-                    return halvings
+            if fit is not None and self._is_lower(fit, height + _noise(fit.mode)):
+                self.current = fit
+                return halvings
             step = step / 2
             gain = gain / 4
             target = origin.at(origin.rho + step)

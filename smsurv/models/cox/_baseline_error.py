@@ -100,9 +100,11 @@ class IndependentError:
     def _columns(self, stratum: int) -> slice:
         return slice(stratum * self.width, (stratum + 1) * self.width)
 
-    def add_gradient(self, gradient: Floats, loadings: Floats, stratum: int) -> None:
-        """Add one stratum's loadings, (..., width), to a gradient in the noise, (..., noise)."""
-        gradient[..., self._columns(stratum)] += loadings
+    def add_gradient(
+        self, gradient: Floats, rows: Ints | slice, loadings: Floats, stratum: int
+    ) -> None:
+        """Add one stratum's loadings, (rows, ..., width), to those rows of a noise gradient."""
+        gradient[rows, ..., self._columns(stratum)] += loadings
 
     def moves(self, noise: Floats, stratum: int) -> Floats:
         """What one stratum's loadings multiply, (draws, width), for some draws of the noise."""
@@ -293,11 +295,14 @@ class CorrelatedError:
         of_root = slice(all_bridges, all_bridges + self.root.shape[2])
         return of_root, slice(stratum * self._bridges, (stratum + 1) * self._bridges)
 
-    def add_gradient(self, gradient: Floats, loadings: Floats, stratum: int) -> None:
-        """Add one stratum's loadings, (..., width), to a gradient in the noise, (..., noise)."""
+    def add_gradient(
+        self, gradient: Floats, rows: Ints | slice, loadings: Floats, stratum: int
+    ) -> None:
+        """Add one stratum's loadings, (rows, ..., width), to those rows of a noise gradient."""
         of_root, of_bridges = self._columns(stratum)
-        gradient[..., of_root] += np.tensordot(loadings[..., : self._bins], self.root[stratum], 1)
-        gradient[..., of_bridges] += loadings[..., self._bins :]
+        on_bins = loadings[..., : self._bins]
+        gradient[rows, ..., of_root] += np.tensordot(on_bins, self.root[stratum], 1)
+        gradient[rows, ..., of_bridges] += loadings[..., self._bins :]
 
     def moves(self, noise: Floats, stratum: int) -> Floats:
         """What one stratum's loadings multiply, (draws, width), for some draws of the noise."""

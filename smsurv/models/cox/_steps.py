@@ -203,12 +203,12 @@ class StepEvaluator(HazardEvaluator):
         jumps = grid.times[np.isin(grid.strata, self._table_strata)]
         return np.hstack([start, np.broadcast_to(jumps, (self.size, len(jumps)))])
 
-    def _add_stratum(self, full: Floats, local: Floats, stratum: int) -> None:
-        """Add a gradient within one stratum to one in the raw coefficients and the noise."""
+    def _add_stratum(self, full: Floats, rows: Ints | slice, local: Floats, stratum: int) -> None:
+        """Add a gradient within one stratum to some rows of one in the coefficients and noise."""
         n_raw = self._n_raw
-        full[..., :n_raw] += local[..., :n_raw]
+        full[rows, ..., :n_raw] += local[..., :n_raw]
         if self._error is not None:
-            self._error.add_gradient(full[..., n_raw:], local[..., n_raw:], stratum)
+            self._error.add_gradient(full[..., n_raw:], rows, local[..., n_raw:], stratum)
 
     def jacobian(self, dual: Dual) -> Dual:
         """The values, flattened, with their gradients in the raw coefficients and the noise."""
@@ -216,12 +216,10 @@ class StepEvaluator(HazardEvaluator):
             return dual.reshape(-1)
         gradient = np.zeros((*dual.value.shape, self._coefficients.shape[1]))
         if _all_rows_alike(self._table_strata):
-            self._add_stratum(gradient, dual.gradient, self._table_strata[0])
+            self._add_stratum(gradient, slice(None), dual.gradient, self._table_strata[0])
             return Dual(dual.value, gradient).reshape(-1)
         for stratum, rows in self._by_stratum():
-            of_stratum = np.zeros((len(rows), *gradient.shape[1:]))
-            self._add_stratum(of_stratum, dual.gradient[rows], stratum)
-            gradient[rows] = of_stratum
+            self._add_stratum(gradient, rows, dual.gradient[rows], stratum)
         return Dual(dual.value, gradient).reshape(-1)
 
     def total(self, dual: Dual, weights: Floats) -> Dual:
@@ -233,5 +231,5 @@ class StepEvaluator(HazardEvaluator):
         by_stratum = np.tensordot(stratum_weights, dual.gradient, 1)
         gradient = np.zeros((dual.value.shape[1], self._coefficients.shape[1]))
         for stratum, local in zip(strata.tolist(), by_stratum, strict=True):
-            self._add_stratum(gradient, local, stratum)
+            self._add_stratum(gradient, slice(None), local, stratum)
         return Dual(weights @ dual.value, gradient)
