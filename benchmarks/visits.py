@@ -148,7 +148,7 @@ def panel_study(subjects: int) -> pd.DataFrame:
     )
 
 
-def measure(subjects: int) -> tuple[float, float]:
+def measure(subjects: int, baseline: str) -> tuple[float, float]:
     """The CPU seconds of one fit to so many subjects, and the peak memory of this process."""
     visits = panel_study(subjects)
 
@@ -158,15 +158,15 @@ def measure(subjects: int) -> tuple[float, float]:
             visits,
             transitions=RECOVERY_GRAPH,
             groups="id",
-            formulas={"0->1": "s(t) + x + z", "1->2": "t + x + z"},
+            formulas={"0->1": f"{baseline} + x + z", "1->2": "t + x + z"},
         ).fit(n_jobs=1)
 
     return best_duration(fit, 1).cpu_seconds, peak_megabytes()
 
 
-def grow() -> list[str]:
+def grow(baseline: str) -> list[str]:
     """Print the table, and return the targets that are missed."""
-    measurements = [in_new_process(measure, subjects) for subjects in SUBJECTS]
+    measurements = [in_new_process(measure, subjects, baseline) for subjects in SUBJECTS]
     fewest_seconds, _ = measurements[0]
     rows = [
         [f"{subjects:,}", f"{seconds:.1f}", f"{seconds / fewest_seconds:.1f}", f"{megabytes:,.0f}"]
@@ -185,9 +185,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("task", choices=["peers", "scale"])
     parser.add_argument("--recorded", action="store_true", help="do not time msm")
+    parser.add_argument("--baseline", default="t", help="of the onset in scale, such as 's(t)'")
     arguments = parser.parse_args()
     print(machine())
-    missed = compare_with_peers(arguments.recorded) if arguments.task == "peers" else grow()
+    if arguments.task == "peers":
+        missed = compare_with_peers(arguments.recorded)
+    else:
+        missed = grow(arguments.baseline)
     if missed:
         sys.exit(f"Short of the target: {', '.join(missed)}.")
 
