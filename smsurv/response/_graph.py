@@ -116,7 +116,7 @@ class StateGraph:
     @property
     def absorbing(self) -> Bools:
         """Whether no transition leaves each state."""
-        return ~self.arrows.any(axis=1)
+        return np.asarray(~self.arrows.any(axis=1))
 
     @property
     def enterable(self) -> Bools:

@@ -25,7 +25,7 @@ def _is_list(value: Any) -> bool:
 def _read_exact(exact: Any, graph: StateGraph) -> Bools:
     flags = np.zeros(len(graph.states), dtype=bool)
     if exact is None:
-        absorbing = [graph.states[state] for state in np.flatnonzero(graph.absorbing)]
+        absorbing = [graph.states[state] for state in np.flatnonzero(graph.absorbing).tolist()]
         if absorbing:
             raise ValueError(
                 f"Say whether the entries into {listing(absorbing)} are dated, as deaths usually "

@@ -72,7 +72,7 @@ class Prevalence:
         shown = np.flatnonzero(~observations.readings.final)
         rows = chains.rows[counted]
         return cls(
-            states=[observations.readings.graph.states[state] for state in shown],
+            states=[observations.readings.graph.states[state] for state in shown.tolist()],
             rows=rows,
             times=chains.stop[counted],
             weights=problem.rows.weights[rows],

@@ -169,7 +169,7 @@ def _training(
 def _notes(readings: Readings) -> list[str]:
     notes = ["A move is counted where successive known states differ; the fit allows for any path."]
     if readings.exact.any():
-        states = [readings.graph.states[state] for state in np.flatnonzero(readings.exact)]
+        states = [readings.graph.states[state] for state in np.flatnonzero(readings.exact).tolist()]
         notes.append(f"Every entry into {listing(states)} is taken as seen and dated.")
     return notes
 
