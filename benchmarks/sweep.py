@@ -13,6 +13,7 @@ import argparse
 import gc
 import inspect
 import logging
+import math
 import signal
 import time
 import warnings
@@ -66,7 +67,7 @@ def cpu_seconds(step: Callable[[], Any], limit: float) -> tuple[float | None, An
         logging.info("refused: %s", refusal)
         return None, None
     except OutOfTime:
-        return float("inf"), None
+        return math.inf, None
     finally:
         signal.setitimer(signal.ITIMER_PROF, 0)
         plt.close("all")
@@ -106,6 +107,9 @@ def time_steps(
 
 def print_step(label: str, small: float, large: float, plain: float) -> None:
     """One line of the table. `plain` is the plain model's time at the larger size."""
+    if math.isinf(small) or math.isinf(large):
+        print_row(label, f"{small:.3f}", f"{large:.3f}", "", "", "OVER LIMIT")
+        return
     verdicts = []
     if large > max(MOST_TIMES_PLAIN * plain, NEGLIGIBLE_SECONDS):
         verdicts.append("SLOW")
@@ -129,7 +133,7 @@ def sweep_family(name: str, options: argparse.Namespace) -> None:
         for step in small:
             if step in large:
                 label = f"{name} {term_name} {step}"
-                print_step(label, small[step], large[step], plain.get(step, float("nan")))
+                print_step(label, small[step], large[step], plain.get(step, math.nan))
 
 
 def main() -> None:
