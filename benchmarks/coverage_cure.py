@@ -1,7 +1,7 @@
 """Coverage of the intervals of the cure fraction, in simulated cancer registries.
 
 Usage: python benchmarks/coverage_cure.py [--samples 200] [--rows 1500] [--seed 2]
-                                          [--cov-type corrected] [--too-early]
+                                          [--cov-type corrected] [--too-early] [--true-terms]
 
 The exit status says whether the interval for the whole registry covers 92% or more, in each fit
 whose assumption holds.
@@ -28,6 +28,7 @@ CLOSING_YEAR = 2021
 AGES = (50, 65, 80)
 EVERYONE = "all ages"
 CURE = "s(age, k=5)"
+TRUE_CURE = "age + I(age**2)"
 # Each fit's terms of time, and its cure time.
 FITS = {"Weibull": ("log(t)", None), "spline, 10 years": ("s(t, k=6)", 10)}
 TOO_EARLY = {"spline, 4 years": ("s(t, k=6)", 4)}
@@ -70,24 +71,25 @@ def draw(rows: int, rng: np.random.Generator) -> pd.DataFrame:
 
 
 def judge(res: Any, data: pd.DataFrame) -> pd.DataFrame:
-    """The error of each cure fraction, and whether its interval holds the truth."""
+    """The error and standard error of each cure fraction, and whether its interval holds the truth."""
     by_age = res.get_prediction({"age": AGES}, which="cure").summary_frame()
     average = res.get_standardized(which="cure").summary_frame()
     estimates = pd.concat([by_age, average]).set_axis([*AGES, EVERYONE])
     truth = np.append(expit(cure_logit(np.array(AGES))), expit(cure_logit(data["age"])).mean())
     covered = (estimates["ci_lower"] <= truth) & (truth <= estimates["ci_upper"])
-    return pd.DataFrame({"error": estimates["predicted"] - truth, "covered": covered.astype(float)})
+    errors = estimates["predicted"] - truth
+    return pd.DataFrame({"error": errors, "se": estimates["se"], "covered": covered.astype(float)})
 
 
 def one_sample(
-    fits: dict[str, Any], rows: int, cov_type: str, rng: np.random.Generator
+    fits: dict[str, Any], cure: str, rows: int, cov_type: str, rng: np.random.Generator
 ) -> dict[Any, float]:
     """Draw a registry, and judge each fit. One that fails leaves its entries missing."""
     data = draw(rows, rng)
     outcomes = {}
     for name, (terms, cure_time) in fits.items():
         model = smsurv.CureModel.from_formula(
-            f"Surv(t, dead) ~ {terms}", data, cure=CURE, cure_time=cure_time, expected="rate"
+            f"Surv(t, dead) ~ {terms}", data, cure=cure, cure_time=cure_time, expected="rate"
         )
         with warnings.catch_warnings(action="ignore"):
             res = model.fit(cov_type=cov_type, n_jobs=1)
@@ -104,9 +106,11 @@ def main() -> int:
     parser.add_argument("--seed", type=int, default=2)
     parser.add_argument("--cov-type", default="corrected")
     parser.add_argument("--too-early", action="store_true", help="add a fit with a wrong cure time")
+    parser.add_argument("--true-terms", action="store_true", help="fit age with no smooth")
     options = parser.parse_args()
     fits = FITS | TOO_EARLY if options.too_early else FITS
-    judge_sample = partial(one_sample, fits, options.rows, options.cov_type)
+    cure = TRUE_CURE if options.true_terms else CURE
+    judge_sample = partial(one_sample, fits, cure, options.rows, options.cov_type)
     samples = replicate(judge_sample, options.samples, options.seed)
 
     table = []
@@ -115,11 +119,13 @@ def main() -> int:
         for where in (EVERYONE, *AGES):
             errors = samples[name, where, "error"].dropna()
             coverage = samples[name, where, "covered"].mean()
-            figures = [f"{errors.mean():+.3f}", f"{errors.std():.3f}", f"{100 * coverage:.1f}"]
+            mean_se = samples[name, where, "se"].mean()
+            figures = [f"{errors.mean():+.4f}", f"{errors.std():.4f}", f"{mean_se:.4f}"]
+            figures.append(f"{100 * coverage:.1f}")
             table.append([name, where, len(errors), *figures])
             if name in FITS and where == EVERYONE:
                 met &= coverage >= LEAST_COVERAGE
-    print_table(["Fit", "Age", "Converged", "Bias", "SD", "Coverage"], table)
+    print_table(["Fit", "Age", "Converged", "Bias", "SD", "Mean SE", "Coverage"], table)
     return 0 if met else 1
 
 
