@@ -12,6 +12,7 @@ from smsurv.lifetable._life_table import LifeTable
 from smsurv.lifetable._match import MatchedLifeTable
 from smsurv.response._sample import Sample
 from smsurv.response._survival import Survival
+from smsurv.response._unread_entries import warn_of_unread_entries
 
 # Rates that would give this many times the deaths seen, and some more, are in another unit. The
 # margin allows for rates that are known at exit only, where they are highest.
@@ -23,6 +24,8 @@ _EXIT_RATE_MARGIN = 1.6
 _TOO_FEW_DEATHS = 0.005
 # A doubtful fit whose excess explains a smaller share of the deaths has found none.
 _NO_EXCESS = 0.02
+# No cohort dies at under a tenth of its population's rate.
+_LEAST_MORTALITY_RATIO = 0.1
 _DIVIDE = "If the column holds expected deaths, divide it by the person-time."
 
 
@@ -37,6 +40,7 @@ def population_rates(
     sample: Sample, survival: Survival, table: MatchedLifeTable | None, additive: bool
 ) -> PopulationRates:
     """The rates of some rows: from a life table, or else from the sample's ``expected``."""
+    warn_of_unread_entries(survival, sample)
     if table is None:
         at_exit = sample.non_negative("expected")
         assert at_exit is not None
@@ -84,6 +88,20 @@ def check_expected_deaths(problem: Problem, findings: Findings) -> None:
         findings.notes.append(
             f"The expected rates explain only {expected / seen:.2%} of the deaths, so net "
             f"survival is all but overall survival. {advice}"
+        )
+
+
+def check_ratio_of_cells(problem: Problem, findings: Findings) -> None:
+    """A multiple of the rates fits as well if a table's expected deaths are given as its rates."""
+    if not next(iter(problem.processes.values())).survival.tabulated:
+        return
+    expected = problem.total(_population_deaths)
+    seen = problem.counts.events
+    if _LEAST_MORTALITY_RATIO * expected > seen + _CHANCE_DEATHS:
+        findings.caution(
+            f"The expected rates would give {expected:,.0f} events, but the table has {seen:,.0f}, "
+            f"which is a ratio of {seen / expected:.2g}. expected= takes rates. {_DIVIDE}",
+            SpecificationWarning,
         )
 
 

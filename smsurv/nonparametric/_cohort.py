@@ -223,10 +223,12 @@ class Cohort:
             total += _sum_ramps(knots, np.concatenate([rates, -rates]), times)
         return total
 
+    @np.errstate(over="ignore", invalid="ignore")
     def inverse_survival_staying(self, times: Floats) -> Floats:
         """The sum of ``W(t)`` over those who are at risk just after t: ``start <= t < stop``.
 
-        W is the inverse of a person's expected survival from time zero, whenever they entered.
+        W is the inverse of a person's expected survival from time zero, whenever they entered. It
+        overflows only at impossible ages, of which the life table has warned.
 
         Parameters
         ----------

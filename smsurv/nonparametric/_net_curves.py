@@ -163,6 +163,8 @@ class StandardizedCurve(Curve):
     def why_it_ends(self) -> str:
         shortest = int(np.argmin([curve.end for curve in self._curves]))
         reason = self._curves[shortest].why_it_ends()
+        if all(curve.end == self.end for curve in self._curves):
+            return reason
         return f"The standard needs the age class {self._names[shortest]}. {reason}"
 
     def at(self, times: Floats) -> CurveValues:

@@ -17,6 +17,7 @@ from smsurv.formula._parse import ParsedFormula, read_formula
 from smsurv.lifetable._expected_deaths import too_few_deaths
 from smsurv.lifetable._match import MatchedLifeTable
 from smsurv.lifetable._standards import AgeStandard
+from smsurv.nonparametric._coarse_times import warn_of_coarse_times
 from smsurv.nonparametric._cohort import Cohort
 from smsurv.nonparametric._curves import (
     Curve,
@@ -35,6 +36,7 @@ from smsurv.nonparametric._net_curves import (
 )
 from smsurv.response._sample import Sample
 from smsurv.response._selection import Selection
+from smsurv.response._unread_entries import warn_of_unread_entries
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,6 +192,7 @@ def read_cohort(
         )
     selection = Selection(parsed.responses, [parsed.right], expected._columns, {}, subset, missing)
     survival, sample = read_follow_up(parsed.responses[0], selection.draw(frame))
+    warn_of_unread_entries(survival, sample)
     lives = expected._follow(sample.table, survival.start, survival.stop)
     return Cohort(survival, lives, np.ones(len(sample))), sample
 
@@ -232,6 +235,7 @@ def _estimate(
             level = describe_level(levels, place)
             groups.append(_Group.by_age(cohort.take(rows), age_standard, classes[rows], level))
     warn_of_too_few_deaths([group.cohorts for group in groups], levels)
+    warn_of_coarse_times(cohort.take(rows) for rows in members)
     time = time_name(parsed.responses[0])
     return NetSurvivalResults(label, time, levels, groups, estimator, sample)
 
@@ -282,7 +286,8 @@ def pohar_perme(
     Warns
     -----
     SpecificationWarning
-        If the cohort, or one of its groups, has clearly fewer deaths than the table expects.
+        If the cohort, or one of its groups, has clearly fewer deaths than the table expects. Also
+        if the times are rounded so coarsely, as to whole years, that ties bias the estimate.
 
     Examples
     --------

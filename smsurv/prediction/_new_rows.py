@@ -135,9 +135,12 @@ def _refuse_impossible_times(quantity: Quantity, earliest: Start, times: Floats)
         limit = f"which is {listing(np.asarray(earliest)[rows], 4)} in {count(rows.sum())}"
     else:
         limit = show(earliest)
+    advice = ""
+    if np.isposinf(times[wrong]).any():
+        advice = f" The {quantity.label} is not computed over a lifetime: pass a late time."
     raise ValueError(
         f"Times must be finite and not before the start, {limit}, but they hold "
-        f"{listing(np.unique(times[wrong]), 4)} ({count(wrong.sum(), 'time')})."
+        f"{listing(np.unique(times[wrong]), 4)} ({count(wrong.sum(), 'time')}).{advice}"
     )
 
 

@@ -122,6 +122,8 @@ class Quantity:
         The most segments in any path that it will be computed along, which sizes the batches.
     after_onset : bool
         Whether it is the prognosis of the ill, to which ``onset=`` applies.
+    cure_columns : sequence of str
+        If it is a quantity of the uncured, the columns on which the chance of cure depends.
     states : sequence of str
         If `formula` answers for several states at once, their names. Its result then has the shape
         (size, states * T), and runs over the states and, within a state, over the times.
@@ -154,6 +156,7 @@ class Quantity:
     clock: Hashable = None
     segments: int = 1
     after_onset: bool = False
+    cure_columns: Sequence[str] = field(default=(), kw_only=True)
     states: Sequence[str] = field(default=(), kw_only=True)
 
     @property

@@ -144,3 +144,24 @@ def warn_of_unused_column(name: str, frame: pd.DataFrame) -> None:
         f"{name}={name!r}; otherwise drop or rename it.",
         SpecificationWarning,
     )
+
+
+def warn_of_exit_times(
+    quantities: Quantities, quantity: Quantity, frame: pd.DataFrame, response: Collection[str]
+) -> None:
+    """Warn that rows which hold the whole `response` give a quantity at their exits.
+
+    That is a surprise for one that is usually wanted at its default time, as the cure fraction is.
+    """
+    # A hazard with no term of time has a default time too, which only a frailty makes matter.
+    if quantity.default_time is None or quantity.constant or quantity.extras:
+        return
+    time_columns = [name for name in quantities.time_names if name in frame.columns]
+    if time_columns and all(name in frame.columns for name in response):
+        warn(
+            f"This is the {quantity.label} of those still event-free at each row's own "
+            f"{time_columns[0]!r}, and not at time {quantity.default_time:g}. For that, pass "
+            f"times=[{quantity.default_time:g}]. To keep it without the warning, leave the event "
+            "out of exog.",
+            SpecificationWarning,
+        )

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from smsurv._messages import count, listing, show
+from smsurv._messages import count, listing, show, warn
 from smsurv._table import as_frame, as_numbers, column_of, normalized
 from smsurv._types import Bools, Floats
 
@@ -17,6 +18,10 @@ _DAYS_PER_YEAR = 365.25
 _DAYS_TO_SAME_DAY_DEATH = 0.5
 # An error shows the labels of this many rows.
 _ROWS_SHOWN = 6
+# Nobody has lived this many years.
+_LONGEST_LIFE = 125
+# A numpy date in years, months or weeks stands for several days.
+_UNITS_OVER_A_DAY = ("Y", "M", "W")
 
 
 class _Period(NamedTuple):
@@ -94,7 +99,10 @@ def _read_period(period: Any) -> _Period:
             # Any other text, such as "2015" or "01/02/2015", could mean several days.
             with contextlib.suppress(ValueError):
                 date = datetime.datetime.fromisoformat(date)
-        if not _is_date(date):
+        is_vague = isinstance(date, np.datetime64) and (
+            np.datetime_data(date.dtype)[0] in _UNITS_OVER_A_DAY
+        )
+        if is_vague or not _is_date(date):
             raise ValueError(f"{usage}, but holds {show(date)}.")
         days.append(_day_number(date))
     first, last = days
@@ -109,6 +117,18 @@ def _read_max_time(max_time: Any) -> float:
     if not isinstance(max_time, Real) or isinstance(max_time, bool) or not float(max_time) > 0:
         raise ValueError(f"max_time must be a positive number of years, not {show(max_time)}.")
     return float(max_time)
+
+
+def _warn_of_coded_dates(frame: pd.DataFrame, origin: str, exit: str, days: Floats) -> None:
+    """Warn of follow-up longer than any life, as from an exit of 9999-12-31 for the living."""
+    too_long = days > _LONGEST_LIFE * _DAYS_PER_YEAR
+    if too_long.any():
+        warn(
+            f"{exit!r} is over {_LONGEST_LIFE} years after {origin!r} in {_rows(frame, too_long)}. "
+            "If such a date is a code for those still alive, replace it by the last day that they "
+            "were known to be: they now count as surviving years that nobody has seen.",
+            SpecificationWarning,
+        )
 
 
 def _has_event(events: pd.Series) -> Bools:
@@ -207,6 +227,7 @@ def follow_up(
 
     days_to_entry = np.maximum(window.first - 1 - origin_day, 0)
     days_to_stop = np.minimum(days_to_exit, window.last - origin_day)
+    _warn_of_coded_dates(frame, origin, exit, days_to_stop)
     begins_in_period = (window.first <= origin_day) & (origin_day <= window.last)
     same_day = _has_event(events) & (days_to_exit == 0) & begins_in_period
     days_to_exit[same_day] = _DAYS_TO_SAME_DAY_DEATH

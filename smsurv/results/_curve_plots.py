@@ -22,6 +22,10 @@ from smsurv.results._population_checks import warn_of_split_rows
 from smsurv.results._populations import Population
 from smsurv.results._risk_counts import FittedCounter
 from smsurv.results._rows import RowAccess
+from smsurv.results._selected_populations import (
+    warn_of_selected_entrants,
+    warn_of_unweighted_uncured,
+)
 from smsurv.results._standardizing import Standardizing
 from smsurv.results._surfaces import read_held_values, typical_value
 from smsurv.results._term_plots import CURVE_POINTS
@@ -134,6 +138,11 @@ class CurvePlots(Standardizing, Effects):
         population = Population.fitted(access, by, weights, None)
         if weights is None:
             warn_of_split_rows(access)
+        if weights is None and not adjusted:
+            warn_of_unweighted_uncured(self._engine, quantity, population)
+        if not start:
+            averaged = Population.fitted(access, None, weights, None) if adjusted else population
+            warn_of_selected_entrants(self._engine, access, averaged)
         if adjusted:
             self._check_adjustable(population, quantity)
         if start is None and times is None:

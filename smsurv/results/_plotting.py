@@ -20,6 +20,7 @@ from smsurv.results._hazard_plots import draw_bands, hazard_of_those_at_risk
 from smsurv.results._populations import Population
 from smsurv.results._risk_counts import FittedCounter
 from smsurv.results._rows import Observed, RowAccess
+from smsurv.results._selected_populations import warn_of_selected_entrants
 from smsurv.results._standardizing import UNSTATED_FRAILTY, Standardizing
 from smsurv.results._term_plots import CURVE_POINTS
 
@@ -116,6 +117,9 @@ class Plotting(Standardizing):
             check_choice("which, unless it is left out,", which, ["hazard"])
         draw = self._draw_fitted_curves if which is None else self._draw_fitted_hazards
         drawn = draw(access, population, ax, alpha, words)
+        if which is None:
+            subjects = Population.fitted(access, by, None, None)
+            warn_of_selected_entrants(self._engine, access, subjects)
 
         drawn.ax.plot(
             [], [], color="0.3", linewidth=0.7, label=words.name(f"{drawn.estimator} (thin)")

@@ -18,7 +18,7 @@ from smsurv.prediction._paths import sized_for_paths
 from smsurv.prediction._quantiles import quantiles
 from smsurv.prediction._quantity import Quantity, Request
 from smsurv.prediction._results import PredictionResults
-from smsurv.prediction._unread import model_columns, warn_of_unused_column
+from smsurv.prediction._unread import model_columns, warn_of_exit_times, warn_of_unused_column
 from smsurv.results._exposed import reads_exposures
 from smsurv.results._record import FitRecord
 from smsurv.results._risk_counts import FittedCounter
@@ -102,6 +102,12 @@ class Predicting:
         if onset is None and quantity.after_onset and "onset" not in known:
             warn_of_unused_column("onset", frame)
 
+    def _warn_of_exit_times(self, quantity: Quantity, exog: Any, times: Any) -> None:
+        """Warn if rows of the data are predicted at their exits, and not at a default time."""
+        if exog is not None and times is None:
+            response = self._record.description.response_names
+            warn_of_exit_times(self._engine.quantities, quantity, as_frame(exog, "exog"), response)
+
     def _for_rows(
         self, quantity: Quantity, exog: Any, times: Any, start: Any, path: PathColumns | None
     ) -> tuple[NewRows, Evaluation]:
@@ -111,6 +117,7 @@ class Predicting:
             rows = NewRows.read(quantities, quantity, exog, times, start=start)
         else:
             rows = path.rows(quantities, quantity, exog, times, start)
+        self._warn_of_exit_times(quantity, exog, times)
         origin = check_times(quantities, quantity, rows.table, rows.start, rows.times)
         warn_of_far_rows(quantities, quantity, rows.table, origin, rows.times)
         quantity = sized_for_paths(quantity, rows.table)
@@ -359,6 +366,7 @@ class Predicting:
         contrast = read_contrast(self._engine.quantities, request)
         path = self._path_columns(id, groups)
         rows, estimates = compare_rows(self._engine, contrast, exog, reference, times, start, path)
+        self._warn_of_exit_times(contrast.quantity, exog, times)
         self._warn_of_unused_columns(contrast.quantity, exog, start, onset, path)
         compared = []
         if path is None and reference is not None:

@@ -26,6 +26,10 @@ from smsurv.results._population_checks import (
 from smsurv.results._populations import fitted_populations, given_populations
 from smsurv.results._predicting import Predicting
 from smsurv.results._risk_counts import FittedCounter
+from smsurv.results._selected_populations import (
+    warn_of_selected_entrants,
+    warn_of_unweighted_uncured,
+)
 
 _QUANTILES = ("quantile", "quantile_ratio", "quantile_difference")
 
@@ -130,7 +134,8 @@ class Standardizing(Predicting):
 
         A hazard is that of the population still at risk, so it weights each row by its survival.
         Likewise ``"le_if_ill"`` weights it by its chance of falling ill, and ``"le_alive"`` by its
-        chance of being alive.
+        chance of being alive. With ``process="uncured"`` every row counts as uncured: for the
+        uncured within a population, pass as `weights` each row's chance of not being cured.
         The covariates count as fixed in the standard errors.
 
         Parameters
@@ -203,6 +208,8 @@ class Standardizing(Predicting):
             populations = fitted_populations(access, reference, by, weights, start)
             if weights is None:
                 warn_of_split_rows(access)
+            if populations.listed_starts is None:
+                warn_of_selected_entrants(engine, access, populations.sides[0])
         else:
             populations = given_populations(exog, reference, by, weights, start)
             if weights is None:
@@ -220,6 +227,8 @@ class Standardizing(Predicting):
             inputs, estimates = standardize(engine, quantity, populations, times, comparison)
             label = f"standardized {quantity.label}"
             time = "t"
+        if weights is None and reference is None:
+            warn_of_unweighted_uncured(engine, quantity, populations.sides[0])
         self._warn_of_unstated_frailty(frailty)
         self._warn_of_unused_columns(quantity, exog, start, onset)
         null_value = quantity.null_value

@@ -212,7 +212,8 @@ class SurfacePlots(Predicting):
         ids = {total.expression.column for total in self._engine.lagged_sums}
         covariates = [name for name in needed_columns(quantities, quantity) if name not in ids]
         held = {name: typical_value(frame[name]) for name in covariates}
-        held["t"] = (first + last) / 2
+        if not quantity.constant:
+            held["t"] = (first + last) / 2
         held |= read_held_values(at, quantities.time_names)
 
         axes = {}

@@ -98,8 +98,9 @@ def test_a_standard_averages_the_age_classes(estimator):
 
 def test_a_number_is_an_international_standard():
     shares = {15: 28, 45: 17, 55: 21, 65: 20, 75: 14}
-    by_hand = pohar_perme("Surv(stop, dead) ~ 1", DATA, MATCHED, standard=shares)
-    by_number = pohar_perme("Surv(stop, dead) ~ 1", DATA, MATCHED, standard=2)
+    from_zero = DATA.drop(columns="start")
+    by_hand = pohar_perme("Surv(stop, dead) ~ 1", from_zero, MATCHED, standard=shares)
+    by_number = pohar_perme("Surv(stop, dead) ~ 1", from_zero, MATCHED, standard=2)
     assert_allclose(by_number.predict(3), by_hand.predict(3))
 
 

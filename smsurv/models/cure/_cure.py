@@ -35,6 +35,7 @@ from smsurv.models.cure._cure_time import (
     end_of_risk,
     read_cure_time,
     require_weibull,
+    warn_of_late_excess,
     with_divisor,
     with_panels_towards,
 )
@@ -232,6 +233,8 @@ def _problem(
     expected = None if population is None else population.at_exit
     if np.isfinite(cure_time):
         check_follow_up(cure_time, survival, sample, expected)
+        if population is not None:
+            warn_of_late_excess(cure_time, survival, sample.weights(), population)
 
     blocks = partition(len(sample))
     training = _training(survival, sample, blocks, cure_time)

@@ -11,11 +11,13 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from smsurv._messages import show
+from smsurv._messages import show, warn
 from smsurv._types import Floats
 from smsurv.design._build import BuiltHazard
 from smsurv.design._kinks import Kink
+from smsurv.estimation._population import PopulationRates
 from smsurv.formula._expression import TIME, Expression, Scope
 from smsurv.formula._parse import RightSide, parse_right
 from smsurv.response._sample import Sample
@@ -24,6 +26,8 @@ from smsurv.response._survival import Survival
 # Each panel of the quadrature covers half of what is left before the cure time, this many times.
 # A time that is nearer still, within a billionth, is the cure time but for rounding.
 _HALVINGS = 30
+# A count of deaths is taken to exceed its expectation from this many standard deviations on.
+_CHANCE_DEVIATIONS = 4
 _LOG_OF_TIME = (f"log({TIME})", f"np.log({TIME})")
 
 
@@ -97,6 +101,27 @@ def check_follow_up(
         raise ValueError(
             f"{survival.label} has no event before cure_time={cure_time:g}, so there is no hazard "
             "to estimate. Check that the cure time is in the unit of follow-up."
+        )
+
+
+def warn_of_late_excess(
+    cure_time: float, survival: Survival, weights: Floats, population: PopulationRates
+) -> None:
+    """Warn if most of the excess deaths come after the cure time, where the model allows none."""
+    end = end_of_risk(cure_time)
+    late = replace(
+        survival, start=np.maximum(survival.start, end), stop=np.maximum(survival.stop, end)
+    )
+    late_deaths = weights @ (survival.event & (survival.stop >= end))
+    late_expected = population.expected_events(late, weights)
+    late_excess = late_deaths - late_expected
+    all_excess = weights @ survival.event - population.expected_events(survival, weights)
+    if late_excess > max(all_excess / 2, _CHANCE_DEVIATIONS * np.sqrt(late_deaths)):
+        warn(
+            f"After cure_time={cure_time:g} there are {late_deaths:,.0f} deaths, where the "
+            f"population's rates give {late_expected:,.0f}. So most of the excess deaths are among "
+            "those counted as cured. Choose a later cure time, in the unit of follow-up.",
+            SpecificationWarning,
         )
 
 

@@ -177,7 +177,11 @@ class CureQuantities(SeveralHazards):
         quantity = self._of_one_hazard(request.which, Conditional(UNCURED))
         if request.which == "rmst":
             quantity = replace(quantity, formula=_restricted_mean_of_uncured)
-        return replace(quantity, label=f"{quantity.label} of the uncured")
+        return replace(
+            quantity,
+            label=f"{quantity.label} of the uncured",
+            cure_columns=self.hazards[CURE].design.columns(random=False),
+        )
 
     def _check_times(self, quantity: Quantity, table: Table, start: Start, times: Floats) -> None:
         """Check the times up to the cure time. What follows it is assumed, and no extrapolation."""

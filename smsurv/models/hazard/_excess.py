@@ -12,6 +12,7 @@ from smsurv.estimation._cells import is_table, table_problem
 from smsurv.estimation._dask import dask_problem, is_dask_frame, without_rows
 from smsurv.estimation._expected_rates import (
     check_expected_deaths,
+    check_ratio_of_cells,
     explain_lack_of_excess,
     matched_table,
     population_rates,
@@ -204,5 +205,6 @@ def _excess_quantities(
 
 
 def _ratio_quantities(problem: Problem, findings: Findings) -> RatioQuantities:
+    check_ratio_of_cells(problem, findings)
     time_names = problem.description.time_names
     return RatioQuantities(problem.hazards, findings.fitted_frailty, time_names=time_names)
