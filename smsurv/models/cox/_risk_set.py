@@ -47,6 +47,8 @@ _ALWAYS_ALLOWED_COLUMNS = 50
 _BLOCK_ROWS = 50_000
 # A direction with less information per event is one that the risk sets do not see.
 _NO_INFORMATION = 1e-12
+# A parameter that moves by less than this share along a flat direction is no part of it.
+_LEAST_MOVE = 1e-4
 
 
 class _RiskProcess(Process):
@@ -192,16 +194,18 @@ class RiskDesign:
         values, vectors = np.linalg.eigh(to_raw.T @ information @ to_raw)
         flat = vectors[:, values < _NO_INFORMATION * block.sets.sizes.sum()]
         if flat.size:
-            self._refuse_flat(coordinates.to_reported[:, unpenalized] @ flat, len(block.sets.grid))
+            self._refuse_flat(coordinates.to_reported[:, unpenalized], flat, len(block.sets.grid))
 
-    def _refuse_flat(self, directions: Floats, event_times: int) -> None:
-        """Name the columns in some flat `directions` of the reported parameters, (p, r)."""
-        coordinates = self.coordinates
-        columns = self.columns_at_exit()
-        squares = np.einsum("ij,ij->j", columns, columns)
-        spread = np.sqrt(squares[1:] @ coordinates.design[1:] ** 2)
-        parts = np.linalg.norm(directions, axis=1) * spread
-        names = [coordinates.names[j] for j in np.flatnonzero(parts > 1e-4 * parts.max()).tolist()]
+    def _refuse_flat(self, to_reported: Floats, directions: Floats, event_times: int) -> None:
+        """Name the reported parameters that move along some flat directions.
+
+        The `directions`, (q, r), are orthonormal in the working parameters, which `to_reported`,
+        (p, q), maps to the reported ones. Each move is measured against the largest that a unit
+        step could cause, so the units of the columns do not matter.
+        """
+        moves = np.linalg.norm(to_reported @ directions, axis=1)
+        is_moved = moves > _LEAST_MOVE * np.linalg.norm(to_reported, axis=1)
+        names = [self.coordinates.names[place] for place in np.flatnonzero(is_moved).tolist()]
         what = listing(names)
         if len(names) != directions.shape[1]:
             what = f"A combination of {what}"

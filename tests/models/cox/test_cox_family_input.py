@@ -215,6 +215,15 @@ def test_columns_that_the_strata_absorb_are_named(kind):
         kind.model("x:f + strata(f)", rows)
 
 
+@pytest.mark.parametrize(
+    ("term", "named"),
+    [("one:t", "^'one:t' is"), ("s(t, by=one, k=3)", r"^A combination of 's\(t, by=one")],
+)
+def test_a_constant_times_a_function_of_time_is_named(term, named):
+    with pytest.raises(ValueError, match=named):
+        smsurv.CoxModel.from_formula(f"Surv(stop, event == 1) ~ x + {term}", FIRST.assign(one=1))
+
+
 def test_a_function_of_time_is_named():
     rows = pd.concat(FIRST.assign(start=k, stop=k + FIRST["stop"] / 6, year=k) for k in range(3))
     with pytest.raises(ValueError, match="^'year' is constant among the rows at risk.* of time"):
