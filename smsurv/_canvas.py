@@ -1,6 +1,7 @@
 """What all plots share. matplotlib is an optional extra, imported only here."""
 
 import math
+import textwrap
 from collections.abc import Iterable
 from typing import Any
 
@@ -21,6 +22,8 @@ _PANEL_WIDTH = 4.2
 _PANEL_HEIGHT = 3.4
 _MAX_PANELS_PER_ROW = 3
 _POINTS_PER_INCH = 72
+# A longer entry of a legend, in characters, is broken into lines.
+_LEGEND_WIDTH = 50
 
 NO_EFFECT_LINE = {"color": "0.4", "linewidth": 0.7, "zorder": 0}
 # A log axis cuts off the limits that lie further than this factor from all the estimates.
@@ -83,6 +86,14 @@ def plain(label: object) -> str:
     """A label that matplotlib will not read as mathematics, nor hide from a legend."""
     text = str(label).replace("$", r"\$")
     return " " + text if text.startswith("_") else text
+
+
+def wrapped(text: str, width: int) -> list[str]:
+    """A text as lines of up to `width` characters, broken at spaces and at its own line breaks."""
+    lines = []
+    for line in text.split("\n"):
+        lines += textwrap.wrap(line, width, break_long_words=False, break_on_hyphens=False) or [""]
+    return lines
 
 
 def style(number: int) -> dict[str, Any]:
@@ -204,7 +215,8 @@ def finish(ax: Any, x: object, y: object, title: object = None) -> Any:
         # Calendar years would otherwise come as 2002.5, and run into each other.
         ax.locator_params(axis="x", nbins=6, steps=[1, 2, 5, 10])
     ax.spines[["top", "right"]].set_visible(False)
-    labelled_artists, _ = ax.get_legend_handles_labels()
+    labelled_artists, names = ax.get_legend_handles_labels()
     if labelled_artists:
-        ax.legend(frameon=False, fontsize="small", handlelength=3)
+        entries = ["\n".join(wrapped(name, _LEGEND_WIDTH)) for name in names]
+        ax.legend(labelled_artists, entries, frameon=False, fontsize="small", handlelength=3)
     return ax.figure

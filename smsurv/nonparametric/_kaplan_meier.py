@@ -203,8 +203,8 @@ class KaplanMeierResults(CurveResults):
         unreached = np.isinf(times)
         if unreached.any():
             warn(
-                f"The curve never reaches the share q in {count(unreached.sum(), 'value')}, which "
-                "are given as infinite. Report them as not reached, or ask for a smaller q.",
+                f"The curve never reaches the share q in {count(unreached.sum(), 'case')}. Such a "
+                "time is given as infinite: report it as not reached, or ask for a smaller q.",
                 DomainWarning,
             )
 

@@ -35,6 +35,14 @@ def _members(fitted: pd.DataFrame, level: dict[Any, Any]) -> Bools:
     return members
 
 
+def subjects_that_change(access: RowAccess, columns: list[Any]) -> int:
+    """The number of subjects whose rows differ in any of some columns."""
+    if access.first_rows() is None or not columns:
+        return 0
+    values_per_subject = access.sample().kept()[columns].groupby(access.subjects()).nunique()
+    return int((values_per_subject > 1).any(axis=1).sum())
+
+
 @dataclass(frozen=True, eq=False)
 class FittedCounter:
     """A `RiskCounter`. It reads the rows when it is called, so it keeps none after ``remove_data``.
@@ -99,4 +107,6 @@ class FittedCounter:
         heading = follow_up.heading
         if self.of_new_rows:
             heading = f"{heading} in the fitted data"
+        if self.by_first_row and subjects_that_change(access, list(levels.columns)):
+            heading = f"{heading}, by the group at entry"
         return NumbersAtRisk(heading, levels, np.array(numbers))

@@ -110,6 +110,20 @@ def test_a_subject_split_at_a_time_of_the_table_counts_once():
     assert numbers(res.plot_survival("arm", at_risk=TIMES)) == BY_ARM
 
 
+def switched():
+    """A fit in which everyone in arm A who is followed at time 1 then moves to arm B."""
+    moves = (DATA["entry"] < 1) & (DATA["exit"] > 1) & (DATA["arm"] == "A")
+    before = DATA[moves].assign(exit=1.0, dead=False)
+    after = DATA[moves].assign(entry=1.0, arm="B")
+    return fit(data=pd.concat([DATA[~moves], before, after]), model=smsurv.CoxModel, groups="id")
+
+
+def test_the_heading_says_if_subjects_stay_in_their_first_group():
+    figure = switched().get_standardized(times=GRID, by="arm").plot(at_risk=TIMES)
+    assert numbers(figure) == BY_ARM
+    assert "Number at risk, by the group at entry" in words(figure)
+
+
 def test_a_weight_repeats_a_person_but_a_sampling_weight_does_not():
     repeated = fit(weights="copies").plot_survival(at_risk=TIMES)
     assert numbers(repeated) == [counted(DATA, DATA["copies"])]
@@ -200,6 +214,35 @@ def test_no_text_is_clipped_or_overlaps_another(res, plot):
     boxes = [text.get_window_extent() for text in [*ax.texts, ax.xaxis.label] if text.get_text()]
     assert all(figure.bbox.contains(*corner) for box in boxes for corner in box.corners())
     assert not any(first.overlaps(second) for first, second in combinations(boxes, 2))
+
+
+def shown_numbers(figure):
+    cells = [text for text in figure.axes[0].texts if text.get_text().isdigit()]
+    return [int(cell.get_text()) for cell in cells if cell.get_visible()]
+
+
+def test_the_numbers_at_risk_follow_the_limits_of_the_axis(res):
+    figure = res.plot_survival(at_risk=TIMES)
+    figure.axes[0].set_xlim(0.4, 3)
+    assert shown_numbers(figure) == counted(DATA)[1:4]
+    figure.axes[0].set_xlim(0, 4)
+    assert shown_numbers(figure) == counted(DATA)
+
+
+def test_numbers_at_risk_do_not_run_together(res):
+    figure = res.plot_survival(at_risk=[0.01, *TIMES])
+    assert shown_numbers(figure) == counted(DATA)
+    assert figure.axes[0].get_xticks().tolist() == TIMES
+
+
+def test_long_names_leave_room_for_the_curves(res):
+    name = "Levamisole three times a day for one year, with fluorouracil once a week from day 28"
+    figure = res.plot_survival("arm", labels={"A": name}, at_risk=TIMES)
+    figure.canvas.draw()
+    (ax,) = figure.axes
+    assert ax.get_position().width > 0.6
+    assert ax.get_legend().get_window_extent().width < ax.bbox.width
+    assert numbers(figure) == BY_ARM
 
 
 @pytest.mark.parametrize("adjusted", [False, True])
