@@ -56,6 +56,10 @@ class Labels:
         # A bare number could be a value of any column.
         return self._words.get(level) if isinstance(level, str) else None
 
+    def names_level(self, column: Any, level: Any) -> bool:
+        """Whether the user gave words for one level of a column."""
+        return self._words_for_level(column, level) is not None
+
     def level(self, column: Any, level: Any) -> str:
         """The words for one level of a column."""
         words = self._words_for_level(column, level)

@@ -45,13 +45,17 @@ def finite_numbers(
     return numbers
 
 
-@saved("numeric", "expression kept")
+@saved("numeric", "expression kept", added="two_values")
 @dataclass(frozen=True, eq=False)
 class Numeric:
-    """The columns `kept` of a numeric expression."""
+    """The columns `kept` of a numeric expression.
+
+    If it took just two values in the fit, as an indicator does, `two_values` holds them in order.
+    """
 
     expression: Expression
     kept: tuple[int, ...] = (0,)
+    two_values: tuple[float, ...] = ()
 
     @property
     def width(self) -> int:

@@ -29,12 +29,16 @@ from smsurv.formula._namespace import increasing, interval_labels
 from smsurv.formula._operations import unwrapped
 from smsurv.formula._parse import RightSide
 
+# So many rows nearly always show that a measurement has more than two values.
+_FIRST_ROWS = 100
+
 
 class _Learned(NamedTuple):
-    """An expression with its state fixed, and its values in the fitted rows."""
+    """An expression with its state fixed, its values in the fitted rows, and any `two_values`."""
 
     expression: Expression
     values: Column
+    two_values: tuple[float, ...] = ()
 
     @property
     def is_categorical(self) -> bool:
@@ -92,6 +96,30 @@ def _first_of_each_level(expression: Expression, values: Column) -> Ints:
     return first_rows
 
 
+def _telling_values(training: Training, expression: Expression) -> list[float]:
+    """The least and the greatest value of a number, and one between them if there is any."""
+    values = np.asarray(expression.evaluate(training.table, training.times), dtype=float)
+    if not len(values):
+        return []
+    least = float(values.min())
+    greatest = float(values.max())
+    between = values[(values > least) & (values < greatest)]
+    return [least, greatest, *between[:1].tolist()]
+
+
+def _two_values(factor: _Learned, training: Training) -> tuple[float, ...]:
+    """The values of a condition, or of a number that takes just two. Otherwise nothing."""
+    if factor.values.dtype == bool:
+        return (False, True)
+    # A function of time may take other values between the exits.
+    if factor.expression.timed or factor.values.ndim > 1:
+        return ()
+    if len(np.unique(factor.values[:_FIRST_ROWS])) > 2:
+        return ()
+    values = set().union(*training.of_each_part(_telling_values, factor.expression))
+    return tuple(sorted(values)) if len(values) == 2 else ()
+
+
 def _learn_factors(right: RightSide, training: Training) -> tuple[dict[str, _Learned], Ints]:
     """Each factor by its text, and a few rows that hold every level."""
     learned = {}
@@ -104,6 +132,7 @@ def _learn_factors(right: RightSide, training: Training) -> tuple[dict[str, _Lea
             rows.append(_first_of_each_level(factor.expression, factor.values))
         else:
             finite_numbers(factor.expression, factor.values, training.times)
+            factor = factor._replace(two_values=_two_values(factor, training))
         learned[text] = factor
     return learned, np.unique(np.concatenate(rows))
 
@@ -144,7 +173,7 @@ def _absorbed_by_strata(right: RightSide) -> list[Term]:
 
 def _for_formulaic(factor: _Learned, training: Training, rows: Ints) -> Any:
     """A factor's values on a few rows, with any coding that a transform attaches to them."""
-    expression, values = factor
+    expression, values, _ = factor
     if expression.column is None and not expression.is_time:
         value = expression.raw(training.table.take(rows), training.times[rows])
         if isinstance(value, FactorValues) or np.ndim(value) != 1:
@@ -170,7 +199,7 @@ def _model_spec(terms: Sequence[Term], values: Mapping[str, Any], size: int) -> 
 
 def _coded_factor(scoped: Any, factor: _Learned, value: Any, spec: Any) -> Factor:
     """A factor as formulaic codes it in one term; `value` is what formulaic saw of it."""
-    expression, values = factor
+    expression, values, two_values = factor
     _, state = spec.encoder_state.get(scoped.factor.expr, (None, {}))
     if "contrasts" in state:
         levels = pd.Index(list(state["contrasts"].levels))
@@ -183,7 +212,7 @@ def _coded_factor(scoped: Any, factor: _Learned, value: Any, spec: Any) -> Facto
         # Drop the column that makes a basis such as bs() span the intercept.
         fields = [key for key in unwrapped(value) if not str(key).startswith("__")]
         kept.remove(fields.index(value.__formulaic_metadata__.drop_field))
-    return Numeric(expression, tuple(kept))
+    return Numeric(expression, tuple(kept), two_values)
 
 
 def learn_parametric(right: RightSide, training: Training) -> list[Parametric]:

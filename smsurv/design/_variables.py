@@ -81,6 +81,11 @@ class Variable:
         return isinstance(self.factor, Numeric) and self.factor.width == 1 and not self.timed
 
     @property
+    def two_values(self) -> tuple[float, ...]:
+        """The values of a condition, or of a number that takes just two. Otherwise nothing."""
+        return self.factor.two_values if isinstance(self.factor, Numeric) else ()
+
+    @property
     def is_smooth(self) -> bool:
         return not isinstance(self.factor, Coded | Numeric)
 

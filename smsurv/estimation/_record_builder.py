@@ -223,6 +223,7 @@ class RecordBuilder:
             qic=findings.qic,
             tests=findings.tests,
             refits=self._reported_refits(),
+            unbounded=np.flatnonzero(estimate.unbounded).tolist(),
         )
 
     def coefficients(self) -> Coefficients:

@@ -184,18 +184,36 @@ class DesignEffects:
             return False
         return all(column in self._options.at for column in modifier.columns)
 
+    def _compared_levels(self, variable: Variable) -> list[Any]:
+        """The levels that the table compares, the reference first. A number has a step instead.
+
+        A number with two values counts as a factor if it is a condition, or if the labels name one
+        of those values, unless ``per=`` gives its step.
+        """
+        if variable.is_categorical:
+            return [variable.reference, *variable.other_levels]
+        values = list(variable.two_values)
+        is_condition = any(isinstance(value, bool) for value in values)
+        is_named = any(self._options.labels.names_level(variable.name, value) for value in values)
+        has_step = variable.name in self._options.per
+        return values if (is_condition or is_named) and not has_step else []
+
     def _unsettled(self, modifiers: Sequence[Variable]) -> list[Variable]:
         """The modifiers that are not fixed, and have no levels to list and no zero to take."""
         unsettled = []
         for modifier in modifiers:
-            has_defaults = modifier.is_number or modifier.is_categorical
+            has_defaults = modifier.is_number or modifier.is_categorical or modifier.two_values
             is_free = has_defaults and not _shares_inputs(modifier, modifiers)
             if not (is_free or self._is_fixed(modifier)):
                 unsettled.append(modifier)
         return unsettled
 
     def _settings(self, modifiers: Sequence[Variable]) -> Iterator[_Setting]:
-        """Each combination of the values in ``at=``, the levels of factors and zero for numbers."""
+        """Each combination of the modifiers' values.
+
+        Those are the values in ``at=``, or else a factor's levels, both values of a number that
+        has two, and zero for any other number.
+        """
         fixed: dict[str, Sequence[Any]] = {}
         defaults = {}
         for modifier in modifiers:
@@ -204,7 +222,7 @@ class DesignEffects:
             elif modifier.is_categorical:
                 defaults[modifier] = [modifier.reference, *modifier.other_levels]
             else:
-                defaults[modifier] = [0]
+                defaults[modifier] = list(modifier.two_values) or [0]
         for fixed_values in product(*fixed.values()):
             for default_values in product(*defaults.values()):
                 yield _Setting(
@@ -214,18 +232,19 @@ class DesignEffects:
 
     def _targets(self, variable: Variable, with_reference: bool) -> list[Any]:
         """The levels that a variable changes to, the reference first, or its step from zero."""
-        if not variable.is_categorical:
+        levels = self._compared_levels(variable)
+        if not levels:
             return [self._options.per.get(variable.name, 1)]
-        others = variable.other_levels
-        return [variable.reference, *others] if with_reference else others
+        return levels if with_reference else levels[1:]
 
     def _describe_change(self, targets: Mapping[Variable, Any]) -> str:
+        labels = self._options.labels
         parts = []
         for variable, target in targets.items():
-            if variable.is_categorical:
-                parts.append(self._options.labels.level(variable.name, target))
+            if self._compared_levels(variable):
+                parts.append(labels.level(variable.name, target))
             else:
-                parts.append("per unit" if target == 1 else f"per {target:g}")
+                parts.append(labels.name("per unit" if target == 1 else f"per {target:g}"))
         return ", ".join(parts)
 
     def _weights(
@@ -238,7 +257,8 @@ class DesignEffects:
             for factor in block.factors:
                 variable = self.variables[variable_key(factor)]
                 if variable in targets:
-                    origin = variable.reference if variable.is_categorical else 0
+                    levels = self._compared_levels(variable)
+                    origin = levels[0] if levels else 0
                     parts.append(columns_at(factor, targets[variable]) - columns_at(factor, origin))
                 else:
                     parts.append(setting.columns_of(factor, variable))

@@ -15,6 +15,10 @@ _SMALLEST_P_VALUE = 0.001
 # Outside this range, two decimals would show too few digits or too many.
 _SMALLEST_PLAIN = 0.095
 _LARGEST_PLAIN = 1000
+# A ratio near one gets up to this many decimals, so that its limits differ.
+_MOST_DECIMALS = 6
+# A log ratio that runs to infinity stops near 20, whereas a real one is below this, or log(1,000).
+_RUNAWAY_LOG_RATIO = 7
 
 
 class Ratio(NamedTuple):
@@ -24,6 +28,11 @@ class Ratio(NamedTuple):
     lower: float = np.nan
     upper: float = np.nan
     pvalue: float = np.nan
+
+    @property
+    def is_reference(self) -> bool:
+        """Whether it compares a level with itself."""
+        return self.estimate == 1 and bool(np.isnan(self.lower))
 
 
 class Effect(NamedTuple):
@@ -41,6 +50,17 @@ class Effect(NamedTuple):
     ratio: Ratio
     note: str
     is_interaction: bool
+
+
+def runs_to_infinity(record: FitRecord, weights: Floats) -> bool:
+    """Whether the contrast `weights`, of shape (p,), has no finite estimate.
+
+    Parameters that run to infinity together can have a finite difference, as those of the other
+    levels do when the reference level has no events.
+    """
+    places = list(record.unbounded)
+    parts = weights[places] * record.params[places]
+    return bool(np.count_nonzero(parts) == 1 or abs(parts.sum()) > _RUNAWAY_LOG_RATIO)
 
 
 def estimate_ratio(record: FitRecord, weights: Floats, alpha: float) -> Ratio:
@@ -76,18 +96,32 @@ def estimate_ratio(record: FitRecord, weights: Floats, alpha: float) -> Ratio:
     return Ratio(estimate, lower, upper, 2 * ndtr(-abs(log_ratio / error)))
 
 
-def ratio_text(value: float) -> str:
-    """A ratio with two decimals, or two significant digits if it is very small or large."""
+def _decimals(ratio: Ratio) -> int:
+    """Two decimals, or as many as it takes to tell the limits apart."""
+    for decimals in range(2, _MOST_DECIMALS):
+        if round(ratio.lower, decimals) != round(ratio.upper, decimals):
+            return decimals
+    return _MOST_DECIMALS
+
+
+def _value_text(value: float, decimals: int) -> str:
+    """A ratio or a limit, with two significant digits if it is very small or large."""
     if np.isnan(value):
         return ""
-    return f"{value:.2f}" if _SMALLEST_PLAIN <= value < _LARGEST_PLAIN else f"{value:.2g}"
+    return f"{value:.{decimals}f}" if _SMALLEST_PLAIN <= value < _LARGEST_PLAIN else f"{value:.2g}"
+
+
+def ratio_text(ratio: Ratio) -> str:
+    """The estimate of a ratio, such as "0.69", or nothing if it has none."""
+    return _value_text(ratio.estimate, _decimals(ratio))
 
 
 def limits_text(ratio: Ratio) -> str:
     """The limits of a ratio, such as "0.52 to 0.91", or nothing if it has none."""
     if np.isnan(ratio.lower):
         return ""
-    return f"{ratio_text(ratio.lower)} to {ratio_text(ratio.upper)}"
+    decimals = _decimals(ratio)
+    return f"{_value_text(ratio.lower, decimals)} to {_value_text(ratio.upper, decimals)}"
 
 
 def pvalue_text(pvalue: float) -> str:
@@ -130,7 +164,7 @@ def effects_frame(effects: Sequence[Effect], alpha: float, formatted: bool) -> p
     columns: dict[str, Any]
     if formatted:
         columns = {
-            heading: [ratio_text(ratio.estimate) for ratio in ratios],
+            heading: [ratio_text(ratio) for ratio in ratios],
             interval_heading(alpha): [limits_text(ratio) for ratio in ratios],
             "p-value": [pvalue_text(ratio.pvalue) for ratio in ratios],
         }

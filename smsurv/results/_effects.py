@@ -16,7 +16,13 @@ from smsurv.design._variables import Variable
 from smsurv.prediction._evaluator import FittedHazard
 from smsurv.prediction._results import normal_quantile
 from smsurv.results._effect_contrasts import DesignEffects, EffectOptions
-from smsurv.results._effect_table import Effect, Ratio, effects_frame, estimate_ratio
+from smsurv.results._effect_table import (
+    Effect,
+    Ratio,
+    effects_frame,
+    estimate_ratio,
+    runs_to_infinity,
+)
 from smsurv.results._forest import draw_forest
 from smsurv.results._inference import Inference
 from smsurv.results._predicting import Predicting
@@ -86,7 +92,11 @@ class Effects(Predicting, Inference):
             for names, variable, given, level, weights, note in design_effects.contrasts():
                 ratio = Ratio()
                 if weights is not None:
-                    ratio = estimate_ratio(record, self._in_parameters(key, weights), alpha)
+                    contrast = self._in_parameters(key, weights)
+                    if runs_to_infinity(record, contrast):
+                        note = "no finite estimate"
+                    else:
+                        ratio = estimate_ratio(record, contrast, alpha)
                 words = labels.name(note)
                 effect = Effect(
                     outcome, measure, variable, given, level, ratio, words, len(names) > 1
@@ -117,6 +127,9 @@ class Effects(Predicting, Inference):
         time, has a note in place of a ratio: use `plot_hazard_ratio` or `get_contrast`. With a
         frailty or a random effect, the ratios compare rows in which it is equal.
 
+        A boolean is shown as a factor. So is a number with two values, such as 0 and 1, if `labels`
+        names one of them. A level with no events has the note "no finite estimate".
+
         Parameters
         ----------
         variables : str or list of str, optional
@@ -125,7 +138,8 @@ class Effects(Predicting, Inference):
             The step of a numeric variable, such as ``{"age": 10}``; by default one unit.
         at : dict, optional
             The value or values of a column at which to give the effects that interact with it.
-            By default each level of a factor, and zero for a number.
+            By default each level of a factor, both values of a number that has two, and zero for
+            any other number.
         labels : dict, optional
             The words to show, as in `PredictionResults.plot`.
         alpha : float
@@ -303,4 +317,4 @@ def plot_forest(
         raise ValueError("results must be a dict or a list of fitted models, as fit() returns.")
     options = _read_options(per, at, labels)
     by_fit = _chosen_effects(list(fits.values()), variables, options, alpha)
-    return draw_forest(dict(zip(fits, by_fit, strict=True)), ax, alpha)
+    return draw_forest(dict(zip(fits, by_fit, strict=True)), ax, alpha, options.labels)

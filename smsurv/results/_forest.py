@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smsurv import _canvas
+from smsurv._labels import Labels
 from smsurv.results._effect_table import (
     Effect,
     Ratio,
@@ -21,9 +22,9 @@ _CHARACTER_WIDTH = 0.08
 _FIGURES_WIDTH = 2.5
 _LINE_HEIGHT = 0.22
 _MARGINS_HEIGHT = 1.0
-# The figures and the p-values start this many points to the right of the intervals.
-_RATIO_OFFSET = 10
-_P_VALUE_OFFSET = 135
+# In points: the gap before each column of text, and the least width of the column of ratios.
+_COLUMN_GAP = 10
+_RATIOS_WIDTH = 115
 # With several fits, this share of a line parts one effect from the next.
 _GAP_BETWEEN_EFFECTS = 0.4
 _INDENT = "    "
@@ -35,6 +36,15 @@ class _Row(NamedTuple):
     name: str
     effects: Mapping[int, Effect]
     is_section: bool = False
+
+
+class _Figures(NamedTuple):
+    """The texts to the right of the intervals, on the line at the height `y`."""
+
+    y: float
+    ratio: str
+    pvalue: str
+    weight: str = "normal"
 
 
 def _grouped(entries: Sequence[tuple[int, Effect]], *fields: str) -> list[list[tuple[int, Effect]]]:
@@ -50,20 +60,38 @@ def _measures(effects: Sequence[Effect]) -> str:
     return " or ".join(dict.fromkeys(effect.measure for effect in effects))
 
 
+def _side_by_side(entries: Sequence[tuple[int, Effect]]) -> list[dict[int, Effect]]:
+    """The effects of each row, by the number of the fit.
+
+    The fits share a row for each level. Levels of one fit that have the same label keep a row
+    each, and a reference that all the fits of a row agree on is shown once.
+    """
+    rows: dict[tuple[str, int], dict[int, Effect]] = {}
+    for number, effect in entries:
+        repeat = 0
+        while number in rows.setdefault((effect.level, repeat), {}):
+            repeat += 1
+        rows[effect.level, repeat][number] = effect
+    for key, effects in rows.items():
+        if all(effect.ratio.is_reference for effect in effects.values()):
+            first = min(effects)
+            rows[key] = {first: effects[first]}
+    return list(rows.values())
+
+
 def _variable_rows(entries: Sequence[tuple[int, Effect]]) -> Iterator[_Row]:
     """A variable under one setting of its modifiers: one row, or a heading and its levels."""
     _, first = entries[0]
     name = f"{first.variable} ({first.given})" if first.given else first.variable
     if first.is_interaction:
         name = f"{name} (ratio of ratios)"
-    levels = _grouped(entries, "level")
+    levels = _side_by_side(entries)
     if len(levels) == 1 and not first.is_interaction:
-        yield _Row(f"{name}, {first.level}" if first.level else name, dict(entries))
+        yield _Row(f"{name}, {first.level}" if first.level else name, levels[0])
         return
     yield _Row(name, {})
-    for level_entries in levels:
-        _, effect = level_entries[0]
-        yield _Row(_INDENT + effect.level, dict(level_entries))
+    for effects in levels:
+        yield _Row(_INDENT + effects[min(effects)].level, effects)
 
 
 def _rows(fits: Sequence[Sequence[Effect]]) -> Iterator[_Row]:
@@ -79,19 +107,27 @@ def _rows(fits: Sequence[Sequence[Effect]]) -> Iterator[_Row]:
                 yield from _variable_rows(setting_entries)
 
 
-def _write_figures(ax: Any, y: float, ratio: str, pvalue: str, **style: Any) -> None:
-    for text, offset in ((ratio, _RATIO_OFFSET), (pvalue, _P_VALUE_OFFSET)):
-        ax.annotate(
-            _canvas.plain(text),
-            (1, y),
-            xycoords=("axes fraction", "data"),
-            xytext=(offset, 0),
-            textcoords="offset points",
-            va="center",
-            fontsize="small",
-            annotation_clip=False,
-            **style,
-        )
+def _write(ax: Any, text: str, line: _Figures, offset: float) -> Any:
+    """Write on a line, some points to the right of the intervals."""
+    return ax.annotate(
+        _canvas.plain(text),
+        (1, line.y),
+        xycoords=("axes fraction", "data"),
+        xytext=(offset, 0),
+        textcoords="offset points",
+        va="center",
+        fontsize="small",
+        fontweight=line.weight,
+        annotation_clip=False,
+    )
+
+
+def _write_figures(ax: Any, lines: Sequence[_Figures]) -> None:
+    """Write the ratios, and the p-values clear of the widest of them."""
+    ratios = [_write(ax, line.ratio, line, _COLUMN_GAP) for line in lines]
+    width = max(_RATIOS_WIDTH, *map(_canvas.width_in_points, ratios))
+    for line in lines:
+        _write(ax, line.pvalue, line, width + 2 * _COLUMN_GAP)
 
 
 def _draw_interval(ax: Any, y: float, ratio: Ratio, number: int) -> None:
@@ -111,13 +147,12 @@ def _draw_interval(ax: Any, y: float, ratio: Ratio, number: int) -> None:
         ax.plot(ratio.estimate, y, _canvas.marker(number), color=colour, mfc=face, markersize=5.5)
 
 
-def _draw_effect(ax: Any, y: float, effect: Effect, number: int) -> None:
+def _figures(y: float, effect: Effect) -> _Figures:
     ratio = effect.ratio
-    _draw_interval(ax, y, ratio, number)
     text = effect.note
     if not np.isnan(ratio.lower):
-        text = f"{ratio_text(ratio.estimate)} ({limits_text(ratio)})"
-    _write_figures(ax, y, text, pvalue_text(ratio.pvalue))
+        text = f"{ratio_text(ratio)} ({limits_text(ratio)})"
+    return _Figures(y, text, pvalue_text(ratio.pvalue))
 
 
 def _heights(rows: Sequence[_Row], fit_count: int) -> list[float]:
@@ -134,7 +169,7 @@ def _name_rows(ax: Any, rows: Sequence[_Row], middles: Sequence[float]) -> None:
         if row.is_section:
             tick_label.set_fontweight("bold")
     widest = max(_canvas.width_in_points(tick_label) for tick_label in tick_labels)
-    ax.tick_params(axis="y", length=0, pad=widest + _RATIO_OFFSET)
+    ax.tick_params(axis="y", length=0, pad=widest + _COLUMN_GAP)
 
 
 def _add_legend(ax: Any, fits: Mapping[str, Sequence[Effect]], with_measures: bool) -> None:
@@ -152,7 +187,7 @@ def _add_legend(ax: Any, fits: Mapping[str, Sequence[Effect]], with_measures: bo
     )
 
 
-def draw_forest(fits: Mapping[str, Sequence[Effect]], ax: Any, alpha: float) -> Any:
+def draw_forest(fits: Mapping[str, Sequence[Effect]], ax: Any, alpha: float, labels: Labels) -> Any:
     """Draw the effects of some fits, by the name of each fit, and return the figure."""
     rows = list(_rows(list(fits.values())))
     heights = _heights(rows, len(fits))
@@ -165,11 +200,14 @@ def draw_forest(fits: Mapping[str, Sequence[Effect]], ax: Any, alpha: float) -> 
     _canvas.log_axis(ax, "x", ratios[:, 0], ratios[:, 1:3], 1.0)
     ax.axvline(1, **_canvas.NO_EFFECT_LINE)
     middles = np.cumsum(heights) - np.array(heights) / 2
+    heading = labels.name(f"Ratio ({interval_heading(alpha)})")
+    figures = [_Figures(-0.6, heading, labels.name("p-value"), "bold")]
     for row, middle in zip(rows, middles, strict=True):
         for line, (number, effect) in enumerate(row.effects.items()):
-            _draw_effect(ax, middle + line - (len(row.effects) - 1) / 2, effect, number)
-    heading = f"Ratio ({interval_heading(alpha)})"
-    _write_figures(ax, -0.6, heading, "p-value", fontweight="bold")
+            y = middle + line - (len(row.effects) - 1) / 2
+            _draw_interval(ax, y, effect.ratio, number)
+            figures.append(_figures(y, effect))
+    _write_figures(ax, figures)
     ax.set_ylim(sum(heights) + 0.2, -0.2)
     _name_rows(ax, rows, middles.tolist())
 

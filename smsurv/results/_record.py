@@ -124,7 +124,7 @@ class Description:
     "record",
     "description names params covariance cov_type cov_note design terms llf llf_penalized "
     "edf edf_corrected bic laml lcv criterion smoothing variances failure notes statistics tests",
-    added="qic refits",
+    added="qic refits unbounded",
 )
 @dataclass(frozen=True, eq=False)
 class FitRecord:
@@ -147,6 +147,8 @@ class FitRecord:
     refits : ndarray of shape (refits, p) or None
         The parameters of the bootstrap's refits, if its limits are percentiles. A parameter whose
         refits are NaN keeps Wald limits.
+    unbounded : sequence of int
+        The places of the parameters that run to infinity. Files before format 3 lack them.
     """
 
     description: Description
@@ -173,6 +175,7 @@ class FitRecord:
     tests: pd.DataFrame | None = None
     qic: float | None = None
     refits: Floats | None = None
+    unbounded: Sequence[int] = ()
 
     def __post_init__(self) -> None:
         if self.qic is None:

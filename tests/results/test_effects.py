@@ -27,6 +27,7 @@ def trial(size=400):
 
 
 DATA = trial()
+IS_MALE = DATA["sex"] == "M"
 ESTIMATES = ["hazard ratio", "ci_lower", "ci_upper"]
 
 
@@ -93,6 +94,86 @@ def test_a_numeric_modifier_is_held_at_stated_values(right):
     table = res.effects_table("sex", at={"year": [2008, 2012]})
     expected = contrast(res, {"sex": "M", "year": 2012}, {"sex": "F", "year": 2012})
     assert_allclose(table.loc[("sex", "year = 2012", "M"), ESTIMATES].astype(float), expected)
+
+
+@pytest.mark.parametrize(
+    ("column", "values"),
+    [
+        (IS_MALE, ["False", "True"]),
+        (IS_MALE.astype(int), ["0", "1"]),
+        (IS_MALE + 1.0, ["1", "2"]),
+    ],
+)
+def test_a_modifier_with_two_values_is_held_at_both(column, values, tmp_path):
+    formula = "Surv(time, dead) ~ arm * male"
+    res = smsurv.HazardModel.from_formula(formula, DATA.assign(male=column)).fit()
+    res.save(tmp_path / "fit.smsurv")
+    table = smsurv.load(tmp_path / "fit.smsurv").effects_table("arm")
+    for value, rows in zip(values, (DATA[~IS_MALE], DATA[IS_MALE]), strict=True):
+        totals = rows.groupby("arm")[["dead", "time"]].sum()
+        rates = totals["dead"] / totals["time"]
+        assert_allclose(
+            table.loc[("arm", f"male = {value}"), "hazard ratio"], rates / rates["A"], 1e-6
+        )
+
+
+def test_a_third_value_in_the_last_row_makes_a_measurement():
+    doses = np.append(IS_MALE[:-1] + 1.0, 1.5)
+    table = cox("arm * dose", DATA.assign(dose=doses)).effects_table("arm")
+    assert set(table.index.get_level_values("given")) == {"dose = 0"}
+
+
+def test_a_condition_and_a_labelled_code_are_shown_as_factors():
+    expected = cox("sex").effects_table()[ESTIMATES]
+    condition = cox("I(sex == 'M')").effects_table()
+    coded = cox("code", DATA.assign(code=10 * IS_MALE + 1))
+    labelled = coded.effects_table(labels={"code": {1: "Women", 11: "Men"}})
+    for table, levels in ((condition, ["False", "True"]), (labelled, ["Women", "Men"])):
+        assert table.index.get_level_values("level").tolist() == levels
+        assert_allclose(table[ESTIMATES], expected, 1e-6)
+    assert coded.effects_table().index.tolist() == [("code", "per unit")]
+
+
+def test_an_effect_that_changes_once_has_a_ratio_before_and_after():
+    data = DATA.assign(male=IS_MALE.astype(int))
+    table = cox("male + male:I(t > 1)", data).effects_table()
+    early = cox("male", data.assign(dead=data["dead"] & (data["time"] <= 1)))
+    late = cox("male", data[data["time"] > 1])
+    assert_allclose(np.log(table["hazard ratio"]), [*early.params, *late.params], atol=1e-6)
+
+
+@pytest.mark.parametrize("cov_type", ["bayes", "cluster"])
+def test_a_level_with_no_events_has_no_ratio(cov_type):
+    data = DATA.assign(dead=DATA["dead"] & (DATA["arm"] != "A"))
+    options = {"cov_kwds": {"groups": np.arange(len(data))}} if cov_type == "cluster" else {}
+    with pytest.warns(PerfectSeparationWarning):
+        table = cox("arm + age", data, cov_type=cov_type, **options).effects_table()
+    assert table["note"].tolist() == ["reference", *["no finite estimate"] * 2, ""]
+    assert table[[*ESTIMATES, "pvalue"]].iloc[1:3].isna().all(axis=None)
+
+
+def test_infinite_parameters_may_have_a_finite_difference():
+    data = DATA.assign(dead=DATA["dead"] & (DATA["arm"] != "C"))
+    with pytest.warns(PerfectSeparationWarning):
+        table = cox("C(arm, Sum)", data).effects_table()
+    assert table["note"].tolist() == ["reference", "", "no finite estimate"]
+    expected = cox("arm", data[data["arm"] != "C"]).effects_table()
+    assert_allclose(table[ESTIMATES].iloc[1], expected[ESTIMATES].iloc[1], 1e-4)
+
+
+def test_a_ratio_near_one_gets_the_decimals_that_it_needs():
+    res = cox("days", DATA.assign(days=365 * DATA["age"]))
+    lower, upper = np.exp(res.conf_int().iloc[0])
+    written = res.effects_table(formatted=True)["95% CI"].iloc[0].split(" to ")
+    assert written[0] != written[1]
+    assert_allclose(np.array(written, dtype=float), [lower, upper], atol=upper - lower)
+
+
+def test_a_forest_plot_keeps_effects_that_share_a_label():
+    res = cox("arm + age + year")
+    ax = res.plot_forest(labels={"B": "Active", "C": "Active", "age": "X", "year": "X"}).axes[0]
+    drawn = [lines.get_segments()[0][:, 0] for lines in ax.collections]
+    assert_allclose(drawn, np.exp(res.conf_int()))
 
 
 def test_a_numeric_modifier_is_otherwise_stated_to_be_zero():

@@ -272,6 +272,7 @@ def _record(problem: Problem, fitted: MomentEstimate) -> FitRecord:
         variances=None,
         failure=fitted.failure,
         notes=notes,
+        unbounded=np.flatnonzero(fitted.unbounded).tolist(),
     )
 
 
