@@ -91,7 +91,8 @@ def _write_numbers(ax: Any, times: Floats, numbers: Floats, rows: Sequence[int])
     """Write the `numbers`, of shape (groups, T), with each group in its row."""
     cells = np.empty(numbers.shape, dtype=object)
     for (group, place), number in np.ndenumerate(numbers):
-        cells[group, place] = _write(ax, f"{number:,.0f}", times[place], rows[group], ha="center")
+        time = float(times[place])
+        cells[group, place] = _write(ax, f"{number:,.0f}", time, rows[group], ha="center")
     return [
         _Column(time, column, max(map(_canvas.width_in_points, column)))
         for time, column in zip(times, cells.T, strict=True)

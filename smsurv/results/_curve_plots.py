@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from smsurv._labels import Labels
-from smsurv._messages import check_choice, listing
+from smsurv._messages import check_choice, count, listing, warn
 from smsurv._table import read_times
 from smsurv.design._raw_blocks import raw_blocks
 from smsurv.design._variables import variables_of
@@ -20,7 +21,7 @@ from smsurv.results._effects import Effects
 from smsurv.results._exposed import reads_exposures
 from smsurv.results._population_checks import warn_of_split_rows
 from smsurv.results._populations import Population
-from smsurv.results._risk_counts import FittedCounter
+from smsurv.results._risk_counts import FittedCounter, subjects_that_change
 from smsurv.results._rows import RowAccess
 from smsurv.results._selected_populations import (
     warn_of_selected_entrants,
@@ -46,6 +47,19 @@ def _last_times(access: RowAccess, quantity: Quantity, population: Population) -
     if first_rows is not None:
         ends = pd.Series(ends).groupby(subjects).transform("max").to_numpy()[np.sort(first_rows)]
     return [float(ends[rows].max()) for rows in population.members]
+
+
+def _warn_of_changing_groups(access: RowAccess, population: Population) -> None:
+    """Warn that the curves are of the groups at entry, if some subjects later change theirs."""
+    columns = list(population.levels.columns)
+    if changing := subjects_that_change(access, columns):
+        warn(
+            f"The level of {listing(columns)} changes during follow-up in "
+            f"{count(changing, 'subject')}. The curves keep everyone at their first level, so a "
+            "level that nobody starts in has none. For a curve at a stated level, or along a path "
+            "of levels, use get_prediction.",
+            SpecificationWarning,
+        )
 
 
 def _frame_drawing(
@@ -143,6 +157,7 @@ class CurvePlots(Standardizing, Effects):
         if not start:
             averaged = Population.fitted(access, None, weights, None) if adjusted else population
             warn_of_selected_entrants(self._engine, access, averaged)
+        _warn_of_changing_groups(access, population)
         if adjusted:
             self._check_adjustable(population, quantity)
         if start is None and times is None:

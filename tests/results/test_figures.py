@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from every_model import EXAMPLES
 from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 import smsurv
 from smsurv.nonparametric import aalen_johansen, kaplan_meier
@@ -122,6 +123,12 @@ def test_the_heading_says_if_subjects_stay_in_their_first_group():
     figure = switched().get_standardized(times=GRID, by="arm").plot(at_risk=TIMES)
     assert numbers(figure) == BY_ARM
     assert "Number at risk, by the group at entry" in words(figure)
+
+
+def test_survival_by_a_group_that_changes_warns():
+    moved = counted(DATA[(DATA["arm"] == "A") & (DATA["exit"] > 1)])[2]
+    with pytest.warns(SpecificationWarning, match=f"changes during follow-up in {moved} subjects"):
+        switched().plot_survival("arm")
 
 
 def test_a_weight_repeats_a_person_but_a_sampling_weight_does_not():
