@@ -2,6 +2,7 @@
 
 import ast
 import copy
+import hashlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -30,6 +31,14 @@ _COLUMN_SYNTAX = (
     " On columns, write &, | and ~ for and, or and not, x.isin([1, 2]) for in, "
     "np.where(condition, a, b) for if, and np.minimum(a, b) or np.maximum(a, b) for min or max."
 )
+
+
+def _summary_name(value: Any) -> str:
+    """A name made from the value, so that ``x - x.mean()`` and ``x - x.median()`` differ in key."""
+    array = np.asarray(value)
+    content = f"{array.dtype} {array.shape}".encode() + array.tobytes()
+    digest = hashlib.blake2b(content, digest_size=8).digest()
+    return f"_k{int.from_bytes(digest)}"
 
 
 @saved("expression", "text source aliases timed values state", added="kinds orders learning")
@@ -275,7 +284,7 @@ class Expression:
             if np.ndim(value) and len(value) == len(table):
                 continue
             if isinstance(value, str) or np.asarray(value).dtype.kind in "biuf":
-                name = f"_k{len(values)}"
+                name = _summary_name(value)
                 values[name] = value if isinstance(value, str) else np.asarray(value)[()]
                 source = source.replace(piece.source, name)
         summarized = replace(self, source=source, values=values)

@@ -230,3 +230,21 @@ def test_a_sum_of_conditions_counts_them(count):
     data = DATA.assign(old=DATA["age"] > 60, young=DATA["age"] <= 60, high=DATA["x"] > 2)
     data["both"] = data["old"].astype(int) + data["high"].astype(int)
     assert_allclose(fit(count, data).params, fit("both", data).params, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ("age - age.mean()", "age - age.median()"),
+        ("age > age.quantile(0.3)", "age > age.quantile(0.7)"),
+        ("age - year.min()", "age - t0.min()"),
+    ],
+)
+def test_expressions_that_differ_in_a_summary_alone_stay_apart(first, second):
+    data = smsurv.datasets.load("cancer").iloc[:400].assign(t0=10.0)
+    data["z"] = np.arange(len(data)) % 3
+    columns = data.assign(a=eval(first, {}, data) * 1.0, b=eval(second, {}, data) * 1.0)
+    inline = f"Surv(t, dead) ~ I(({first}) * 1.0) + I(({second}) * 1.0):z"
+    res = smsurv.HazardModel.from_formula(inline, data).fit()
+    expected = smsurv.HazardModel.from_formula("Surv(t, dead) ~ a + b:z", columns).fit()
+    np.testing.assert_allclose(res.params, expected.params, rtol=1e-6)
