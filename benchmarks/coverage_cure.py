@@ -71,7 +71,7 @@ def draw(rows: int, rng: np.random.Generator) -> pd.DataFrame:
 
 
 def judge(res: Any, data: pd.DataFrame) -> pd.DataFrame:
-    """The error and standard error of each cure fraction, and whether its interval holds the truth."""
+    """Each cure fraction's error and standard error, and whether its interval holds the truth."""
     by_age = res.get_prediction({"age": AGES}, which="cure").summary_frame()
     average = res.get_standardized(which="cure").summary_frame()
     estimates = pd.concat([by_age, average]).set_axis([*AGES, EVERYONE])

@@ -397,10 +397,11 @@ def count_rows(part: Problem) -> DataCounts:
     summary |= dropped_headings(rows.sample.dropped)
     outcome = [column.to_numpy(dtype=float) for _, column in rows.outcome.items()]
     hazards = [process for process in part.processes.values() if process.is_hazard]
+    events = [float(weights @ process.survival.event_counts) for process in hazards]
     return DataCounts(
         rows=len(rows),
         summary=summary,
-        events=sum(weights @ process.survival.event_counts for process in hazards),
+        events=sum(events),
         fractional_weights=int(np.count_nonzero(weights % 1)),
         digest=digest([*outcome, weights, *rows.identity]),
     )

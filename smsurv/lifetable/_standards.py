@@ -92,8 +92,9 @@ class AgeStandard:
         sizes = np.bincount(classes, minlength=len(self.shares))
         empty = np.flatnonzero((sizes == 0) & (self.shares > 0))
         if len(empty):
+            names = [self.name(position) for position in empty.tolist()]
             raise ValueError(
-                f"Nobody is in the age class {listing(map(self.name, empty))}{where}, so the "
+                f"Nobody is in the age class {listing(names)}{where}, so the "
                 "standard cannot be applied. Pool more patients, or give weights of your own."
             )
         return sizes

@@ -29,7 +29,7 @@ def warn_of_unread_entries(survival: Survival, sample: Sample) -> None:
             f"{survival.label} has everyone at risk from time 0, but the column 'start' is later "
             "in {rows}. The time before it then counts as survived by all, and survival is too "
             "high. Write Surv(start, stop, event), or drop that column if it is no time of entry.",
-            np.count_nonzero(is_late),
+            int(is_late.sum()),
             SpecificationWarning,
             topic="unread entries",
         )

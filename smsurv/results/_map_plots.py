@@ -57,8 +57,8 @@ def draw_surface(
     values = np.ma.masked_array(effect.value, is_blank).reshape(shape)
     clearance = np.abs(values) - z * effect.error.reshape(shape)
 
-    # The colours are symmetric about zero, so that white is no effect. A surface that is flat beside
-    # its errors stays pale.
+    # The colours are symmetric about zero, so that white is no effect. A surface that is flat
+    # beside its errors stays pale.
     largest = max(np.abs(values).max(), z * np.median(effect.error))
     filled = ax.contourf(*mesh, values, _COLOUR_BANDS, cmap="RdBu_r", vmin=-largest, vmax=largest)
     if clearance.max() > 0:
