@@ -8,8 +8,8 @@ import pandas as pd
 from smsurv._messages import check_choice
 from smsurv._table import as_frame, column_of
 from smsurv._types import Bools, Ints
+from smsurv.formula._calls import Call
 from smsurv.formula._expression import Expression
-from smsurv.formula._parse import Call
 from smsurv.response._histories import Histories
 from smsurv.response._sample import Sample
 from smsurv.response._selection import Selection

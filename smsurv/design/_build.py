@@ -30,7 +30,8 @@ from smsurv.design._parametric import learn_parametric
 from smsurv.design._smooths import learn_mspline, learn_numeric, learn_random, learn_smooth
 from smsurv.design._survey import survey
 from smsurv.design._terms import Parametric, RandomEffect, Smooth, Training
-from smsurv.formula._parse import Call, RightSide
+from smsurv.formula._calls import Call
+from smsurv.formula._parse import RightSide
 from smsurv.hazard._pairs import Group
 from smsurv.hazard._rows import FactoredDesign
 from smsurv.smooth._overlap import Span, gram_root

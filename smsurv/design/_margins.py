@@ -6,8 +6,8 @@ from smsurv._messages import listing, show
 from smsurv.design._arguments import MarginRequest, learn_numbers, read_flag, read_per_margin
 from smsurv.design._factors import LevelMargin, Margin
 from smsurv.design._terms import Training
+from smsurv.formula._calls import Call
 from smsurv.formula._expression import Expression
-from smsurv.formula._parse import Call
 from smsurv.smooth._adaptive import AdaptiveSpline
 from smsurv.smooth._basis import Basis, LevelBasis
 from smsurv.smooth._registry import BASES, DEFAULT_BASIS, DEFAULT_SURFACE

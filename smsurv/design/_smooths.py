@@ -28,9 +28,10 @@ from smsurv.design._limits import check_width
 from smsurv.design._margins import learn_margins
 from smsurv.design._parametric import check_not_numbers
 from smsurv.design._terms import RandomEffect, Smooth, Training
+from smsurv.formula._calls import Call
 from smsurv.formula._expression import Expression
 from smsurv.formula._namespace import increasing
-from smsurv.formula._parse import Call, RightSide
+from smsurv.formula._parse import RightSide
 from smsurv.smooth._splines import MSpline
 from smsurv.smooth._tensor import SmoothSpace
 

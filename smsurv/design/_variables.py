@@ -12,7 +12,8 @@ from smsurv._types import Floats
 from smsurv.design._factors import Coded, Factor, Numeric
 from smsurv.design._lagged_sums import LaggedSum
 from smsurv.design._raw_blocks import RawBlock
-from smsurv.formula._expression import TIME, Expression
+from smsurv.formula._expression import Expression
+from smsurv.formula._syntax import TIME
 
 
 def _without_coding(expression: Expression) -> Expression:

@@ -16,7 +16,8 @@ from smsurv.estimation._frailty import (
     has_frailty,
 )
 from smsurv.estimation._solution import Findings
-from smsurv.formula._parse import Call, RightSide
+from smsurv.formula._calls import Call
+from smsurv.formula._parse import RightSide
 from smsurv.hazard._rules import Integral
 from smsurv.likelihood._laws import LAWS
 from smsurv.likelihood._nested_frailty import NestedBlock

@@ -25,8 +25,9 @@ from smsurv.formula._parse import ParsedFormula, RightSide
 from smsurv.likelihood._block import Block
 from smsurv.prediction._evaluator import FittedHazard
 from smsurv.prediction._quantity import Quantities, Quantity
-from smsurv.response._histories import Histories, tied
+from smsurv.response._histories import Histories
 from smsurv.response._survival import Survival
+from smsurv.response._ties import tied
 from smsurv.results._record import CauseCoding, Description, FitRecord
 from smsurv.results._rows import FollowUp, Observed, ObservedHazard
 from smsurv.solver._coordinates import Coordinates

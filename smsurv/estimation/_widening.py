@@ -12,7 +12,8 @@ from smsurv.design._design import DenseGroup, TimeBasis
 from smsurv.design._factors import Evaluator, Numeric
 from smsurv.design._kinks import Kink
 from smsurv.estimation._problem import Problem
-from smsurv.formula._expression import TIME, Expression
+from smsurv.formula._expression import Expression
+from smsurv.formula._syntax import TIME
 from smsurv.hazard._features import Features, dense
 from smsurv.hazard._rows import FactoredDesign
 

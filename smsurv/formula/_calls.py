@@ -12,8 +12,9 @@ from smsurv._messages import warn
 from smsurv._saved import saved
 from smsurv._table import no_such_column
 from smsurv.formula._exposures import ExposureRecords
-from smsurv.formula._expression import Expression, Scope
+from smsurv.formula._expression import Expression
 from smsurv.formula._habits import advice_for_argument
+from smsurv.formula._resolve import Scope
 from smsurv.formula._syntax import called_name
 
 

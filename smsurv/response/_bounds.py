@@ -8,7 +8,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from smsurv._messages import listing, show, warn
 from smsurv._types import Bools, Floats
-from smsurv.formula._parse import Call
+from smsurv.formula._calls import Call
 from smsurv.response._sample import Sample
 from smsurv.response._survival import read_times
 

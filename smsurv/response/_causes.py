@@ -10,8 +10,8 @@ from statsmodels.tools.sm_exceptions import MissingDataError, SpecificationWarni
 from smsurv._messages import count, listing, show, warn
 from smsurv._table import factorized, levels_to_check, warn_of_missing_codes
 from smsurv._types import Bools, Floats
+from smsurv.formula._calls import Call
 from smsurv.formula._expression import Expression
-from smsurv.formula._parse import Call
 from smsurv.response._bounds import refuse_rows
 from smsurv.response._intervals import read_interval
 from smsurv.response._losses import MOST_CAUSES

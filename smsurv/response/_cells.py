@@ -10,7 +10,8 @@ from smsurv._messages import listing
 from smsurv._table import as_numbers
 from smsurv._types import Floats, Ints
 from smsurv.design._terms import distinct
-from smsurv.formula._parse import Call, RightSide
+from smsurv.formula._calls import Call
+from smsurv.formula._parse import RightSide
 from smsurv.response._sample import Sample
 from smsurv.response._survival import Survival, read_times, response_values
 

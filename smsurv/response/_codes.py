@@ -7,7 +7,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from smsurv._messages import show, warn_of_rows
 from smsurv._types import Floats
-from smsurv.formula._parse import Call
+from smsurv.formula._calls import Call
 from smsurv.response._sample import Sample
 
 # 999, 9998, 9999.9, 8888 and the like. A real follow-up is too often 99 to suspect that.

@@ -13,8 +13,9 @@ from smsurv._messages import check_choice, count, listing, show, warn
 from smsurv._types import Bools, Floats, Ints
 from smsurv.design._smooths import learn_groups
 from smsurv.design._terms import Training
+from smsurv.formula._calls import Call
 from smsurv.formula._expression import Expression
-from smsurv.formula._parse import Call, RightSide
+from smsurv.formula._parse import RightSide
 from smsurv.formula._syntax import syntax_tree
 from smsurv.likelihood._laws import LAWS
 from smsurv.response._sample import Sample

@@ -11,13 +11,12 @@ import pandas as pd
 from smsurv._messages import count, listing
 from smsurv._table import factorized
 from smsurv._types import Bools, Floats, Ints
-from smsurv.formula._parse import Call, ParsedFormula, RightSide
+from smsurv.formula._calls import Call
+from smsurv.formula._parse import ParsedFormula, RightSide
 from smsurv.response._sample import Sample
 from smsurv.response._selection import Selection
 from smsurv.response._survival import Survival, read_events, read_flags, read_survival, read_times
 from smsurv.response._ties import tied
-
-__all__ = ["Histories", "draw_histories", "read_terminal", "terminal_names", "tied"]
 
 
 def terminal_names(terminal: Any) -> list[Any]:

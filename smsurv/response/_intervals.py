@@ -8,7 +8,8 @@ from statsmodels.tools.sm_exceptions import MissingDataError, SpecificationWarni
 
 from smsurv._messages import warn
 from smsurv._types import Bools, Floats
-from smsurv.formula._parse import Call, ParsedFormula
+from smsurv.formula._calls import Call
+from smsurv.formula._parse import ParsedFormula
 from smsurv.likelihood._onsets import FollowUp
 from smsurv.response._bounds import Bounds, read_bounds, refuse_rows
 from smsurv.response._codes import warn_of_coded_times

@@ -8,9 +8,9 @@ import pandas as pd
 from smsurv._messages import show
 from smsurv._table import Column, Table, factorized, is_missing
 from smsurv._types import Bools
+from smsurv.formula._calls import Call
 from smsurv.formula._expression import Expression
 from smsurv.formula._missing import trial_values
-from smsurv.formula._parse import Call
 from smsurv.response._sample import Sample
 
 # A column with more values than this holds times or diagnoses, and not causes to model.

@@ -13,9 +13,10 @@ from statsmodels.tools.sm_exceptions import MissingDataError
 from smsurv._messages import check_choice
 from smsurv._table import Column, Table, is_missing, is_text, levels_to_check, looks_numeric
 from smsurv._types import Bools
+from smsurv.formula._calls import Call
 from smsurv.formula._expression import Expression
 from smsurv.formula._missing import BLANKS, RECODES, incomplete_rows, missing_rows, trial_values
-from smsurv.formula._parse import Call, RightSide
+from smsurv.formula._parse import RightSide
 from smsurv.response._losses import kinds_of_event, subjects_cut_short
 from smsurv.response._sample import NoRowsError, Sample, subset_positions
 from smsurv.response._screening import Screening

@@ -9,8 +9,8 @@ import pandas as pd
 from smsurv._messages import count, show
 from smsurv._table import Column, aligned_with_rows, as_numbers, factorized
 from smsurv._types import Bools, Floats, Ints
+from smsurv.formula._calls import Call
 from smsurv.formula._expression import Expression
-from smsurv.formula._parse import Call
 from smsurv.response._codes import warn_of_coded_times
 from smsurv.response._sample import Sample
 

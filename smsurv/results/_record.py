@@ -11,7 +11,7 @@ import pandas as pd
 from smsurv._matrices import Matrix
 from smsurv._saved import saved
 from smsurv._types import Floats
-from smsurv.formula._parse import Call
+from smsurv.formula._calls import Call
 from smsurv.prediction._intervals import Limits
 from smsurv.prediction._results import normal_quantile
 from smsurv.results._wald import TermTest

@@ -11,8 +11,9 @@ from smsurv._messages import count, listing, show, warn
 from smsurv._table import as_frame
 from smsurv._types import Bools
 from smsurv.design._design import DenseGroup
+from smsurv.formula._calls import Call
 from smsurv.formula._expression import Expression
-from smsurv.formula._parse import Call, RightSide
+from smsurv.formula._parse import RightSide
 from smsurv.prediction._new_rows import needed_columns
 from smsurv.prediction._quantity import Quantities, Quantity, Request
 from smsurv.prediction._several_hazards import find_key

@@ -12,8 +12,9 @@ from collections.abc import Callable, Iterator, Sequence
 from numbers import Real
 from typing import Any, NoReturn
 
-from smsurv.formula._expression import TIME, Expression, function_name
+from smsurv.formula._expression import Expression
 from smsurv.formula._namespace import TRANSFORMS_WITH_STATE, Module
+from smsurv.formula._syntax import TIME, function_name
 from smsurv.storage import _allowed_names as allowed
 
 _ALIAS = re.compile(r"_c\d+")

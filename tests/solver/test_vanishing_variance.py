@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 from smsurv.likelihood._block import Block, Sums
 from smsurv.solver._coordinates import Coordinates
 from smsurv.solver._estimate import estimate
-from smsurv.solver._passes import Likelihood, Workers
+from smsurv.solver._passes import Likelihood
+from smsurv.solver._workers import Workers
 
 LOWEST = np.log(1e-6)
 

@@ -9,8 +9,8 @@ import numpy as np
 from smsurv._messages import listing, show
 from smsurv._table import Table, as_numbers, column_or_array, factorized, normalized
 from smsurv._types import Floats
+from smsurv.formula._calls import Call
 from smsurv.formula._expression import Expression
-from smsurv.formula._parse import Call
 from smsurv.response._histories import Histories
 from smsurv.response._sample import Sample
 from smsurv.response._survival import response_values

@@ -18,8 +18,10 @@ from smsurv._types import Floats
 from smsurv.design._build import BuiltHazard
 from smsurv.design._kinks import Kink
 from smsurv.estimation._population import PopulationRates
-from smsurv.formula._expression import TIME, Expression, Scope
+from smsurv.formula._expression import Expression
 from smsurv.formula._parse import RightSide, parse_right
+from smsurv.formula._resolve import Scope
+from smsurv.formula._syntax import TIME
 from smsurv.response._sample import Sample
 from smsurv.response._survival import Survival
 

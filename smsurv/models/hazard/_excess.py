@@ -24,8 +24,9 @@ from smsurv.estimation._problem import Diagnostics, ModelDescription, Problem
 from smsurv.estimation._proportional import smooth_model_test
 from smsurv.estimation._solution import Findings
 from smsurv.estimation._weights import weight_arguments
+from smsurv.formula._calls import Call
 from smsurv.formula._exposures import Exposures
-from smsurv.formula._parse import Call, read_formula
+from smsurv.formula._parse import read_formula
 from smsurv.lifetable._match import MatchedLifeTable
 from smsurv.models._base import SurvivalModel
 from smsurv.models.hazard._excess_checks import excess_residuals

@@ -14,7 +14,8 @@ from smsurv.design._design import DenseGroup, Design
 from smsurv.design._factors import Coded, Factor, Margin
 from smsurv.design._kinks import Kink, find_kinks, singular_at_zero
 from smsurv.design._terms import Training
-from smsurv.formula._expression import TIME, Expression
+from smsurv.formula._expression import Expression
+from smsurv.formula._syntax import TIME
 from smsurv.hazard._rows import FactoredDesign
 from smsurv.models.multistate._onset_formula import ONSET_TIME
 
