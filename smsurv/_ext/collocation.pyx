@@ -42,8 +42,25 @@ cdef extern from "collocation.h" nogil:
         Py_ssize_t count,
         Py_ssize_t width,
     )
+    void combine_rows(
+        double *out, double a, const double *x, double b, const double *y, Py_ssize_t width
+    )
+    void add_product(
+        int vector,
+        double *out,
+        const double *left,
+        const double *right,
+        Py_ssize_t count,
+        Py_ssize_t n_out,
+        Py_ssize_t length,
+        Py_ssize_t width,
+    )
 
 ctypedef Py_ssize_t Index
+
+cdef enum:
+    # Runs of coefficients that are on average shorter than this do not repay a vector loop.
+    SHORTEST_RUN = 4
 
 
 cdef inline void add_multiple(double *out, double factor, const double *x, Index n) noexcept nogil:
@@ -123,6 +140,13 @@ cdef void solve_columns(const double *factors, Index n, double *x, Index width) 
 
 cdef inline Index padded(Index width) noexcept nogil:
     return (width + ROW_LANES - 1) // ROW_LANES * ROW_LANES
+
+
+def _aligned_rows(Index count, Index width):
+    """Room for some padded rows, flat, each of which begins a line of the cache."""
+    room = np.empty(count * width + ROW_LANES)
+    first = -(room.ctypes.data // room.itemsize) % ROW_LANES
+    return room[first:]
 
 
 def node_intensities(
@@ -254,9 +278,11 @@ cdef class Sweeps:
     # are those of the alpha that the gap begins with.
     cdef const double[:, ::1] features
     cdef const Index[::1] first_local, function_of_local, first_raw, local_of_raw, feature_of_raw
-    cdef Index n_local, n_carried, width, n_used
-    cdef Index[::1] first_column, used_raw, used_column
-    cdef double[::1] used_feature, functions, d_alpha, d_stages, partners, local_score, local_half
+    cdef Index n_local, n_carried, width, n_used, n_runs
+    cdef Index[::1] first_column, used_raw, used_column, first_used
+    cdef double[::1] used_feature, d_alpha, d_stages, partners, flows, local_score, local_half
+    # Of shape (open transitions, nodes, width), and zero outside each transition's own columns.
+    cdef double[::1] functions
     cdef double[:, ::1] d_raw, d_raw_next
 
     def __init__(self, chains, first_panel, intensities, butcher, ends):
@@ -479,22 +505,58 @@ cdef class Sweeps:
             self.n_local += self.first_local[k + 1] - self.first_local[k]
         self.first_column[self.n_open] = self.n_local
         self.n_carried = self.n_live if continues else 0
-        self.width = padded(self.n_local + self.n_carried)
-        clear(&self.local_score[0], self.n_local)
+        self.width = padded(max(self.n_local + self.n_carried, self.n_nodes))
+        self.find_runs()
+        clear(&self.functions[0], self.n_open * self.n_nodes * self.width)
+        clear(&self.local_score[0], self.width)
         clear(&self.local_half[0], self.n_local * self.width)
         clear(&self.d_alpha[0], self.n_live * self.width)
         for m in range(self.n_carried):
             self.d_alpha[m * self.width + self.n_local + m] = 1
 
-    cdef void gather_functions(self, Index panel, Index node) noexcept nogil:
-        """Put a node's functions of time in the order of the columns of dY."""
-        cdef double *out = &self.functions[node * self.n_local]
-        cdef Index number, k, place
+    cdef void find_runs(self) noexcept nogil:
+        """Group the gap's raw coefficients into runs of adjacent columns with equal features."""
+        cdef Index used
+        self.n_runs = 0
+        for used in range(self.n_used):
+            if (
+                used == 0
+                or self.used_raw[used] != self.used_raw[used - 1] + 1
+                or self.used_column[used] != self.used_column[used - 1] + 1
+                or self.used_feature[used] != self.used_feature[used - 1]
+            ):
+                self.first_used[self.n_runs] = used
+                self.n_runs += 1
+        self.first_used[self.n_runs] = self.n_used
+
+    cdef inline double *functions_of(self, Index number) noexcept nogil:
+        """An open transition's functions of time, of shape (nodes, width)."""
+        return &self.functions[number * self.n_nodes * self.width]
+
+    cdef void gather_functions(self, Index panel, Index nodes) noexcept nogil:
+        """Put the functions of time at a panel's first nodes in the columns of dY."""
+        cdef const Index *places
+        cdef const double *basis
+        cdef double *out
+        cdef Index number, node, column, first, depth
         for number in range(self.n_open):
-            k = self.open_transitions[number]
-            for place in range(self.first_local[k], self.first_local[k + 1]):
-                out[0] = self.basis[panel, node, self.function_of_local[place]]
-                out += 1
+            places = &self.function_of_local[self.first_local[self.open_transitions[number]]]
+            first = self.first_column[number]
+            depth = self.first_column[number + 1] - first
+            for node in range(nodes):
+                basis = &self.basis[panel, node, 0]
+                out = self.functions_of(number) + node * self.width + first
+                for column in range(depth):
+                    out[column] = basis[places[column]]
+
+    cdef void add_functions(
+        self, Index number, double *out, const double *factors, Index nodes, Index n_out
+    ) noexcept nogil:
+        """``out += factors.T @ functions`` for one transition. All rows are `width` apart."""
+        cdef Index first = self.first_column[number] // ROW_LANES * ROW_LANES
+        cdef Index length = padded(self.first_column[number + 1]) - first
+        cdef const double *functions = self.functions_of(number) + first
+        add_product(vector, out + first, factors, functions, nodes, n_out, length, self.width)
 
     cdef void add_nodes(
         self, Index number, Index row, Index nodes, const double *stages, const double *d_stages
@@ -506,29 +568,20 @@ cdef class Sweeps:
         cdef Index width = self.width
         cdef Index first = self.first_column[number]
         cdef Index depth = self.first_column[number + 1] - first
-        cdef const double *functions = &self.functions[0]
-        cdef double *factors = &self.by_node[0]
+        cdef const double *functions = self.functions_of(number)
         cdef double *partners = &self.partners[0]
-        cdef double *half
-        cdef Index column, j
-        cdef double score
-        # Each ``G x`` multiplies ``dY + Y x / 2``.
-        memcpy(partners, d_stages, nodes * width * sizeof(double))
+        cdef double *half = &self.local_half[first * width]
+        cdef Index j, at
+        cdef double gain, flow
+        # Each x multiplies ``G (dY + Y x / 2)``.
         for j in range(nodes):
-            add_multiple(
-                partners + j * width + first,
-                0.5 * stages[j],
-                functions + j * self.n_local + first,
-                depth,
-            )
-        for column in range(first, first + depth):
-            score = 0
-            for j in range(nodes):
-                factors[j] = -self.gains[row, j, number] * functions[j * self.n_local + column]
-                score -= factors[j] * stages[j]
-            self.local_score[column] += score
-            half = &self.local_half[column * width]
-            subtract_rows(vector, half, 1, factors, partners, nodes, width)
+            gain = self.gains[row, j, number]
+            flow = gain * stages[j]
+            at = j * width
+            combine_rows(partners + at, gain, d_stages + at, flow / 2, functions + at, width)
+            self.flows[at] = flow
+        self.add_functions(number, &self.local_score[0], &self.flows[0], nodes, 1)
+        add_product(vector, half, functions + first, partners, nodes, depth, width, width)
 
     cdef void solve_d_stages(self, Index panel) noexcept nogil:
         """Solve ``M dY = d alpha + sum_j a_ij Y_j dQ_j`` on a panel."""
@@ -536,29 +589,26 @@ cdef class Sweeps:
         cdef Index width = self.width
         cdef Index row = panel - self.panel_offset
         cdef double *d_stages = &self.d_stages[0]
-        cdef double *flows = &self.by_node[0]
-        cdef const double *functions = &self.functions[0]
+        cdef double *inflows = &self.flows[0]
+        cdef double *outflows = inflows + nodes * width
         cdef const double *butcher = &self.butcher[0, 0]
-        cdef Index i, j, m, number, k, source, target, column
-        cdef double moved
+        cdef Index i, j, m, number, source, target
+        cdef double flow
         for m in range(self.n_live):
             for i in range(m * nodes, (m + 1) * nodes):
                 memcpy(d_stages + i * width, &self.d_alpha[m * width], width * sizeof(double))
         for number in range(self.n_open):
-            k = self.open_transitions[number]
             source = self.open_from[number] * nodes
             target = self.open_to[number] * nodes
-            for i in range(nodes):
-                for j in range(nodes):
-                    flows[j] = butcher[i * nodes + j] * self.stages[row, source + j]
-                    flows[j] *= self.intensities[panel, j, k]
-                for column in range(self.first_column[number], self.first_column[number + 1]):
-                    moved = 0
-                    for j in range(nodes):
-                        moved += flows[j] * functions[j * self.n_local + column]
-                    d_stages[(source + i) * width + column] -= moved
-                    if target >= 0:
-                        d_stages[(target + i) * width + column] += moved
+            for j in range(nodes):
+                flow = self.intensities[panel, j, self.open_transitions[number]]
+                flow *= self.stages[row, source + j]
+                for i in range(nodes):
+                    inflows[j * width + i] = butcher[i * nodes + j] * flow
+                    outflows[j * width + i] = -inflows[j * width + i]
+            self.add_functions(number, d_stages + source * width, outflows, nodes, nodes)
+            if target >= 0:
+                self.add_functions(number, d_stages + target * width, inflows, nodes, nodes)
         solve_columns(&self.factors[row, 0], nodes * self.n_live, d_stages, width)
 
     cdef void step_derivatives(self, Index panel) noexcept nogil:
@@ -570,8 +620,7 @@ cdef class Sweeps:
         cdef double scale = self.kept / self.panel_scales[row]
         cdef const double *d_stages
         cdef Index i, m, number, source
-        for i in range(nodes):
-            self.gather_functions(panel, i)
+        self.gather_functions(panel, nodes)
         self.solve_d_stages(panel)
         for number in range(self.n_open):
             source = self.open_from[number] * nodes
@@ -589,7 +638,7 @@ cdef class Sweeps:
         cdef Index panel = self.panels_end(gap)
         cdef Index row = panel - self.panel_offset
         cdef Index number, source
-        self.gather_functions(panel, 0)
+        self.gather_functions(panel, 1)
         for number in range(self.n_open):
             source = self.open_from[number]
             if self.gains[row, 0, number] != 0:
@@ -597,10 +646,28 @@ cdef class Sweeps:
                     number, row, 1, &self.stages[row, source], &self.d_alpha[source * self.width]
                 )
 
+    cdef inline void add_to_raw(self, double *out, double factor, const double *x) noexcept nogil:
+        """Add a multiple of a row in the gap's local coefficients to a row in the raw ones."""
+        cdef Index used, run
+        if self.n_used < SHORTEST_RUN * self.n_runs:
+            for used in range(self.n_used):
+                out[self.used_raw[used]] += (
+                    factor * self.used_feature[used] * x[self.used_column[used]]
+                )
+            return
+        for run in range(self.n_runs):
+            used = self.first_used[run]
+            add_multiple(
+                out + self.used_raw[used],
+                factor * self.used_feature[used],
+                x + self.used_column[used],
+                self.first_used[run + 1] - used,
+            )
+
     cdef void add_gap(self, double weight, double *score, double *half) noexcept nogil:
         """Carry the gap's sums from its local coefficients to the raw ones."""
         cdef Index size = self.d_raw.shape[1]
-        cdef Index used, other, m
+        cdef Index used, m
         cdef double factor
         cdef const double *local
         cdef double *out
@@ -611,10 +678,7 @@ cdef class Sweeps:
             factor = weight * self.used_feature[used]
             local = &self.local_half[self.used_column[used] * self.width]
             out = half + self.used_raw[used] * size
-            for other in range(self.n_used):
-                out[self.used_raw[other]] += (
-                    factor * self.used_feature[other] * local[self.used_column[other]]
-                )
+            self.add_to_raw(out, factor, local)
             for m in range(self.n_carried):
                 add_multiple(
                     out, factor * local[self.n_local + m], &self.d_raw[self.live_states[m], 0], size
@@ -704,17 +768,19 @@ cdef class Sweeps:
         self.feature_of_raw = design.feature_of_raw
         size = len(design.local_of_raw)
         n_local = len(design.function_of_local)
-        width = padded(n_local + self.n_states)
+        width = padded(max(n_local + self.n_states, self.n_nodes))
         self.first_column = np.empty(self.n_transitions + 1, dtype=np.intp)
         self.used_raw = np.empty(size, dtype=np.intp)
         self.used_column = np.empty(size, dtype=np.intp)
         self.used_feature = np.empty(size)
-        self.functions = np.empty(self.n_nodes * n_local)
-        self.d_alpha = np.empty(self.n_states * width)
-        self.d_stages = np.empty(self.n_nodes * self.n_states * width)
-        self.partners = np.empty(self.n_nodes * width)
-        self.local_score = np.empty(n_local)
-        self.local_half = np.empty(n_local * width)
+        self.first_used = np.empty(size + 1, dtype=np.intp)
+        self.functions = _aligned_rows(self.n_transitions * self.n_nodes, width)
+        self.d_alpha = _aligned_rows(self.n_states, width)
+        self.d_stages = _aligned_rows(self.n_nodes * self.n_states, width)
+        self.partners = _aligned_rows(self.n_nodes, width)
+        self.flows = _aligned_rows(2 * self.n_nodes, width)
+        self.local_score = _aligned_rows(1, width)
+        self.local_half = _aligned_rows(n_local, width)
         self.d_raw = np.empty((self.n_states, size))
         self.d_raw_next = np.empty((self.n_states, size))
 
