@@ -1,6 +1,6 @@
 """The likelihood-ratio test of a fit against a special case of it."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ from scipy.special import chdtrc
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from smsurv._messages import listing, warn
+from smsurv.prediction._engine import PredictionEngine
 from smsurv.results._exposed import with_fitted_exposures
 from smsurv.results._nesting import HazardFit, has_same_baseline, lies_within
 from smsurv.results._predicting import Predicting
@@ -93,6 +94,15 @@ class Comparing(Predicting):
         """The rows on which the designs of two fits are compared."""
         return self._fitted_rows(need).sample().kept()
 
+    def _hazard_fit(self, engine: PredictionEngine, key: Hashable) -> HazardFit:
+        """One of the hazards, from our engine or from a copy that holds the exposures."""
+        return HazardFit.of(self._record, engine, key)
+
+    def _has_terms_of(self, restricted: "Comparing") -> bool:
+        """Whether `restricted` only leaves out some of our terms."""
+        sizes = {term.label: term.size for term in self._record.terms}
+        return all(sizes.get(term.label) == term.size for term in restricted._record.terms)
+
     def _holds(self, restricted: "Comparing") -> bool:
         """Whether the hazards of `restricted` are special cases of ours."""
         quantities = self._engine.quantities
@@ -101,22 +111,19 @@ class Comparing(Predicting):
         of_frailties = [term for term in restricted._record.terms if term.kind == "extra"]
         if not {term.label for term in of_frailties} <= _term_labels(self._record):
             return False
-        larger_terms = {term.label: term.size for term in self._record.terms}
-        has_terms = all(
-            larger_terms.get(term.label) == term.size for term in restricted._record.terms
-        )
+        has_terms = self._has_terms_of(restricted)
         need = "Unless restricted only leaves out terms, compare_lr_test"
         pairs = []
         for key in quantities.hazards:
-            larger = HazardFit.of(self._record, self._engine, key)
-            smaller = HazardFit.of(restricted._record, restricted._engine, key)
+            larger = self._hazard_fit(self._engine, key)
+            smaller = restricted._hazard_fit(restricted._engine, key)
             if not has_same_baseline(larger, smaller):
                 return False
             if has_terms and not (larger.offsets.any() or smaller.offsets.any()):
                 continue
-            larger = HazardFit.of(self._record, with_fitted_exposures(self, need)._engine, key)
+            larger = self._hazard_fit(with_fitted_exposures(self, need)._engine, key)
             exposed = with_fitted_exposures(restricted, need)
-            smaller = HazardFit.of(restricted._record, exposed._engine, key)
+            smaller = restricted._hazard_fit(exposed._engine, key)
             pairs.append((larger, smaller))
         if not pairs:
             return True

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -46,7 +46,7 @@ class HazardFit:
     offsets: Floats
 
     @classmethod
-    def of(cls, record: FitRecord, engine: PredictionEngine, key: Hashable) -> "HazardFit":
+    def of(cls, record: FitRecord, engine: PredictionEngine, key: Hashable) -> Self:
         hazard = engine.quantities.hazards[key]
         to_raw = record.design[hazard.columns]
         offsets = engine.coefficients.raw[hazard.columns] - to_raw @ record.params
@@ -57,6 +57,22 @@ class HazardFit:
     def changes_with_time(self) -> bool:
         """Whether the design has a function of time beside the constant."""
         return any(group.functions.stop > 1 for group in self.design.groups)
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The range of the times at which it is compared with another fit."""
+        return self.design.span
+
+    def meaning(self, expression: Expression) -> Expression:
+        """One of the design's expressions, as it would be written in another fit."""
+        return expression
+
+    def draw(
+        self, frame: pd.DataFrame, size: int, generator: np.random.Generator
+    ) -> tuple[pd.DataFrame, Floats]:
+        """Some of the fitted rows, which may repeat, and a time in the follow-up for each."""
+        rows = frame.iloc[np.resize(generator.permutation(len(frame)), size)]
+        return rows, generator.uniform(*self.design.span, size)
 
     def penalized_blocks(self) -> Iterator[RawBlock]:
         """The raw columns of the penalized smooths."""
@@ -80,17 +96,19 @@ def _variables(expression: Expression) -> set[str | None]:
     return {*expression.columns, None} if expression.timed else {*expression.columns}
 
 
-def _stands_for(smooth: RawBlock, block: RawBlock) -> bool:
+def _stands_for(
+    larger: HazardFit, smooth: RawBlock, restricted: HazardFit, block: RawBlock
+) -> bool:
     """Whether a penalized smooth can take the shape of another fit's block, whatever its knots."""
     margins = [factor for factor in smooth.factors if isinstance(factor, Margin)]
-    periods = {margin.expression.key: margin.spline.period for margin in margins}
+    periods = {larger.meaning(margin.expression).key: margin.spline.period for margin in margins}
     # A smooth of age + t is no function of age alone, and a cyclic smooth holds no trend.
     free_variables: set[str | None] = set()
     for margin in margins:
-        for variable in margin.variables:
+        for variable in map(larger.meaning, margin.variables):
             if len(_variables(variable)) == 1 and margin.spline.period is None:
                 free_variables |= _variables(variable)
-    keys = {factor.expression.key for factor in smooth.factors}
+    keys = {larger.meaning(factor.expression).key for factor in smooth.factors}
     lagged_sums = [factor for factor in smooth.factors if isinstance(factor, LaggedSum)]
 
     def is_covered(factor: Factor) -> bool:
@@ -98,9 +116,10 @@ def _stands_for(smooth: RawBlock, block: RawBlock) -> bool:
             return any(total.holds(factor) for total in lagged_sums)
         if lagged_sums:
             return False
-        key = factor.expression.key
+        expression = restricted.meaning(factor.expression)
+        key = expression.key
         if key not in keys:
-            return _variables(factor.expression) <= free_variables
+            return _variables(expression) <= free_variables
         if key not in periods:
             # The variable of by= enters as it is, and not through a smooth of its own.
             return not isinstance(factor, Margin)
@@ -118,7 +137,7 @@ def _unit_columns(matrix: Floats) -> Floats:
 def has_same_baseline(larger: HazardFit, restricted: HazardFit) -> bool:
     """Whether both run over the same times, with the same M-spline baseline or with none."""
     # The same rows give other spans on another clock, such as the time since an onset.
-    if restricted.changes_with_time and not np.allclose(larger.design.span, restricted.design.span):
+    if restricted.changes_with_time and not np.allclose(larger.span, restricted.span):
         return False
     first = larger.design.mspline
     second = restricted.design.mspline
@@ -152,10 +171,8 @@ def _compare(
     # A row need not have the covariates of a hazard that it is not at risk of.
     complete = frame.dropna(subset=frame.columns.intersection(larger.design.columns(random=False)))
     frame = complete if len(complete) else frame
-    generator = np.random.default_rng(0)
     size = max(_COMPARED_ROWS, _ROWS_PER_COLUMN * larger.design.size)
-    rows = frame.iloc[np.resize(generator.permutation(len(frame)), size)]
-    times = generator.uniform(*larger.design.span, size)
+    rows, times = larger.draw(frame, size, np.random.default_rng(0))
     larger_raw = larger.raw_columns(rows, times)
     restricted_raw = restricted.raw_columns(rows, times)
 
@@ -165,7 +182,7 @@ def _compare(
         free.append(np.ones((size, 1)))
     smooths = list(larger.penalized_blocks())
     for block in raw_blocks(restricted.design):
-        if any(_stands_for(smooth, block) for smooth in smooths):
+        if any(_stands_for(larger, smooth, restricted, block) for smooth in smooths):
             free.append(restricted_raw[:, block.places])
     offsets = restricted_raw @ restricted.offsets - larger_raw @ larger.offsets
     offsets[np.abs(offsets) < _OUTSIDE] = 0

@@ -30,6 +30,23 @@ class _Substitution(ast.NodeTransformer):
         return ast.parse(self.sources.get(node.id, node.id), mode="eval").body
 
 
+class _BothScales(ast.NodeTransformer):
+    """Puts one name in place of a design's axis, and another for the scale derived from it."""
+
+    def __init__(self, derived_source: str, axis: str, derived: str) -> None:
+        self.derived_source = derived_source
+        self.axis = axis
+        self.derived = derived
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        if ast.unparse(node) == self.derived_source:
+            return ast.Name(self.derived, ast.Load())
+        return self.generic_visit(node)
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        return ast.Name(self.axis, ast.Load()) if node.id == TIME else node
+
+
 def with_expressions(right: RightSide, change: Callable[[Expression], Expression]) -> RightSide:
     """A right side in which each expression that reads the data is changed."""
     factors = {text: change(expression) for text, expression in right.factors.items()}
@@ -45,24 +62,44 @@ def with_expressions(right: RightSide, change: Callable[[Expression], Expression
     return replace(right, factors=factors, calls=calls)
 
 
-def _on_axis(expression: Expression, reset: bool, semi_markov: bool) -> Expression:
-    aliases = dict(expression.aliases)
-    of_sojourn = [alias for alias, name in aliases.items() if name == SOJOURN]
-    entered = of_sojourn[0] if of_sojourn else f"_c{len(aliases)}"
-    sources = dict.fromkeys(of_sojourn, TIME if reset else f"{TIME} - {entered}")
-    if reset and not semi_markov:
-        sources[TIME] = f"{TIME} + {entered}"
-    tree = _Substitution(sources).visit(expression.tree)
+def _rewritten(expression: Expression, tree: ast.expr, alias: str, column: str) -> Expression:
+    """An expression with another tree, in which `alias` is `column`."""
     names = names_in(tree)
-    aliases[entered] = ENTERED
+    aliases = {**expression.aliases, alias: column}
     return replace(
         expression,
         source=ast.unparse(tree),
-        aliases={alias: name for alias, name in aliases.items() if alias in names},
+        aliases={name: aliases[name] for name in aliases if name in names},
         timed=TIME in names,
         # Each transition learns the state of a transform, such as center(x), from its own rows.
         state={},
     )
+
+
+def _alias_of(expression: Expression, column: str) -> str:
+    """The name of a column in an expression's source, or a new name if it does not read it."""
+    aliases = {name: alias for alias, name in expression.aliases.items()}
+    return aliases.get(column, f"_c{len(aliases)}")
+
+
+def _on_axis(expression: Expression, reset: bool, semi_markov: bool) -> Expression:
+    # The time of entry takes over the alias of the sojourn.
+    entered = _alias_of(expression, SOJOURN)
+    sources = {entered: TIME if reset else f"{TIME} - {entered}"}
+    if reset and not semi_markov:
+        sources[TIME] = f"{TIME} + {entered}"
+    tree = _Substitution(sources).visit(expression.tree)
+    return _rewritten(expression, tree, entered, ENTERED)
+
+
+def off_axis(expression: Expression, reset: bool) -> Expression:
+    """A design's expression in ``sojourn`` and the data's time, whichever its axis is."""
+    alias = _alias_of(expression, ENTERED)
+    if reset:
+        scales = _BothScales(f"{TIME} + {alias}", axis=alias, derived=TIME)
+    else:
+        scales = _BothScales(f"{TIME} - {alias}", axis=TIME, derived=alias)
+    return _rewritten(expression, scales.visit(expression.tree), alias, SOJOURN)
 
 
 def on_axis(right: RightSide, reset: bool, semi_markov: bool) -> RightSide:

@@ -1,23 +1,22 @@
 """The results of a multi-state model."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from smsurv import _canvas
 from smsurv._labels import Labels
 from smsurv.estimation._fitted import FittedProblem
 from smsurv.formula._namespace import increasing
-from smsurv.models.multistate._clocks import ENTERED
 from smsurv.models.multistate._graph_drawing import draw_graph
 from smsurv.models.multistate._graph_quantities import MultiStateQuantities
+from smsurv.models.multistate._intensity_fit import IntensityFit, with_stays
 from smsurv.models.multistate._prevalence import Prevalence, VisitDiagnostics
+from smsurv.prediction._engine import PredictionEngine
 from smsurv.prediction._results import normal_quantile
 from smsurv.response._graph import StateGraph, moves_heading
 from smsurv.results._likelihood_ratio import Comparing
-from smsurv.results._nesting import HazardFit
 from smsurv.results._populations import Population
 from smsurv.results._results import SurvivalResults
 
@@ -26,26 +25,46 @@ class MultiStateResults(SurvivalResults):
     """A fitted `MultiStateModel`: `SurvivalResults`, and what is particular to it."""
 
     @property
-    def _graph(self) -> StateGraph:
+    def _quantities(self) -> MultiStateQuantities:
         quantities = self._engine.quantities
         assert isinstance(quantities, MultiStateQuantities)
-        return quantities.graph
+        return quantities
+
+    @property
+    def _graph(self) -> StateGraph:
+        return self._quantities.graph
 
     def _rows_to_compare(self, need: str) -> pd.DataFrame:
-        """The fitted rows, with times of entry spread over the follow-up."""
-        frame = super()._rows_to_compare(need)
-        quantities = self._engine.quantities
-        span = quantities.span_of(list(quantities.hazards))
-        return frame.assign(**{ENTERED: np.random.default_rng(0).uniform(*span, len(frame))})
+        fitted = self._fitted_rows(need)
+        assert isinstance(fitted, FittedProblem)
+        return with_stays(super()._rows_to_compare(need), fitted.problem)
+
+    def _hazard_fit(self, engine: PredictionEngine, key: Hashable) -> IntensityFit:
+        fit = super()._hazard_fit(engine, key)
+        return IntensityFit(
+            fit.record, fit.design, fit.to_raw, fit.offsets, self._quantities, str(key)
+        )
+
+    def _intensity_pairs(self, restricted: Comparing) -> list[tuple[IntensityFit, IntensityFit]]:
+        """Each transition that both fits have, in ours and in `restricted`."""
+        assert isinstance(restricted, MultiStateResults)
+        return [
+            (self._hazard_fit(self._engine, key), restricted._hazard_fit(restricted._engine, key))
+            for key in self._graph.transitions
+            if key in restricted._graph.transitions
+        ]
+
+    def _has_terms_of(self, restricted: Comparing) -> bool:
+        """The labels are not enough, since ``t`` is the sojourn under the semi-Markov clock."""
+        pairs = self._intensity_pairs(restricted)
+        same_meaning = all(theirs.products <= ours.products for ours, theirs in pairs)
+        return same_meaning and super()._has_terms_of(restricted)
 
     def _holds(self, restricted: Comparing) -> bool:
-        """As for any model, once each hazard that changes with time has one axis in both fits."""
-        ours = self._engine.quantities
-        theirs = restricted._engine.quantities
-        if isinstance(ours, MultiStateQuantities) and isinstance(theirs, MultiStateQuantities):
-            for key in set(ours.reset).symmetric_difference(theirs.reset) & set(theirs.hazards):
-                if HazardFit.of(restricted._record, restricted._engine, key).changes_with_time:
-                    return False
+        """As for any model, but a Markov intensity holds none that reads the sojourn."""
+        pairs = self._intensity_pairs(restricted)
+        if any(theirs.reads_sojourn and not ours.reads_sojourn for ours, theirs in pairs):
+            return False
         return super()._holds(restricted)
 
     @property
