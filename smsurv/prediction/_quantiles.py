@@ -81,7 +81,8 @@ class Inversion:
         """The first time at which a rising curve reaches `target`; infinite if it never does."""
         lower = np.broadcast_to(starts, target.shape)
         upper = np.broadcast_to(self._horizons(starts), target.shape)
-        short = curve(upper) < target
+        at_once = target <= self.quantity.at_start
+        short = (curve(upper) < target) & ~at_once
         while np.any(short & (upper < self._limit)):
             expanded = np.minimum(starts + _EXPANSION * (upper - starts), self._limit)
             further = np.where(short, expanded, upper)
@@ -94,19 +95,23 @@ class Inversion:
             upper = further
             short = still_short
         search = bisect if self.engine.quantities.steps else false_position
-        crossing = search(curve, target, np.where(short, upper, lower), upper)
-        return np.where(short, np.inf, crossing)
+        crossing = search(curve, target, np.where(short | at_once, upper, lower), upper)
+        return np.select([at_once, short], [starts, np.inf], crossing)
 
     def _curve(self, batch: Batch, times: Floats) -> Floats:
         return self.quantity.formula(batch.evaluator, batch.starts, times).value
 
     def _slope(self, curve: Curve, times: Floats, starts: Floats) -> Floats:
-        """The derivative of a curve in time, by a central difference."""
+        """The derivative of a curve in time, by a central difference.
+
+        It is infinite at the start, where a quantile lies only if some are in the state already.
+        """
         share = _STEP_WINDOW if self.engine.quantities.steps else _SMOOTH_WINDOW
         window = share * (times - starts)
         before = times - window
         after = np.minimum(times + window, np.maximum(times, self._horizons(starts)))
-        return (curve(after) - curve(before)) / (after - before)
+        rise = curve(after) - curve(before)
+        return np.divide(rise, after - before, out=np.full(rise.shape, np.inf), where=window != 0)
 
     def evaluation(self, raw: Floats) -> Iterator[Dual]:
         """An `Evaluation` of the quantiles.

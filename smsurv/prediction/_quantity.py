@@ -127,6 +127,8 @@ class Quantity:
     states : sequence of str
         If `formula` answers for several states at once, their names. Its result then has the shape
         (size, states * T), and runs over the states and, within a state, over the times.
+    at_start : float
+        For a chance that has quantiles, its value at the start.
     """
 
     label: str
@@ -158,6 +160,7 @@ class Quantity:
     after_onset: bool = False
     cure_columns: Sequence[str] = field(default=(), kw_only=True)
     states: Sequence[str] = field(default=(), kw_only=True)
+    at_start: float = field(default=0.0, kw_only=True)
 
     @property
     def all_hazards(self) -> list[Hashable]:

@@ -96,6 +96,8 @@ def read_states(
         advice = "Correct these rows, or add the transitions of these states"
         if call.name == "Visit":
             advice += ", or say in codes= which states they stand for"
+        elif argument == "to":
+            advice += ". A stay that is censored has a missing value there, or its own state"
         raise ValueError(
             f"In {call.label}, {expression.text!r} holds "
             f"{listing(factorized(values[unknown]).categories)} in {sample.rows(unknown)}, but "

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from smsurv._messages import listing
+from smsurv._table import factorized
 from smsurv._types import Bools, Floats, Ints
 from smsurv.formula._parse import Call, RightSide
 from smsurv.response._codes import warn_of_coded_times
@@ -178,6 +179,23 @@ class StateVisits:
             advice,
         )
 
+    def check_repeats(self, columns: Mapping[str, Any]) -> None:
+        """Refuse repeats of a visit that disagree on a covariate of the gap that follows.
+
+        Only the order of the rows would say which value holds.
+        """
+        repeats = ~self._begins_observation & ~_differs(self._ranks[self.order])
+        repeats &= self.begin_gaps[self.order]
+        if not repeats.any():
+            return
+        for name, values in columns.items():
+            codes = factorized(values).codes
+            self.histories.refuse(
+                self._by_row(repeats & _differs(codes[self.order])),
+                f"a repeated visit with another value of {name!r}",
+                "It is unclear which value holds until the next visit. Keep one of the rows.",
+            )
+
     def changes(self) -> dict[tuple[int, int], Ints]:
         """The rows whose known state is not the last one known, by the pair of those states."""
         places = np.flatnonzero(self._known >= 0)
@@ -278,13 +296,15 @@ def draw_visits(
     moves = {f"changes {graph.arrow(*pair)}": whole.positions[rows] for pair, rows in changes}
     needed = [whole.positions[visits.begin_gaps]] * len(sides)
     sample = replace(selection, right_sides=sides, needed=needed, moves=moves).draw(frame)
-    if len(sample) == len(whole):
-        return visits, sample
-
-    complete = visits.take(places_in(whole, sample))
-    sample = sample.without(complete.before_any_known_state, "no known state before them")
-    places = places_in(whole, sample)
-    kept = visits.take(places)
-    _check_entries_survive(visits, kept, places)
-    kept.check()
+    kept = visits
+    if len(sample) < len(whole):
+        complete = visits.take(places_in(whole, sample))
+        sample = sample.without(complete.before_any_known_state, "no known state before them")
+        places = places_in(whole, sample)
+        kept = visits.take(places)
+        _check_entries_survive(visits, kept, places)
+        kept.check()
+    kept.check_repeats(
+        {name: sample.table.columns[name] for side in sides for name in side.columns}
+    )
     return kept, sample

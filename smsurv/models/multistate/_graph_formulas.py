@@ -48,6 +48,24 @@ class GraphFormulas:
         readers = [owners for owners, right in self.sides.items() if reads_sojourn(right)]
         return list(dict.fromkeys(key for owners in readers for key in owners))
 
+    def history_columns(self, entered: Any) -> dict[str, list[str]]:
+        """The covariates that are the response's start or states, or `entered`, by transition.
+
+        Such a column changes with every move. Transitions that read none are left out.
+        """
+        # The stop is left out, since its name means t. In an expression such as age + years, some
+        # columns may be fixed.
+        arguments = self.main.responses[0].arguments
+        of_history = {argument.column for name, argument in arguments.items() if name != "stop"}
+        if isinstance(entered, str):
+            of_history.add(entered)
+        by_transition: dict[str, list[str]] = {}
+        for owners, right in self.sides.items():
+            for column in [name for name in right.columns if name in of_history]:
+                for key in owners:
+                    by_transition.setdefault(key, []).append(column)
+        return by_transition
+
 
 def has_intercept(right: RightSide) -> bool:
     return any(str(term) == "1" for term in right.parametric)

@@ -1,7 +1,7 @@
 """The quantities of a multi-state model."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -85,7 +85,9 @@ class _OneTransition:
         return Dual.add_all(exit.cumhaz(evaluator, start, times) for exit in exits)
 
 
-@saved("multi_state_quantities", "hazards graph reset follow_up time_names")
+@saved(
+    "multi_state_quantities", "hazards graph reset follow_up time_names", added="history_columns"
+)
 @dataclass(frozen=True, eq=False)
 class MultiStateQuantities(SeveralHazards):
     """One intensity per transition of a graph, and the occupancy of its states.
@@ -96,11 +98,14 @@ class MultiStateQuantities(SeveralHazards):
         The transitions whose own axis of time is the sojourn.
     follow_up : (float, float)
         The range of the data's times.
+    history_columns : dict
+        For some transitions, their covariates that change with every move, such as the state.
     """
 
     graph: StateGraph
     reset: Sequence[str]
     follow_up: tuple[float, float]
+    history_columns: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     default = "probability"
     selector = "transition"
@@ -169,7 +174,9 @@ class MultiStateQuantities(SeveralHazards):
             )
         initial = read_initial(self.graph, request.initial)
         sets = read_state_sets(self.graph, request.state)
-        forecast = StateForecast(self.graph, initial, entry, sets.members, self.follow_up)
+        forecast = StateForecast(
+            self.graph, initial, entry, sets.members, self.follow_up, self.history_columns
+        )
         formulas = {
             "probability": forecast.probability,
             "ever": forecast.ever,
@@ -189,6 +196,7 @@ class MultiStateQuantities(SeveralHazards):
             nodes=self._cost(),
             common_label=of_any_state,
             states=sets.names if request.state is None else (),
+            at_start=float(initial @ sets.members[0]),
         )
 
     def _check_initial_states(
@@ -258,7 +266,11 @@ class MultiStateQuantities(SeveralHazards):
 
 
 def graph_quantities(
-    graph: StateGraph, reset: Sequence[str], problem: Problem, findings: Findings
+    graph: StateGraph,
+    reset: Sequence[str],
+    history_columns: Mapping[str, Sequence[str]],
+    problem: Problem,
+    findings: Findings,
 ) -> MultiStateQuantities:
     """What a fitted multi-state model predicts."""
     if reset:
@@ -269,4 +281,6 @@ def graph_quantities(
         times = np.array([hazard.design.span for hazard in problem.hazards.values()])
     follow_up = (float(times.min()), float(times.max()))
     time_names = problem.description.time_names
-    return MultiStateQuantities(problem.hazards, graph, reset, follow_up, time_names=time_names)
+    return MultiStateQuantities(
+        problem.hazards, graph, reset, follow_up, history_columns, time_names=time_names
+    )

@@ -1,11 +1,12 @@
 """What becomes of people who set out from given states: a multi-state model's main formulas."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import DomainWarning
 
-from smsurv._messages import warn
+from smsurv._messages import listing, warn
 from smsurv._types import Bools, Floats
 from smsurv.models.multistate._entry_argument import GivenEntry
 from smsurv.models.multistate._lifetimes import LARGEST_TAIL
@@ -36,6 +37,8 @@ class StateForecast:
     members : ndarray of bool, of shape (sets, states)
     follow_up : (float, float)
         The range of time that the data cover.
+    history_columns : dict
+        For some transitions, their covariates that change with every move.
     """
 
     graph: StateGraph
@@ -43,6 +46,7 @@ class StateForecast:
     entry: GivenEntry
     members: Bools
     follow_up: tuple[float, float]
+    history_columns: Mapping[str, Sequence[str]]
 
     def probability(self, evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
         """The chance of being in the set at each time."""
@@ -94,8 +98,23 @@ class StateForecast:
             source, target = graph.ends(key)
             if can_leave[source] and reached[source]:
                 moves.append(Move(key, source, target))
+        self._refuse_history_columns(moves)
         entered = self.entry.times(graph, evaluator.table, start)
         return Course(evaluator, moves, self.initial, start, entered)
+
+    def _refuse_history_columns(self, moves: Sequence[Move]) -> None:
+        """Refuse to hold a covariate fixed if an earlier move of the course would change it."""
+        targets = {move.target for move in moves}
+        for move in moves:
+            columns = self.history_columns.get(str(move.key))
+            if columns and move.source in targets:
+                raise ValueError(
+                    f"The transition {move.key!r} reads {listing(columns)}, which changes with "
+                    "every move, but a prediction of the states holds the covariates fixed. In a "
+                    "model of stays, write the time of entering the state as I(t - sojourn). In "
+                    "place of the state, give each transition its own intercept, and put the "
+                    "terms that they share in common=."
+                )
 
     def _finite(self, course: Course, times: Floats) -> Floats:
         """The times, with a horizon by which everyone has settled in place of infinity."""

@@ -92,6 +92,7 @@ def stay_problem(
         key: Process(at_risk.survival((key,)), hazard, at_risk.table, at_risk.blocks(key))
         for key, hazard in intensities.hazards.items()
     }
+    history_columns = formulas.history_columns(arguments["entered"])
     notes = ["Semi-Markov clock: t is the time since entering the state."] if semi_markov else []
     return Problem(
         description=ModelDescription(
@@ -110,7 +111,7 @@ def stay_problem(
             start=_crude_intensities,
             factors=one_factor if intensities.common else factor_per_process,
         ),
-        quantities=partial(graph_quantities, graph, list(at_risk.reset)),
+        quantities=partial(graph_quantities, graph, list(at_risk.reset), history_columns),
         diagnostics=Diagnostics(
             residuals=independent_residuals,
             observed=partial(observed_states, stays),

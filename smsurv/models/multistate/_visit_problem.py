@@ -111,7 +111,7 @@ def visit_problem(
             factors=partial(_one_factor, paths.total_moves(weights)),
             longest_step=_LONGEST_STEP,
         ),
-        quantities=partial(_quantities, graph, chains),
+        quantities=partial(_quantities, graph, chains, formulas.history_columns(None)),
         diagnostics=VisitDiagnostics(
             observations=visits.observations,
             proportional_hazards=sandwich_model_test,
@@ -206,7 +206,11 @@ def _one_factor(moves: float, problem: Problem) -> list[LikelihoodFactor]:
 
 
 def _quantities(
-    graph: StateGraph, chains: Chains, problem: Problem, findings: Findings
+    graph: StateGraph,
+    chains: Chains,
+    history_columns: Mapping[str, Sequence[str]],
+    problem: Problem,
+    findings: Findings,
 ) -> Quantities:
     warn_of_drift(chains, problem, findings)
-    return graph_quantities(graph, [], problem, findings)
+    return graph_quantities(graph, [], history_columns, problem, findings)

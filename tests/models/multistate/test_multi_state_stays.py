@@ -191,6 +191,69 @@ def test_a_likelihood_ratio_knows_the_clocks():
         of_sojourn.compare_lr_test(of_time)
 
 
+@pytest.mark.parametrize(
+    ("larger", "restricted", "clock", "nested"),
+    [
+        ("s(t, k=4) + log(sojourn)", "s(t, k=4)", "markov", True),
+        ("s(t, k=4) + log(sojourn)", "s(t, k=3)", "markov", True),
+        ("s(t, k=4) + log(sojourn)", "log(t)", "markov", True),
+        ("t + I(t**2) + log(sojourn)", "poly(t, 2)", "markov", True),
+        ("t + s(sojourn, k=4)", "log(sojourn)", "markov", True),
+        ("t + log(sojourn)", "log(t)", "semi-markov", True),
+        ("t + log(sojourn) + x", "t", "semi-markov", False),
+        ("t + log(sojourn)", "log(t)", "markov", False),
+        ("s(sojourn, k=4)", "t", "markov", False),
+        ("t + s(sojourn, k=4)", "log(t)", "markov", False),
+        ("s(t, k=4) + log(sojourn)", "t + sojourn", "markov", False),
+        ("s(t, k=4)", "sojourn", "markov", False),
+    ],
+)
+def test_a_likelihood_ratio_across_the_axes_of_time(larger, restricted, clock, nested):
+    res = model_of("1", formulas={"ward->home": larger}).fit()
+    special = model_of("1", formulas={"ward->home": restricted}, clock=clock).fit()
+    if nested:
+        statistic = max(0, 2 * (res.llf - special.llf))
+        assert_allclose(res.compare_lr_test(special).statistic, statistic)
+    else:
+        with pytest.raises(ValueError, match="not nested"):
+            res.compare_lr_test(special)
+
+
+def test_the_markov_assumption_can_be_tested_without_the_rows():
+    markov = model_of("1", formulas={"ward->home": "t"}).fit()
+    both = model_of("1", formulas={"ward->home": "t + log(sojourn)"}).fit()
+    both.remove_data()
+    assert both.compare_lr_test(markov).df == 1
+
+
+@pytest.mark.parametrize(
+    ("given", "advised"),
+    [
+        ({"formulas": {"ward->home": "start"}}, {"formulas": {"ward->home": "I(t - sojourn)"}}),
+        (
+            {"formulas": dict.fromkeys(DEATHS, "0"), "common": {DEATHS: "x + C(state)"}},
+            {"common": {DEATHS: "x"}},
+        ),
+    ],
+)
+def test_a_covariate_that_changes_with_every_move_is_not_held_fixed(given, advised, tmp_path):
+    res = model_of("1", **given).fit()
+    assert_allclose(res.llf, model_of("1", **advised).fit().llf)
+    res.save(tmp_path / "fit")
+    row = {"x": 50, "start": 0, "state": "home"}
+    for fit in (res, smsurv.load(tmp_path / "fit")):
+        with pytest.raises(ValueError, match="changes with every move"):
+            fit.predict(row, [1])
+
+
+def test_the_start_may_be_held_fixed_until_the_first_move():
+    res = model_of("1", formulas={"home->ward": "start"}).fit()
+    admission = np.exp(res.params["home->ward:Intercept"] + res.params["home->ward:start"])
+    leaving = admission + np.exp(res.params["home->dead:Intercept"])
+    ever = res.predict({"start": 1}, [2], "ever", start=1, state="ward")
+    assert_allclose(ever, admission / leaving * -np.expm1(-leaving))
+
+
 def test_a_likelihood_ratio_and_a_design_with_two_scales():
     smooth = model_of("1", formulas={"ward->home": "t + s(sojourn, k=3, fx=True)"}).fit()
     linear = model_of("1", formulas={"ward->home": "t + sojourn"}).fit()

@@ -237,3 +237,18 @@ def test_a_dated_entry_is_never_dropped_from_a_history():
     rows += [(2, 1, "b", 3), (2, 2, "c", 3)]
     with pytest.raises(ValueError, match="dated entry that would be lost.*: 1"):
         model_of("x", rows, transitions=["a->b", "b->c"], exact=["b", "c"])
+
+
+def test_repeats_of_a_visit_must_agree_on_the_covariates_of_the_next_gap():
+    data = visits()
+    with pytest.raises(ValueError, match="repeated visit with another value of 'x' in 1 subject"):
+        model_of("x", pd.concat([data, data.head(1).assign(x=9.0)]))
+    harmless = pd.concat([data, data.head(1), data.tail(1).assign(x=9.0)])
+    params = np.full(8, -0.5)
+    assert_allclose(model_of("x", harmless).loglike(params), model_of("x").loglike(params))
+
+
+def test_the_last_state_seen_is_not_held_fixed_in_a_prediction():
+    res = model_of("1", formulas={"ill->dead": "state"}).fit()
+    with pytest.raises(ValueError, match="'ill->dead' reads 'state'"):
+        res.predict({"state": "well"}, [1])

@@ -244,6 +244,21 @@ def test_a_quantile_inverts_the_chance_of_ever_visiting():
     assert_allclose(res.predict(ROW, median, state="c"), 0.5)
 
 
+@pytest.mark.parametrize("start", [0, 2])
+def test_a_share_that_is_in_the_state_already_has_the_start_as_its_quantile(start):
+    res = fit("x")
+    options = {"q": [0.3, 0.5], "start": start, "initial": {"a": 0.6, "b": 0.4}, "state": "b"}
+    rates = generator(res.params)
+    # The rest leave a at a constant rate, and a constant share of them go to b.
+    leaving = -rates[0, 0]
+    median = start - np.log1p(-0.1 / 0.6 * leaving / rates[0, 1]) / leaving
+    averaged = res.get_standardized(ROW, which="quantile", **options)
+    for quantiles in (res.get_quantile(ROW, **options), averaged):
+        table = quantiles.summary_frame()
+        assert_allclose(table["predicted"], [start, median])
+        assert_allclose(table.loc[0, ["se", "ci_lower", "ci_upper"]].tolist(), [0, start, start])
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
