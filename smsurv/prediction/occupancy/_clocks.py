@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from smsurv._table import Table
-from smsurv._types import Floats, Ints
+from smsurv._types import Bools, Floats, Ints
 from smsurv.hazard._rules import Rule
 from smsurv.prediction._dual import Dual
 from smsurv.prediction._evaluator import FittedHazard, HazardEvaluator
@@ -16,6 +16,11 @@ from smsurv.prediction._evaluator import FittedHazard, HazardEvaluator
 # With both scales of time, each entry has integrals of its own. The thousands that a convolution
 # takes need only about eight digits after the point, which a rule a fifth as long gives.
 _NODES_FOR_MANY_ENTRIES = 8
+# The difference of two cumulative intensities below this keeps those eight digits.
+_LARGEST_TO_SUBTRACT = 1e6
+# A log intensity jumps if it moves by this much between points this share to each side of a kink.
+SMALLEST_JUMP = 1e-4
+BESIDE = 1e-7
 
 
 class Instants(NamedTuple):
@@ -60,6 +65,9 @@ class EntryEvaluator(HazardEvaluator):
         self._with_both_scales = {
             key for key, hazard in hazards.items() if entry_column in hazard.design.time.columns
         }
+        self._with_doses = {
+            key for key, hazard in hazards.items() if hazard.design.time.lagged_sums
+        }
         if self._with_both_scales:
             table = self._with_entries(table, np.zeros(len(table)))
         super().__init__(hazards, table, raw, extras, random)
@@ -81,6 +89,29 @@ class EntryEvaluator(HazardEvaluator):
         """Whether an intensity is the same function of the sojourn after any time of entry."""
         is_constant = self._parts[key].rows.depth == 1
         return is_constant or (key in self._reset and key not in self._with_both_scales)
+
+    def sharp_breaks(self, start: Floats, times: Floats) -> Floats:
+        """Where each row's intensities jump on the data's clock, or bend because of its doses.
+
+        The result has the shape (size, breaks). It is sorted, and filled up with the last time.
+        """
+        end = times.max(axis=1, keepdims=True)
+        breaks = [end]
+        for key in self._parts:
+            if key in self._reset:
+                continue
+            cuts = self.cuts([key], start, times, graded=False)
+            is_break = (cuts > start) & (cuts < end)
+            if is_break.any() and key not in self._with_doses:
+                is_break &= self._jumps_at(key, np.where(is_break, cuts, end))
+            breaks.append(np.where(is_break, cuts, end))
+        return np.sort(np.hstack(breaks), axis=1)
+
+    def _jumps_at(self, key: Hashable, times: Floats) -> Bools:
+        plain = self.without_gradients()
+        before = plain.log_hazard(key, times * (1 - BESIDE)).value
+        after = plain.log_hazard(key, times * (1 + BESIDE)).value
+        return ~np.isclose(before, after, rtol=0, atol=SMALLEST_JUMP)
 
     def take(self, rows: Ints, keys: Collection[Hashable] | None = None) -> Self:
         """An evaluator of some rows, which may repeat, for the intensities `keys` or for all."""
@@ -120,6 +151,28 @@ class EntryEvaluator(HazardEvaluator):
         """The instants on an intensity's own axis of time."""
         return instants.sojourn if key in self._reset else instants.time
 
+    def _is_shared_by_entries(self, key: Hashable, entered: Floats) -> bool:
+        """Whether there are many entries, to all of which an intensity is one function of time.
+
+        Many entries are those of a convolution, whose instants are the same in every row.
+        """
+        return entered.shape[1] > 1 and not self.reads_sojourn(key)
+
+    def _by_differences(self, key: Hashable, lower: Floats, upper: Floats) -> Dual | None:
+        """The integrals over many intervals, each (T,), as differences of one running integral.
+
+        The result has the shape (size, T). It is None if rounding would spoil the differences.
+        """
+        distinct, places = np.unique(np.append(lower, upper), return_inverse=True)
+        times = np.tile(distinct, (self.size, 1))
+        evaluator = copy.copy(self)
+        evaluator._has_many_entries = not self.singular([key])
+        running = evaluator.cumhaz(key, times[:, :1], times)
+        if not running.value.max() < _LARGEST_TO_SUBTRACT:
+            return None
+        lower_places, upper_places = np.split(places, 2)
+        return running[:, upper_places] - running[:, lower_places]
+
     def log_intensity(self, key: Hashable, entered: Floats, instants: Instants) -> Dual:
         """The logarithm of the intensity `key` at some instants, of shape (size, T)."""
         evaluator = self._after_entries(key, entered)
@@ -128,15 +181,25 @@ class EntryEvaluator(HazardEvaluator):
 
     def intensity(self, key: Hashable, entered: Floats, instants: Instants) -> Dual:
         """The intensity `key` at some instants, of shape (size, T)."""
+        if self._is_shared_by_entries(key, entered):
+            distinct, places = np.unique(instants.time[0], return_inverse=True)
+            return self.hazard(key, np.tile(distinct, (self.size, 1)))[:, places]
         evaluator = self._after_entries(key, entered)
         times = self._on_axis(key, instants)
         return evaluator.hazard(key, times.reshape(evaluator.size, -1)).reshape(*times.shape)
 
     def cumulative(self, key: Hashable, entered: Floats, since: Instants, until: Instants) -> Dual:
         """The integral of the intensity `key` between instants, of the shape of `until`."""
+        if self._is_shared_by_entries(key, entered):
+            differences = self._by_differences(key, since.time[0], until.time[0])
+            if differences is not None:
+                return differences
         evaluator = self._after_entries(key, entered)
         upper = self._on_axis(key, until)
-        lower = np.broadcast_to(self._on_axis(key, since), upper.shape)
+        lower = self._on_axis(key, since)
+        if entered.shape[1] == 1 and lower.shape[1] == 1:
+            return evaluator.cumhaz(key, lower, upper)
+        lower = np.broadcast_to(lower, upper.shape)
         by_row = (evaluator.size, -1)
         cumhaz = evaluator.between(key, lower.reshape(by_row), upper.reshape(by_row))
         return cumhaz.reshape(*upper.shape)

@@ -9,7 +9,7 @@ import numpy as np
 
 from smsurv._types import Floats
 from smsurv.prediction._dual import Dual
-from smsurv.prediction.occupancy._clocks import Instants
+from smsurv.prediction.occupancy._clocks import BESIDE, SMALLEST_JUMP, Instants
 from smsurv.prediction.occupancy._convolution import Mesh
 from smsurv.prediction.occupancy._course import Course, Move
 
@@ -25,9 +25,6 @@ _SINGULAR_SHARES = 0.25 ** np.arange(1, 61)
 _REGULAR_SHARES = _SINGULAR_SHARES[:14]
 _SINGULAR_FIRST_PANEL = 1e-5
 _REGULAR_FIRST_PANEL = 1.0
-# A log intensity jumps if it moves by this much between points this share to each side of a kink.
-_SMALLEST_JUMP = 1e-4
-_BESIDE = 1e-7
 
 
 class Departures(NamedTuple):
@@ -104,14 +101,14 @@ class Cohort:
         """The kinks at which an intensity jumps. The nodes could miss those, but not the others."""
         if not len(self.kinks):
             return self.kinks
-        before = self._after(self.kinks * (1 - _BESIDE))
-        after = self._after(self.kinks * (1 + _BESIDE))
+        before = self._after(self.kinks * (1 - BESIDE))
+        after = self._after(self.kinks * (1 + BESIDE))
         evaluator = self.course.evaluator
         has_jump = np.zeros(len(self.kinks), dtype=bool)
         for move in self.course.exits(self.source):
             left = evaluator.log_intensity(move.key, self._entries, before).value
             right = evaluator.log_intensity(move.key, self._entries, after).value
-            has_jump |= (np.abs(right - left) > _SMALLEST_JUMP).any(axis=0)
+            has_jump |= (np.abs(right - left) > SMALLEST_JUMP).any(axis=0)
         return self.kinks[has_jump]
 
     def graded_cuts(self, length: float) -> Floats:

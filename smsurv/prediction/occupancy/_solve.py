@@ -30,8 +30,10 @@ def _solutions(course: Course, times: Floats) -> Iterator[tuple[Ints, Solution]]
     if not course.has_memory:
         yield np.arange(len(times)), solve_forward(course, times)
         return
-    beginnings = np.hstack([course.start, course.entered])
-    _, kinds = np.unique(beginnings, axis=0, return_inverse=True)
+    # The cost grows with the square of the panels, so rows with breaks of their own go apart.
+    breaks = course.evaluator.sharp_breaks(course.start, times)
+    settings = np.hstack([course.start, course.entered, breaks])
+    _, kinds = np.unique(settings, axis=0, return_inverse=True)
     for kind in range(kinds.max() + 1):
         rows = np.flatnonzero(kinds == kind)
         alike = course.take(rows)
