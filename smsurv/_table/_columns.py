@@ -44,15 +44,19 @@ def factorized(values: Any) -> pd.Categorical:
     """Values as a Categorical of the levels present, in their declared order or else sorted."""
     if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
         return _without_unused_levels(pd.Categorical(values))
+    name = "A column" if getattr(values, "name", None) is None else repr(values.name)
     try:
         codes, levels = pd.factorize(values, sort=True)
     except (TypeError, NotImplementedError) as error:
-        name = "A column" if getattr(values, "name", None) is None else repr(values.name)
         raise ValueError(
             f"{name} must hold one number, date or text a row, all of one kind: {error}."
         ) from error
     if levels.dtype.kind in "OUS":
         levels = pd.Index(list(levels), dtype=object)
+    if isinstance(levels, pd.MultiIndex):
+        raise ValueError(
+            f"{name} holds tuples, such as {levels[0]}. Write each label as one number or text."
+        )
     return pd.Categorical.from_codes(codes, levels, validate=False)
 
 

@@ -26,6 +26,8 @@ _SMOOTH_SIZE = 10
 _TENSOR_MARGIN_SIZE = 5
 # A last knot within this share of the end of follow-up is at that end, but for rounding.
 _SAME_TIME = 1e-9
+# This many values of each part of the rows show how the rows differ.
+_MOST_VALUES_AT_ONE_TIME = 1000
 # What each margin of a tensor product takes in these arguments.
 _ENTRY_PER_MARGIN = {"k": "a number", "knots": "a list of knots", "bs": "a name"}
 
@@ -82,6 +84,13 @@ def _summarize_points(
     summarize: Callable[[Floats], Summary], training: Training, expression: Expression
 ) -> Summary:
     return summarize(np.unique(expression.evaluate(training.table), axis=0))
+
+
+def _values_at(training: Training, expression: Expression, time: float) -> Floats:
+    with np.errstate(all="ignore"):
+        values = expression.evaluate(training.table, np.full(len(training.times), time))
+    numbers = np.asarray(values, dtype=float)
+    return np.unique(numbers[np.isfinite(numbers)])[:_MOST_VALUES_AT_ONE_TIME]
 
 
 class _LevelCounts(NamedTuple):
@@ -168,6 +177,12 @@ class MarginRequest:
             values = np.asarray(expression.evaluate(None, knot_times), dtype=float)
             values = values[np.isfinite(values)]
         return self.training.distinct(expression, values, events=events_only)
+
+    def values_at_one_time(self) -> Floats:
+        if not (self.expression.timed and self.expression.columns):
+            return np.zeros(0)
+        parts = self.training.of_each_part(_values_at, self.expression, self.training.span[1])
+        return np.unique(np.concatenate(parts))
 
     def event_times(self) -> SortedValues:
         return self.training.event_times()

@@ -1,10 +1,13 @@
 """Learning the term ``cumulative()``."""
 
+from collections import ChainMap
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from smsurv._messages import listing, show
+from smsurv._messages import listing, show, warn
 from smsurv._types import Floats
 from smsurv.design._arguments import checked_size, read_flag
 from smsurv.design._factors import Evaluator, Factor, Margin, Numeric
@@ -12,7 +15,7 @@ from smsurv.design._lagged_sums import LaggedSum
 from smsurv.design._limits import check_width
 from smsurv.design._terms import Smooth, Training
 from smsurv.formula._calls import subject_expression
-from smsurv.formula._exposures import ExposureRecords
+from smsurv.formula._exposures import ExposureRecords, warn_of_misspelt_ids
 from smsurv.formula._expression import Expression
 from smsurv.formula._namespace import increasing
 from smsurv.formula._parse import Call
@@ -24,6 +27,8 @@ from smsurv.smooth._tensor import SmoothSpace
 LAG = "lag"
 # The default number of knots of the lag.
 _LAG_KNOTS = 10
+# A window may well be generous. If the data reach less than this share of it, it is a mistake.
+_LEAST_SHARE_SEEN = 2 / 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +103,26 @@ def _is_exposed_at_an_exit(training: Training, total: LaggedSum) -> bool:
     return any(map(is_exposed, training.evaluators([total])))
 
 
+def _misspelt_ids(training: Training, records: ExposureRecords) -> dict[Hashable, Hashable]:
+    return records.misspelt_ids(training.table[records.id])
+
+
+def _longest_lag(training: Training, total: LaggedSum) -> float:
+    return total.longest_lag(training.table, training.times)
+
+
+def _warn_of_unseen_lags(total: LaggedSum, training: Training) -> None:
+    first, last = total.lag_spline.knots[[0, -1]]
+    longest = max(training.of_each_part(_longest_lag, total))
+    if longest - first < _LEAST_SHARE_SEEN * (last - first):
+        warn(
+            f"In {total.expression.text}, the lags run to {show(last)}, but nobody is at risk "
+            f"more than {longest:.6g} after a dose. Beyond that the weight curve is extrapolated. "
+            "Shorten the window, and check that it is in the unit of the follow-up.",
+            SpecificationWarning,
+        )
+
+
 def _check_exposed(total: LaggedSum, training: Training) -> None:
     """Refuse histories that say nothing of the term."""
     label = total.expression.text
@@ -131,6 +156,8 @@ def learn_cumulative(call: Call, records: ExposureRecords, training: Training) -
     )
     check_width(call.label, total.width)
     _check_exposed(total, training)
+    warn_of_misspelt_ids(ChainMap(*training.of_each_part(_misspelt_ids, records)), "the data")
+    _warn_of_unseen_lags(total, training)
 
     margins = [_lag_margin(total)]
     by = None

@@ -125,6 +125,15 @@ class LaggedSum:
     def _subjects(self, table: Table | None) -> Ints:
         return self.required_records().subjects_of(self.expression.evaluate(table))
 
+    def longest_lag(self, table: Table, times: Floats) -> float:
+        """The longest time from a row's first dose to its one of `times`; 0 if there is none."""
+        steps = self._steps
+        subjects = self._subjects(table)
+        first_steps = steps.bounds[subjects]
+        has_dose = steps.bounds[subjects + 1] > first_steps
+        lags = times[has_dose] - steps.dates[first_steps[has_dose]]
+        return float(lags.max(initial=0))
+
     def write_at_nodes(self, table: Table | None, times: Floats, out: Floats) -> None:
         """Fill `out`, of shape (rows, width, nodes), at `times`, of shape (rows, nodes)."""
         spline = self.lag_spline

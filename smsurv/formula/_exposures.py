@@ -1,19 +1,25 @@
 """The long table of doses that ``cumulative()`` reads."""
 
-from collections.abc import Hashable, Mapping
+import re
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from smsurv._messages import count, listing
+from smsurv._messages import count, listing, show, warn
 from smsurv._table import Column, as_frame, as_numbers, column_of, is_missing, normalized
 from smsurv._types import Bools, Floats, Ints
 
 # An error shows the labels of this many records, and this many ids of each side of a mismatch.
 _RECORDS_SHOWN = 6
 _IDS_SHOWN = 3
+# A whole number, perhaps with leading zeros or written as a float.
+_WHOLE_NUMBER = re.compile(r"0*(\d+)(\.0+)?")
+_FILL_IN = "Fill them in: to leave a record out is to say that the subject was unexposed."
 
 
 def _column(frame: pd.DataFrame, name: str) -> Column:
@@ -31,14 +37,33 @@ def _refuse(frame: pd.DataFrame, wrong: Bools, fault: str, advice: str) -> None:
     )
 
 
-def _finite_numbers(frame: pd.DataFrame, name: str) -> Floats:
+def _finite_numbers(frame: pd.DataFrame, name: str, advice: str = _FILL_IN) -> Floats:
     column = _column(frame, name)
     if not len(column):
         return np.zeros(0)
     values = as_numbers(column, f"In the exposures, {name!r}")
-    advice = "Fill them in: to leave a record out is to say that the subject was unexposed."
     _refuse(frame, ~np.isfinite(values), f"{name!r} is missing or infinite", advice)
     return values
+
+
+def _spelling(label: Hashable) -> str:
+    """An id without what files tend to change: its type, case, outer spaces and leading zeros."""
+    text = str(label).strip().casefold()
+    number = _WHOLE_NUMBER.fullmatch(text)
+    return number[1] if number else text
+
+
+def warn_of_misspelt_ids(misspelt: Mapping[Hashable, Hashable], where: str) -> None:
+    """Warn of the result of `ExposureRecords.misspelt_ids`, if it holds any."""
+    if not misspelt:
+        return
+    listed, given = next(iter(misspelt.items()))
+    warn(
+        f"The exposures spell {count(len(misspelt), 'id')} differently from {where}, such as "
+        f"{show(listed)} for {show(given)}. Those records are not read, as if the doses had not "
+        "been given. If the subjects are the same, write the ids alike.",
+        SpecificationWarning,
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +108,8 @@ class ExposureRecords:
         dates = _finite_numbers(frame, first)
         signs = np.ones(len(frame), dtype=np.intp)
         if last is not None:
-            stops = _finite_numbers(frame, last)
+            ongoing = "Let an episode that is still going stop after the last time of interest."
+            stops = _finite_numbers(frame, last, f"{_FILL_IN} {ongoing}")
             advice = "Correct their times. For doses at points in time, use time= instead."
             _refuse(frame, stops <= dates, f"{last!r} is not after {first!r}", advice)
             rows = np.concatenate([rows, rows])
@@ -120,6 +146,35 @@ class ExposureRecords:
     def lists_any(self, ids: Column) -> bool:
         """Whether any of these ids has a record."""
         return bool(np.any(self.subjects_of(ids) < len(self.places)))
+
+    @cached_property
+    def _has_numeric_ids(self) -> bool:
+        return bool(pd.api.types.is_numeric_dtype(self.frame[self.id]))
+
+    @cached_property
+    def _ids_by_spelling(self) -> Mapping[str, Sequence[Hashable]]:
+        ids: dict[str, list[Hashable]] = {}
+        for label in self.places:
+            ids.setdefault(_spelling(label), []).append(label)
+        return ids
+
+    def misspelt_ids(self, *columns: Column) -> dict[Hashable, Hashable]:
+        """The ids of the records that these columns hold only in another spelling, and that one.
+
+        An id without records is unexposed, so nothing else would show that "007" has missed "7".
+        """
+        distinct = [pd.Index(pd.unique(column)) for column in columns]
+        if self._has_numeric_ids and all(map(pd.api.types.is_numeric_dtype, distinct)):
+            return {}
+        given = dict.fromkeys(label for labels in distinct for label in labels.tolist())
+        if self.places.keys() <= given.keys():
+            return {}
+        misspelt = {}
+        for label in given:
+            for listed in self._ids_by_spelling.get(_spelling(label), ()):
+                if listed not in given:
+                    misspelt[listed] = label
+        return misspelt
 
     def describe_mismatch(self, ids: Column, where: str) -> str:
         """Say that none of these ids has a record, with some of each side to show why."""

@@ -317,5 +317,9 @@ def read_formula(
 ) -> tuple[ParsedFormula, pd.DataFrame]:
     """Parse a formula with the variables of whoever called the function that calls this."""
     frame = as_frame(data)
-    context = caller_names(sys._getframe(2))
+    caller = sys._getframe(2)
+    # A decorator of this package may stand in between.
+    while caller.f_back and caller.f_globals.get("__name__", "").startswith("smsurv."):
+        caller = caller.f_back
+    context = caller_names(caller)
     return parse(formula, frame.columns, context, accepted, arguments, adaptive, exposures), frame

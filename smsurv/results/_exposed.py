@@ -15,7 +15,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from smsurv._messages import warn
 from smsurv._table import as_frame, column_of, is_missing, normalized
-from smsurv.formula._exposures import ExposureRecords, read_exposures
+from smsurv.formula._exposures import ExposureRecords, read_exposures, warn_of_misspelt_ids
 from smsurv.prediction._engine import PredictionEngine
 from smsurv.results._rows import RowAccess
 
@@ -44,16 +44,20 @@ def with_fitted_exposures(results: Results, need: str) -> Results:
     return _with_records(results, results._fitted_rows(need).exposures())
 
 
-def _warn_of_no_common_id(records: ExposureRecords, frames: Mapping[str, pd.DataFrame]) -> None:
-    """Warn if no row has a record. A frame without its ids is refused later, if they are read."""
+def _warn_of_unmatched_ids(records: ExposureRecords, frames: Mapping[str, pd.DataFrame]) -> None:
+    """Warn if rows seem to miss their records. A frame that lacks its ids is refused later."""
     ids = {}
     for name, frame in frames.items():
         if records.id in frame.columns:
             column = normalized(column_of(frame, records.id, name))
             ids[name] = column[~is_missing(column)]
-    if not ids or not records.places or any(map(records.lists_any, ids.values())):
+    if not ids or not records.places:
         return
-    mismatch = records.describe_mismatch(next(iter(ids.values())), " or ".join(ids))
+    where = " or ".join(ids)
+    if any(map(records.lists_any, ids.values())):
+        warn_of_misspelt_ids(records.misspelt_ids(*ids.values()), where)
+        return
+    mismatch = records.describe_mismatch(next(iter(ids.values())), where)
     warn(
         f"{mismatch} So every row counts as unexposed. If that is not meant, write the ids alike.",
         SpecificationWarning,
@@ -103,7 +107,7 @@ def reads_exposures(*row_arguments: str, fitted: bool = False) -> Callable[[Meth
             if on_fitted_rows:
                 frames["the fitted data"] = results._fitted_rows(need).sample().kept()
             results = _with_records(results, records)
-            _warn_of_no_common_id(records, frames)
+            _warn_of_unmatched_ids(records, frames)
             return method(results, *args, **kwargs)
 
         return cast(Method, exposed)

@@ -15,6 +15,7 @@ from smsurv._types import Floats
 from smsurv.prediction._engine import PredictionEngine
 from smsurv.results._anonymity import without_groups
 from smsurv.results._record import FitRecord
+from smsurv.smooth._thin_plate import ThinPlate
 from smsurv.storage import _container
 from smsurv.storage._codec import Decoder, Encoder
 
@@ -63,6 +64,23 @@ def _model_tag(model: Any) -> str:
     )
 
 
+def _warn_of_coordinates(engine: PredictionEngine) -> None:
+    """Warn of each thin plate, whose knots are points of the data."""
+    points = {}
+    for hazard in engine.quantities.hazards.values():
+        for label, smooth in hazard.design.smooths.items():
+            basis = smooth.margins[0].spline
+            if isinstance(basis, ThinPlate):
+                points[label] = len(basis.knots)
+    for label, number in points.items():
+        warn(
+            f"The file holds the coordinates of {number:,} points of the data, for {label}, which "
+            "can disclose patients' homes. Guard it as you do the data, unless the points are "
+            "those of whole areas or were rounded before the fit.",
+            UserWarning,
+        )
+
+
 def save_results(
     path: Any,
     model: Any,
@@ -90,6 +108,7 @@ def save_results(
             f"This model cannot be saved: {error}. Compute that term in a column of the data, and "
             "refit."
         ) from None
+    _warn_of_coordinates(engine)
     _container.write(path, document, b"".join(encode.arrays))
 
 

@@ -61,6 +61,12 @@ class BasisRequest(Protocol):
     def distinct_values(self, events_only: bool = False) -> SortedValues:
         """The values to place knots on. With ``knots="events"``, always those of the events."""
 
+    def values_at_one_time(self) -> Floats:
+        """The distinct values that a variable such as ``year + t`` has when all rows share a time.
+
+        There are none unless it reads both time and the data. Of very many, only some are given.
+        """
+
     def event_times(self) -> SortedValues:
         """The distinct times of the events; of one that is known to an interval, both its ends."""
 

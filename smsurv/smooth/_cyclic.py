@@ -6,8 +6,9 @@ from typing import ClassVar
 
 import numpy as np
 from scipy.linalg import null_space, solve_triangular
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from smsurv._messages import count, show
+from smsurv._messages import count, show, warn
 from smsurv._saved import saved
 from smsurv._types import Floats
 from smsurv.smooth._basis import Basis, BasisRequest
@@ -22,20 +23,50 @@ _MIN_PHASES = 3
 _MOST_VALUES_CHECKED = 10_000
 # Phases that agree to this many decimals of a turn differ by rounding error alone.
 _PHASE_DECIMALS = 9
+# The numbers of days in a week, of months in a year, of hours in a day and of weeks in a year.
+_CALENDAR_COUNTS = (7, 12, 24, 52)
 
 
-def _check_phases(request: BasisRequest, period: float) -> None:
+def _phases(values: Floats, period: float) -> Floats:
+    """The distinct points of the cycle on which some values fall, as shares of a turn."""
+    return np.unique(np.round(values / period % 1, _PHASE_DECIMALS) % 1)
+
+
+def _check_phases(request: BasisRequest, values: Floats, period: float) -> None:
     """Refuse a variable whose values fall on one or two points of the cycle, as whole years do."""
-    values = request.distinct_values()
-    if len(values) > _MOST_VALUES_CHECKED:
-        return
-    turns = values.take(np.arange(len(values))) / period
-    phases = np.unique(np.round(turns % 1, _PHASE_DECIMALS) % 1)
+    phases = _phases(values, period)
     if len(phases) < _MIN_PHASES:
         raise ValueError(
             f"In {request.label}, the data fall on only {count(len(phases), 'point')} of the "
             f"cycle, whose period is {show(period)}. Check that the knots are in the variable's "
             "unit, and that it is not rounded to whole periods."
+        )
+
+
+def _warn_of_merged_ends(request: BasisRequest, values: Floats, knots: Floats) -> None:
+    """Warn of ends such as 1 and 12 for the months, which make December the same as January."""
+    first, last = knots[[0, -1]]
+    spans_the_values = values[0] == first and values[-1] == last
+    is_numbered = np.all(values % 1 == 0) and last - first + 1 in _CALENDAR_COUNTS
+    if spans_the_values and is_numbered:
+        warn(
+            f"In {request.label}, the two ends are one point of the cycle, so the values "
+            f"{show(first)} and {show(last)} have the same effect. If one follows the other, as "
+            f"January does December, let the knots run from {show(first - 0.5)} to "
+            f"{show(last + 0.5)}.",
+            SpecificationWarning,
+        )
+
+
+def _warn_of_common_phase(request: BasisRequest, period: float) -> None:
+    """Warn if the rows differ by whole turns alone, as in ``year + t`` with whole years."""
+    values = request.values_at_one_time()
+    if len(values) > 1 and len(_phases(values, period)) == 1:
+        warn(
+            f"In {request.label}, the rows differ only by whole periods of {show(period)}, so "
+            "this is a cycle of the follow-up time, and not of the calendar. For the season, the "
+            "date must hold the fraction of the year, as in 2015.37.",
+            SpecificationWarning,
         )
 
 
@@ -66,7 +97,12 @@ class CyclicSpline(Basis):
                 "included. List more, or give the two ends and k."
             )
         spline = cls(knots)
-        _check_phases(request, spline.period)
+        distinct = request.distinct_values()
+        if len(distinct) <= _MOST_VALUES_CHECKED:
+            values = distinct.take(np.arange(len(distinct)))
+            _check_phases(request, values, spline.period)
+            _warn_of_merged_ends(request, values, knots)
+        _warn_of_common_phase(request, spline.period)
         return spline
 
     @property

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
@@ -24,6 +25,17 @@ _LINKS_SHOWN = 4
 Link = tuple[Any, Any]
 
 
+def _refuse_weights(area: object, entry: Mapping[Any, Any], label: str) -> None:
+    """Refuse a dict from neighbours to weights, of which only the keys would be read."""
+    for other, weight in entry.items():
+        if isinstance(weight, Real | np.bool_) and weight != 1:
+            raise ValueError(
+                f"In {label}, the link from {show(area)} to {show(other)} has the weight "
+                f"{show(weight)}, but all links count alike. Give each area a plain list of its "
+                "neighbours."
+            )
+
+
 def _read_graph(graph: object, label: str) -> dict[Any, list[Any]]:
     """The argument ``neighbors``, as a list of labels for each area."""
     if isinstance(graph, pd.Series) and graph.index.is_unique:
@@ -35,6 +47,8 @@ def _read_graph(graph: object, label: str) -> dict[Any, list[Any]]:
         )
     neighbours = {}
     for area, entry in graph.items():
+        if isinstance(entry, Mapping):
+            _refuse_weights(area, entry, label)
         is_list = isinstance(entry, Iterable) and not isinstance(entry, str)
         listed = list(entry) if is_list else []
         if not is_list or not all(isinstance(other, Hashable) for other in listed):

@@ -11,8 +11,9 @@ import numpy as np
 from scipy.sparse.linalg import eigsh
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from smsurv._messages import count
+from smsurv._messages import count, warn
 from smsurv._saved import saved
 from smsurv._types import Bools, Floats
 from smsurv.smooth._basis import SPLINE_ARGUMENTS, Basis, BasisRequest
@@ -26,6 +27,8 @@ _PLANE = 3
 _MOST_KNOTS = 2000
 # Points whose width is below this share of their length are on a line, but for rounding.
 _ON_A_LINE = 1e-7
+# No region is this many times as long as it is wide, so such coordinates differ in their units.
+_UNLIKE_UNITS = 100
 # Lanczos iteration is the quicker if it is asked for at most this share of the eigenpairs.
 _LANCZOS_SHARE = 0.1
 # On a regular grid eigenvalues come in pairs. Asking for more lets it find both of the last pair.
@@ -69,6 +72,17 @@ def _check_knots(knots: Floats, size: int, label: str) -> None:
         raise ValueError(
             f"In {label}, all {count(len(knots), 'distinct point')} lie on a line. Use a smooth "
             "of one coordinate or, if the two have different units, te()."
+        )
+
+
+def _warn_of_unlike_units(knots: Floats, label: str) -> None:
+    narrow, wide = np.sort(np.ptp(knots, axis=0))
+    if wide > _UNLIKE_UNITS * narrow:
+        warn(
+            f"In {label}, one coordinate has {wide / narrow:,.0f} times the range of the other, "
+            "so the smooth can hardly bend along the second. A thin plate needs both in one unit: "
+            "convert them, or use te().",
+            SpecificationWarning,
         )
 
 
@@ -159,6 +173,7 @@ class ThinPlate(Basis):
         size = request.size(at_least=_PLANE + 1, default=_DEFAULT_SIZE)
         knots, centre, scale = request.of_distinct_points(_standardize)
         _check_knots(knots, size, request.label)
+        _warn_of_unlike_units(knots, request.label)
         weights, energies = _bending_functions(knots, size)
         return cls(knots, centre, scale, weights, energies)
 

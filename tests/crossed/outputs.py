@@ -273,6 +273,7 @@ def saved_model(study, rng):
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         if study.variant.step_baseline:
             warnings.filterwarnings("ignore", "(?s).*(times=|baseline at every event time)")
+        warnings.filterwarnings("ignore", "The file holds the coordinates")
         path = Path(folder) / "model.smsurv"
         study.results.save(path, include_groups=True)
         loaded = study.with_exposures(smsurv.load(path))

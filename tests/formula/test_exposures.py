@@ -7,6 +7,7 @@ import pytest
 from every_model import EXAMPLES
 from exposure_oracles import cohort, dosed_model, exposures_of
 from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 import smsurv
 
@@ -129,3 +130,39 @@ def test_a_function_of_the_caller_keeps_the_name_cumulative():
     patients, _ = cohort()
     model = smsurv.HazardModel.from_formula("Surv(time, dead) ~ cumulative(age)", patients)
     assert model.exog_names == ["Intercept", "cumulative(age)"]
+
+
+@pytest.mark.parametrize("spell", ["{:03d}".format, "{:<3}".format, "{}.0".format, int])
+def test_ids_that_match_only_in_part_warn(spell):
+    patients, records = cohort()
+    patients["id"] = patients["id"].astype(str)
+    lost = records.loc[records["id"] < 50, "id"].nunique()
+    records["id"] = [spell(label) if label < 50 else str(label) for label in records["id"]]
+    with pytest.warns(SpecificationWarning, match=f"spell {lost} ids differently from the data"):
+        dosed_model(CURVE, patients, records)
+
+
+def test_a_misspelt_id_warns_in_a_prediction_and_an_unexposed_one_does_not():
+    res = dosed_model(CURVE).fit()
+    plans = exposures_of(pd.DataFrame({"id": ["a", "A", "late", "unused"], "date": 0, "dose": 1}))
+    hazards = res.predict({"id": ["a", "A", "never"]}, [1], exposures=plans)
+    assert_allclose(hazards[2], np.exp(res.params["Intercept"]))
+    with pytest.warns(SpecificationWarning, match="such as 'late' for 'Late'"):
+        res.predict({"id": ["a", "A", "Late"]}, [1], exposures=plans)
+
+
+def test_a_window_far_beyond_the_data_warns():
+    patients, records = cohort()
+    pairs = patients.merge(records, on="id")
+    longest = (pairs["time"] - pairs["date"]).max()
+    with pytest.warns(SpecificationWarning, match=f"more than {longest:.6g} after a dose"):
+        dosed_model("cumulative(dose, [0, 365], k=3)")
+
+
+@pytest.mark.parametrize("model", ["CoxModel", "FineGrayModel", "GhoshLinModel", "HuangWangModel"])
+def test_a_free_baseline_says_what_takes_exposures(model):
+    patients, records = cohort()
+    with pytest.raises(ValueError, match="free baseline.*Use HazardModel"):
+        getattr(smsurv, model).from_formula(
+            f"Surv(time, dead) ~ {CURVE}", patients, exposures=exposures_of(records)
+        )

@@ -6,7 +6,7 @@ import pytest
 from hazard_helpers import fit, model, nodes, registry
 from numpy.testing import assert_allclose
 from scipy.interpolate import CubicSpline
-from statsmodels.tools.sm_exceptions import DomainWarning
+from statsmodels.tools.sm_exceptions import DomainWarning, SpecificationWarning
 
 import smsurv
 from smsurv.hazard._lexis import LexisRule
@@ -158,3 +158,27 @@ def test_a_saved_season_predicts_the_same(seasonal, tmp_path):
     request = {"exog": {"age": 70, "year": 2030.2}, "times": [0.4, 2.7], "which": "rmst"}
     loaded = smsurv.load(tmp_path / "model").get_prediction(**request).summary_frame()
     pd.testing.assert_frame_equal(loaded, seasonal.get_prediction(**request).summary_frame())
+
+
+@pytest.mark.parametrize(
+    ("term", "advice"),
+    [
+        ("s(month, bs='cc', knots=[1, 12])", "from 0.5 to 12.5"),
+        ("s(month % 7, bs='cc', knots=[0, 2, 4, 6])", "from -0.5 to 6.5"),
+        ("te(age, month, bs=['cr', 'cc'], knots=[None, [1, 12]])", "from 0.5 to 12.5"),
+    ],
+)
+def test_ends_that_merge_two_numbered_values_warn(data, term, advice):
+    with pytest.warns(SpecificationWarning, match=f"have the same effect.*{advice}"):
+        model(term, data)
+
+
+def test_ends_that_are_one_moment_do_not_warn(data):
+    hours = data.assign(hour=np.arange(len(data)) % 25)
+    assert len(model("s(hour, bs='cc', knots=[0, 24], k=5)", hours).exog_names) == 4
+
+
+@pytest.mark.parametrize("fraction", [0, 0.5])
+def test_a_season_of_dates_that_are_only_years_warns(data, fraction):
+    with pytest.warns(SpecificationWarning, match="cycle of the follow-up time"):
+        model(SEASON, data.assign(year=data["year"] // 1 + fraction))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 import smsurv
 from smsurv.results._wald import mixture_tail, weighted_chi2_tail
@@ -218,3 +219,28 @@ def test_a_bad_term(data, term, message):
 def test_an_unknown_area_is_refused_in_a_prediction(res):
     with pytest.raises(ValueError, match="area holds 'atlantis' in 1 row"):
         res.predict({"area": ["a", "atlantis"]}, [1])
+
+
+def test_links_may_be_the_keys_of_a_dict_but_have_no_weights(data, res):
+    def weighted(weight):
+        return {area: dict.fromkeys(others, weight) for area, others in GRAPH.items()}
+
+    for weight in (1.0, {}):
+        assert_allclose(model(data, graph=weighted(weight)).fit().llf, res.llf)
+    with pytest.raises(ValueError, match="from 'e' to 'd' has the weight 0.5"):
+        model(data, graph=weighted(0.5))
+
+
+def test_tuples_are_refused_as_labels(data):
+    cells = data.assign(area=[(area, 1) for area in data["area"]])
+    with pytest.raises(ValueError, match="'area' holds tuples"):
+        model(cells)
+
+
+@pytest.mark.parametrize("term", ["s(area, bs='mrf', neighbors=graph)", "re(area)"])
+def test_areas_that_are_the_strata_warn(data, term):
+    chain = {area: GRAPH[area] for area in "abcde"}
+    rows = data[data["area"].isin(list(chain))]
+    model(rows, f"{term} + strata(area == 'a')", chain, smsurv.CoxModel)
+    with pytest.warns(SpecificationWarning, match="constant within each stratum"):
+        model(rows, f"{term} + strata(area)", chain, smsurv.CoxModel)

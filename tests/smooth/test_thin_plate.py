@@ -111,7 +111,8 @@ def test_the_empty_corner_of_the_map_is_far(res):
 
 
 def test_a_file_keeps_the_surface_and_draws_it(res, tmp_path):
-    res.save(tmp_path / "model")
+    with pytest.warns(UserWarning, match=f"coordinates of {res.nobs} points.*can disclose"):
+        res.save(tmp_path / "model")
     loaded = smsurv.load(tmp_path / "model")
     assert_allclose(loaded.predict(PLACES, [1]), res.predict(PLACES, [1]))
     figure = loaded.plot_terms()
@@ -161,3 +162,9 @@ def test_a_row_that_lacks_one_coordinate_is_dropped(data):
 def test_bad_input(data, term, message):
     with pytest.raises(ValueError, match=message):
         model(term, data)
+
+
+def test_coordinates_in_unlike_units_warn_and_a_long_valley_does_not(data):
+    with pytest.warns(SpecificationWarning, match="times the range of the other.*one unit"):
+        model("s(x, 1000 * y, k=6)", data)
+    model("s(x, 30 * y, k=6)", data)

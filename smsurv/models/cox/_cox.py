@@ -25,6 +25,7 @@ from smsurv.likelihood._partial_frailty import FrailtyPartialBlock
 from smsurv.models._base import SurvivalModel
 from smsurv.models.cox._baseline import step_quantities
 from smsurv.models.cox._checks import global_tests, residuals, schoenfeld_residuals, schoenfeld_test
+from smsurv.models.cox._keywords import refusing_exposures
 from smsurv.models.cox._quantities import COX, StepQuantities
 from smsurv.models.cox._ranges import over_all_strata
 from smsurv.models.cox._results import CoxResults
@@ -58,6 +59,7 @@ class CoxModel(SurvivalModel):
     _results_class = CoxResults
 
     @classmethod
+    @refusing_exposures
     def from_formula(
         cls,
         formula: str,

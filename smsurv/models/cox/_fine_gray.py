@@ -19,6 +19,7 @@ from smsurv.likelihood._partial import PartialBlock
 from smsurv.models._base import SurvivalModel
 from smsurv.models.cox._baseline import step_quantities
 from smsurv.models.cox._checks import schoenfeld_test
+from smsurv.models.cox._keywords import refusing_exposures
 from smsurv.models.cox._quantities import FINE_GRAY
 from smsurv.models.cox._ranges import over_all_strata
 from smsurv.models.cox._risk_set import PartialLikelihood, RiskDesign, partial_builder
@@ -58,6 +59,7 @@ class FineGrayModel(SurvivalModel):
     _bootstraps_curves = True
 
     @classmethod
+    @refusing_exposures
     def from_formula(
         cls,
         formula: str,

@@ -20,6 +20,7 @@ from smsurv.likelihood._partial import PartialBlock
 from smsurv.models._base import SurvivalModel
 from smsurv.models.cox._baseline import step_quantities
 from smsurv.models.cox._event_weights import WeightedEvents, event_size, read_weighted_events
+from smsurv.models.cox._keywords import refusing_exposures
 from smsurv.models.cox._quantities import GHOSH_LIN, StepQuantities
 from smsurv.models.cox._ranges import over_all_strata
 from smsurv.models.cox._risk_set import PartialLikelihood, RiskDesign, partial_builder
@@ -53,6 +54,7 @@ class GhoshLinModel(SurvivalModel):
     _bootstraps_curves = True
 
     @classmethod
+    @refusing_exposures
     def from_formula(
         cls,
         formula: str,

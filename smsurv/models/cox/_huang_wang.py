@@ -27,6 +27,7 @@ from smsurv.estimation._weights import weight_arguments
 from smsurv.formula._parse import ParsedFormula, RightSide, read_formula
 from smsurv.models._base import SurvivalModel
 from smsurv.models.cox._dominance import dominance_caution
+from smsurv.models.cox._keywords import refusing_exposures
 from smsurv.models.cox._moment_equations import MomentEquations, MomentEstimate
 from smsurv.models.cox._resampled import ResampledResults
 from smsurv.models.cox._risk_set import RiskDesign
@@ -66,6 +67,7 @@ class HuangWangModel(SurvivalModel):
     _equations: MomentEquations
 
     @classmethod
+    @refusing_exposures
     def from_formula(
         cls,
         formula: str,

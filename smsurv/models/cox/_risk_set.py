@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from smsurv._messages import count, listing
+from smsurv._messages import count, listing, warn
 from smsurv._types import Floats, Ints
 from smsurv.design._build import BuiltHazard
 from smsurv.design._factors import Margin
@@ -187,14 +188,31 @@ class RiskDesign:
         unpenalized = np.flatnonzero(coordinates.standardized)
         with serial_blas, np.errstate(all="ignore"):
             information = block.evaluate(coordinates.fixed).information
-        if not (len(unpenalized) and np.isfinite(information).all()):
+        if not np.isfinite(information).all():
             return
+        least_information = _NO_INFORMATION * block.sets.sizes.sum()
         # The working columns have a unit spread over the rows.
         to_raw = coordinates.to_raw[:, unpenalized]
         values, vectors = np.linalg.eigh(to_raw.T @ information @ to_raw)
-        flat = vectors[:, values < _NO_INFORMATION * block.sets.sizes.sum()]
+        flat = vectors[:, values < least_information]
         if flat.size:
             self._refuse_flat(coordinates.to_reported[:, unpenalized], flat, len(block.sets.grid))
+        if len(self.strata) > 1 and len(coordinates.penalties):
+            self._warn_of_absorbed_terms(information, least_information)
+
+    def _warn_of_absorbed_terms(self, information: Floats, least_information: float) -> None:
+        """Warn of each penalized term none of whose raw columns varies within a risk set."""
+        coordinates = self.coordinates
+        mean_squares = np.einsum("ij,ij->j", self.x, self.x) / len(self.x)
+        is_informed = (np.diag(information) > least_information * mean_squares) & (mean_squares > 0)
+        for term in coordinates.terms:
+            is_read = coordinates.design[:, term.columns].any(axis=1)
+            if term.kind in ("smooth", "random") and not is_informed[is_read].any():
+                warn(
+                    f"{term.label} is constant within each stratum, so the baselines already hold "
+                    "it, and the data say nothing of it. Remove it, or the strata.",
+                    SpecificationWarning,
+                )
 
     def _refuse_flat(self, to_reported: Floats, directions: Floats, event_times: int) -> None:
         """Name the reported parameters that move along some flat directions.
