@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from smsurv._table import column_of
-from smsurv._types import Bools, Floats
+from smsurv._types import Bools, Floats, Ints
 from smsurv.nonparametric._steps import number_at_risk
 from smsurv.prediction._at_risk import NumbersAtRisk
 from smsurv.prediction._quantity import Quantity
@@ -33,6 +33,14 @@ def _members(fitted: pd.DataFrame, level: dict[Any, Any]) -> Bools:
     for name, value in level.items():
         members &= column_of(fitted, name, "the fitted data").isin([value]).to_numpy(dtype=bool)
     return members
+
+
+def _first_row_of_own_subject(subjects: Ints, first_rows: Ints) -> Ints:
+    """For each row, the one of `first_rows` that has its subject; or itself, if none has."""
+    first_of_subject = np.full(subjects.max() + 1, -1)
+    first_of_subject[subjects[first_rows]] = first_rows
+    first = first_of_subject[subjects]
+    return np.where(first < 0, np.arange(len(subjects)), first)
 
 
 def subjects_that_change(access: RowAccess, columns: list[Any]) -> int:
@@ -96,8 +104,9 @@ class FittedCounter:
             )
         fitted = access.sample().kept()
         first_rows = access.first_rows()
-        if self.by_first_row and first_rows is not None:
-            fitted = fitted.iloc[first_rows[access.subjects()]]
+        subjects = access.subjects()
+        if self.by_first_row and first_rows is not None and subjects is not None:
+            fitted = fitted.iloc[_first_row_of_own_subject(subjects, first_rows)]
         levels = self._levels(fitted)
         numbers = []
         for place in range(len(levels)):

@@ -69,7 +69,10 @@ class RowAccess(Protocol):
         """Each row's subject, if the model knows of several rows a subject."""
 
     def first_rows(self) -> Ints | None:
-        """Each subject's first row in time, if some of them have several."""
+        """Each subject's first row in time, if some of them have several.
+
+        They are in no set order, and a subject who is never followed may have none.
+        """
 
     def has_recurrences(self) -> bool:
         """Whether a subject is known to be followed on after an event."""
