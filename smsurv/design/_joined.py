@@ -115,13 +115,13 @@ def _placed_smooths(design: Design, placement: Floats) -> dict[str, SmoothColumn
 
 
 def join(
-    own: Parametrization | None, common: Sequence[Parametrization], training: Training
+    own_terms: Parametrization | None, common: Sequence[Parametrization], training: Training
 ) -> tuple[BuiltHazard, list[Floats]]:
     """The hazard whose logarithm is the sum of its own terms and some common ones.
 
     Parameters
     ----------
-    own : Parametrization or None
+    own_terms : Parametrization or None
         Its own terms, if it has any.
     common : sequence of Parametrization
     training : Training
@@ -134,7 +134,7 @@ def join(
     placements : list of ndarray
         For each of `common`, the matrix from its raw coefficients to the hazard's.
     """
-    summands = list(common) if own is None else [own, *common]
+    summands = list(common) if own_terms is None else [own_terms, *common]
     designs = [summand.design for summand in summands]
     products = [block.factors for design in designs for block in raw_blocks(design)]
     effects = [_random_effects(design) for design in designs]
@@ -158,9 +158,9 @@ def join(
     for summand, placement in zip(summands, placements, strict=True):
         fixed += placement @ summand.fixed
     parts: list[Coordinates | PlacedSmooth]
-    if own is None:
+    if own_terms is None:
         parts = [parametric_coordinates([], [], np.zeros((joined.size, 0)), np.zeros((0, 0)))]
     else:
         own_placement = placements.pop(0)
-        parts = [_placed(part, own_placement) for part in own.parts]
+        parts = [_placed(part, own_placement) for part in own_terms.parts]
     return BuiltHazard(Parametrization(joined, parts, root, fixed), rows), placements

@@ -91,10 +91,11 @@ def _is_adaptive(
             f"In {call.label}, adaptive=True needs a margin that is time itself, t, but the smooth "
             f"is of {listing(variable.text for variable in variables)}. Remove adaptive=True."
         )
-    for name in set(of_time) - {DEFAULT_BASIS}:
+    other_bases = [name for name in of_time if name != DEFAULT_BASIS]
+    if other_bases:
         raise ValueError(
-            f"In {call.label}, adaptive=True cannot be used with bs={name!r}: an adaptive "
-            "smooth is a natural cubic spline. Remove one of the two."
+            f"In {call.label}, adaptive=True cannot be used with bs={other_bases[0]!r}: an "
+            "adaptive smooth is a natural cubic spline. Remove one of the two."
         )
     return True
 

@@ -36,6 +36,11 @@ class _Scale(NamedTuple):
         """A trend and a season of one expression are on two scales, as only one is wrapped."""
         return self.expression.key, self.period
 
+    @property
+    def period_in_time(self) -> float | None:
+        """The time after which its functions repeat, if they do."""
+        return None if self.period is None else self.period / abs(self.rate)
+
 
 def _period(factor: Factor) -> float | None:
     return factor.spline.period if isinstance(factor, Margin) else None
@@ -140,5 +145,5 @@ def find_time_scales(products: Sequence[Sequence[Factor]]) -> TimeScales | None:
         by_scale.append(factors)
     offsets = partial(_offsets, list(scales.values()))
     knot_arrays = [np.array(scale_knots) for scale_knots in knots.values()]
-    periods = [scale.period and scale.period / abs(scale.rate) for scale in scales.values()]
+    periods = [scale.period_in_time for scale in scales.values()]
     return TimeScales(knot_arrays, offsets, by_scale, periods)

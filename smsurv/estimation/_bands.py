@@ -12,6 +12,7 @@ from smsurv.estimation._problem import Problem
 from smsurv.estimation._process import Process
 from smsurv.hazard._features import group_sums
 from smsurv.likelihood._spells import integral
+from smsurv.nonparametric._piecewise import band_of
 
 # The shares of the events that have come by the end of each band, and the fewest in the first.
 _SHARES = np.array([1 / 256, 1 / 128, 1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 3 / 8, 1 / 2, 3 / 4, 1])
@@ -158,12 +159,7 @@ def _expected_in_cells(process: Process, raw: Floats, weights: Floats, edges: Fl
     times = process.survival.stop
     inside = (times >= edges[0]) & (times <= edges[-1])
     expected = weights * process.cumhaz(raw, NODES)
-    return np.bincount(_band_of(times[inside], edges), expected[inside], len(edges) - 1)
-
-
-def _band_of(times: Floats, edges: Floats) -> Ints:
-    """The band (a, b] that holds each time. The first also holds its left end."""
-    return np.maximum(np.searchsorted(edges, times) - 1, 0)
+    return np.bincount(band_of(times[inside], edges), expected[inside], len(edges) - 1)
 
 
 def band_sums(
@@ -203,7 +199,7 @@ def band_sums(
         weights = weights * chances.susceptible
     times = process.survival.halfway().stop
     counted = np.flatnonzero((events > 0) & (times >= edges[0]) & (times <= edges[-1]))
-    places = _band_of(times[counted], edges)
+    places = band_of(times[counted], edges)
     observed = np.bincount(places, events[counted], len(edges) - 1)
     squares: Floats = np.zeros(len(bands.ranges))
     if robust and clusters is None:

@@ -11,7 +11,7 @@ from smsurv.estimation._cautions import few_clusters_caution
 from smsurv.estimation._problem import Diagnostics, Problem
 from smsurv.estimation._proportional import smooth_model_test
 from smsurv.estimation._solution import Findings, Solution
-from smsurv.nonparametric._piecewise import poisson_rates
+from smsurv.nonparametric._piecewise import band_of, poisson_rates
 from smsurv.response._cells import Cells
 from smsurv.results._rows import ObservedHazard
 
@@ -45,7 +45,7 @@ def rates_of_cells(problem: Problem, rows: Ints) -> list[ObservedHazard]:
     edges = _drawn_edges(problem, all_cells)
     cells = all_cells.take(rows)
     weights = problem.rows.weights[rows]
-    bands = np.searchsorted(edges[1:-1], cells.stop)
+    bands = band_of(cells.stop, edges)
     events = weights * cells.events
     variances = weights * events if problem.rows.sampled else events
     exposures = weights * cells.persontime

@@ -75,7 +75,8 @@ def check_expected_deaths(problem: Problem, findings: Findings) -> None:
     advice = "Check that the expected rates are in the unit of follow-up."
     if tabulated:
         advice = f"{advice} {_DIVIDE}"
-        shortfall = shortfall and f"{shortfall} {_DIVIDE}"
+        if shortfall is not None:
+            shortfall = f"{shortfall} {_DIVIDE}"
     if expected > _TOO_MANY_DEATHS * seen + _CHANCE_DEATHS:
         findings.caution(
             f"The expected rates alone would give about {expected:,.0f} deaths, but the data "

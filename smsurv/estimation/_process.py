@@ -97,8 +97,9 @@ class Process:
         """The margins of its smooths that are functions of time alone, but for cycles."""
         smooths = self.hazard.design.smooths.values()
         margins = [margin for smooth in smooths for margin in smooth.margins]
-        margins = [margin for margin in margins if margin.spline.period is None]
-        return [m for m in margins if m.expression.timed and not m.expression.columns]
+        timed = [margin for margin in margins if margin.expression.timed]
+        of_time_alone = [margin for margin in timed if not margin.expression.columns]
+        return [margin for margin in of_time_alone if margin.spline.period is None]
 
     def rule(self, nodes: int, from_zero: bool = False) -> Rule:
         """The quadrature over the follow-up; `from_zero` extends it to before the first entry."""

@@ -55,11 +55,11 @@ class PointRule:
         if order == 2 or tilt is not None:
             left, right = np.triu_indices(functions.shape[1])
             products = functions.take(left, axis=1) * functions.take(right, axis=1)
-        tilts = [
-            np.einsum("ia,ia->i", basis, coefficients[owners])
-            for basis, coefficients in ((products, tilt), (functions, linear_tilt))
-            if basis is not None and coefficients is not None
-        ]
+        tilts = []
+        if products is not None and tilt is not None:
+            tilts.append(np.einsum("ia,ia->i", products, tilt[owners]))
+        if linear_tilt is not None:
+            tilts.append(np.einsum("ia,ia->i", functions, linear_tilt[owners]))
         if tilts:
             hazard = hazard * sum(tilts)
         moments = None if products is None else Moments(products * hazard[:, None], self.table)

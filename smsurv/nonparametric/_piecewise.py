@@ -50,14 +50,14 @@ def time_in_bands(start: Floats, stop: Floats, edges: Floats) -> Floats:
     return np.diff(np.clip(edges, start[:, None], stop[:, None]), axis=1)
 
 
-def _band_of(times: Floats, edges: Floats) -> Ints:
+def band_of(times: Floats, edges: Floats) -> Ints:
     """The band (a, b] of each time. The first also holds its left end."""
     return np.searchsorted(edges[1:-1], times)
 
 
 def events_in_bands(times: Floats, causes: Bools, weights: Floats, edges: Floats) -> Floats:
     """The weight of each cause's events in each band; `causes` has the shape (causes, rows)."""
-    bands = _band_of(times, edges)
+    bands = band_of(times, edges)
     return np.array([np.bincount(bands, weights * flags, len(edges) - 1) for flags in causes])
 
 
@@ -152,7 +152,7 @@ def latent_rates(
     event = survival.event
     left = survival.stop[event]
     right = survival.end[event]
-    holds_right = _band_of(right, edges)[:, None] == np.arange(len(edges) - 1)
+    holds_right = band_of(right, edges)[:, None] == np.arange(len(edges) - 1)
     events = _Events(
         causes=causes[:, event],
         lengths=time_in_bands(left, right, edges),

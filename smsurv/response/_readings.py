@@ -35,7 +35,8 @@ def _read_exact(exact: Any, graph: StateGraph) -> Bools:
         return flags
     if isinstance(exact, bool | Mapping):
         raise ValueError(f"exact must be a list of states, such as ['dead'], not {exact!r}.")
-    for state in exact if _is_list(exact) else [exact]:
+    states = exact if _is_list(exact) else [exact]
+    for state in states:
         flags[graph.state(state, "exact")] = True
     return flags
 

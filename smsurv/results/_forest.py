@@ -1,6 +1,6 @@
 """The drawing of a forest plot: names on the left, intervals in the middle, figures at right."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,12 +47,13 @@ class _Figures(NamedTuple):
     weight: str = "normal"
 
 
-def _grouped(entries: Sequence[tuple[int, Effect]], *fields: str) -> list[list[tuple[int, Effect]]]:
-    """The numbered effects that agree in some fields, in the order in which they first come."""
-    groups: dict[tuple[str, ...], list[tuple[int, Effect]]] = {}
+def _grouped(
+    entries: Sequence[tuple[int, Effect]], key: Callable[[Effect], str]
+) -> list[list[tuple[int, Effect]]]:
+    """The numbered effects that have the same key, in the order in which they first come."""
+    groups: dict[str, list[tuple[int, Effect]]] = {}
     for number, effect in entries:
-        key = tuple(getattr(effect, field) for field in fields)
-        groups.setdefault(key, []).append((number, effect))
+        groups.setdefault(key(effect), []).append((number, effect))
     return list(groups.values())
 
 
@@ -96,14 +97,14 @@ def _variable_rows(entries: Sequence[tuple[int, Effect]]) -> Iterator[_Row]:
 
 def _rows(fits: Sequence[Sequence[Effect]]) -> Iterator[_Row]:
     entries = [(number, effect) for number, effects in enumerate(fits) for effect in effects]
-    has_several_measures = len(_grouped(entries, "measure")) > 1
-    for outcome_entries in _grouped(entries, "outcome"):
+    has_several_measures = len(_grouped(entries, lambda effect: effect.measure)) > 1
+    for outcome_entries in _grouped(entries, lambda effect: effect.outcome):
         effects = [effect for _, effect in outcome_entries]
         if outcome := effects[0].outcome:
             name = f"{outcome}: {_measures(effects)}" if has_several_measures else outcome
             yield _Row(name, {}, is_section=True)
-        for variable_entries in _grouped(outcome_entries, "variable"):
-            for setting_entries in _grouped(variable_entries, "given"):
+        for variable_entries in _grouped(outcome_entries, lambda effect: effect.variable):
+            for setting_entries in _grouped(variable_entries, lambda effect: effect.given):
                 yield from _variable_rows(setting_entries)
 
 

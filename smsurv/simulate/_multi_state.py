@@ -32,6 +32,19 @@ class _Stays(NamedTuple):
     to: Ints
 
 
+def _joined_by_subject(parts: list[_Stays]) -> _Stays:
+    """The stays of several rounds as one. Each subject's keep the order of the rounds."""
+    subject = np.concatenate([part.subject for part in parts])
+    order = np.argsort(subject, kind="stable")
+    return _Stays(
+        subject=subject[order],
+        start=np.concatenate([part.start for part in parts])[order],
+        stop=np.concatenate([part.stop for part in parts])[order],
+        state=np.concatenate([part.state for part in parts])[order],
+        to=np.concatenate([part.to for part in parts])[order],
+    )
+
+
 def _first_states(
     rng: np.random.Generator, graph: StateGraph, frame: pd.DataFrame, initial: Any
 ) -> Ints:
@@ -93,9 +106,7 @@ def _draw_stays(
             present[rows] = stop
         followed = (present < follow_up.end) & ~graph.absorbing[state]
         if not followed.any():
-            stays = _Stays(*map(np.concatenate, zip(*parts, strict=True)))
-            order = np.argsort(stays.subject, kind="stable")
-            return _Stays(*(column[order] for column in stays))
+            return _joined_by_subject(parts)
     raise ValueError(
         f"Some subjects make over {_MOST_MOVES:,} moves. Check that the functions give the "
         "logarithms of the intensities, in the unit of end."

@@ -66,7 +66,8 @@ def _flexible_terms(right: RightSide) -> Iterator[str]:
 
 def require_weibull(right: RightSide) -> None:
     """Refuse a hazard that could mimic cure, in a model with no cure time."""
-    for label in _flexible_terms(right):
+    label = next(_flexible_terms(right), None)
+    if label is not None:
         raise ValueError(
             f"{label} needs cure_time=, the time by which all the uncured have had the event. "
             "Without it the term can fall to zero and mimic cure, so the data cannot tell the "

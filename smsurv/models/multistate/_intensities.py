@@ -114,10 +114,10 @@ def learn_intensities(
         if not shares:
             hazards[key] = learn_hazard(key, right, training)
             continue
-        own = None
+        own_terms = None
         if not is_empty(right):
-            own = learn_hazard(key, transforms.reuse(right), training).parametrization
-        hazards[key], placed = join(own, [common[sharers] for sharers in shares], training)
+            own_terms = learn_hazard(key, transforms.reuse(right), training).parametrization
+        hazards[key], placed = join(own_terms, [common[sharers] for sharers in shares], training)
         for sharers, placement in zip(shares, placed, strict=True):
             placements[sharers][key] = placement
     terms = [CommonTerms(",".join(owners), common[owners], placements[owners]) for owners in common]
