@@ -38,8 +38,15 @@ def runaway_variance(solution: Solution) -> str | None:
     return None
 
 
-def warn_of_failure(failure: str) -> None:
-    warn(f"The fit did not converge: {failure}. Do not rely on it.", ConvergenceWarning)
+def warn_of_failure(failure: str, undetermined: Sequence[str] = ()) -> None:
+    """Warn that a fit did not converge, and name any coefficients that may be the cause."""
+    message = f"The fit did not converge: {failure}. Do not rely on it."
+    if undetermined:
+        message += (
+            f" The data do not determine {listing(undetermined)}. Merge levels that have few "
+            "events, or drop terms."
+        )
+    warn(message, ConvergenceWarning)
 
 
 def _stretch_without_events(process: Process) -> str | None:
@@ -102,7 +109,9 @@ def _explain_vanishing_hazards(problem: Problem, findings: Findings) -> Bools:
 def _check_convergence(problem: Problem, findings: Findings) -> None:
     solution = findings.solution
     if findings.failure is not None:
-        warn_of_failure(findings.failure)
+        coordinates = solution.coordinates
+        places = np.flatnonzero(solution.estimate.unbounded & coordinates.regression).tolist()
+        warn_of_failure(findings.failure, [coordinates.names[place] for place in places])
         return
     unbounded = solution.estimate.unbounded
     if unbounded.any() and problem.store.in_memory:

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import expm
-from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
 
 import smsurv
 
@@ -252,3 +252,11 @@ def test_the_last_state_seen_is_not_held_fixed_in_a_prediction():
     res = model_of("1", formulas={"ill->dead": "state"}).fit()
     with pytest.raises(ValueError, match="'ill->dead' reads 'state'"):
         res.predict({"state": "well"}, [1])
+
+
+def test_a_failed_fit_names_the_coefficients_of_a_level_that_is_never_ill():
+    data = visits()
+    never_ill = (data["state"] == "well").groupby(data["id"]).transform("all")
+    model = model_of("rare", data.assign(rare=(never_ill & (data["id"] < 60)).astype(int)))
+    with pytest.warns(ConvergenceWarning, match="do not determine .*'ill->dead:rare'"):
+        model.fit()
