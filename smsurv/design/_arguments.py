@@ -16,9 +16,9 @@ from smsurv._types import Floats, Ints
 from smsurv.design._factors import finite_numbers, refuse_missing
 from smsurv.design._limits import check_width
 from smsurv.design._terms import Training
+from smsurv.formula._calls import Call
 from smsurv.formula._expression import Expression
 from smsurv.formula._namespace import increasing
-from smsurv.formula._parse import Call
 from smsurv.smooth._basis import SortedValues, Summary
 
 # The default k. A tensor's margins are smaller, because their sizes multiply.

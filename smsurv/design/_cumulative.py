@@ -14,11 +14,10 @@ from smsurv.design._factors import Evaluator, Factor, Margin, Numeric
 from smsurv.design._lagged_sums import LaggedSum
 from smsurv.design._limits import check_width
 from smsurv.design._terms import Smooth, Training
-from smsurv.formula._calls import subject_expression
+from smsurv.formula._calls import Call, subject_expression
 from smsurv.formula._exposures import ExposureRecords, warn_of_misspelt_ids
 from smsurv.formula._expression import Expression
 from smsurv.formula._namespace import increasing
-from smsurv.formula._parse import Call
 from smsurv.smooth._lags import DoseSpline, LagSpline
 from smsurv.smooth._splines import MIN_NATURAL_SIZE
 from smsurv.smooth._tensor import SmoothSpace

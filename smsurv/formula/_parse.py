@@ -18,9 +18,10 @@ from smsurv._messages import listing
 from smsurv._table import as_frame
 from smsurv.formula._calls import RESPONSES, Call, read_response, read_term, term_names
 from smsurv.formula._exposures import ExposureRecords, read_exposures
-from smsurv.formula._expression import Expression, Scope
+from smsurv.formula._expression import Expression
 from smsurv.formula._habits import check_spelling
 from smsurv.formula._namespace import caller_names
+from smsurv.formula._resolve import Scope
 from smsurv.formula._syntax import QUOTED, called_name, names_in, syntax_tree, without_quoted
 
 __all__ = [

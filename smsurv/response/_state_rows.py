@@ -10,8 +10,8 @@ import pandas as pd
 from smsurv._messages import listing
 from smsurv._table import factorized, is_missing
 from smsurv._types import Bools, Ints
+from smsurv.formula._calls import Call
 from smsurv.formula._expression import Expression
-from smsurv.formula._parse import Call
 from smsurv.response._graph import StateGraph
 from smsurv.response._histories import Histories
 from smsurv.response._losses import subjects_cut_short

@@ -11,7 +11,8 @@ import pandas as pd
 from smsurv._messages import listing
 from smsurv._table import factorized
 from smsurv._types import Bools, Floats, Ints
-from smsurv.formula._parse import Call, RightSide
+from smsurv.formula._calls import Call
+from smsurv.formula._parse import RightSide
 from smsurv.response._codes import warn_of_coded_times
 from smsurv.response._graph import moves_heading
 from smsurv.response._histories import Histories

@@ -27,10 +27,10 @@ from smsurv.models.cox._time_terms import (
     time_columns,
     varies_in_time,
 )
-from smsurv.response._histories import tied
 from smsurv.response._leaks import warn_of_outcome_bands
 from smsurv.response._sample import Sample, partition
 from smsurv.response._survival import Survival, require_events
+from smsurv.response._ties import tied
 from smsurv.solver._coordinates import Coordinates
 from smsurv.solver._estimate import Estimate, estimate
 from smsurv.solver._passes import Likelihood

@@ -11,9 +11,9 @@ from dataclasses import replace
 
 from smsurv._table import Table
 from smsurv.design._kinks import singular_at_zero
-from smsurv.formula._expression import TIME, Expression
+from smsurv.formula._expression import Expression
 from smsurv.formula._parse import RightSide
-from smsurv.formula._syntax import names_in
+from smsurv.formula._syntax import TIME, names_in
 
 SOJOURN = "sojourn"
 # The time at which the state was entered. The brackets keep it apart from the user's columns.
