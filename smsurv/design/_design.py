@@ -320,6 +320,11 @@ class Design:
         return self.groups[-1].columns.stop
 
     @property
+    def changes_with_time(self) -> bool:
+        """Whether it has a function of time beside the constant."""
+        return any(group.functions.stop > 1 for group in self.groups)
+
+    @property
     def support(self) -> tuple[float, float] | None:
         """The range of time outside which the hazard is not defined; None if there is no limit."""
         if self.mspline is None:

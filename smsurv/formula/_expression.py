@@ -21,8 +21,6 @@ from smsurv.formula._program import Runner, stateful_eval
 from smsurv.formula._resolve import Resolver, Scope
 from smsurv.formula._syntax import TIME, called_name, function_name, names_in
 
-__all__ = ["TIME", "Expression", "Scope"]
-
 # Whether a row's value depends on the others is tried on this many rows, and on one.
 _TRIAL_ROWS = 50
 # Python's own words, which work on one value and not on a column.

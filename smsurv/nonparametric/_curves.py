@@ -65,6 +65,11 @@ class Curve(ABC):
         return f"Nobody is followed past {self.end:.6g}, so there is no estimate there."
 
 
+def describe_dropped(dropped: Mapping[str, int]) -> list[str]:
+    """The rows left out for each reason, as the repr of a result shows them."""
+    return [f"{rows:,} dropped for {reason}" for reason, rows in dropped.items()]
+
+
 def read_curve_times(times: Any) -> Floats:
     """The user's times, checked."""
     grid = read_times(times)
@@ -133,8 +138,7 @@ class CurveResults:
 
     def __repr__(self) -> str:
         parts = [self._label, count(len(self._curves), "curve"), count(self.nobs)]
-        for reason, rows in self._dropped.items():
-            parts.append(f"{rows:,} dropped for {reason}")
+        parts += describe_dropped(self._dropped)
         return f"<{type(self).__name__}: {', '.join(parts)}>"
 
     def _inputs(self, name: str, values: Floats) -> pd.DataFrame:

@@ -12,6 +12,7 @@ from smsurv._types import Floats, Ints
 from smsurv.formula._parse import read_formula
 from smsurv.lifetable._match import MatchedLifeTable
 from smsurv.nonparametric._cohort import Cohort
+from smsurv.nonparametric._curves import describe_dropped
 from smsurv.nonparametric._groups import (
     describe_level,
     read_compared_groups,
@@ -171,8 +172,7 @@ class LogRankResults:
     def __repr__(self) -> str:
         parts = [self._label, f"chi2 = {self.statistic:.4g}", f"df = {self.df}"]
         parts += [f"p = {self.pvalue:.3g}", count(self.nobs)]
-        for reason, rows in self._dropped.items():
-            parts.append(f"{rows:,} dropped for {reason}")
+        parts += describe_dropped(self._dropped)
         return f"<LogRankResults: {', '.join(parts)}>"
 
     def summary_frame(self) -> pd.DataFrame:

@@ -132,6 +132,10 @@ class StateGraph:
         place = self.transitions.index(transition)
         return int(self.sources[place]), int(self.targets[place])
 
+    def exits(self, source: int) -> list[str]:
+        """The keys of the transitions out of one state."""
+        return [key for key in self.transitions if self.ends(key)[0] == source]
+
     def state(self, value: Any, argument: str) -> int:
         """The place of the state that an argument names."""
         label = state_label(value)

@@ -54,11 +54,6 @@ class HazardFit:
         return cls(record, hazard.design, to_raw, np.where(np.abs(offsets) > precision, offsets, 0))
 
     @property
-    def changes_with_time(self) -> bool:
-        """Whether the design has a function of time beside the constant."""
-        return any(group.functions.stop > 1 for group in self.design.groups)
-
-    @property
     def span(self) -> tuple[float, float]:
         """The range of the times at which it is compared with another fit."""
         return self.design.span
@@ -137,7 +132,7 @@ def _unit_columns(matrix: Floats) -> Floats:
 def has_same_baseline(larger: HazardFit, restricted: HazardFit) -> bool:
     """Whether both run over the same times, with the same M-spline baseline or with none."""
     # The same rows give other spans on another clock, such as the time since an onset.
-    if restricted.changes_with_time and not np.allclose(larger.span, restricted.span):
+    if restricted.design.changes_with_time and not np.allclose(larger.span, restricted.span):
         return False
     first = larger.design.mspline
     second = restricted.design.mspline

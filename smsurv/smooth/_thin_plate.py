@@ -3,7 +3,6 @@
 It treats all directions alike, so turning the map or changing its unit leaves a fit as it is.
 """
 
-from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -212,7 +211,3 @@ class ThinPlate(Basis):
         # A knot's nearest knot is itself, so its neighbour is the second nearest.
         spacings, _ = tree.query(self.knots, k=[2])
         return np.asarray(distances <= max(_REACH, np.median(spacings)))
-
-    @property
-    def key(self) -> Hashable:
-        return type(self), self.size, self.knots.tobytes()

@@ -44,7 +44,7 @@ class IntensityFit(HazardFit):
 
     @property
     def _is_reset(self) -> bool:
-        return self.key in self.quantities.reset and self.changes_with_time
+        return self.key in self.quantities.reset and self.design.changes_with_time
 
     @property
     def reads_sojourn(self) -> bool:

@@ -11,13 +11,12 @@ from smsurv._types import Floats
 from smsurv.models.multistate._occupancy import Occupancy
 from smsurv.models.multistate._prognosis import Prognosis
 from smsurv.models.multistate._states import DEATH_AFTER_ILLNESS
+from smsurv.prediction.occupancy._solve import LARGEST_TAIL
 
 # The search for a horizon first looks this share of the follow-up ahead, and at most this many
 # times the last follow-up.
 _FIRST_STEP = 1 / 20
 _FARTHEST = 1e6
-# A lifetime answer warns if more than this share outlive the data.
-LARGEST_TAIL = 0.05
 
 
 class Tail(NamedTuple):

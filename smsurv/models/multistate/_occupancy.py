@@ -8,19 +8,19 @@ semi-Markov clock, ``A_12(u, t)`` runs over the durations from 0 to ``t - u``.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from smsurv._types import Bools, Floats
 from smsurv.hazard._panels import panel_nodes
 from smsurv.models.multistate._onset_evaluator import OnsetEvaluator
+from smsurv.models.multistate._onset_rule import OnsetRule, by_row, onset_cuts
 from smsurv.models.multistate._prognosis import Prognosis
 from smsurv.models.multistate._states import (
     DEATH_AFTER_ILLNESS,
     DIRECT_DEATH,
     FROM_HEALTHY,
-    FROM_ILL,
     ONSET,
     TRANSITIONS,
     Scales,
@@ -40,23 +40,8 @@ _MOVES = (Move(ONSET, 0, 1), Move(DIRECT_DEATH, 0, 2), Move(DEATH_AFTER_ILLNESS,
 _NO_SURVIVORS = 40
 # Within a gap between onsets, life is integrated until the cumulative intensity reaches this.
 _GAP_REACH = 16
-# Shares of the interval at which panels crowd towards a singularity at a duration of 0.
-_GRADED_SHARES = 0.2 ** np.arange(1, 13)
 # If the onset is a covariate, a lifetime must outlast the onsets at these shares of their range.
 _TRIAL_ONSETS = np.linspace(0.001, 1, 32)
-
-
-class _OnsetRule(NamedTuple):
-    """A quadrature rule over the time of onset. Each array has the shape (size, T, nodes)."""
-
-    onsets: Floats
-    weights: Floats
-    horizons: Floats
-
-
-def _by_row(values: Floats) -> Floats:
-    """An array with all its axes after the first made one."""
-    return values.reshape(len(values), -1)
 
 
 def _backward_sums(terms: Dual, carries: Dual) -> Dual:
@@ -117,13 +102,13 @@ class Occupancy:
     def ill(self, times: Floats) -> Dual:
         """``p01(t)``: the integral over onsets u of ``p00(u) a_01(u) exp(-A_12(u, t))``."""
         rule = self._onset_rule(times)
-        cumhaz = self._dying(_by_row(rule.onsets), _by_row(rule.horizons))
+        cumhaz = self._dying(by_row(rule.onsets), by_row(rule.horizons))
         return self._after_onset(rule, lambda scale: (cumhaz * scale).decay())
 
     def dead_after_illness(self, times: Floats) -> Dual:
         """The integral over onsets u of ``p00(u) a_01(u) (1 - exp(-A_12(u, t)))``."""
         rule = self._onset_rule(times)
-        cumhaz = self._dying(_by_row(rule.onsets), _by_row(rule.horizons))
+        cumhaz = self._dying(by_row(rule.onsets), by_row(rule.horizons))
         return self._after_onset(rule, lambda scale: 1 - (cumhaz * scale).decay())
 
     def dead(self, times: Floats) -> Dual:
@@ -148,7 +133,7 @@ class Occupancy:
         rule = self._onset_rule(times)
         if evaluator.onset_terms is not None:
             return self._time_ill_by_onset(rule)
-        lower, upper = self._gaps(rule)
+        lower, upper = rule.gaps(self.semi_markov)
         over_gaps = evaluator.between(DEATH_AFTER_ILLNESS, lower, upper)
         # Where the intensity is huge, nobody lives beyond the first part of a gap.
         share_lived = np.minimum(1, _GAP_REACH * self.spread / over_gaps.value)
@@ -157,7 +142,7 @@ class Occupancy:
         up_to_nodes = evaluator.between(
             DEATH_AFTER_ILLNESS,
             np.repeat(lower, OUTER_NODES, axis=1),
-            _by_row(np.minimum(nodes, upper[..., None])),
+            by_row(np.minimum(nodes, upper[..., None])),
         )
         up_to_gaps = None
         if self.semi_markov:
@@ -195,9 +180,9 @@ class Occupancy:
         time_ill = occupancy(course, times, "time_in_state")[:, :, 1]
         return self.mean(lambda scales: time_ill)
 
-    def _time_ill_by_onset(self, rule: _OnsetRule) -> Dual:
+    def _time_ill_by_onset(self, rule: OnsetRule) -> Dual:
         """`time_ill` if the onset is a covariate, so that no two onsets share a gap's integral."""
-        onsets, weights, horizons = map(_by_row, rule)
+        onsets, weights, horizons = map(by_row, rule)
         density = self._health(onsets, ONSET)
 
         def chance(scales: Scales) -> Dual:
@@ -233,7 +218,7 @@ class Occupancy:
             intensity = self.evaluator.constant(np.zeros(onsets.shape))
         else:
             later = np.hstack([present, np.where(np.isinf(horizon), present, horizon)])
-            onsets, weights, _ = map(_by_row, self._onset_rule(right, later))
+            onsets, weights, _ = map(by_row, self._onset_rule(right, later))
             intensity = (self.evaluator.hazard(ONSET, onsets) * weights).zero_where(weights == 0)
         intensity = intensity + exact
         healthy = self._health(onsets)
@@ -270,7 +255,7 @@ class Occupancy:
         if not ill:
             healthy = self._health(times)
             return [healthy(scenario.scales) * scenario.weight for scenario in self.scenarios]
-        onsets, weights, horizons = map(_by_row, self._onset_rule(times))
+        onsets, weights, horizons = map(by_row, self._onset_rule(times))
         density = self._health(onsets, ONSET)
         cumhaz = self._dying(onsets, horizons)
         chances = []
@@ -362,36 +347,7 @@ class Occupancy:
 
         return self.evaluator.integral(integrand, FROM_HEALTHY, self.start, times, None, cuts)
 
-    def _onset_cuts(self, last_onsets: Floats, ends: Floats) -> Floats:
-        """The onsets at which the chance of falling ill and living until some times is not smooth.
-
-        `last_onsets` has the shape (size, T). With a row for each of them, `ends` has the shape
-        (size * T, ends), and the result (size * T, cuts).
-        """
-        evaluator = self.evaluator
-        time_count = last_onsets.shape[1]
-        keys = FROM_HEALTHY if self.semi_markov else TRANSITIONS
-        left = np.repeat(self.start, time_count, axis=0)
-        right = last_onsets.reshape(-1, 1)
-        cuts = [np.repeat(evaluator.cuts(keys, self.start, last_onsets), time_count, axis=0)]
-        if self.semi_markov:
-            # A knot at the duration d is a kink at the onset t - d.
-            zero = np.zeros(self.start.shape)
-            longest = ends.reshape(len(zero), -1) - self.start
-            durations = evaluator.cuts(FROM_ILL, zero, longest, graded=False)
-            durations = np.repeat(durations, time_count, axis=0)
-            cuts.extend(end[:, None] - durations for end in ends.T)
-            if evaluator.singular(FROM_ILL):
-                cuts.append(right - (right - left) * _GRADED_SHARES)
-        terms = evaluator.onset_terms
-        if terms is not None:
-            table = evaluator.table.take(np.repeat(np.arange(evaluator.size), time_count))
-            cuts.append(terms.cuts(table, left[:, 0], right[:, 0], ends, self.semi_markov))
-            if terms.singular:
-                cuts.append(right * _GRADED_SHARES)
-        return np.hstack(cuts)
-
-    def _onset_rule(self, times: Floats, later: Floats | None = None) -> _OnsetRule:
+    def _onset_rule(self, times: Floats, later: Floats | None = None) -> OnsetRule:
         """A rule over the onsets between the start and each time.
 
         The integrand depends on the time, so each pair of a row and a time has its own panels.
@@ -402,7 +358,9 @@ class Occupancy:
         keys = FROM_HEALTHY if self.semi_markov else TRANSITIONS
         starts = np.repeat(self.start, time_count, axis=0)
         ends = times.reshape(-1, 1)
-        cuts = self._onset_cuts(times, ends if later is None else later)
+        cuts = onset_cuts(
+            evaluator, self.start, self.semi_markov, times, ends if later is None else later
+        )
 
         def leaving(onsets: Floats) -> Floats:
             return self._leaving_level(onsets.reshape(size, -1)).reshape(onsets.shape)
@@ -423,22 +381,11 @@ class Occupancy:
         nodes, weights = panel_nodes(lower, upper, OUTER_NODES, evaluator.singular(keys))
         onsets = np.clip(nodes, lower[..., None], upper[..., None]).reshape(size, time_count, -1)
         horizons = np.broadcast_to(times[..., None], onsets.shape)
-        return _OnsetRule(onsets, weights.reshape(onsets.shape), horizons)
+        return OnsetRule(onsets, weights.reshape(onsets.shape), horizons)
 
-    def _gaps(self, rule: _OnsetRule) -> tuple[Floats, Floats]:
-        """The ends of the gap after each onset, on the clock of 12, of shape (size, T * nodes)."""
-        following = np.concatenate([rule.onsets[..., 1:], rule.horizons[..., :1]], axis=2)
-        if self.semi_markov:
-            lower = rule.horizons - following
-            upper = rule.horizons - rule.onsets
-        else:
-            lower = rule.onsets
-            upper = following
-        return _by_row(lower), _by_row(np.maximum(lower, upper))
-
-    def _after_onset(self, rule: _OnsetRule, outcome: Callable[[Any], Dual]) -> Dual:
+    def _after_onset(self, rule: OnsetRule, outcome: Callable[[Any], Dual]) -> Dual:
         """The integral of the density of onset times an outcome, given the multiplier of 12."""
-        density = self._health(_by_row(rule.onsets), ONSET)
+        density = self._health(by_row(rule.onsets), ONSET)
         integrand = self.mean(lambda scales: density(scales) * outcome(scales[DEATH_AFTER_ILLNESS]))
         terms = integrand.reshape(*rule.onsets.shape) * rule.weights
         return terms.zero_where(rule.weights == 0).sum(2)

@@ -9,12 +9,16 @@ from statsmodels.tools.sm_exceptions import DomainWarning
 from smsurv._messages import listing, warn
 from smsurv._types import Bools, Floats
 from smsurv.models.multistate._entry_argument import GivenEntry
-from smsurv.models.multistate._lifetimes import LARGEST_TAIL
 from smsurv.prediction._dual import Dual
 from smsurv.prediction._evaluator import HazardEvaluator
 from smsurv.prediction.occupancy._clocks import EntryEvaluator
 from smsurv.prediction.occupancy._course import Course, Move
-from smsurv.prediction.occupancy._solve import lifetime_horizon, occupancy, still_moving
+from smsurv.prediction.occupancy._solve import (
+    LARGEST_TAIL,
+    lifetime_horizon,
+    occupancy,
+    still_moving,
+)
 from smsurv.response._graph import StateGraph, closure
 
 
@@ -50,7 +54,7 @@ class StateForecast:
 
     def probability(self, evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
         """The chance of being in the set at each time."""
-        course = self._course(evaluator, start, self._leading_to(self.members.any(axis=0)))
+        course = self._course(evaluator, start, self._leading_to(self._in_any_set))
         chances = occupancy(course, self._finite(course, times), "probability")
         return _summed(chances, self.members)
 
@@ -65,7 +69,7 @@ class StateForecast:
 
     def time_in_state(self, evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
         """The expected time in the set: the integral of its probability from the start."""
-        course = self._course(evaluator, start, self._leading_to(self.members.any(axis=0)))
+        course = self._course(evaluator, start, self._leading_to(self._in_any_set))
         durations = occupancy(course, self._finite(course, times), "time_in_state")
         reached = self.graph.reachable[self.initial > 0].any(axis=0)
         is_endless = np.isinf(times)[..., None] & reached & self.graph.absorbing
@@ -84,6 +88,10 @@ class StateForecast:
         places = [graph.transitions.index(str(move.key)) for move in course.moves]
         return _summed(moves, enters[:, places])
 
+    @property
+    def _in_any_set(self) -> Bools:
+        return np.asarray(self.members.any(axis=0))
+
     def _leading_to(self, states: Bools) -> Bools:
         """The states from which any of these can be reached. What follows the others is idle."""
         return np.asarray(self.graph.reachable[:, states].any(axis=1))
@@ -92,11 +100,12 @@ class StateForecast:
         """The rows' course through the graph, if only some of its states can be left."""
         assert isinstance(evaluator, EntryEvaluator)
         graph = self.graph
-        reached = closure(graph.arrows & can_leave[:, None])[self.initial > 0].any(axis=0)
+        paths = closure(graph.arrows & can_leave[:, None])
+        from_initial = paths[self.initial > 0]
         moves = []
         for key in graph.transitions:
             source, target = graph.ends(key)
-            if can_leave[source] and reached[source]:
+            if can_leave[source] and from_initial[:, source].any():
                 moves.append(Move(key, source, target))
         self._refuse_history_columns(moves)
         entered = self.entry.times(graph, evaluator.table, start)

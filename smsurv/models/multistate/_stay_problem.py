@@ -23,6 +23,7 @@ from smsurv.estimation._process import Process, training_rows
 from smsurv.estimation._proportional import smooth_model_test
 from smsurv.estimation._rows import ModelRows
 from smsurv.estimation._weights import with_effective_weights
+from smsurv.formula._parse import RightSide
 from smsurv.likelihood._block import Block, Independent
 from smsurv.models.multistate._clocks import (
     ENTERED,
@@ -76,13 +77,7 @@ def stay_problem(
     at_risk = _RowsAtRisk(stays, sample, graph.transitions if semi_markov else ())
     if timed and not semi_markov:
         at_risk = replace(at_risk, reset=_reset_transitions(formulas, at_risk))
-    for owners, right in formulas.sides.items():
-        if owners[0] in at_risk.reset:
-            right.refuse("cumulative", _NO_EXPOSURES_AFTER_RESET)
-    sides = {
-        owners: on_axis(right, owners[0] in at_risk.reset, semi_markov)
-        for owners, right in formulas.sides.items()
-    }
+    sides = _sides_on_axes(formulas, at_risk.reset, semi_markov)
     for owners, right in for_selection.items():
         rows = at_risk.rows(owners)
         survival = at_risk.survival(owners).take(rows)
@@ -183,6 +178,19 @@ class _RowsAtRisk:
         return training_rows(survival, self.sample_of(rows).table, partition(len(rows)))
 
 
+def _sides_on_axes(
+    formulas: GraphFormulas, reset: Collection[str], semi_markov: bool
+) -> dict[Owners, RightSide]:
+    """Each right side on the axis of its transitions, which is the sojourn if they are `reset`."""
+    sides = {}
+    for owners, right in formulas.sides.items():
+        is_reset = owners[0] in reset
+        if is_reset:
+            right.refuse("cumulative", _NO_EXPOSURES_AFTER_RESET)
+        sides[owners] = on_axis(right, is_reset, semi_markov)
+    return sides
+
+
 def _require_moves(stays: Stays, weights: Floats) -> None:
     for key in stays.graph.transitions:
         moves = stays.moves(key)
@@ -232,7 +240,7 @@ def _blocks(graph: StateGraph, problem: Problem, nodes: int, weights: Floats) ->
     hazards = problem.hazards
     blocks: list[Block] = []
     for source in np.unique(graph.sources):
-        exits = [key for key in graph.transitions if graph.ends(key)[0] == source]
+        exits = graph.exits(source)
         by_exit = [problem.processes[key].independent_blocks(nodes, weights) for key in exits]
         columns = [hazards[key].columns for key in exits]
         blocks.extend(Independent(parts, columns) for parts in zip(*by_exit, strict=True))

@@ -23,6 +23,8 @@ _GROSS_ERROR = 1e-2
 _EMPTY = 1e-8
 # The search for that time doubles its reach this often, to a million times the first.
 _MOST_DOUBLINGS = 20
+# A lifetime answer warns if more than this share can still move when the data end.
+LARGEST_TAIL = 0.05
 
 
 def _solutions(course: Course, times: Floats) -> Iterator[tuple[Ints, Solution]]:
