@@ -24,17 +24,16 @@ MAP_SIDE = 6
 DOSES_PER_SUBJECT = 3
 YEARS_BETWEEN_VISITS = 0.5
 TIMES = np.linspace(0.15, 3, 20)
-# Each district of a square map touches the next in its row and in its column.
-NEIGHBORS = {
-    district: [
-        other
-        for other in range(MAP_SIDE**2)
-        if abs(other // MAP_SIDE - district // MAP_SIDE)
-        + abs(other % MAP_SIDE - district % MAP_SIDE)
-        == 1
-    ]
-    for district in range(MAP_SIDE**2)
-}
+
+
+def _adjoining_districts(district: int) -> list[int]:
+    """The districts of a square map that are next to one, in its row or in its column."""
+    rows, columns = np.divmod(np.arange(MAP_SIDE**2), MAP_SIDE)
+    steps = np.abs(rows - rows[district]) + np.abs(columns - columns[district])
+    return np.flatnonzero(steps == 1).tolist()
+
+
+NEIGHBORS = {district: _adjoining_districts(district) for district in range(MAP_SIDE**2)}
 
 
 def draw_subjects(size: int, rng: np.random.Generator) -> pd.DataFrame:
