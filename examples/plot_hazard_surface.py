@@ -38,6 +38,7 @@ times = np.linspace(0, 10, 201)
 patients = {"age": [50, 65, 80], "stage": "II"}
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
+figure.get_layout_engine().set(wspace=0.1)
 surface.plot_surface("t", "age", which="log_hazard", at={"stage": "II"}, ax=left)
 surface.get_prediction(patients, times=times, which="hazard").plot(ax=right)
 for ax in (left, right):

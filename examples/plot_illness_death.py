@@ -30,7 +30,6 @@ data.head()
 res = smsurv.IllnessDeathModel.from_formula(
     "Interval(left, right, entry=entry) + Surv(time, dead) ~ s(t, k=5) + sex + educated",
     data,
-    adaptive=True,
 ).fit()
 print(res.summary())
 
@@ -80,7 +79,7 @@ res.get_contrast(
 # among them. The intensity of onset comes out too low.
 
 two_states = smsurv.HazardModel.from_formula(
-    "Interval(left, right, entry=entry) ~ s(t, k=5) + sex + educated", data, adaptive=True
+    "Interval(left, right, entry=entry) ~ s(t, k=5) + sex + educated", data
 ).fit()
 
 man = {"sex": "male", "educated": 0}
