@@ -25,6 +25,11 @@ _POINTS_PER_INCH = 72
 # A longer entry of a legend, in characters, is broken into lines.
 _LEGEND_WIDTH = 50
 
+# The axis of a rate cuts off the bands that rise above this multiple of the highest estimate.
+_TALLEST_BAND = 2
+# The margin above the curves, as a share of the axis.
+_TOP_MARGIN = 0.05
+
 NO_EFFECT_LINE = {"color": "0.4", "linewidth": 0.7, "zorder": 0}
 # A log axis cuts off the limits that lie further than this factor from all the estimates.
 _WIDEST_LIMITS = 20
@@ -109,6 +114,23 @@ def marker(number: int) -> str:
 def width_in_points(text: Any) -> float:
     """The width of a text that a figure holds."""
     return float(text.get_window_extent().width * _POINTS_PER_INCH / text.figure.dpi)
+
+
+def start_at_zero(ax: Any) -> None:
+    """Extend the vertical axis down to zero. It still grows to hold whatever is drawn later."""
+    ax.update_datalim([(0, 0)], updatex=False)
+    for line in ax.lines:
+        line.sticky_edges.y.append(0)
+    ax.autoscale(axis="y", enable=None)
+
+
+def cut_tall_bands(ax: Any) -> None:
+    """Run a linear vertical axis from zero, and end it before a band can flatten the lines."""
+    heights = np.concatenate([np.asarray(line.get_ydata(), dtype=float) for line in ax.lines])
+    highest = heights[np.isfinite(heights)].max(initial=0)
+    if ax.get_yscale() == "linear" and highest > 0:
+        top = min(ax.dataLim.y1, _TALLEST_BAND * highest)
+        ax.set_ylim(0, top * (1 + _TOP_MARGIN))
 
 
 def _log_range(values: Floats, limits: Floats, marked: float | None) -> tuple[float, float]:

@@ -1,11 +1,49 @@
 """The reader's words for the names and levels that a figure or a table shows."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 
 def _written(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+class Phrase(str):
+    """A label such as "adjusted survival", which keeps its parts so that `Labels` reaches them.
+
+    Parameters
+    ----------
+    text : str
+        What is shown if the user has words for none of its parts.
+    quantity : str
+        The label that it builds on, such as "survival".
+    qualifier : str
+        What must still be said after the user's words for the quantity, such as "adjusted".
+    outcome : tuple, optional
+        The selector and the key of the hazard that it is about, such as ``("cause", 1)``.
+    """
+
+    quantity: str
+    qualifier: str
+    outcome: tuple[str, Any] | None
+
+    def __new__(
+        cls,
+        text: str,
+        quantity: str = "",
+        qualifier: str = "",
+        outcome: tuple[str, Any] | None = None,
+    ) -> Self:
+        phrase = super().__new__(cls, text)
+        phrase.quantity = quantity
+        phrase.qualifier = qualifier
+        phrase.outcome = outcome
+        return phrase
+
+
+def qualified(qualifier: str, quantity: str) -> str:
+    """A quantity's label after a word such as "adjusted"."""
+    return Phrase(f"{qualifier} {quantity}", quantity, qualifier)
 
 
 class Labels:
@@ -44,7 +82,22 @@ class Labels:
 
     def name(self, name: Any) -> str:
         """The words for a column, a quantity or any other text."""
+        if isinstance(name, Phrase) and name not in self._words:
+            return self._reworded(name)
         return self._words.get(name, str(name))
+
+    def _reworded(self, phrase: Phrase) -> str:
+        """The words for a phrase's parts, such as "Overall survival, adjusted", if it has any."""
+        quantity = self.name(phrase.quantity)
+        names_outcome = phrase.outcome is not None and self.names_level(*phrase.outcome)
+        if quantity == phrase.quantity and not names_outcome:
+            return str(phrase)
+        parts = [quantity]
+        if phrase.outcome is not None:
+            parts.append(self.outcome(*phrase.outcome))
+        if phrase.qualifier:
+            parts.append(self.name(phrase.qualifier))
+        return ", ".join(parts)
 
     def time(self, name: Any) -> str:
         """The words for the time axis, which ``t`` names as well as the response's column."""

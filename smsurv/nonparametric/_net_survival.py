@@ -164,8 +164,9 @@ class NetSurvivalResults(CurveResults):
                 warn(curve.why_it_ends(), DomainWarning)
         earlier_lines = 0 if ax is None else len(ax.lines)
         figure = super().plot(ax, alpha, at_risk=at_risk, labels=labels)
+        ax = figure.axes[0] if ax is None else ax
+        _canvas.start_at_zero(ax)
         if expected:
-            ax = figure.axes[0] if ax is None else ax
             self._draw_expected(ax, list(ax.lines[earlier_lines:]), Labels(labels))
         return figure
 

@@ -49,7 +49,7 @@ class Drawing:
     null_value : float or None
         The value that means no effect, which gets a line. If it is one, the values are ratios.
     from_zero : bool
-        Whether the vertical axis reaches down to zero.
+        Whether the vertical axis reaches down to zero, when time is on the other.
     """
 
     inputs: pd.DataFrame
@@ -79,7 +79,7 @@ class Drawing:
         is_own_figure = ax is None
         ax = _canvas.axes(ax)
         self._draw(ax, horizontal)
-        self._scale(ax, self.null_value == 1 if log is None else log)
+        self._scale(ax, horizontal, self.null_value == 1 if log is None else log)
         label = self.labels.name(self.label)
         figure = _canvas.finish(ax, self._axis_label(horizontal), label, self.title)
         if counter is not None:
@@ -95,12 +95,12 @@ class Drawing:
                 "get_prediction, get_contrast and get_standardized return, before any pickling."
             )
 
-    def _scale(self, ax: Any, log: bool) -> None:
+    def _scale(self, ax: Any, horizontal: Any, log: bool) -> None:
         """Set the vertical axis, and mark the value of no effect."""
         if log:
             _canvas.log_axis(ax, "y", self.values, self.limits, self.null_value)
-        elif self.from_zero:
-            ax.set_ylim(bottom=min(0, np.nanmin(self.values)))
+        elif self.from_zero and horizontal is not None and horizontal == self.time:
+            _canvas.start_at_zero(ax)
         if self.null_value is not None:
             ax.axhline(self.null_value, **_canvas.NO_EFFECT_LINE)
 

@@ -63,6 +63,11 @@ class Estimates:
         """Whether the values are minus the logarithms of what the user asked for."""
         return self.link == "cumhaz"
 
+    @property
+    def is_probability(self) -> bool:
+        """Whether what the user asked for lies between zero and one."""
+        return self.is_cumhaz or LINKS[self.link].highest == 1
+
     @cached_property
     def _refitted_values(self) -> Floats:
         assert self.refitted is not None
@@ -217,6 +222,8 @@ class PredictionResults:
     ) -> Any:
         """Draw the estimates with their band, one line for each combination of the other inputs.
 
+        The axis of a probability over time starts at zero.
+
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
@@ -251,5 +258,6 @@ class PredictionResults:
             labels=Labels(labels),
             steps=self._estimates.steps,
             null_value=self._null_value,
+            from_zero=self._estimates.is_probability,
         )
         return drawing.plot(ax, x, log, at_risk, self._counter)

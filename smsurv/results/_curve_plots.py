@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from smsurv._labels import Labels
+from smsurv._labels import Labels, qualified
 from smsurv._messages import check_choice, count, listing, warn
 from smsurv._table import read_times
 from smsurv.design._raw_blocks import raw_blocks
@@ -178,7 +178,7 @@ class CurvePlots(Standardizing, Effects):
             level_columns = pd.DataFrame(level, range(len(average.predicted)))
             frames.append(level_columns.join(average.summary_frame(alpha)))
 
-        label = f"adjusted {quantity.label}" if adjusted else quantity.label
+        label = qualified("adjusted", quantity.label) if adjusted else quantity.label
         if "frailty" in options:
             label = self._with_frailty(label, options["frailty"])
         drawing = _frame_drawing(

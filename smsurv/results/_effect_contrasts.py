@@ -244,8 +244,16 @@ class DesignEffects:
             if self._compared_levels(variable):
                 parts.append(labels.level(variable.name, target))
             else:
-                parts.append(labels.name("per unit" if target == 1 else f"per {target:g}"))
+                parts.append(labels.name(self._describe_step(variable, target)))
         return ", ".join(parts)
+
+    def _describe_step(self, variable: Variable, step: float) -> str:
+        """The step of a number, or "1 vs 0" if that step leads from one code to the only other."""
+        if variable.two_values and variable.name not in self._options.per:
+            lower, higher = variable.two_values
+            if higher - lower == step and float(lower).is_integer():
+                return f"{higher:.0f} vs {lower:.0f}"
+        return "per unit" if step == 1 else f"per {step:g}"
 
     def _weights(
         self, blocks: Sequence[RawBlock], targets: Mapping[Variable, Any], setting: _Setting

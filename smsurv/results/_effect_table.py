@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from smsurv._labels import Labels
 from smsurv._types import Floats
 from smsurv.prediction._results import normal_quantile
 from smsurv.results._record import FitRecord
@@ -146,7 +147,9 @@ def _index(columns: Mapping[str, Sequence[str]]) -> pd.MultiIndex:
     )
 
 
-def effects_frame(effects: Sequence[Effect], alpha: float, formatted: bool) -> pd.DataFrame:
+def effects_frame(
+    effects: Sequence[Effect], alpha: float, formatted: bool, labels: Labels
+) -> pd.DataFrame:
     """The table. Its index has an outcome, a measure and modifiers only where they are needed."""
     keys = {}
     if any(effect.outcome for effect in effects):
@@ -172,4 +175,8 @@ def effects_frame(effects: Sequence[Effect], alpha: float, formatted: bool) -> p
         names = [heading, "ci_lower", "ci_upper", "pvalue"]
         columns = dict(zip(names, np.array(ratios).T, strict=True))
     columns["note"] = [effect.note for effect in effects]
-    return pd.DataFrame(columns, _index(keys))
+    index = _index(keys).set_names([labels.name(name) for name in keys])
+    table = pd.DataFrame(columns, index)
+    # The ratio's heading is in the reader's words already, unless it stands for several measures.
+    headings = [name for name in columns if name != effects[0].measure]
+    return table.rename(columns={name: labels.name(name) for name in headings})

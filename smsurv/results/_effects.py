@@ -128,7 +128,8 @@ class Effects(Predicting, Inference):
         frailty or a random effect, the ratios compare rows in which it is equal.
 
         A boolean is shown as a factor. So is a number with two values, such as 0 and 1, if `labels`
-        names one of them. A level with no events has the note "no finite estimate".
+        names one of them; otherwise a column of 0 and 1 has one row, "1 vs 0". A level with no
+        events has the note "no finite estimate".
 
         Parameters
         ----------
@@ -141,7 +142,7 @@ class Effects(Predicting, Inference):
             By default each level of a factor, both values of a number that has two, and zero for
             any other number.
         labels : dict, optional
-            The words to show, as in `PredictionResults.plot`.
+            The words to show, as in `PredictionResults.plot`. They rename the headings too.
         alpha : float
             One minus the level of the intervals.
         formatted : bool
@@ -164,8 +165,9 @@ class Effects(Predicting, Inference):
         >>> res.effects_table(per={"age": 10}).index.tolist()
         [('age', 'per 10'), ('sex', 'female'), ('sex', 'male')]
         """
-        (effects,) = _chosen_effects([self], variables, _read_options(per, at, labels), alpha)
-        return effects_frame(effects, alpha, formatted)
+        options = _read_options(per, at, labels)
+        (effects,) = _chosen_effects([self], variables, options, alpha)
+        return effects_frame(effects, alpha, formatted, options.labels)
 
     def plot_forest(
         self,

@@ -118,6 +118,7 @@ class Plotting(Standardizing):
         draw = self._draw_fitted_curves if which is None else self._draw_fitted_hazards
         drawn = draw(access, population, ax, alpha, words)
         if which is None:
+            _canvas.start_at_zero(drawn.ax)
             subjects = Population.fitted(access, by, None, None)
             warn_of_selected_entrants(self._engine, access, subjects)
 
@@ -285,6 +286,9 @@ class Plotting(Standardizing):
     ) -> Any:
         """Draw each of the model's hazards, with its band, for the rows of `exog`.
 
+        The vertical axis runs from zero to at most about twice the highest estimate, so a band
+        that widens where few are at risk may run off the top.
+
         Parameters
         ----------
         exog : DataFrame or dict
@@ -313,4 +317,5 @@ class Plotting(Standardizing):
             grid = np.linspace(first, last, CURVE_POINTS)[1:] if times is None else times
             prediction = self.get_prediction(exog, grid, quantities.modelled_rate, **selector)
             figure = prediction.plot(panel, alpha, at_risk=at_risk, labels=labels)
+            _canvas.cut_tall_bands(panel)
         return figure

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from smsurv._labels import Phrase
 from smsurv._table import as_frame
 from smsurv._types import Floats
 from smsurv.formula._exposures import Exposures
@@ -52,7 +53,7 @@ class Predicting:
         """A label that says whose prediction it is, if the model has frailties or ``re()``."""
         if self._record.variances is None:
             return label
-        return f"{label}, frailty='{frailty}'"
+        return Phrase(f"{label}, frailty='{frailty}'", label)
 
     @property
     def _time_label(self) -> str:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
+from smsurv._labels import qualified
 from smsurv._messages import check_choice, warn
 from smsurv.formula._exposures import Exposures
 from smsurv.prediction._contrasts import (
@@ -221,11 +222,11 @@ class Standardizing(Predicting):
             inputs, estimates = standardize_quantiles(
                 engine, quantity, populations, shares, comparison
             )
-            label = f"standardized {engine.quantities.quantile_label(request)}"
+            label = qualified("standardized", engine.quantities.quantile_label(request))
             time = None
         else:
             inputs, estimates = standardize(engine, quantity, populations, times, comparison)
-            label = f"standardized {quantity.label}"
+            label = qualified("standardized", quantity.label)
             time = "t"
         if weights is None and reference is None:
             warn_of_unweighted_uncured(engine, quantity, populations.sides[0])

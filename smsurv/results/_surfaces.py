@@ -28,6 +28,8 @@ _WIDEST_RATIO = 1000
 _WIDE_RATIO = 100
 # A contour's label within this share of an axis from the edge would be cut off.
 _LABEL_MARGIN = 0.03
+# A title gives a default value to this many digits of the range that it was taken from.
+_TITLE_DIGITS = 3
 # The options of a prediction that describe its rows, and not its quantity.
 _OF_THE_ROWS = ("start", "exposures")
 
@@ -131,6 +133,14 @@ def draw_contours(ax: Any, grid: Sequence[Floats], surface: Floats, label: str) 
     colour_bar.minorticks_off()
 
 
+def _rounded(value: float, spread: float) -> float:
+    """A value without the decimals that mean nothing beside the spread of its variable."""
+    if not 0 < spread < np.inf:
+        return value
+    decimals = _TITLE_DIGITS - 1 - int(np.floor(np.log10(spread)))
+    return round(value, max(decimals, 0))
+
+
 def _check_reach(too_far: Any) -> None:
     if too_far is not None and not (isinstance(too_far, int | float) and too_far > 0):
         raise ValueError(f"too_far must be a share of an axis, such as 0.1, or None: {too_far!r}.")
@@ -156,6 +166,16 @@ class SurfacePlots(Predicting):
                 extents.append((values, values))
         counted = ~np.isnan(extents).any(axis=(0, 1)) & (follow_up.weights > 0)
         return [(lowest[counted], highest[counted]) for lowest, highest in extents]
+
+    def _surface_title(
+        self, held: Mapping[str, Any], spreads: Mapping[str, float], words: Labels
+    ) -> str | None:
+        """The values that are held. Those that have a spread are defaults, and are rounded."""
+        shown = {}
+        for name, value in held.items():
+            shown_name = words.time(self._time_label) if name == "t" else name
+            shown[shown_name] = _rounded(value, spreads[name]) if name in spreads else value
+        return words.describe(shown) or None
 
     def plot_surface(
         self,
@@ -212,9 +232,14 @@ class SurfacePlots(Predicting):
         ids = {total.expression.column for total in self._engine.lagged_sums}
         covariates = [name for name in needed_columns(quantities, quantity) if name not in ids]
         held = {name: typical_value(frame[name]) for name in covariates}
+        measured = [name for name in covariates if frame[name].dtype.kind == "f"]
+        spreads = {name: frame[name].max() - frame[name].min() for name in measured}
         if not quantity.constant:
             held["t"] = (first + last) / 2
-        held |= read_held_values(at, quantities.time_names)
+            spreads["t"] = last - first
+        stated = read_held_values(at, quantities.time_names)
+        held |= stated
+        spreads = {name: spread for name, spread in spreads.items() if name not in stated}
 
         axes = {}
         for name in (x, y):
@@ -237,4 +262,4 @@ class SurfacePlots(Predicting):
         draw_contours(ax, grid, surface, words.name(self._with_frailty(quantity.label, frailty)))
         x_label = words.time(x) if x in quantities.time_names else words.name(x)
         y_label = words.time(y) if y in quantities.time_names else words.name(y)
-        return _canvas.finish(ax, x_label, y_label, words.describe(held) or None)
+        return _canvas.finish(ax, x_label, y_label, self._surface_title(held, spreads, words))

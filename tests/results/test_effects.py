@@ -134,6 +134,22 @@ def test_a_condition_and_a_labelled_code_are_shown_as_factors():
     assert coded.effects_table().index.tolist() == [("code", "per unit")]
 
 
+def test_the_step_between_two_codes_names_them():
+    expected = cox("sex").effects_table()[ESTIMATES].iloc[1:]
+    for lower, level in ((0, "1 vs 0"), (1, "2 vs 1")):
+        coded = cox("code", DATA.assign(code=IS_MALE + lower))
+        table = coded.effects_table()
+        assert table.index.tolist() == [("code", level)]
+        assert_allclose(table[ESTIMATES], expected, 1e-6)
+    assert coded.effects_table(per={"code": 1}).index.tolist() == [("code", "per unit")]
+
+
+def test_labels_rename_the_headings():
+    labels = {"variable": "Factor", "note": "Remark", "p-value": "P", "hazard ratio": "HR"}
+    table = cox("sex").effects_table(labels=labels, formatted=True)
+    assert [*table.index.names, *table] == ["Factor", "level", "HR", "95% CI", "P", "Remark"]
+
+
 def test_an_effect_that_changes_once_has_a_ratio_before_and_after():
     data = DATA.assign(male=IS_MALE.astype(int))
     table = cox("male + male:I(t > 1)", data).effects_table()

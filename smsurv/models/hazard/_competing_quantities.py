@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from smsurv._labels import Phrase
 from smsurv._saved import saved
 from smsurv.prediction._one_hazard import (
     HAZARD_QUANTITIES,
@@ -56,7 +57,7 @@ class CompetingQuantities(SeveralHazards):
             # An event of any cause ends the time at risk.
             at_risk = None if quantity.at_risk is None else total_cumhaz(keys)
             quantity = replace(quantity, at_risk=at_risk, at_risk_hazards=keys)
-        label = f"{quantity.label} of cause {key}"
+        label = Phrase(f"{quantity.label} of cause {key}", quantity.label, outcome=("cause", key))
         return replace(quantity, label=label, common_label=quantity.label)
 
     def _quantity(self, request: Request) -> Quantity:

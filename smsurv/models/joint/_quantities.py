@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from smsurv._labels import Phrase
 from smsurv._saved import saved
 from smsurv._types import Floats
 from smsurv.formula._parse import Call
@@ -294,7 +295,8 @@ class JointQuantities(SeveralHazards):
         else:
             key = find_key(self.deaths, request.cause, "cause")
         common_label = "cumulative incidence"
-        quantity = self._incidence(key, request.frailty, f"{common_label} ({key})", "loglog")
+        label = Phrase(f"{common_label} ({key})", common_label, outcome=("process", key))
+        quantity = self._incidence(key, request.frailty, label, "loglog")
         return replace(quantity, common_label=common_label)
 
     def _quantity(self, request: Request) -> Quantity:
@@ -310,4 +312,5 @@ class JointQuantities(SeveralHazards):
         if request.frailty == "marginal":
             view = self._marginal(key)
         quantity = hazard_quantity(request.which, view, net=net, **self._needs(request.frailty))
-        return replace(quantity, label=f"{quantity.label} ({key})")
+        label = Phrase(f"{quantity.label} ({key})", quantity.label, outcome=("process", key))
+        return replace(quantity, label=label)

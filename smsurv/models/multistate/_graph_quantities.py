@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from statsmodels.tools.sm_exceptions import DomainWarning
 
+from smsurv._labels import Phrase
 from smsurv._messages import listing, warn
 from smsurv._saved import saved
 from smsurv._table import Table
@@ -245,7 +246,7 @@ class MultiStateQuantities(SeveralHazards):
             quantity = Quantity("cumulative hazard", view.cumhaz, "log", [key], 1)
         return replace(
             quantity,
-            label=f"{quantity.label} of {key}",
+            label=Phrase(f"{quantity.label} of {key}", quantity.label, outcome=("transition", key)),
             common_label=quantity.label,
             check=partial(self._check_transition, view, quantity.depth > 0),
             own_range=key in self.reset,

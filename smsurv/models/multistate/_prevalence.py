@@ -140,3 +140,4 @@ class Prevalence:
             lower = centres[state] - margins[state]
             upper = centres[state] + margins[state]
             panel.vlines(times, lower, upper, color=colour, linewidth=0.7)
+            _canvas.start_at_zero(panel)

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 from statsmodels.tools.sm_exceptions import DomainWarning
 
+from smsurv._labels import Phrase
 from smsurv._messages import listing, warn
 from smsurv._saved import saved
 from smsurv._table import Table
@@ -358,7 +359,7 @@ class IllnessDeathQuantities(SeveralHazards):
         competing = FROM_ILL if ill else FROM_HEALTHY
         quantity = replace(
             unscaled,
-            label=f"{unscaled.label} {key}",
+            label=Phrase(f"{unscaled.label} {key}", unscaled.label, outcome=("transition", key)),
             formula=formula,
             at_risk=None if unscaled.at_risk is None else at_onset(total_cumhaz(competing)),
             at_risk_hazards=competing,
