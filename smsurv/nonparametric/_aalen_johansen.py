@@ -1,24 +1,26 @@
-"""The Aalen-Johansen estimator, for stays in the states of any graph."""
+"""The Aalen-Johansen estimator, for competing risks or for stays in the states of any graph."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from smsurv._labels import Labels
+from smsurv._labels import Labels, Phrase
 from smsurv._messages import count, listing, show
 from smsurv._types import Bools, Floats
 from smsurv.formula._parse import read_formula
+from smsurv.nonparametric._cause_stays import EVENT_FREE, JUST_AFTER_ZERO, read_cause_stays
 from smsurv.nonparametric._curves import Curve, CurveResults, CurveValues, read_curve_times
-from smsurv.nonparametric._groups import read_levels, time_name
+from smsurv.nonparametric._groups import read_levels, time_name, warn_of_gap
 from smsurv.nonparametric._state_steps import StateSteps, shares_at_risk
 from smsurv.nonparametric._steps import number_at_risk
 from smsurv.prediction._at_risk import NumbersAtRisk
 from smsurv.response._graph import StateGraph
 from smsurv.response._sample import Sample
-from smsurv.response._state_choices import read_initial, read_state_sets
+from smsurv.response._selection import Selection
+from smsurv.response._state_choices import StateSets, read_initial, read_state_sets
 from smsurv.response._stays import Stays, draw_stays
 from smsurv.response._ties import TIE_TOLERANCE
 
@@ -41,11 +43,14 @@ class _Level:
 
 
 class _StateCurve(Curve):
-    """The chance of being in any of some states, in one level."""
+    """The chance of being in any of some states, in one level.
 
-    def __init__(self, level: _Level, members: Bools) -> None:
+    `members` flags those states, and `counted` the states whose rows count as at risk.
+    """
+
+    def __init__(self, level: _Level, members: Bools, counted: Bools) -> None:
         stays = level.stays
-        super().__init__(stays.start, stays.stop, members[stays.state].astype(float))
+        super().__init__(stays.start, stays.stop, counted[stays.state].astype(float))
         self._level = level
         self._members = members
 
@@ -53,7 +58,7 @@ class _StateCurve(Curve):
         steps = self._level.steps
         members = self._members
         # A time that misses a move by rounding error alone comes after it.
-        times = times * (1 + TIE_TOLERANCE)
+        times = np.maximum(times * (1 + TIE_TOLERANCE), JUST_AFTER_ZERO)
         chances = np.minimum(steps.chances[steps.passed(times)] @ members, 1)
         variances = self._level.covariances(times) @ members @ members
         return CurveValues(chances, np.sqrt(np.maximum(variances, 0)))
@@ -63,6 +68,7 @@ class _StateCurves(CurveResults):
     """Curves of probabilities that begin at some start."""
 
     _link = "logit"
+    _heading = "Number under observation"
     _curves: Sequence[_StateCurve]
 
     def _plotted_times(self) -> Floats:
@@ -81,7 +87,13 @@ class _StateCurves(CurveResults):
         levels = self._levels.iloc[::curves_per_level]
         if curves_per_level > 1:
             levels = levels.drop(columns="state")
-        return NumbersAtRisk("Number under observation", levels, np.array(numbers))
+        return NumbersAtRisk(self._heading, levels, np.array(numbers))
+
+
+class _CauseCurves(_StateCurves):
+    """Curves of competing risks, in which all who are followed are at risk."""
+
+    _heading = "Number at risk"
 
 
 class AalenJohansenResults:
@@ -94,11 +106,17 @@ class AalenJohansenResults:
     nobs : int
         The rows used.
     states : list of str
-        Those that can be left, then those that absorb, as ``transitions`` orders them.
+        Those that can be left, then those that absorb, as ``transitions`` orders them. For
+        competing risks, ``"event-free"`` and then the causes.
     """
 
     def __init__(
-        self, time: str, levels: pd.DataFrame, estimates: Sequence[_Level], sample: Sample
+        self,
+        time: str,
+        levels: pd.DataFrame,
+        estimates: Sequence[_Level],
+        sample: Sample,
+        causes: Mapping[str, Hashable],
     ) -> None:
         self._graph = estimates[0].stays.graph
         self._start = estimates[0].start
@@ -106,6 +124,7 @@ class AalenJohansenResults:
         self._levels = levels
         self._estimates = estimates
         self._sample = sample
+        self._causes = causes
         self.nobs = len(sample)
         self.states = list(self._graph.states)
 
@@ -116,19 +135,31 @@ class AalenJohansenResults:
             parts.append(f"{rows:,} dropped for {reason}")
         return f"<AalenJohansenResults: {', '.join(parts)}>"
 
+    def _label(self, sets: StateSets) -> str:
+        """What the chance of one set of states is called."""
+        (name,) = sets.names
+        if name in self._causes:
+            text = f"cumulative incidence of cause {name}"
+            return Phrase(text, "cumulative incidence", outcome=("cause", self._causes[name]))
+        if self._causes and name == EVENT_FREE:
+            return "event-free survival"
+        return Phrase(f"probability of {name}", "probability", outcome=("state", name))
+
     def _curves(self, state: Any) -> CurveResults:
         """A curve for each level and, without `state`, for each state."""
         sets = read_state_sets(self._graph, state)
-        curves = [
-            _StateCurve(level, chosen) for level in self._estimates for chosen in sets.members
-        ]
+        curves = []
+        for level in self._estimates:
+            for members in sets.members:
+                counted = ~self._graph.absorbing if self._causes else members
+                curves.append(_StateCurve(level, members, counted))
+        results_class = _CauseCurves if self._causes else _StateCurves
         if state is not None:
-            label = f"probability of {sets.names[0]}"
-            return _StateCurves(label, self._time, self._levels, curves, self._sample)
+            return results_class(self._label(sets), self._time, self._levels, curves, self._sample)
         level_of_curve = np.repeat(np.arange(len(self._levels)), len(sets.names))
         inputs = self._levels.iloc[level_of_curve].reset_index(drop=True)
         inputs["state"] = sets.names * len(self._levels)
-        return _StateCurves("probability of the state", self._time, inputs, curves, self._sample)
+        return results_class("probability of the state", self._time, inputs, curves, self._sample)
 
     def _checked(self, times: Any) -> Floats:
         grid = read_curve_times(times)
@@ -148,7 +179,7 @@ class AalenJohansenResults:
         times : float or array_like
             In any order, and not before the start.
         state : state or list, optional
-            One state, or several that count as one. By default each in turn.
+            One state or cause, or several that count as one. By default each in turn.
 
         Returns
         -------
@@ -177,6 +208,8 @@ class AalenJohansenResults:
 
     def at_risk(self, times: Any, state: Any = None) -> pd.DataFrame:
         """Count those who are followed in each state: the rows with ``start < t <= stop``.
+
+        For competing risks the count is of those who are event-free, whatever the `state`.
 
         Parameters
         ----------
@@ -216,7 +249,14 @@ class AalenJohansenResults:
         -------
         matplotlib.figure.Figure
         """
-        return self._curves(state).plot(ax, alpha, at_risk=at_risk, labels=labels)
+        words = Labels(labels)
+        # A legend names states, whereas the user's words are for causes.
+        of_states = {}
+        for name, cause in self._causes.items():
+            if words.names_level("cause", cause):
+                of_states["state", name] = words.level("cause", cause)
+        all_labels = {**of_states, **(labels or {})}
+        return self._curves(state).plot(ax, alpha, at_risk=at_risk, labels=all_labels)
 
 
 def _check_start(stays: Stays, start: float, initial: Floats | None, level: pd.Series) -> None:
@@ -236,18 +276,35 @@ def _check_start(stays: Stays, start: float, initial: Floats | None, level: pd.S
         )
 
 
+def _check_arguments(has_causes: bool, transitions: Any, initial: Any, censored: Any) -> None:
+    """Refuse the arguments that belong to the other kind of response."""
+    if has_causes and not (transitions is None and initial is None):
+        raise ValueError(
+            "transitions= and initial= go with Stay(start, stop, state, to). With Surv(...) "
+            "everyone starts event-free, and the causes come from the data: leave them out."
+        )
+    if not has_causes and transitions is None:
+        raise ValueError("Stay(...) needs transitions=, such as ['well->ill', 'ill->dead'].")
+    if not has_causes and censored != 0:
+        raise ValueError(
+            "censored= goes with Surv(time, cause). In Stay(...), a censored row has a missing "
+            "'to', or its own state."
+        )
+
+
 def aalen_johansen(
     formula: str,
     data: Any,
     subset: Any = None,
     missing: str = "drop",
     *,
-    transitions: Sequence[str],
+    transitions: Sequence[str] | None = None,
     groups: Any = None,
     start: float = 0,
     initial: Any = None,
+    censored: Any = 0,
 ) -> AalenJohansenResults:
-    """Estimate the chance of being in each state, with no model.
+    """Estimate the cumulative incidence of each cause, or the chance of each state, with no model.
 
     At each move u after `start`, the row vector of the chances becomes ``p (I + dA(u))``, where
     ``dA_rs`` is the moves from r to s over the rows at risk in r. Entry may be late. The variance
@@ -256,25 +313,35 @@ def aalen_johansen(
     Parameters
     ----------
     formula : str
-        ``Stay(start, stop, state, to) ~ 1``, or with factors on the right for an estimate per
-        level. The rows are as for `smsurv.MultiStateModel`.
+        ``Surv(time, cause)`` or ``Surv(start, stop, cause)`` as for `smsurv.CompetingRisksModel`,
+        or ``Stay(start, stop, state, to)`` as for `smsurv.MultiStateModel`. Then ``~ 1``, or
+        factors for an estimate per level. With ``Surv``, the states are ``"event-free"`` and the
+        causes, and the curves are conditional on being event-free at `start`, or at the first
+        entry if that is later.
     data, subset, missing
         As for `smsurv.HazardModel.from_formula`.
-    transitions : list of str
-        The graph, as in ``["well->ill", "ill->well", "ill->dead"]``.
+    transitions : list of str, optional
+        The graph that ``Stay`` needs, as in ``["well->ill", "ill->well", "ill->dead"]``.
     groups : str or array_like, optional
         The subject of each row. Without it each row counts as a subject, and the standard errors
         are right only if it is one, or if the process is Markov and `initial` is given.
     start : float, default 0
         The time at which the curves begin. After late entry, choose one by which many are at risk.
     initial : state or dict, optional
-        The state at `start`, or the share in each. By default, the shares among the rows at risk
-        just after `start`, whose uncertainty then counts too. Another choice assumes that the
-        process is Markov, as does late entry.
+        With ``Stay``, the state at `start`, or the share in each. By default, the shares among the
+        rows at risk just after `start`, whose uncertainty then counts too. Another choice assumes
+        that the process is Markov, as does late entry.
+    censored : object
+        With ``Surv``, the value of `cause` that means no event, or None if no row is censored.
 
     Returns
     -------
     AalenJohansenResults
+
+    Warns
+    -----
+    DomainWarning
+        If late entry leaves a stretch of time in which nobody is at risk of the causes.
 
     References
     ----------
@@ -283,6 +350,9 @@ def aalen_johansen(
 
     Examples
     --------
+    >>> data = {"time": [1, 2, 3, 4], "cause": [1, 2, 0, 1]}
+    >>> aalen_johansen("Surv(time, cause) ~ 1", data).predict([3], state=1).tolist()
+    [0.25]
     >>> stays = {"start": [0, 0, 0, 1], "stop": [1, 2, 3, 2], "id": [1, 2, 3, 1]}
     >>> stays |= {"state": ["a", "a", "a", "b"], "to": ["b", "b", "a", "a"]}
     >>> formula = "Stay(start, stop, state, to) ~ 1"
@@ -292,12 +362,21 @@ def aalen_johansen(
     """
     if isinstance(start, bool) or not (isinstance(start, Real) and 0 <= float(start) < np.inf):
         raise ValueError(f"start must be one finite time, not below 0; it is {start!r}.")
-    graph = StateGraph.read(transitions)
-    shares = None if initial is None else read_initial(graph, initial)
-    parsed, frame = read_formula(formula, data, [("Stay",)], [groups])
+    parsed, frame = read_formula(formula, data, [("Stay",), ("Surv",)], [groups])
     response = parsed.responses[0]
-    sides = {None: parsed.right}
-    stays, sample = draw_stays(frame, response, graph, sides, {"groups": groups}, subset, missing)
+    has_causes = response.name == "Surv"
+    _check_arguments(has_causes, transitions, initial, censored)
+    arguments = {"groups": groups}
+    if has_causes:
+        selection = Selection(parsed.responses, [parsed.right], (), arguments, subset, missing)
+        stays, causes, sample = read_cause_stays(response, selection.draw(frame), censored)
+        initial = EVENT_FREE
+    else:
+        graph = StateGraph.read(transitions)
+        sides = {None: parsed.right}
+        stays, sample = draw_stays(frame, response, graph, sides, arguments, subset, missing)
+        causes = {}
+    shares = None if initial is None else read_initial(stays.graph, initial)
     levels, members = read_levels(parsed.right, sample)
     if "state" in levels.columns:
         raise ValueError("The output has a column named 'state', so no factor can have that name.")
@@ -305,5 +384,8 @@ def aalen_johansen(
     for place, rows in enumerate(members):
         of_level = stays.take(rows)
         _check_start(of_level, float(start), shares, levels.iloc[place])
+        if has_causes:
+            followed = np.flatnonzero(of_level.stop > start)
+            warn_of_gap(of_level.histories.survival.take(followed), levels, place)
         estimates.append(_Level(of_level, float(start), shares))
-    return AalenJohansenResults(time_name(response), levels, estimates, sample)
+    return AalenJohansenResults(time_name(response), levels, estimates, sample, causes)

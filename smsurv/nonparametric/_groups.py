@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import SpecificationWarning
+from statsmodels.tools.sm_exceptions import DomainWarning, SpecificationWarning
 
 from smsurv._messages import listing, show, warn
 from smsurv._table import Table, factorized, split_by
@@ -127,3 +127,23 @@ def read_strata(right: RightSide, sample: Sample) -> list[Ints]:
 def describe_level(levels: pd.DataFrame, place: int) -> str:
     """One row of the levels in words, such as "sex 'male', stage 2"; empty without factors."""
     return ", ".join(f"{name} {show(column.iloc[place])}" for name, column in levels.items())
+
+
+def warn_of_gap(survival: Survival, levels: pd.DataFrame, place: int) -> None:
+    """Warn if nobody is at risk for a while between the first entry and the last exit."""
+    order = np.argsort(survival.start)
+    next_entry = survival.start[order][1:]
+    covered_until = np.maximum.accumulate(survival.stop[order])[:-1]
+    gaps = np.flatnonzero(next_entry > covered_until)
+    if not len(gaps):
+        return
+    level = describe_level(levels, place)
+    subject = f"Nobody with {level}" if level else "Nobody"
+    resumed = next_entry[gaps[-1]]
+    warn(
+        f"{subject} is at risk between {covered_until[gaps[-1]]:.6g} and {resumed:.6g}, so from "
+        "there on the curve misses some events, or has already fallen to zero. Condition on "
+        f"being event-free at a later time: keep the rows that end after {resumed:.6g}, and move "
+        "earlier entries up to it.",
+        DomainWarning,
+    )

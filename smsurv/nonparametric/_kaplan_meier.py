@@ -1,6 +1,6 @@
-"""The Kaplan-Meier estimator, with its standard errors and its quantiles."""
+"""The Kaplan-Meier estimator, with its medians and its restricted means."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,147 +10,24 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import DomainWarning
 
 from smsurv._messages import count, warn
-from smsurv._types import Floats
 from smsurv.formula._parse import read_formula
-from smsurv.nonparametric._curves import Curve, CurveResults, CurveValues
+from smsurv.nonparametric._curves import CurveResults, CurveValues, read_curve_times
 from smsurv.nonparametric._groups import (
-    describe_level,
     read_levels,
     read_weighted_follow_up,
     time_name,
+    warn_of_gap,
 )
-from smsurv.nonparametric._steps import RiskTable, ratio_or_zero, weight_at_risk
-from smsurv.prediction._intervals import LINKS, Limits
+from smsurv.nonparametric._product_limit import KaplanMeierCurve, pointwise_limits
+from smsurv.prediction._intervals import Limits
 from smsurv.prediction._quantiles import read_shares
 from smsurv.prediction._results import Estimates, PredictionResults, normal_quantile
+from smsurv.response._sample import Sample
 from smsurv.response._selection import Selection
-from smsurv.response._survival import Survival
 
-# A product of many factors that should equal a share, such as 0.5, misses it by less than this.
-_ROUNDING = 1e-9
-
-
-def _pointwise_limits(values: CurveValues, z: float) -> Limits:
-    """Limits on the scale of ``log(-log S)``. There are none where there is no standard error."""
-    with np.errstate(all="ignore"):
-        limits = LINKS["loglog"].delta(values.estimates, z * values.errors)
-    lower, upper = np.where(np.isnan(values.errors), np.nan, limits)
-    return Limits(lower, upper)
-
-
-def _sampling_variance(survival: Survival, table: RiskTable, survivors: Floats) -> Floats:
-    """The infinitesimal-jackknife variance of ``log S``, with the rows independent.
-
-    That is ``sum_i w_i**2 U_i(t)**2``. With h the share of the weight at risk that has the event,
-    and m the weight that does not, row i has the influence::
-
-        U_i(t) = sum over s <= t of (event_i(s) - at_risk_i(s) h(s)) / m(s)
-
-    Let C be the running sum of ``h / m``. While row i is at risk, ``U_i = C(start_i) - C(t)``, and
-    from its exit on it is constant. So running sums give the variance at all times at once.
-
-    Parameters
-    ----------
-    survival : Survival
-    table : RiskTable
-    survivors : ndarray of shape (T,)
-        m at each of the table's times.
-
-    Returns
-    -------
-    ndarray of shape (T,)
-    """
-    size = len(table.times)
-    exits = table.places
-    entries = np.searchsorted(table.times, survival.start, side="right") * (survival.start > 0)
-    running = np.cumsum(ratio_or_zero(table.rate(survival.event), survivors))
-    at_entry = np.append(0, running)[entries]
-    squared_weights = table.weights**2
-
-    def sum_over_staying(values: Floats) -> Floats:
-        return np.cumsum(np.bincount(entries, values, size) - np.bincount(exits, values, size))
-
-    of_staying = (
-        running**2 * sum_over_staying(squared_weights)
-        - 2 * running * sum_over_staying(squared_weights * at_entry)
-        + sum_over_staying(squared_weights * at_entry**2)
-    )
-    at_exit = ratio_or_zero(survival.event, survivors[exits]) + at_entry - running[exits]
-    of_departed = np.cumsum(np.bincount(exits, squared_weights * at_exit**2, size))
-    return np.maximum(of_staying, 0) + of_departed
-
-
-def _first_time_at_or_below(times: Floats, curve: Floats, heights: Floats) -> Floats:
-    """When a step curve first falls to each height, or infinity if it never does.
-
-    If it rests at exactly that height before it falls further, this is the middle of the rest. So
-    without censoring, the median is the usual one of a sample.
-    """
-    # The lowest value so far is sorted, even for a confidence limit, which can rise.
-    depth = -np.minimum.accumulate(np.nan_to_num(curve, nan=1))
-    times = np.append(times, np.inf)
-    reached = times[np.searchsorted(depth, -heights - _ROUNDING)]
-    passed = times[np.searchsorted(depth, -heights + _ROUNDING)]
-    return np.where(np.isinf(passed), reached, (reached + passed) / 2)
-
-
-class KaplanMeierCurve(Curve):
-    """The estimate for one group.
-
-    With d the weight of the events at s, and n the weight at risk::
-
-        S(t)         = product over s <= t of (1 - d(s) / n(s))
-        Var log S(t) = sum over s <= t of d(s) / (n(s) (n(s) - d(s)))      (Greenwood)
-
-    Parameters
-    ----------
-    survival : Survival
-    weights : ndarray of shape (rows,)
-        Positive.
-    sampled : bool
-        Whether they are sampling weights, for which `_sampling_variance` replaces Greenwood's.
-    """
-
-    def __init__(self, survival: Survival, weights: Floats, sampled: bool) -> None:
-        ones = np.ones(len(weights))
-        super().__init__(survival.start, survival.stop, ones if sampled else weights)
-        table = RiskTable.of(survival.start, survival.stop, weights)
-        # Rows are counted, since sums of fractional weights need not cancel exactly.
-        rows_at_risk = weight_at_risk(survival.start, survival.stop, ones, table.times)
-        all_fail = rows_at_risk == np.bincount(table.places, survival.event)
-        exhausted = np.logical_or.accumulate(all_fail)
-
-        hazard = table.rate(survival.event)
-        survivors = np.where(exhausted, 0, table.at_risk * (1 - hazard))
-        if sampled:
-            variance = _sampling_variance(survival, table, survivors)
-        else:
-            variance = np.cumsum(ratio_or_zero(hazard, survivors))
-        estimates = np.where(exhausted, 0, table.surviving(survival.event)[1:])
-        errors = np.where(exhausted, np.nan, estimates * np.sqrt(variance))
-        self._times = table.times
-        self._values = CurveValues(estimates, errors)
-
-    def at(self, times: Floats) -> CurveValues:
-        """The survival, and its standard error, at times up to `end`."""
-        passed = np.searchsorted(self._times, times, side="right")
-        estimates = np.append(1, self._values.estimates)
-        errors = np.append(0, self._values.errors)
-        return CurveValues(estimates[passed], errors[passed])
-
-    def quantiles(self, shares: Floats) -> Floats:
-        """The times by which these shares have had the event."""
-        return _first_time_at_or_below(self._times, self._values.estimates, 1 - shares)
-
-    def quantile_limits(self, shares: Floats, z: float) -> Limits:
-        """The times at which the curve's two pointwise limits reach these shares."""
-        band = _pointwise_limits(self._values, z)
-        # Where the curve is zero so is its lower limit, though its upper one is unknown.
-        lower_band = np.where(self._values.estimates == 0, 0, band.lower)
-        return Limits(
-            _first_time_at_or_below(self._times, lower_band, 1 - shares),
-            _first_time_at_or_below(self._times, band.upper, 1 - shares),
-        )
+_HALF = np.array([0.5])
+# A tick that is tall enough to show beside the steps of its curve.
+_CENSOR_MARK = {"marker": "|", "s": 90, "linewidths": 1.1, "zorder": 3}
 
 
 class KaplanMeierResults(CurveResults):
@@ -172,8 +49,54 @@ class KaplanMeierResults(CurveResults):
     _link = "loglog"
     _curves: Sequence[KaplanMeierCurve]
 
+    def __init__(
+        self,
+        time: str,
+        levels: pd.DataFrame,
+        curves: Sequence[KaplanMeierCurve],
+        sample: Sample,
+        has_start: bool,
+    ) -> None:
+        super().__init__("survival", time, levels, curves, sample)
+        self._has_start = has_start
+
     def _estimates(self, values: CurveValues) -> Estimates:
-        return replace(super()._estimates(values), limits=partial(_pointwise_limits, values))
+        return replace(super()._estimates(values), limits=partial(pointwise_limits, values))
+
+    def median_table(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate each curve's subjects, its events, and its median with confidence limits.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The levels, then ``subjects``, ``events``, ``median``, ``ci_lower`` and ``ci_upper``.
+            With ``Surv(start, stop, event)`` a subject may have several rows, so ``rows`` replaces
+            ``subjects``. Both are counted as in `at_risk`. The median and its limits are those of
+            `get_quantile`, and are infinite if they are not reached.
+
+        Examples
+        --------
+        >>> data = {"time": [1, 2, 3, 4, 5], "dead": [1, 1, 1, 0, 1]}
+        >>> kaplan_meier("Surv(time, dead) ~ 1", data).median_table()
+           subjects  events  median  ci_lower  ci_upper
+        0         5       4     3.0       1.0       inf
+        """
+        z = normal_quantile(alpha)
+        curves = self._curves
+        lower, upper = np.hstack([curve.quantile_limits(_HALF, z) for curve in curves])
+        columns = {
+            "rows" if self._has_start else "subjects": [curve.rows for curve in curves],
+            "events": [curve.events for curve in curves],
+            "median": np.concatenate([curve.quantiles(_HALF) for curve in curves]),
+            "ci_lower": lower,
+            "ci_upper": upper,
+        }
+        return pd.concat([self._levels.reset_index(drop=True), pd.DataFrame(columns)], axis=1)
 
     def get_quantile(self, q: Any = 0.5) -> PredictionResults:
         """The time by which a share `q` has had the event: by default, the median.
@@ -220,25 +143,78 @@ class KaplanMeierResults(CurveResults):
         estimates = Estimates(times, errors, "log", limits=limits)
         return PredictionResults(self._inputs("q", shares), estimates, "time to event", None)
 
+    def get_rmst(self, times: Any) -> PredictionResults:
+        """The restricted mean survival time: the area under each curve from 0 to a horizon.
 
-def _warn_of_gap(survival: Survival, levels: pd.DataFrame, place: int) -> None:
-    """Warn if nobody is at risk for a while between the first entry and the last exit."""
-    order = np.argsort(survival.start)
-    next_entry = survival.start[order][1:]
-    covered_until = np.maximum.accumulate(survival.stop[order])[:-1]
-    gaps = np.flatnonzero(next_entry > covered_until)
-    if not len(gaps):
-        return
-    level = describe_level(levels, place)
-    subject = f"Nobody with {level}" if level else "Nobody"
-    resumed = next_entry[gaps[-1]]
-    warn(
-        f"{subject} is at risk between {covered_until[gaps[-1]]:.6g} and {resumed:.6g}, so from "
-        "there on the curve misses some events, or has already fallen to zero. Condition on "
-        f"being event-free at a later time: keep the rows that end after {resumed:.6g}, and move "
-        "earlier entries up to it.",
-        DomainWarning,
-    )
+        The standard error is Greenwood's, or a robust one under sampling weights, and the limits
+        are symmetric. After late entry, a curve counts as 1 until its first entry.
+
+        Parameters
+        ----------
+        times : float or array_like
+            The horizons. The output runs over the levels and, within a level, over `times`. Past a
+            level's follow-up the mean is NaN, with a warning, unless its curve has fallen to zero.
+
+        Returns
+        -------
+        PredictionResults
+
+        Examples
+        --------
+        >>> data = {"time": [1, 2, 2, 4], "dead": [1, 0, 1, 1]}
+        >>> kaplan_meier("Surv(time, dead) ~ 1", data).get_rmst(3).predicted.tolist()
+        [2.25]
+        """
+        horizons = read_curve_times(times)
+        too_short = [curve for curve in self._curves if not curve.has_mean_to(horizons.max())]
+        if too_short:
+            warn(min(too_short, key=lambda curve: curve.end).why_it_ends(), DomainWarning)
+        means = [curve.restricted_mean(horizon) for curve in self._curves for horizon in horizons]
+        values, errors = np.array(means).T
+        return PredictionResults(
+            self._inputs("t", horizons),
+            Estimates(values, errors, "identity"),
+            "restricted mean survival time",
+            time_label=self._time,
+            counter=self._count,
+        )
+
+    def plot(
+        self,
+        ax: Any = None,
+        alpha: float = 0.05,
+        *,
+        at_risk: Any = False,
+        labels: Mapping[Any, Any] | None = None,
+        censor_marks: bool = False,
+    ) -> Any:
+        """Draw the curves with their pointwise confidence bands.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default, those of a new figure.
+        alpha : float
+            One minus the confidence level.
+        at_risk, labels
+            As in `smsurv.PredictionResults.plot`.
+        censor_marks : bool
+            Whether to mark the times of censoring on the curves. A row that ends where another of
+            its group starts is taken to go on, and has no mark.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        earlier_lines = 0 if ax is None else len(ax.lines)
+        figure = super().plot(ax, alpha, at_risk=at_risk, labels=labels)
+        if censor_marks:
+            ax = figure.axes[0] if ax is None else ax
+            for curve, line in zip(self._curves, ax.lines[earlier_lines:], strict=False):
+                times = curve.censoring_times()
+                heights = curve.at(times).estimates
+                ax.scatter(times, heights, color=line.get_color(), **_CENSOR_MARK)
+        return figure
 
 
 def kaplan_meier(
@@ -298,6 +274,7 @@ def kaplan_meier(
     curves = []
     for place, rows in enumerate(members):
         survival = weighted.survival.take(rows)
-        _warn_of_gap(survival, levels, place)
+        warn_of_gap(survival, levels, place)
         curves.append(KaplanMeierCurve(survival, weighted.weights[rows], weighted.sampled))
-    return KaplanMeierResults("survival", time_name(response), levels, curves, weighted.sample)
+    has_start = "start" in response.arguments
+    return KaplanMeierResults(time_name(response), levels, curves, weighted.sample, has_start)

@@ -75,6 +75,8 @@ def test_weights_are_repeated_rows():
     plain = kaplan_meier(formula, repeated)
     pd.testing.assert_frame_equal(weighted.summary_frame(TIMES), plain.summary_frame(TIMES))
     pd.testing.assert_frame_equal(weighted.at_risk(TIMES), plain.at_risk(TIMES))
+    pd.testing.assert_frame_equal(weighted.median_table(), plain.median_table())
+    assert_allclose(weighted.get_rmst(TIMES).se, plain.get_rmst(TIMES).se)
     test = logrank(formula, DATA, weights="copies")
     assert_allclose(test.statistic, logrank(formula, repeated).statistic)
 
@@ -98,6 +100,72 @@ def test_a_median_that_is_not_reached_is_infinite():
     curves = kaplan_meier("Surv(time, dead) ~ 1", {"time": [1, 2, 3], "dead": [1, 0, 0]})
     with pytest.warns(DomainWarning, match="never reaches"):
         assert curves.get_quantile().predicted == np.inf
+
+
+@pytest.mark.parametrize(
+    ("left", "counted", "expected"),
+    [
+        (
+            "Surv(stop, dead)",
+            "subjects",
+            [
+                [137, 75, 7.25, 4.5, np.inf, 3.084306569, 0.1211038348],
+                [114, 71, 5, 2.75, 8, 2.855263158, 0.1415347118],
+                [149, 103, 3, 1.75, 4.75, 2.496308725, 0.1316369806],
+            ],
+        ),
+        (
+            "Surv(start, stop, dead)",
+            "rows",
+            [
+                [137, 75, 3.5, 2.25, 5.75, 2.713672259, 0.1523145438],
+                [114, 71, 2.5, 1.5, 4, 2.410337878, 0.1720484655],
+                [149, 103, 1.5, 1, 2.5, 2.118437637, 0.1452186701],
+            ],
+        ),
+    ],
+)
+def test_the_table_and_the_restricted_mean_are_those_of_survfit(left, counted, expected):
+    # From summary(survfit(..., conf.type = "log-log"), rmean = 4.1)$table.
+    curves = kaplan_meier(f"{left} ~ stage", DATA)
+    table = curves.median_table().set_index("stage")
+    assert table.columns.tolist() == [counted, "events", "median", "ci_lower", "ci_upper"]
+    means = curves.get_rmst(4.1)
+    assert_allclose(np.column_stack([table, means.predicted, means.se]), expected, 1e-8)
+
+
+def test_the_robust_error_of_the_restricted_mean_is_the_infinitesimal_jackknife():
+    data = DATA.iloc[:100]
+    start, stop, dead, given = data[["start", "stop", "dead", "w"]].to_numpy().T
+    exits = np.unique(stop)[:, None]
+    widths = np.diff(np.minimum(exits, TIMES), axis=0, prepend=0)
+
+    def areas(log_weights):
+        weights = np.exp(log_weights)
+        at_risk = ((start < exits) & (exits <= stop)) @ weights
+        survival = np.cumprod(1 - ((stop == exits) * dead) @ weights / at_risk)
+        return np.append(1, survival[:-1]) @ widths
+
+    curves = kaplan_meier("Surv(start, stop, dead) ~ 1", data, sampling_weights="w")
+    means = curves.get_rmst(TIMES)
+    assert_allclose(means.predicted, areas(np.log(given)))
+    assert_allclose(means.se, np.linalg.norm(jacobian(areas, np.log(given)), axis=1), 1e-6, 1e-9)
+
+
+def test_without_censoring_the_restricted_mean_is_the_samples():
+    times = np.append(0, np.random.default_rng(0).exponential(size=39))
+    horizons = [0, 1, 50, np.inf]
+    means = kaplan_meier("Surv(time, 1) ~ 1", {"time": times}).get_rmst(horizons)
+    restricted = np.minimum(times[:, None], horizons)
+    assert_allclose(means.predicted, restricted.mean(axis=0))
+    assert_allclose(means.se, restricted.std(axis=0) / np.sqrt(40))
+
+
+def test_there_is_no_restricted_mean_past_the_follow_up():
+    curves = kaplan_meier("Surv(time, dead) ~ 1", {"time": [1, 2, 3], "dead": [1, 0, 0]})
+    with pytest.warns(DomainWarning, match="Nobody is followed past 3"):
+        assert_allclose(curves.get_rmst([3, 4]).predicted, [1 + 2 * 2 / 3, np.nan])
+    assert curves.median_table()["median"].item() == np.inf
 
 
 def test_times_that_differ_by_rounding_are_tied():

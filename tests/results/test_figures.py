@@ -2,6 +2,7 @@
 
 import inspect
 import pickle
+from functools import partial
 from itertools import combinations
 
 import matplotlib.pyplot as plt
@@ -314,6 +315,82 @@ def test_labels_replace_columns_levels_and_quantities():
     assert {"Age", "Control"} <= words(res.plot_terms(labels=labels))
     assert {"Age", "Years"} <= words(res.plot_surface("t", "age", labels=labels))
     assert "Control" in words(res.plot_residuals("arm", labels=labels))
+
+
+def test_labels_reach_the_parts_of_a_longer_label(res):
+    def label(figure):
+        return figure.axes[0].get_ylabel()
+
+    labels = {"survival": "Alive"}
+    adjusted = partial(res.plot_survival, "arm", GRID, adjusted=True)
+    assert label(adjusted()) == "adjusted survival"
+    assert label(adjusted(labels=labels)) == "Alive, adjusted"
+    assert label(adjusted(labels={**labels, "adjusted survival": "Fair"})) == "Fair"
+    assert label(res.get_standardized(times=GRID).plot(labels=labels)) == "Alive, standardized"
+    # A ratio is another quantity, which the words for the hazard must not name.
+    assert label(res.plot_hazard_ratio("arm", labels={"hazard": "Deaths"})) == "hazard ratio"
+
+    data = DATA.assign(cause=DATA["dead"] * (1 + DATA["id"] % 2))
+    labels = {("cause", 1): "Relapse"}
+    causes = smsurv.CompetingRisksModel.from_formula("Surv(exit, cause) ~ arm", data).fit()
+    panels = causes.plot_hazards({"arm": "A"}, labels=labels).axes
+    assert [ax.get_ylabel() for ax in panels] == ["hazard, Relapse", "hazard of cause 2"]
+    observed = aalen_johansen("Surv(exit, cause) ~ 1", data)
+    assert label(observed.plot(state=1, labels=labels)) == "cumulative incidence, Relapse"
+    assert "Relapse" in words(observed.plot(labels=labels))
+
+
+def test_the_title_of_a_surface_rounds_its_defaults_alone():
+    data = DATA.assign(exit=DATA["exit"] * np.pi / 3, dose=np.sin(DATA["id"]))
+    res = fit("t + age + dose", data)
+    middle = 2 * np.pi / 3
+    assert res.plot_surface("age", "dose").axes[0].get_title() == f"exit = {middle:.2f}"
+    median = data["age"].quantile(interpolation="higher")
+    assert res.plot_surface("t", "dose").axes[0].get_title() == f"age = {median:.1f}"
+    stated = res.plot_surface("age", "dose", at={"t": 1.2345}, labels={"t": "Years"})
+    assert stated.axes[0].get_title() == "Years = 1.2345"
+
+
+def test_the_axis_of_a_probability_over_time_starts_at_zero(res):
+    early = [0, 0.1, 0.2]
+    curves = kaplan_meier("Surv(exit, dead & (exit < 1)) ~ arm", DATA)
+    person = {"arm": "A", "age": 60}
+    figures = [
+        curves.plot(),
+        res.plot_fit(),
+        res.plot_survival("arm", early),
+        res.get_prediction(person, early, "survival").plot(),
+        res.get_standardized(times=early).plot(),
+    ]
+    assert [figure.axes[0].get_ylim()[0] for figure in figures] == [0] * len(figures)
+    # The axis still makes room for a later curve.
+    ax = figures[0].axes[0]
+    ax.plot([0, 1], [2, 2])
+    assert ax.get_ylim()[1] > 2
+
+
+def test_a_wide_band_does_not_flatten_the_hazards():
+    res = fit("t + arm", DATA.iloc[:8])
+    ax = res.plot_hazards({"arm": ["A", "B"]}).axes[0]
+    highest = max(line.get_ydata().max() for line in ax.lines)
+    bottom, top = ax.get_ylim()
+    assert ax.dataLim.y1 > top
+    assert bottom == 0
+    assert highest < top < 2.2 * highest
+
+
+def test_censoring_marks_lie_on_their_curves_and_skip_split_rows():
+    data = {
+        "start": [0, 0, 2, 0, 0, 0],
+        "stop": [1, 2, 4, 3, 1.5, 5],
+        "dead": [1, 0, 0, 0, 0, 1],
+        "arm": list("AAAABB"),
+    }
+    curves = kaplan_meier("Surv(start, stop, dead) ~ arm", data)
+    bands = len(curves.plot().axes[0].collections)
+    first, second = curves.plot(censor_marks=True).axes[0].collections[bands:]
+    assert_allclose(first.get_offsets(), [[3, 2 / 3], [4, 2 / 3]])
+    assert_allclose(second.get_offsets(), [[1.5, 1]])
 
 
 def test_a_surface_is_blank_where_nobody_is_followed():
