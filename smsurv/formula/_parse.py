@@ -24,16 +24,6 @@ from smsurv.formula._namespace import caller_names
 from smsurv.formula._resolve import Scope
 from smsurv.formula._syntax import QUOTED, called_name, names_in, syntax_tree, without_quoted
 
-__all__ = [
-    "INTERVAL_WITH_CAUSE",
-    "Call",
-    "ParsedFormula",
-    "RightSide",
-    "parse",
-    "parse_right",
-    "read_formula",
-]
-
 # The colours and marks with which formulaic points at an error.
 _HIGHLIGHTS = r"\x1b\[[0-9;]*m|[⧛⧚]"
 

@@ -12,7 +12,13 @@ from smsurv._messages import count, listing, show
 from smsurv._types import Bools, Floats
 from smsurv.formula._parse import read_formula
 from smsurv.nonparametric._cause_stays import EVENT_FREE, JUST_AFTER_ZERO, read_cause_stays
-from smsurv.nonparametric._curves import Curve, CurveResults, CurveValues, read_curve_times
+from smsurv.nonparametric._curves import (
+    Curve,
+    CurveResults,
+    CurveValues,
+    describe_dropped,
+    read_curve_times,
+)
 from smsurv.nonparametric._groups import read_levels, time_name, warn_of_gap
 from smsurv.nonparametric._state_steps import StateSteps, shares_at_risk
 from smsurv.nonparametric._steps import number_at_risk
@@ -131,8 +137,7 @@ class AalenJohansenResults:
     def __repr__(self) -> str:
         parts = [count(len(self.states), "state"), count(len(self._levels), "level")]
         parts.append(count(self.nobs))
-        for reason, rows in self._sample.dropped.items():
-            parts.append(f"{rows:,} dropped for {reason}")
+        parts += describe_dropped(self._sample.dropped)
         return f"<AalenJohansenResults: {', '.join(parts)}>"
 
     def _label(self, sets: StateSets) -> str:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smsurv._messages import listing
-from smsurv.formula._parse import Call
+from smsurv.formula._calls import Call
 from smsurv.response._causes import read_causes
 from smsurv.response._graph import StateGraph, state_label
 from smsurv.response._histories import Histories

@@ -11,8 +11,9 @@ from statsmodels.tools.sm_exceptions import DomainWarning, SpecificationWarning
 from smsurv._messages import listing, show, warn
 from smsurv._table import Table, factorized, split_by
 from smsurv._types import Floats, Ints
+from smsurv.formula._calls import Call
 from smsurv.formula._expression import Expression
-from smsurv.formula._parse import Call, RightSide
+from smsurv.formula._parse import RightSide
 from smsurv.response._sample import Sample
 from smsurv.response._survival import Survival, read_survival
 from smsurv.response._ties import tied

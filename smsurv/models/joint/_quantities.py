@@ -10,7 +10,7 @@ import numpy as np
 from smsurv._labels import Phrase
 from smsurv._saved import saved
 from smsurv._types import Floats
-from smsurv.formula._parse import Call
+from smsurv.formula._calls import Call
 from smsurv.likelihood._joint_integral import Association
 from smsurv.models.joint._entry import Truncation
 from smsurv.prediction._dual import Dual

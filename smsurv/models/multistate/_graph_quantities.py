@@ -78,7 +78,7 @@ class _OneTransition:
     def exits(self) -> list[str]:
         """All the transitions out of the source."""
         source, _ = self.graph.ends(self.key)
-        return [key for key in self.graph.transitions if self.graph.ends(key)[0] == source]
+        return self.graph.exits(source)
 
     def leaving(self, evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
         """Minus the log of the chance of having stayed in the source since the start."""
@@ -161,7 +161,7 @@ class MultiStateQuantities(SeveralHazards):
         for key, hazard in self.hazards.items():
             has_both_scales = ENTERED in hazard.design.time.columns
             has_sojourn |= has_both_scales
-            is_constant = hazard.design.predictor.depth == 1
+            is_constant = not hazard.design.changes_with_time
             on_one_scale.append(is_constant or (key in self.reset and not has_both_scales))
         if not has_sojourn:
             return 0
@@ -211,7 +211,7 @@ class MultiStateQuantities(SeveralHazards):
             source, _ = self.graph.ends(key)
             design = self.hazards[key].design
             sojourn = np.max(starts - entered[:, [source]])
-            if initial[source] > 0 and design.predictor.depth > 1 and sojourn > design.span[1]:
+            if initial[source] > 0 and design.changes_with_time and sojourn > design.span[1]:
                 warn(
                     f"Extrapolating: at the start the state {self.graph.states[source]!r} has "
                     f"lasted {sojourn:.6g}, but the longest stay in the data is "
@@ -236,8 +236,15 @@ class MultiStateQuantities(SeveralHazards):
         key = self.graph.transition(request.transition, "transition=")
         view = _OneTransition(self.graph, key, entry)
         if which == "hazard":
-            at_risk = {"at_risk": view.leaving, "at_risk_hazards": view.exits}
-            quantity = Quantity("hazard", view.hazard, "log", [key], 0, **at_risk)
+            quantity = Quantity(
+                "hazard",
+                view.hazard,
+                "log",
+                [key],
+                0,
+                at_risk=view.leaving,
+                at_risk_hazards=view.exits,
+            )
         elif which == "log_hazard":
             quantity = Quantity(
                 "log hazard", view.log_hazard, "identity", [key], 0, log_of="hazard"
