@@ -14,9 +14,9 @@ from smsurv.models.hazard._competing import CompetingRisksModel
 from smsurv.models.hazard._excess import ExcessHazardModel
 from smsurv.models.hazard._hazard import HazardModel
 from smsurv.models.hazard._marginal import MarginalIntensityModel
+from smsurv.models.illness_death._illness_death import IllnessDeathModel
 from smsurv.models.joint._joint import JointFrailtyModel
 from smsurv.models.joint._results import JointResults
-from smsurv.models.multistate._illness_death import IllnessDeathModel
 from smsurv.models.multistate._multi_state import MultiStateModel
 from smsurv.models.multistate._results import MultiStateResults
 from smsurv.prediction._results import PredictionResults

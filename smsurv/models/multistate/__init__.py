@@ -1,1 +1,1 @@
-"""Models of transitions between states."""
+"""The multi-state model: any graph of states, from exact stays or from visits."""

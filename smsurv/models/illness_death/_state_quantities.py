@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from smsurv._types import Floats
-from smsurv.models.multistate._occupancy import Occupancy
-from smsurv.models.multistate._prognosis import Prognosis
-from smsurv.models.multistate._states import FROM_HEALTHY, FROM_ILL, TRANSITIONS
+from smsurv.models.illness_death._occupancy import Occupancy
+from smsurv.models.illness_death._prognosis import Prognosis
+from smsurv.models.illness_death._states import FROM_HEALTHY, FROM_ILL, TRANSITIONS
 from smsurv.prediction._dual import Dual
 
 

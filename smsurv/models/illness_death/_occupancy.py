@@ -14,10 +14,10 @@ import numpy as np
 
 from smsurv._types import Bools, Floats
 from smsurv.hazard._panels import panel_nodes
-from smsurv.models.multistate._onset_evaluator import OnsetEvaluator
-from smsurv.models.multistate._onset_rule import OnsetRule, by_row, onset_cuts
-from smsurv.models.multistate._prognosis import Prognosis
-from smsurv.models.multistate._states import (
+from smsurv.models.illness_death._onset_evaluator import OnsetEvaluator
+from smsurv.models.illness_death._onset_rule import OnsetRule, by_row, onset_cuts
+from smsurv.models.illness_death._prognosis import Prognosis
+from smsurv.models.illness_death._states import (
     DEATH_AFTER_ILLNESS,
     DIRECT_DEATH,
     FROM_HEALTHY,

@@ -8,9 +8,9 @@ from statsmodels.tools.sm_exceptions import DomainWarning
 
 from smsurv._messages import warn
 from smsurv._types import Floats
-from smsurv.models.multistate._occupancy import Occupancy
-from smsurv.models.multistate._prognosis import Prognosis
-from smsurv.models.multistate._states import DEATH_AFTER_ILLNESS
+from smsurv.models.illness_death._occupancy import Occupancy
+from smsurv.models.illness_death._prognosis import Prognosis
+from smsurv.models.illness_death._states import DEATH_AFTER_ILLNESS
 from smsurv.prediction.occupancy._solve import LARGEST_TAIL
 
 # The search for a horizon first looks this share of the follow-up ahead, and at most this many

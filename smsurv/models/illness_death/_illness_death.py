@@ -30,12 +30,12 @@ from smsurv.likelihood._illness_death import IllnessDeathBlock
 from smsurv.likelihood._illness_death_blocks import DeferredBlock, SplitBlock, split_off_selection
 from smsurv.likelihood._onsets import Paths
 from smsurv.models._base import SurvivalModel
-from smsurv.models.multistate._frailties import TransitionFrailties
-from smsurv.models.multistate._onset_formula import Formulas, read_formulas
-from smsurv.models.multistate._onset_terms import OnsetTerms, PeopleWithOnsets
-from smsurv.models.multistate._quantities import IllnessDeathQuantities
-from smsurv.models.multistate._states import DEATH_AFTER_ILLNESS, TRANSITIONS
-from smsurv.models.multistate._transitions import build_transitions
+from smsurv.models.illness_death._frailties import TransitionFrailties
+from smsurv.models.illness_death._onset_formula import Formulas, read_formulas
+from smsurv.models.illness_death._onset_terms import OnsetTerms, PeopleWithOnsets
+from smsurv.models.illness_death._quantities import IllnessDeathQuantities
+from smsurv.models.illness_death._states import DEATH_AFTER_ILLNESS, TRANSITIONS
+from smsurv.models.illness_death._transitions import build_transitions
 from smsurv.nonparametric._steps import product_limit
 from smsurv.prediction._quantity import Quantity
 from smsurv.response._intervals import Visits

@@ -10,10 +10,10 @@ import numpy as np
 from smsurv._table import Table
 from smsurv._types import Floats
 from smsurv.hazard._values import Values
-from smsurv.models.multistate._onset_argument import GivenOnset, OnsetBounds
-from smsurv.models.multistate._onset_formula import ONSET_TIME
-from smsurv.models.multistate._onset_terms import OnsetTerms, with_onsets
-from smsurv.models.multistate._states import DEATH_AFTER_ILLNESS, FROM_ILL
+from smsurv.models.illness_death._onset_argument import GivenOnset, OnsetBounds
+from smsurv.models.illness_death._onset_formula import ONSET_TIME
+from smsurv.models.illness_death._onset_terms import OnsetTerms, with_onsets
+from smsurv.models.illness_death._states import DEATH_AFTER_ILLNESS, FROM_ILL
 from smsurv.prediction._dual import Dual
 from smsurv.prediction._evaluator import FittedHazard
 from smsurv.prediction.occupancy._clocks import EntryEvaluator

@@ -17,7 +17,7 @@ from smsurv.design._terms import Training
 from smsurv.formula._expression import Expression
 from smsurv.formula._syntax import TIME
 from smsurv.hazard._rows import FactoredDesign
-from smsurv.models.multistate._onset_formula import ONSET_TIME
+from smsurv.models.illness_death._onset_formula import ONSET_TIME
 
 
 def with_onsets(table: Table, onsets: Floats) -> Table:

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from smsurv._types import Floats
-from smsurv.models.multistate._fitted_effects import FittedEffects
-from smsurv.models.multistate._occupancy import Occupancy
-from smsurv.models.multistate._onset_argument import OnsetBounds
-from smsurv.models.multistate._onset_evaluator import OnsetEvaluator
-from smsurv.models.multistate._prognosis import Prognosis
-from smsurv.models.multistate._states import Scenario, divided
+from smsurv.models.illness_death._fitted_effects import FittedEffects
+from smsurv.models.illness_death._occupancy import Occupancy
+from smsurv.models.illness_death._onset_argument import OnsetBounds
+from smsurv.models.illness_death._onset_evaluator import OnsetEvaluator
+from smsurv.models.illness_death._prognosis import Prognosis
+from smsurv.models.illness_death._states import Scenario, divided
 from smsurv.prediction._dual import Dual
 
 

@@ -15,13 +15,13 @@ from smsurv.design._terms import Training
 from smsurv.estimation._process import Process, learn_hazard
 from smsurv.formula._parse import RightSide
 from smsurv.likelihood._follow_up import FollowUp
-from smsurv.models.multistate._frailties import TransitionFrailties
-from smsurv.models.multistate._onset_terms import (
+from smsurv.models.illness_death._frailties import TransitionFrailties
+from smsurv.models.illness_death._onset_terms import (
     OnsetTerms,
     refuse_singular_durations,
     with_onsets,
 )
-from smsurv.models.multistate._states import TRANSITIONS
+from smsurv.models.illness_death._states import TRANSITIONS
 from smsurv.response._intervals import Visits
 from smsurv.response._sample import Sample, partition
 

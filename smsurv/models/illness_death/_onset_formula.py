@@ -18,7 +18,7 @@ from smsurv._table import as_frame
 from smsurv.formula._expression import Expression
 from smsurv.formula._namespace import caller_names
 from smsurv.formula._parse import ParsedFormula, RightSide, parse
-from smsurv.models.multistate._states import DEATH_AFTER_ILLNESS, FROM_HEALTHY, TRANSITIONS
+from smsurv.models.illness_death._states import DEATH_AFTER_ILLNESS, FROM_HEALTHY, TRANSITIONS
 
 ONSET_TIME = "onset"
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from smsurv._types import Floats
-from smsurv.models.multistate._onset_evaluator import OnsetEvaluator
-from smsurv.models.multistate._states import FROM_HEALTHY, FROM_ILL, TRANSITIONS
+from smsurv.models.illness_death._onset_evaluator import OnsetEvaluator
+from smsurv.models.illness_death._states import FROM_HEALTHY, FROM_ILL, TRANSITIONS
 
 # Shares of the interval at which panels crowd towards a singularity at a duration of 0.
 _GRADED_SHARES = 0.2 ** np.arange(1, 13)

@@ -14,8 +14,8 @@ from smsurv.estimation._solution import Findings, Variance
 from smsurv.formula._parse import RightSide
 from smsurv.likelihood._laws import SMALLEST_VARIANCE
 from smsurv.likelihood._transition_effects import FinerStructure, FrailtyStructure
-from smsurv.models.multistate._fitted_effects import FittedEffects
-from smsurv.models.multistate._states import TRANSITIONS
+from smsurv.models.illness_death._fitted_effects import FittedEffects
+from smsurv.models.illness_death._states import TRANSITIONS
 from smsurv.response._frailty import FrailtyTerm
 from smsurv.response._sample import Sample
 from smsurv.results._record import FitRecord

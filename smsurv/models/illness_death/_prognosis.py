@@ -12,8 +12,8 @@ import numpy as np
 
 from smsurv._types import Floats
 from smsurv.hazard._panels import panel_nodes
-from smsurv.models.multistate._onset_evaluator import OnsetEvaluator
-from smsurv.models.multistate._states import (
+from smsurv.models.illness_death._onset_evaluator import OnsetEvaluator
+from smsurv.models.illness_death._states import (
     DEATH_AFTER_ILLNESS,
     FROM_ILL,
     Scales,

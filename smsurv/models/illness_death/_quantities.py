@@ -13,26 +13,26 @@ from smsurv._messages import listing, warn
 from smsurv._saved import saved
 from smsurv._table import Table
 from smsurv._types import Floats
-from smsurv.models.multistate._chances import Chances
-from smsurv.models.multistate._fitted_effects import FittedEffects
-from smsurv.models.multistate._lifetimes import (
+from smsurv.models.illness_death._chances import Chances
+from smsurv.models.illness_death._fitted_effects import FittedEffects
+from smsurv.models.illness_death._lifetimes import (
     Lifetime,
     lifetime_of_healthy,
     lifetime_of_ill,
     warn_of_tail,
 )
-from smsurv.models.multistate._occupancy import Occupancy
-from smsurv.models.multistate._onset_argument import GivenOnset, OnsetBounds, check_bounds
-from smsurv.models.multistate._onset_evaluator import OnsetEvaluator
-from smsurv.models.multistate._onset_formula import ONSET_TIME
-from smsurv.models.multistate._onset_terms import OnsetTerms
-from smsurv.models.multistate._prognosis import Prognosis
-from smsurv.models.multistate._state_quantities import (
+from smsurv.models.illness_death._occupancy import Occupancy
+from smsurv.models.illness_death._onset_argument import GivenOnset, OnsetBounds, check_bounds
+from smsurv.models.illness_death._onset_evaluator import OnsetEvaluator
+from smsurv.models.illness_death._onset_formula import ONSET_TIME
+from smsurv.models.illness_death._onset_terms import OnsetTerms
+from smsurv.models.illness_death._prognosis import Prognosis
+from smsurv.models.illness_death._state_quantities import (
     QUANTITIES_OF_HEALTHY,
     QUANTITIES_OF_ILL,
     StateQuantity,
 )
-from smsurv.models.multistate._states import (
+from smsurv.models.illness_death._states import (
     DEATH_AFTER_ILLNESS,
     FROM_HEALTHY,
     FROM_ILL,

@@ -11,7 +11,7 @@ from smsurv._saved import saved
 from smsurv._types import Floats
 from smsurv.formula._expression import Expression
 from smsurv.likelihood._transition_effects import FrailtyStructure, normal_grid
-from smsurv.models.multistate._states import TRANSITIONS, Scenario, unit_scales
+from smsurv.models.illness_death._states import TRANSITIONS, Scenario, unit_scales
 from smsurv.prediction._dual import Dual
 from smsurv.prediction._evaluator import HazardEvaluator
 from smsurv.prediction._one_hazard import group_effects
