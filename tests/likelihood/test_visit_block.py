@@ -147,6 +147,15 @@ def test_blocks_instructions_and_memory_change_nothing(monkeypatch):
         dispatch.use_instructions("avx512")
 
 
+@pytest.mark.parametrize("nodes", [6, 20])
+def test_the_number_of_nodes_need_not_suit_the_vector_code(nodes):
+    # Three of ten stay in a, and one of ten in b leaves it, at gaps of one unit.
+    moves = [("a", "a")] * 3 + [("a", "b")] * 7 + [("b", "b")] * 9 + [("b", "a")]
+    rows = [(subject, time, move[time]) for subject, move in enumerate(moves) for time in (0, 1)]
+    model = constant_model(rows, ["a->b", "b->a"])
+    assert_allclose(model.fit(nodes=nodes).bse, model.fit().bse, rtol=1e-3)
+
+
 def constant_model(rows, graph, **options):
     data = pd.DataFrame(rows, columns=["id", "time", "state"])
     return smsurv.MultiStateModel.from_formula(
