@@ -12,6 +12,7 @@ from smsurv._types import Bools, Floats, Ints
 from smsurv.formula._calls import Call
 from smsurv.formula._expression import Expression
 from smsurv.response._codes import warn_of_coded_times
+from smsurv.response._period_rows import count_unread_entries, has_period_rows, warn_of_late_rows
 from smsurv.response._sample import Sample
 
 # An error about a flag lists this many of its values.
@@ -188,6 +189,9 @@ def read_survival(
     start = read_times(call, "start", sample) if "start" in call.arguments else np.zeros_like(stop)
     event = read_events(call, sample) if event is None else event
     if "start" not in call.arguments:
+        late_rows = count_unread_entries(stop, sample)
+        if late_rows and has_period_rows(sample):
+            warn_of_late_rows(call.label, late_rows)
         return Survival(call.label, start, stop, event), sample
     start_name = repr(call.arguments["start"].text)
     stop_name = repr(call.arguments["stop"].text)

@@ -10,7 +10,8 @@ from smsurv._types import Bools, Floats, Ints
 from smsurv.prediction._engine import PredictionEngine
 from smsurv.prediction._excess import WITH_OTHER_CAUSES
 from smsurv.prediction._new_rows import needed_columns, read_covariates
-from smsurv.prediction._quantity import Quantity, Request
+from smsurv.prediction._quantity import Quantities, Quantity, Request
+from smsurv.response._period_rows import has_period_rows
 from smsurv.results._populations import Population
 from smsurv.results._rows import RowAccess
 
@@ -46,6 +47,15 @@ def _is_shifted(survival: Floats, weights: Floats, from_zero: Bools) -> bool:
     return bool(abs(contrast @ survival) > max(_LARGE_SHIFT, _CHANCE_ERRORS * standard_error))
 
 
+def _may_be_period_analysis(quantities: Quantities, access: RowAccess) -> bool:
+    """Whether an average is likely meant for new patients, and not for the rows as they entered."""
+    choices = set(quantities.choices())
+    if set(WITH_OTHER_CAUSES) <= choices:
+        return True
+    has_one_clock = quantities.of_first_event and quantities.selector != "transition"
+    return has_one_clock and "survival" in choices and has_period_rows(access.sample())
+
+
 def warn_of_selected_entrants(
     engine: PredictionEngine, access: RowAccess, population: Population
 ) -> None:
@@ -54,8 +64,9 @@ def warn_of_selected_entrants(
     The `population` is the fitted rows, or each subject's first.
     """
     quantities = engine.quantities
-    is_net = set(WITH_OTHER_CAUSES) <= set(quantities.choices())
-    if not is_net or access.has_cells() or np.any(population.start):
+    if access.has_cells() or np.any(population.start):
+        return
+    if not _may_be_period_analysis(quantities, access):
         return
     survival = quantities.quantity(Request("survival"))
     entries = access.follow_up(survival).start
@@ -70,12 +81,13 @@ def warn_of_selected_entrants(
             continue
         survivals = _survival_at(engine, survival, population, rows)
         if _is_shifted(survivals, population.weights[rows], from_zero):
+            advice = "" if quantities.steps else " Check such a fit with plot_fit(which='hazard')."
             warn(
                 f"This average counts {count(np.count_nonzero(entries))} that enter late, whose "
                 "prognosis differs from that of the patients followed from time 0, as happens to "
                 "survivors in a period analysis. For new patients, pass the rows that start at 0 "
                 "as exog, or give the others no weight. To keep this average, pass all the rows "
-                "as exog. Check such a fit with plot_fit(which='hazard').",
+                f"as exog.{advice}",
                 SpecificationWarning,
             )
             return
