@@ -27,7 +27,13 @@ from smsurv.design._identify import (
 from smsurv.design._layout import Layout
 from smsurv.design._limits import WIDE_LEVELS, check_width
 from smsurv.design._parametric import learn_parametric
-from smsurv.design._smooths import learn_mspline, learn_numeric, learn_random, learn_smooth
+from smsurv.design._smooths import (
+    learn_mspline,
+    learn_numeric,
+    learn_random,
+    learn_smooth,
+    with_all_areas,
+)
 from smsurv.design._survey import survey
 from smsurv.design._terms import Parametric, RandomEffect, Smooth, Training
 from smsurv.formula._calls import Call
@@ -225,7 +231,7 @@ def _learn_terms(right: RightSide, training: Training, intercept: bool, wide: bo
     smooth_calls = right.named("s", "te", "ti", "cumulative")
     smooths = {call.label: _learn_smooth(call, right, training) for call in smooth_calls}
     effects = {call.label: learn_random(call, training) for call in right.named("re")}
-    random = list(effects.values())
+    random = [with_all_areas(effect, smooths.values()) for effect in effects.values()]
     if wide and baseline is None:
         random = _with_largest_wide(random)
     offsets: list[Product] = [

@@ -81,15 +81,15 @@ def refuse_missing(expression: Expression, values: Column) -> None:
         )
 
 
-def level_codes(expression: Expression, values: Column, levels: pd.Index) -> Ints:
-    """The place of each value among the levels seen in fitting."""
+def level_codes(expression: Expression, values: Column, levels: pd.Index, advice: str = "") -> Ints:
+    """The place of each value among the levels seen in fitting. `advice` ends the error."""
     codes = codes_in(values, levels)
     if (codes < 0).any():
         refuse_missing(expression, values)
         unseen = pd.unique(np.asarray(values, dtype=object)[codes < 0])
         raise ValueError(
             f"{expression.text} holds {listing(unseen)} in {count((codes < 0).sum())}, which the "
-            f"fit has not seen. Use its levels: {listing(levels, 20)}."
+            f"fit has not seen. Use its levels: {listing(levels, 20)}. {advice}".rstrip()
         )
     return codes
 

@@ -1,5 +1,7 @@
 """Learning our own terms from the data: s, te, ti, re and mspline."""
 
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -153,6 +155,21 @@ def learn_random(call: Call, training: Training) -> RandomEffect:
             SpecificationWarning,
         )
     return RandomEffect(call.label, expression, levels, slope)
+
+
+def with_all_areas(effect: RandomEffect, smooths: Iterable[Smooth]) -> RandomEffect:
+    """A random effect with a level for each area of any field over the same groups.
+
+    The likelihood does not read the effect of an area without rows. So that effect is zero, with
+    its prior variance, and the rest of the fit is as without it.
+    """
+    for smooth in smooths:
+        margin = smooth.margins[0]
+        if not isinstance(margin, LevelMargin) or margin.expression.key != effect.group.key:
+            continue
+        if margin.width > len(effect.levels):
+            return replace(effect, levels=margin.spline.levels)
+    return effect
 
 
 def _require_proportional(call: Call, right: RightSide) -> None:

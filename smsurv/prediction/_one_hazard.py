@@ -97,7 +97,9 @@ def group_effects(group: Expression, effects: Any, evaluator: HazardEvaluator) -
             "frailty='group' needs the groups' effects, which were not saved with this model. "
             "Save it with include_groups=True."
         )
-    return effects.to_numpy()[level_codes(group, group.evaluate(evaluator.table), effects.index)]
+    advice = "For a group without fitted rows, average over its frailty: pass frailty='marginal'."
+    codes = level_codes(group, group.evaluate(evaluator.table), effects.index, advice)
+    return effects.to_numpy()[codes]
 
 
 @dataclass(frozen=True, eq=False)

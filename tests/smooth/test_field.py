@@ -120,11 +120,30 @@ def test_a_cox_model_finds_the_same_map(data, res):
 def test_an_unstructured_effect_adds_its_variance_to_the_fields(data):
     res = model(data, f"{FIELD} + re(area)").fit(smoothing=[7.0, 20.0])
     log_rates, covariance, _ = oracle(data, 7.0, precision=20.0)
-    seen = np.isin(AREAS, list(EFFECTS))
-    areas = {"area": np.array(AREAS)[seen]}
-    prediction = res.get_prediction(areas, [1], "log_hazard", frailty="group")
-    assert_allclose(prediction.predicted, log_rates[seen], atol=1e-7)
-    assert_allclose(prediction.se, np.sqrt(np.diag(covariance))[seen], rtol=1e-6)
+    prediction = res.get_prediction({"area": AREAS}, [1], "log_hazard", frailty="group")
+    assert_allclose(prediction.predicted, log_rates, atol=1e-7)
+    assert_allclose(prediction.se, np.sqrt(np.diag(covariance)), rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", [smsurv.HazardModel, smsurv.CoxModel])
+@pytest.mark.parametrize("wide_levels", [3, 100])
+def test_the_unstructured_effect_of_an_empty_area_keeps_its_prior(
+    data, kind, wide_levels, monkeypatch
+):
+    monkeypatch.setattr("smsurv.design._build.WIDE_LEVELS", wide_levels)
+    copied = data.assign(copy=data["area"])
+    res = model(copied, f"{FIELD} + re(area)", kind=kind).fit(smoothing=[7.0, 20.0])
+    assert_allclose(res.params["re(area)[d]"], 0, atol=1e-10)
+    assert_allclose(res.bse["re(area)[d]"] ** 2, 1 / 20)
+    of_seen_areas = model(copied, f"{FIELD} + re(copy)", kind=kind).fit(smoothing=[7.0, 20.0])
+    assert_allclose([res.llf, res.aic], [of_seen_areas.llf, of_seen_areas.aic])
+
+
+def test_the_frailty_of_an_empty_area_is_refused_with_a_way_on(data):
+    res = model(data, f"{FIELD} + frailty(area)").fit(smoothing=[7.0])
+    with pytest.raises(ValueError, match="holds 'd'.*pass frailty='marginal'"):
+        res.predict({"area": AREAS}, [1], frailty="group")
+    assert np.isfinite(res.predict({"area": AREAS}, [1], frailty="marginal")).all()
 
 
 def test_the_test_of_a_field_holds_its_level_and_finds_a_gradient():
