@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,9 @@ _BLOCK_ROWS = 20_000
 # Each block passes over all the times. So with very many times a block grows, up to this size.
 _LARGEST_BLOCK_ROWS = 100_000
 _TIMES_PER_ROW = 10
+# The inverse of expected survival overflows only at impossible ages. The life table has warned of
+# those, and NumPy's warnings would bury what it said.
+IMPOSSIBLE_AGES: dict[str, Any] = {"over": "ignore", "invalid": "ignore", "divide": "ignore"}
 
 
 def _cumhaz_since_entry(stretches: Stretches) -> Floats:
@@ -223,12 +226,11 @@ class Cohort:
             total += _sum_ramps(knots, np.concatenate([rates, -rates]), times)
         return total
 
-    @np.errstate(over="ignore", invalid="ignore")
+    @np.errstate(**IMPOSSIBLE_AGES)
     def inverse_survival_staying(self, times: Floats) -> Floats:
         """The sum of ``W(t)`` over those who are at risk just after t: ``start <= t < stop``.
 
-        W is the inverse of a person's expected survival from time zero, whenever they entered. It
-        overflows only at impossible ages, of which the life table has warned.
+        W is the inverse of a person's expected survival from time zero, whenever they entered.
 
         Parameters
         ----------
@@ -246,6 +248,7 @@ class Cohort:
             total += _sum_inverse_survival(stretches, self.weights[rows], cumhaz_before, times)
         return total
 
+    @np.errstate(**IMPOSSIBLE_AGES)
     def weighted_risk_sets(self, grid: Floats) -> WeightedRiskSets:
         """The sums over each step of a grid, which holds at least the times of `grid`."""
         survival = self.survival

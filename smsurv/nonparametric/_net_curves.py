@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smsurv._types import Floats, Ints
-from smsurv.nonparametric._cohort import Cohort
+from smsurv.nonparametric._cohort import IMPOSSIBLE_AGES, Cohort
 from smsurv.nonparametric._curves import Curve, CurveValues
 from smsurv.nonparametric._steps import ratio_or_zero, weight_at_risk
 
@@ -26,6 +26,7 @@ class CohortCurve(Curve):
     are at risk. The curve ends before the first step in which there is nobody.
     """
 
+    @np.errstate(**IMPOSSIBLE_AGES)
     def __init__(self, cohort: Cohort) -> None:
         super().__init__(cohort.survival.start, cohort.survival.stop, cohort.weights)
         self.cohort = cohort
@@ -55,6 +56,7 @@ class CohortCurve(Curve):
             "ExcessHazardModel."
         )
 
+    @np.errstate(**IMPOSSIBLE_AGES)
     def at(self, times: Floats) -> CurveValues:
         """``exp(-K)`` and its standard error, at times up to `end`."""
         distinct, places = np.unique(times, return_inverse=True)

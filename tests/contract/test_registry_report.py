@@ -1,5 +1,7 @@
 """The slips of a registry's report that would give a wrong number, beside the right calls."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import DomainWarning, SpecificationWarning
 
 import smsurv
-from smsurv.nonparametric import ederer2, net_logrank, pohar_perme
+from smsurv.nonparametric import ederer2, kaplan_meier, net_logrank, pohar_perme
 
 TABLE = smsurv.LifeTable.from_frame(smsurv.simulate.life_table(), rate="rate", by=["sex"])
 EXPECTED = TABLE.match(year="diagnosis")
@@ -81,6 +83,73 @@ def test_a_period_without_its_start_warns(estimator):
         estimator("Surv(stop, dead) ~ sex", PERIOD, expected=EXPECTED)
     assert f"'start' is later in {late:,} rows" in str(caught[0].message)
     estimator("Surv(stop, dead) ~ sex", COHORT, expected=EXPECTED)
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        kaplan_meier,
+        smsurv.HazardModel.from_formula,
+        smsurv.CoxModel.from_formula,
+        smsurv.CompetingRisksModel.from_formula,
+        smsurv.CureModel.from_formula,
+    ],
+)
+def test_any_model_of_a_period_without_its_start_warns(estimator):
+    period = PERIOD.copy()
+    if estimator == smsurv.CompetingRisksModel.from_formula:
+        period["dead"] *= 1 + period.index % 2
+    with pytest.warns(SpecificationWarning, match="'start' is later"):
+        estimator("Surv(stop, dead) ~ sex", period)
+    last_split_rows = period.assign(start=period["stop"] / 2)
+    estimator("Surv(stop, dead) ~ sex", last_split_rows)
+
+
+@pytest.mark.parametrize("columns", [list(PERIOD), ["start", "stop", "dead"]])
+def test_net_survival_without_its_start_warns_once_with_or_without_dates(columns):
+    rows = PERIOD[columns].assign(rate=0.02)
+    with pytest.warns(SpecificationWarning, match="'start' is later") as caught:
+        smsurv.ExcessHazardModel.from_formula("Surv(stop, dead) ~ 1", rows, expected="rate")
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    ("kind", "event", "options"),
+    [
+        (smsurv.HazardModel, "dead", {}),
+        (smsurv.CoxModel, "dead", {}),
+        (smsurv.CompetingRisksModel, "cause", {}),
+        (smsurv.CureModel, "dead", {"cure": "stage"}),
+    ],
+)
+def test_any_average_over_a_period_warns_and_one_over_other_entrants_does_not(kind, event, options):
+    rows = PERIOD.assign(cause=PERIOD["dead"] * (1 + PERIOD.index % 2))
+
+    def average(data):
+        res = kind.from_formula(f"Surv(start, stop, {event}) ~ stage", data, **options).fit()
+        return res.get_standardized(times=[3]).predicted
+
+    with pytest.warns(SpecificationWarning, match="that enter late"):
+        of_period = average(rows)
+    assert_allclose(average(rows.drop(columns="diagnosis")), of_period)
+
+
+@pytest.mark.parametrize("estimator", [pohar_perme, ederer2])
+def test_days_read_as_years_give_no_warning_of_numpy(estimator):
+    in_days = COHORT.iloc[:100].assign(stop=COHORT["stop"] * 365.25)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        estimator(f"{LEFT} ~ 1", in_days, EXPECTED).summary_frame([5, 365, 1825, 3000])
+    categories = {warning.category for warning in caught}
+    assert DomainWarning in categories
+    assert RuntimeWarning not in categories
+
+
+def test_zero_times_in_a_weibull_cure_model_get_advice_that_works():
+    rows = COHORT.assign(stop=COHORT["stop"].where(COHORT["stop"] > 0.02, 0))
+    with pytest.raises(ValueError, match="time is 0 in .* pass cure_time="):
+        smsurv.CureModel.from_formula(f"{LEFT} ~ log(t)", rows, expected=EXPECTED)
+    smsurv.CureModel.from_formula(f"{LEFT} ~ s(t)", rows, cure_time=9, expected=EXPECTED)
+    smsurv.CureModel.from_formula(f"{LEFT} ~ 1", rows, expected=EXPECTED)
 
 
 @pytest.mark.parametrize("estimator", [pohar_perme, ederer2])

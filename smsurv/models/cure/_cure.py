@@ -34,6 +34,7 @@ from smsurv.models.cure._cure_time import (
     check_follow_up,
     end_of_risk,
     read_cure_time,
+    refuse_zero_times,
     require_weibull,
     warn_of_late_excess,
     with_divisor,
@@ -235,6 +236,8 @@ def _problem(
         check_follow_up(cure_time, survival, sample, expected)
         if population is not None:
             warn_of_late_excess(cure_time, survival, sample.weights(), population)
+    else:
+        refuse_zero_times(formula.right, survival, sample)
 
     blocks = partition(len(sample))
     training = _training(survival, sample, blocks, cure_time)

@@ -75,6 +75,17 @@ def require_weibull(right: RightSide) -> None:
         )
 
 
+def refuse_zero_times(right: RightSide, survival: Survival, sample: Sample) -> None:
+    """Refuse rows that end at time 0 in a Weibull model, whose ``log(t)`` is infinite there."""
+    at_zero = survival.stop == 0
+    if at_zero.any() and any(expression.timed for expression in right.expressions()):
+        raise ValueError(
+            f"In {survival.label}, the time is 0 in {sample.rows(at_zero)}, where log(t) is "
+            "infinite. Give these rows a short time, such as half a day. Or write s(t) in place of "
+            "log(t), and pass cure_time=."
+        )
+
+
 def check_follow_up(
     cure_time: float, survival: Survival, sample: Sample, expected: Floats | None
 ) -> None:
