@@ -2,7 +2,7 @@
 
 from collections import ChainMap
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
@@ -15,7 +15,12 @@ from smsurv.design._lagged_sums import LaggedSum
 from smsurv.design._limits import check_width
 from smsurv.design._terms import Smooth, Training
 from smsurv.formula._calls import Call, subject_expression
-from smsurv.formula._exposures import ExposureRecords, warn_of_misspelt_ids
+from smsurv.formula._exposures import (
+    ExposureRecords,
+    has_rounded_ids,
+    warn_of_misspelt_ids,
+    warn_of_rounded_ids,
+)
 from smsurv.formula._expression import Expression
 from smsurv.formula._namespace import increasing
 from smsurv.smooth._lags import DoseSpline, LagSpline
@@ -106,6 +111,21 @@ def _misspelt_ids(training: Training, records: ExposureRecords) -> dict[Hashable
     return records.misspelt_ids(training.table[records.id])
 
 
+def _has_rounded_ids(training: Training, records: ExposureRecords) -> bool:
+    return has_rounded_ids(training.table[records.id])
+
+
+def _largest_dose(training: Training, total: LaggedSum) -> float:
+    return float(total.largest_doses(training.table, training.times).max(initial=0))
+
+
+def _dose_bound(total: LaggedSum, training: Training) -> float:
+    """The largest dose that acts in the follow-up, rounded up to be nobody's own value."""
+    largest = max(training.of_each_part(_largest_dose, total))
+    second_digit = 10 ** (np.floor(np.log10(largest)) - 1)
+    return float(np.ceil(largest / second_digit) * second_digit)
+
+
 def _longest_lag(training: Training, total: LaggedSum) -> float:
     return total.longest_lag(training.table, training.times)
 
@@ -154,9 +174,12 @@ def learn_cumulative(call: Call, records: ExposureRecords, training: Training) -
         records=records,
     )
     check_width(call.label, total.width)
+    if any(training.of_each_part(_has_rounded_ids, records)):
+        warn_of_rounded_ids(records.id, "the data")
     _check_exposed(total, training)
     warn_of_misspelt_ids(ChainMap(*training.of_each_part(_misspelt_ids, records)), "the data")
     _warn_of_unseen_lags(total, training)
+    total = replace(total, dose_bound=_dose_bound(total, training))
 
     margins = [_lag_margin(total)]
     by = None

@@ -6,11 +6,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from smsurv._ext.lagged import lagged_sums
 from smsurv._saved import saved
 from smsurv._table import Table
-from smsurv._types import Floats, Ints
+from smsurv._types import Bools, Floats, Ints
 from smsurv.design._lag_panels import lag_cuts
 from smsurv.formula._exposures import ExposureRecords
 from smsurv.formula._expression import Expression
@@ -20,6 +21,10 @@ from smsurv.smooth._lags import DoseSpline, LagSpline
 # The kernel sums the records anew after this many of the smallest gaps between knots. Its rounding
 # errors grow with the fourth power of that, so they stay near 1e-12.
 _GAPS_PER_SLIDE = 8
+# A dose is far from the data beyond these multiples of the largest that was fitted. A weight curve
+# is meant to be scaled, as in asking what twice the dose would do; a surface assumes no such thing.
+_REACH_OF_CURVE = 2.0
+_REACH_OF_SURFACE = 1.25
 
 
 class _Steps(NamedTuple):
@@ -39,7 +44,7 @@ def _rates_in_force(amounts: Floats, signs: Ints) -> Floats:
     return (running - running[last_pause])[1:]
 
 
-@saved("lagged_sum", "expression dose lag_spline dose_spline episodes")
+@saved("lagged_sum", "expression dose lag_spline dose_spline episodes", added="dose_bound")
 @dataclass(frozen=True, eq=False)
 class LaggedSum:
     """The columns of a cumulative exposure, which change with time.
@@ -58,6 +63,8 @@ class LaggedSum:
         The column of the exposures that holds x.
     records : ExposureRecords or None
         The histories in use. Results keep none, and a saved file has no place for them.
+    dose_bound : float
+        No fitted dose is larger in absolute value.
     """
 
     expression: Expression
@@ -66,6 +73,7 @@ class LaggedSum:
     dose_spline: DoseSpline | None
     episodes: bool
     records: ExposureRecords | None = None
+    dose_bound: float = np.inf
 
     @property
     def width(self) -> int:
@@ -133,6 +141,26 @@ class LaggedSum:
         has_dose = steps.bounds[subjects + 1] > first_steps
         lags = times[has_dose] - steps.dates[first_steps[has_dose]]
         return float(lags.max(initial=0))
+
+    def largest_doses(self, table: Table, times: Floats) -> Floats:
+        """The largest absolute dose that has begun to act on each row by its one of `times`."""
+        records = self.required_records()
+        doses = np.abs(records.doses(self.dose, non_negative=False))
+        subject_of_step = np.repeat(np.arange(len(records.bounds) - 1), np.diff(records.bounds))
+        largest_so_far = pd.Series(doses).groupby(subject_of_step).cummax().to_numpy()
+        subjects = self._subjects(table)
+        # Complex numbers sort as pairs: here by subject, and then by date.
+        last_dates = times - self.lag_spline.knots[0]
+        ends = np.searchsorted(subject_of_step + 1j * records.dates, subjects + 1j * last_dates)
+        has_dose = ends > records.bounds[subjects]
+        largest = np.zeros(len(subjects))
+        largest[has_dose] = largest_so_far[ends[has_dose] - 1]
+        return largest
+
+    def is_far(self, doses: Floats) -> Bools:
+        """Whether each of some doses is far beyond those that were fitted."""
+        reach = _REACH_OF_CURVE if self.dose_spline is None else _REACH_OF_SURFACE
+        return np.abs(doses) > reach * self.dose_bound
 
     def write_at_nodes(self, table: Table | None, times: Floats, out: Floats) -> None:
         """Fill `out`, of shape (rows, width, nodes), at `times`, of shape (rows, nodes)."""

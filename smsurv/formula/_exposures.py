@@ -19,6 +19,8 @@ _RECORDS_SHOWN = 6
 _IDS_SHOWN = 3
 # A whole number, perhaps with leading zeros or written as a float.
 _WHOLE_NUMBER = re.compile(r"0*(\d+)(\.0+)?")
+# From here on, a float cannot tell a whole number from the next.
+_FIRST_INEXACT_ID = 2.0**53
 _FILL_IN = "Fill them in: to leave a record out is to say that the subject was unexposed."
 
 
@@ -51,6 +53,22 @@ def _spelling(label: Hashable) -> str:
     text = str(label).strip().casefold()
     number = _WHOLE_NUMBER.fullmatch(text)
     return number[1] if number else text
+
+
+def has_rounded_ids(ids: Column) -> bool:
+    """Whether some ids are floats too large to have kept their last digits."""
+    labels = ids.categories if isinstance(ids, pd.Categorical) else ids
+    return labels.dtype.kind == "f" and bool(np.any(np.abs(labels) >= _FIRST_INEXACT_ID))
+
+
+def warn_of_rounded_ids(name: str, where: str) -> None:
+    """Warn that the column of ids `name` is one of which `has_rounded_ids` holds."""
+    warn(
+        f"In {where}, {name!r} holds floats of 2**53 or more, which have lost their last digits. A "
+        "subject may then miss its records and count as unexposed, or get those of another. Read "
+        "the ids from their source as text, or as integers with no missing value.",
+        SpecificationWarning,
+    )
 
 
 def warn_of_misspelt_ids(misspelt: Mapping[Hashable, Hashable], where: str) -> None:
@@ -101,6 +119,8 @@ class ExposureRecords:
         """Doses at the times in the column `first`, or episodes from then until `last`."""
         ids = _column(frame, id)
         _refuse(frame, is_missing(ids), f"{id!r} is missing", "Say whose records these are.")
+        if has_rounded_ids(ids):
+            warn_of_rounded_ids(id, "the exposures")
         subjects, labels = pd.factorize(ids)
         # A dict matches 2 with 2.0, and never "2" with 2.
         places = {label: place for place, label in enumerate(pd.Index(labels).tolist())}

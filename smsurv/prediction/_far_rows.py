@@ -11,6 +11,8 @@ from smsurv._messages import collecting, count, issue_merged, show, warn
 from smsurv._table import Table
 from smsurv._types import Bools, Floats, Ints
 from smsurv.design._coverage import Coverage, SmoothVariables
+from smsurv.design._lagged_sums import LaggedSum
+from smsurv.formula._expression import Expression
 from smsurv.prediction._paths import Stretches, stretches_of
 from smsurv.prediction._quantity import Quantities, Quantity, Start
 
@@ -62,6 +64,13 @@ def _times_read(
     return ends - lengths * (1 - _SHARES_OF_PATH)
 
 
+def _far_doses(total: LaggedSum, doses: Floats) -> _Extrapolation:
+    """The rows whose one of `doses` is far beyond the fitted ones."""
+    variables = SmoothVariables(total.expression.text, [Expression.of_column(total.dose)], None)
+    example = f"{total.dose} = {doses.max():.6g}, where the fit saw up to {total.dose_bound:.6g}"
+    return _Extrapolation(variables, total.is_far(doses), example)
+
+
 def _extrapolations(
     quantities: Quantities, quantity: Quantity, table: Table, start: Start, times: Floats
 ) -> Iterator[_Extrapolation]:
@@ -69,12 +78,18 @@ def _extrapolations(
     stretches = stretches_of(table, start, times)
     for key in quantity.hazards:
         design = quantities.hazards[key].design
-        if not design.coverage:
+        if not (design.coverage or design.time.lagged_sums):
             continue
         from_start = not quantities.shares_clock(quantity, key)
         first, last = design.span
         span = (first, quantity.until_tail(last))
         read = _times_read(stretches, span, quantity.depth > 0, from_start)
+        for total in design.time.lagged_sums:
+            doses = np.zeros(len(table))
+            by_stretch = total.largest_doses(stretches.table, read.max(axis=1))
+            np.maximum.at(doses, stretches.owners, by_stretch)
+            if total.is_far(doses).any():
+                yield _far_doses(total, doses)
         for coverage in design.coverage:
             if not coverage.variables.columns.issubset(table.columns):
                 continue
@@ -124,6 +139,13 @@ def warn_of_far_points(coverage: Coverage, table: Table, times: Floats) -> None:
         example = _point_in_words(coverage.variables, table.take(first), times[first])
         subject = f"{count(far.sum())} of exog {'is' if far.sum() == 1 else 'are'}"
         _warn(subject, [_Extrapolation(coverage.variables, far, example)])
+
+
+def warn_of_far_doses(total: LaggedSum, doses: Floats) -> None:
+    """Warn if any of these single doses is far beyond the fitted ones."""
+    far = total.is_far(doses).sum()
+    if far:
+        _warn(f"{count(far)} of exog {'is' if far == 1 else 'are'}", [_far_doses(total, doses)])
 
 
 def warn_of_far_share(

@@ -15,7 +15,13 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from smsurv._messages import warn
 from smsurv._table import as_frame, column_of, is_missing, normalized
-from smsurv.formula._exposures import ExposureRecords, read_exposures, warn_of_misspelt_ids
+from smsurv.formula._exposures import (
+    ExposureRecords,
+    has_rounded_ids,
+    read_exposures,
+    warn_of_misspelt_ids,
+    warn_of_rounded_ids,
+)
 from smsurv.prediction._engine import PredictionEngine
 from smsurv.results._rows import RowAccess
 
@@ -51,6 +57,8 @@ def _warn_of_unmatched_ids(records: ExposureRecords, frames: Mapping[str, pd.Dat
         if records.id in frame.columns:
             column = normalized(column_of(frame, records.id, name))
             ids[name] = column[~is_missing(column)]
+            if has_rounded_ids(column):
+                warn_of_rounded_ids(records.id, name)
     if not ids or not records.places:
         return
     where = " or ".join(ids)

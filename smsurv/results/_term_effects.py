@@ -18,7 +18,7 @@ from smsurv.design._factors import Evaluator
 from smsurv.design._lagged_sums import LaggedSum
 from smsurv.design._raw_blocks import RawBlock, raw_blocks
 from smsurv.formula._missing import columns_that_may_be_missing
-from smsurv.prediction._far_rows import warn_of_far_points
+from smsurv.prediction._far_rows import warn_of_far_doses, warn_of_far_points
 from smsurv.prediction._new_rows import read_table, times_in_columns, warn_of_extrapolation
 from smsurv.prediction._quantity import Quantities
 from smsurv.prediction._results import Estimates, PredictionResults
@@ -147,6 +147,10 @@ class FittedSmooth:
         for coverage in self.design.coverage:
             if coverage.variables.label == self.label:
                 warn_of_far_points(coverage, table, times)
+        for total in self.design.time.lagged_sums:
+            # A weight curve may be asked for per unit of dose, however small the doses were.
+            if total.expression.text == self.label and total.dose_spline is not None:
+                warn_of_far_doses(total, np.asarray(table[total.dose], dtype=float))
 
 
 def _term_of(

@@ -7,7 +7,7 @@ import pytest
 from every_model import EXAMPLES
 from exposure_oracles import cohort, dosed_model, exposures_of
 from numpy.testing import assert_allclose
-from statsmodels.tools.sm_exceptions import SpecificationWarning
+from statsmodels.tools.sm_exceptions import DomainWarning, SpecificationWarning
 
 import smsurv
 
@@ -166,3 +166,42 @@ def test_a_free_baseline_says_what_takes_exposures(model):
         getattr(smsurv, model).from_formula(
             f"Surv(time, dead) ~ {CURVE}", patients, exposures=exposures_of(records)
         )
+
+
+def test_long_ids_match_as_integers_and_warn_as_floats():
+    patients, records = cohort()
+    patients["id"] += 2**53
+    records["id"] += 2**53
+    res = dosed_model(CURVE, patients, records).fit()
+    assert_allclose(res.llf, dosed_model(CURVE).fit().llf)
+    rounded = patients.astype({"id": float})
+    with pytest.warns(SpecificationWarning, match="In the data, 'id' holds floats"):
+        dosed_model(CURVE, rounded, records)
+    with pytest.warns(SpecificationWarning, match="In the exposures, 'id' holds floats"):
+        exposures_of(records.astype({"id": float}))
+    with pytest.warns(SpecificationWarning, match="In exog, 'id' holds floats"):
+        res.predict(rounded, [1], exposures=exposures_of(records))
+
+
+@pytest.mark.parametrize(
+    ("term", "near", "far"),
+    [(CURVE, 4, 5), ("cumulative(dose, [0, 4], k=3, doses=[0, 1, 2])", 2.4, 3)],
+)
+def test_a_dose_far_beyond_the_fitted_ones_warns_once_it_acts(term, near, far, tmp_path):
+    dosed_model(term).fit().save(tmp_path / "fit.smsurv")
+    res = smsurv.load(tmp_path / "fit.smsurv")
+    plans = pd.DataFrame({"id": ["near", "far", "far"], "date": [0, 0, 2], "dose": [near, 1, far]})
+    rows = {"id": ["never", "far", "near"]}
+    res.predict(rows, [1, 2], "survival", exposures=exposures_of(plans))
+    with pytest.warns(DomainWarning, match=f"1 row of exog .* dose = {far}, .* up to 2\\)"):
+        res.predict(rows, [1, 3], "survival", exposures=exposures_of(plans))
+    with pytest.warns(DomainWarning, match="33% of the weight"):
+        res.get_standardized(rows, [3], exposures=exposures_of(plans))
+
+
+def test_a_surface_warns_of_a_far_dose_and_a_weight_curve_scales():
+    point = {"lag": 1, "dose": 10}
+    dosed_model(CURVE).fit().get_term("cumulative", point)
+    surface = dosed_model("cumulative(dose, [0, 4], k=3, doses=[0, 1, 2])").fit()
+    with pytest.warns(DomainWarning, match="dose = 10"):
+        surface.get_term("cumulative", point)
