@@ -257,7 +257,8 @@ class RandomGroup:
                 f"frailty='group' needs the labels of {self.group.text}, which were not saved with "
                 "this model. Save it with include_groups=True."
             )
-        codes = level_codes(self.group, self.group.evaluate(rows.table), self.levels)
+        advice = "For a group without fitted rows, take an effect of zero: pass frailty='zero'."
+        codes = level_codes(self.group, self.group.evaluate(rows.table), self.levels, advice)
         return Indicators(codes, rows.product(self.slope)[:, 0], self.width)
 
 

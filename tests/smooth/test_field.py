@@ -263,3 +263,11 @@ def test_areas_that_are_the_strata_warn(data, term):
     model(rows, f"{term} + strata(area == 'a')", chain, smsurv.CoxModel)
     with pytest.warns(SpecificationWarning, match="constant within each stratum"):
         model(rows, f"{term} + strata(area)", chain, smsurv.CoxModel)
+
+
+def test_an_island_that_is_a_stratum_is_named_and_the_advice_works(data):
+    right = f"{FIELD} + strata(area == 'z')"
+    with pytest.raises(ValueError, match="does not link 'z' to the other areas"):
+        model(data, right, kind=smsurv.CoxModel)
+    linked = GRAPH | {"z": ["a"], "a": ["b", "z"]}
+    assert model(data, right, linked, smsurv.CoxModel).fit().converged

@@ -20,6 +20,7 @@ from smsurv.likelihood._block import Block
 from smsurv.likelihood._partial import Correction, PartialBlock
 from smsurv.likelihood._partial_varying import TimeColumns, VaryingBlock
 from smsurv.likelihood._risk_sets import RiskSets, sweep_order
+from smsurv.models.cox._islands import refuse_unseen_islands
 from smsurv.models.cox._time_terms import (
     build_beside_baseline,
     check_time_terms,
@@ -196,6 +197,7 @@ class RiskDesign:
         values, vectors = np.linalg.eigh(to_raw.T @ information @ to_raw)
         flat = vectors[:, values < least_information]
         if flat.size:
+            refuse_unseen_islands(self.hazard.design, to_raw @ flat[:, 0])
             self._refuse_flat(coordinates.to_reported[:, unpenalized], flat, len(block.sets.grid))
         if len(self.strata) > 1 and len(coordinates.penalties):
             self._warn_of_absorbed_terms(information, least_information)
