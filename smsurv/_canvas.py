@@ -242,3 +242,17 @@ def finish(ax: Any, x: object, y: object, title: object = None) -> Any:
         entries = ["\n".join(wrapped(name, _LEGEND_WIDTH)) for name in names]
         ax.legend(labelled_artists, entries, frameon=False, fontsize="small", handlelength=3)
     return ax.figure
+
+
+def uncover_lines(ax: Any) -> None:
+    """Move the legend beside the axes if even its best place within them covers a line.
+
+    The figure must be one of ours, whose layout makes room for it there.
+    """
+    legend = ax.get_legend()
+    ax.autoscale_view()
+    box = legend.get_window_extent()
+    paths = [line.get_transform().transform_path(line.get_path()) for line in ax.lines]
+    if any(path.intersects_bbox(box, filled=False) for path in paths):
+        legend.set_loc("center left")
+        legend.set_bbox_to_anchor((1, 0.5))

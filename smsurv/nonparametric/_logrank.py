@@ -11,7 +11,7 @@ from smsurv._messages import count
 from smsurv._types import Floats, Ints
 from smsurv.formula._parse import read_formula
 from smsurv.lifetable._match import MatchedLifeTable
-from smsurv.nonparametric._cohort import Cohort
+from smsurv.nonparametric._cohort import IMPOSSIBLE_AGES, Cohort
 from smsurv.nonparametric._curves import describe_dropped
 from smsurv.nonparametric._groups import (
     describe_level,
@@ -73,6 +73,7 @@ def _compare_survival(survival: Survival, weights: Floats, groups: Ints, size: i
     return _Comparison(np.bincount(groups, weights * event, size), shares @ events, covariance)
 
 
+@np.errstate(**IMPOSSIBLE_AGES)
 def _compare_net_survival(cohorts: dict[int, Cohort], size: int) -> _Comparison:
     """The terms of the test of net survival in one stratum.
 

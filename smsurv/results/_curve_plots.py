@@ -156,7 +156,7 @@ class CurvePlots(Standardizing, Effects):
             warn_of_unweighted_uncured(self._engine, quantity, population)
         if not start:
             averaged = Population.fitted(access, None, weights, None) if adjusted else population
-            warn_of_selected_entrants(self._engine, access, averaged)
+            warn_of_selected_entrants(self._engine, access, averaged, which)
         _warn_of_changing_groups(access, population)
         if adjusted:
             self._check_adjustable(population, quantity)

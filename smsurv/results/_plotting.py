@@ -130,6 +130,8 @@ class Plotting(Standardizing):
             quantity.common_label or quantity.label, drawn.request["frailty"]
         )
         figure = _canvas.finish(drawn.ax, words.time(self._time_label), words.name(label))
+        if ax is None:
+            _canvas.uncover_lines(drawn.ax)
         counter = FittedCounter(self._fitted_rows, quantity, [population.levels])
         draw_numbers_at_risk(drawn.ax, counter, at_risk, words, grow=ax is None)
         return figure

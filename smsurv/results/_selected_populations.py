@@ -57,11 +57,12 @@ def _may_be_period_analysis(quantities: Quantities, access: RowAccess) -> bool:
 
 
 def warn_of_selected_entrants(
-    engine: PredictionEngine, access: RowAccess, population: Population
+    engine: PredictionEngine, access: RowAccess, population: Population, which: str = "survival"
 ) -> None:
     """Warn if a period analysis averages from time 0 over patients who were chosen by surviving.
 
-    The `population` is the fitted rows, or each subject's first.
+    The `population` is the fitted rows, or each subject's first, and `which` is the quantity that
+    is averaged.
     """
     quantities = engine.quantities
     if access.has_cells() or np.any(population.start):
@@ -69,6 +70,10 @@ def warn_of_selected_entrants(
     if not _may_be_period_analysis(quantities, access):
         return
     survival = quantities.quantity(Request("survival"))
+    curves = [survival]
+    if which in WITH_OTHER_CAUSES:
+        # Survivors are also younger, which matters here even if the formula does not hold age.
+        curves.append(quantities.quantity(Request("overall_survival")))
     entries = access.follow_up(survival).start
     first_rows = access.first_rows()
     if first_rows is not None:
@@ -79,8 +84,9 @@ def warn_of_selected_entrants(
         from_zero = entries[rows] == 0
         if from_zero.all() or from_zero.sum() < _FEWEST_FROM_ZERO:
             continue
-        survivals = _survival_at(engine, survival, population, rows)
-        if _is_shifted(survivals, population.weights[rows], from_zero):
+        weights = population.weights[rows]
+        survivals = (_survival_at(engine, curve, population, rows) for curve in curves)
+        if any(_is_shifted(values, weights, from_zero) for values in survivals):
             advice = "" if quantities.steps else " Check such a fit with plot_fit(which='hazard')."
             warn(
                 f"This average counts {count(np.count_nonzero(entries))} that enter late, whose "

@@ -210,7 +210,7 @@ class Standardizing(Predicting):
             if weights is None:
                 warn_of_split_rows(access)
             if populations.listed_starts is None:
-                warn_of_selected_entrants(engine, access, populations.sides[0])
+                warn_of_selected_entrants(engine, access, populations.sides[0], which)
         else:
             populations = given_populations(exog, reference, by, weights, start)
             if weights is None:

@@ -61,6 +61,28 @@ def test_an_average_over_the_survivors_of_earlier_years_warns():
     res.get_standardized(times=[3], start=2)
 
 
+def test_younger_survivors_warn_only_where_other_causes_count():
+    rows = PERIOD.assign(age=np.where(PERIOD["start"] > 0, 60, 80))
+    res = smsurv.ExcessHazardModel.from_formula(f"{LEFT} ~ t", rows, expected=EXPECTED).fit()
+    res.get_standardized(times=[5])
+    with pytest.warns(SpecificationWarning, match="that enter late"):
+        res.get_standardized(times=[5], which="overall_survival")
+
+
+def test_the_legend_of_plot_fit_covers_no_curve():
+    rows = COHORT.assign(
+        group=pd.qcut(COHORT["age"], 4, labels=False) + 10 * (COHORT["stage"] == "I")
+    )
+    res = smsurv.HazardModel.from_formula(f"{LEFT} ~ t + C(group)", rows).fit()
+    figure = res.plot_fit(by="group")
+    figure.draw_without_rendering()
+    (ax,) = figure.axes
+    box = ax.get_legend().get_window_extent()
+    assert figure.bbox.contains(box.x1, box.y1)
+    for line in ax.lines:
+        assert not box.count_contains(ax.transData.transform(line.get_xydata()))
+
+
 def test_late_entrants_who_are_like_the_others_give_no_warning():
     _, res = period_of_two_risks(selected=False)
     truth = np.exp([-0.05 * 3, -0.5 * 3]).mean()
