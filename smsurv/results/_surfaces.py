@@ -12,7 +12,6 @@ from smsurv._labels import Labels
 from smsurv._table import as_numbers, column_of, factorized, normalized
 from smsurv._types import Bools, Floats, Ints
 from smsurv.prediction._far_rows import far_rows_allowed
-from smsurv.prediction._new_rows import needed_columns
 from smsurv.prediction._quantity import Quantity
 from smsurv.results._predicting import Predicting
 from smsurv.results._rows import RowAccess
@@ -229,8 +228,7 @@ class SurfacePlots(Predicting):
         first, last = quantities.span(quantity)
         first = max(first, options.get("start") or 0)
         # No id is a typical one, so the user must say whose history is drawn.
-        ids = {total.expression.column for total in self._engine.lagged_sums}
-        covariates = [name for name in needed_columns(quantities, quantity) if name not in ids]
+        covariates = self._covariates(quantity)
         held = {name: typical_value(frame[name]) for name in covariates}
         measured = [name for name in covariates if frame[name].dtype.kind == "f"]
         spreads = {name: frame[name].max() - frame[name].min() for name in measured}

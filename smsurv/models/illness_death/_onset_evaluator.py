@@ -15,7 +15,7 @@ from smsurv.models.illness_death._onset_formula import ONSET_TIME
 from smsurv.models.illness_death._onset_terms import OnsetTerms, with_onsets
 from smsurv.models.illness_death._states import DEATH_AFTER_ILLNESS, FROM_ILL
 from smsurv.prediction._dual import Dual
-from smsurv.prediction._evaluator import FittedHazard
+from smsurv.prediction._evaluator import FittedHazard, HazardEvaluator
 from smsurv.prediction.occupancy._clocks import EntryEvaluator
 
 
@@ -117,3 +117,9 @@ class OnsetEvaluator(EntryEvaluator):
         if self._derivatives:
             dual.gradient[..., -part.rows.size :] = values.jacobian().reshape(*dual.value.shape, -1)
         return dual
+
+
+def as_onset_evaluator(evaluator: HazardEvaluator) -> OnsetEvaluator:
+    """The evaluator that a formula of the illness-death model is given, under its own type."""
+    assert isinstance(evaluator, OnsetEvaluator)
+    return evaluator

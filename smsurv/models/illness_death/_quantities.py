@@ -22,8 +22,9 @@ from smsurv.models.illness_death._lifetimes import (
     warn_of_tail,
 )
 from smsurv.models.illness_death._occupancy import Occupancy
+from smsurv.models.illness_death._one_intensity import OneIntensity
 from smsurv.models.illness_death._onset_argument import GivenOnset, OnsetBounds, check_bounds
-from smsurv.models.illness_death._onset_evaluator import OnsetEvaluator
+from smsurv.models.illness_death._onset_evaluator import OnsetEvaluator, as_onset_evaluator
 from smsurv.models.illness_death._onset_formula import ONSET_TIME
 from smsurv.models.illness_death._onset_terms import OnsetTerms
 from smsurv.models.illness_death._prognosis import Prognosis
@@ -38,7 +39,6 @@ from smsurv.models.illness_death._states import (
     FROM_ILL,
     ONSET,
     TRANSITIONS,
-    mean_over,
 )
 from smsurv.prediction._dual import Dual
 from smsurv.prediction._evaluator import HazardEvaluator
@@ -54,11 +54,6 @@ _ONSET_SLACK = 0.01
 # Added to a row's weight in an average, which so exists at the start, when nobody is ill yet.
 _LEAST_CHANCE = 1e-100
 _INTENSITIES = ("hazard", "log_hazard", "cumhaz")
-
-
-def _with_onsets(evaluator: HazardEvaluator) -> OnsetEvaluator:
-    assert isinstance(evaluator, OnsetEvaluator)
-    return evaluator
 
 
 def _as_weight(chance: Dual) -> Dual:
@@ -230,7 +225,7 @@ class IllnessDeathQuantities(SeveralHazards):
         chances = self._chances(request)
 
         def formula(evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
-            occupancy = chances.at_start(_with_onsets(evaluator), start)
+            occupancy = chances.at_start(as_onset_evaluator(evaluator), start)
             if np.isinf(times).any():
                 lifetime = self._lifetime_of_healthy(occupancy, state.hazards)
                 warn_of_tail(lifetime)
@@ -239,7 +234,7 @@ class IllnessDeathQuantities(SeveralHazards):
 
         def weight(evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
             assert state.among is not None
-            occupancy = chances.at_start(_with_onsets(evaluator), start)
+            occupancy = chances.at_start(as_onset_evaluator(evaluator), start)
             if np.isinf(times).any():
                 lifetime = self._lifetime_of_healthy(occupancy, state.hazards)
                 times = np.where(np.isinf(times), lifetime.horizon, times)
@@ -261,7 +256,7 @@ class IllnessDeathQuantities(SeveralHazards):
             return state.compute(prognosis, times)
 
         def formula(evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
-            evaluator = _with_onsets(evaluator)
+            evaluator = as_onset_evaluator(evaluator)
             onset = evaluator.onsets(given)
             if onset is None:
                 return compute(chances.newly_ill(evaluator, start), times)
@@ -292,7 +287,7 @@ class IllnessDeathQuantities(SeveralHazards):
         chances = self._chances(request)
 
         def formula(evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
-            by_time = _with_onsets(evaluator).repeated(times.shape[1])
+            by_time = as_onset_evaluator(evaluator).repeated(times.shape[1])
             healthy, ill = chances.alive(by_time, _by_time(start, times), times.reshape(-1, 1))
             of_healthy = self._lifetime_of_healthy(healthy, TRANSITIONS)
             of_ill = self._lifetime_of_ill(ill)
@@ -301,7 +296,7 @@ class IllnessDeathQuantities(SeveralHazards):
             return life.reshape(*times.shape)
 
         def weight(evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
-            occupancy = chances.at_start(_with_onsets(evaluator), start)
+            occupancy = chances.at_start(as_onset_evaluator(evaluator), start)
             return _as_weight(occupancy.healthy(times) + occupancy.ill(times))
 
         def check(table: Table, start: Start, times: Floats) -> None:
@@ -321,33 +316,9 @@ class IllnessDeathQuantities(SeveralHazards):
         """A quantity of one intensity, times the mean multiplier of those at risk at the start."""
         key = str(find_key(TRANSITIONS, request.transition, "transition"))
         ill = key in FROM_ILL
-        chances = self._chances(request)
         unscaled = hazard_quantity(request.which, Conditional(key))
         given = self._onset_of_intensity(request, key)
-
-        def at_onset(formula: Formula) -> Formula:
-            def of_rows(evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
-                onset = _with_onsets(evaluator).onsets(given) if ill else None
-                if onset is not None:
-                    evaluator = _with_onsets(evaluator).at_onsets(onset.left)
-                return formula(evaluator, start, times)
-
-            return of_rows
-
-        def formula(evaluator: HazardEvaluator, start: Floats, times: Floats) -> Dual:
-            evaluator = _with_onsets(evaluator)
-            onset = evaluator.onsets(given) if ill else None
-            if onset is None:
-                # On the semi-Markov clock the start is a duration, which selects nobody.
-                selected_at = np.zeros(start.shape) if self._runs_on_duration(key) else start
-                scenarios = chances.at_start(evaluator, selected_at, ill).scenarios
-            else:
-                present = onset.left + start if self.semi_markov else np.maximum(onset.left, start)
-                scenarios = chances.ill_since(evaluator, onset, present, present).scenarios
-            one = evaluator.constant(np.ones(start.shape))
-            scale = mean_over(scenarios, lambda scales: one * scales[key])
-            values = at_onset(unscaled.formula)(evaluator, start, times)
-            return values * scale if unscaled.log_of is None else values + scale.log()
+        intensity = OneIntensity(key, unscaled, self._chances(request), given)
 
         def check(table: Table, start: Start, times: Floats) -> None:
             source = given or GivenOnset.read(ONSET_TIME)
@@ -357,11 +328,12 @@ class IllnessDeathQuantities(SeveralHazards):
                 self._warn_of_far_onsets(onset)
 
         competing = FROM_ILL if ill else FROM_HEALTHY
+        leaving = partial(intensity.at_onset, total_cumhaz(competing))
         quantity = replace(
             unscaled,
             label=Phrase(f"{unscaled.label} {key}", unscaled.label, outcome=("transition", key)),
-            formula=formula,
-            at_risk=None if unscaled.at_risk is None else at_onset(total_cumhaz(competing)),
+            formula=intensity.scaled,
+            at_risk=None if unscaled.at_risk is None else leaving,
             at_risk_hazards=competing,
             check=check if ill and self.onset_terms is not None else None,
             clock=key,
