@@ -21,7 +21,7 @@ _FIGURE_SIZE = (6.4, 4.2)
 _PANEL_WIDTH = 4.2
 _PANEL_HEIGHT = 3.4
 _MAX_PANELS_PER_ROW = 3
-_POINTS_PER_INCH = 72
+POINTS_PER_INCH = 72
 # A longer entry of a legend, in characters, is broken into lines.
 _LEGEND_WIDTH = 50
 
@@ -113,7 +113,7 @@ def marker(number: int) -> str:
 
 def width_in_points(text: Any) -> float:
     """The width of a text that a figure holds."""
-    return float(text.get_window_extent().width * _POINTS_PER_INCH / text.figure.dpi)
+    return float(text.get_window_extent().width * POINTS_PER_INCH / text.figure.dpi)
 
 
 def start_at_zero(ax: Any) -> None:

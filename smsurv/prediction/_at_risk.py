@@ -16,7 +16,6 @@ from smsurv._types import Floats
 # In points: the height of a row of the table, and the gap between a name and its numbers.
 _ROW_HEIGHT = 12.5
 _NAME_GAP = 8
-_POINTS_PER_INCH = 72
 # In points: the least gap between two columns of numbers.
 _COLUMN_GAP = 2
 # A longer name of a group, in characters, is broken into lines.
@@ -102,7 +101,7 @@ def _write_numbers(ax: Any, times: Floats, numbers: Floats, rows: Sequence[int])
 def _legible(columns: Sequence[_Column], ax: Any) -> list[_Column]:
     """The columns within the limits of the axis, but for any that would run into the one before."""
     left, right = sorted(ax.get_xlim())
-    points_per_pixel = _POINTS_PER_INCH / ax.figure.dpi
+    points_per_pixel = _canvas.POINTS_PER_INCH / ax.figure.dpi
     legible = []
     taken_until = -np.inf
     for column in columns:
@@ -175,5 +174,5 @@ def draw_numbers_at_risk(
     _fit_to_axis(columns, names, ax)
     ax.callbacks.connect("xlim_changed", partial(_fit_to_axis, columns, names))
     if grow:
-        extra_height = _ROW_HEIGHT * (len(name_lines) + 1.5) / _POINTS_PER_INCH
+        extra_height = _ROW_HEIGHT * (len(name_lines) + 1.5) / _canvas.POINTS_PER_INCH
         ax.figure.set_figheight(ax.figure.get_figheight() + extra_height)

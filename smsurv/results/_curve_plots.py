@@ -144,6 +144,8 @@ class CurvePlots(Standardizing, Effects):
         quantities = self._engine.quantities
         access = self._fitted_rows("plot_survival")
         which = self._default_curve(access) if which is None else which
+        # `reads_exposures` has already put these into the designs.
+        options.pop("exposures", None)
         weights = options.pop("weights", None)
         start = options.pop("start", None)
         draws = {"n_sim": options.pop("n_sim", None), "seed": options.pop("seed", None)}
@@ -229,7 +231,8 @@ class CurvePlots(Standardizing, Effects):
     def _columns_that_matter(self, contrast: Contrast, column: str) -> list[str]:
         """The other covariates that do not cancel in the ratio."""
         quantities = self._engine.quantities
-        needed = needed_columns(quantities, contrast.quantity)
+        # No id is a typical one, so a history that matters must be named in at=.
+        needed = self._covariates(contrast.quantity)
         if contrast.proportional:
             (key,) = contrast.quantity.all_hazards
             blocks = raw_blocks(quantities.hazards[key].design)
@@ -237,9 +240,7 @@ class CurvePlots(Standardizing, Effects):
                 name for block in blocks if column in block.columns for name in block.columns
             }
             needed = [name for name in needed if name in partners]
-        # No id is a typical one, so a history that matters must be named in at=.
-        ids = {total.expression.column for total in self._engine.lagged_sums}
-        return [name for name in needed if name != column and name not in ids]
+        return [name for name in needed if name != column]
 
     def _ratio_label(self, rate: Quantity, words: Labels) -> str:
         """What the ratios of a rate are called. One that mixes several hazards has its own name."""

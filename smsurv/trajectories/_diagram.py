@@ -16,7 +16,6 @@ from smsurv import _canvas
 from smsurv._messages import count, show
 from smsurv._types import Floats, Ints
 
-_POINTS_PER_INCH = 72
 _FONT_SIZE = 9.0
 _LINE_HEIGHT = 11.0
 _PADDING = 4.0
@@ -106,7 +105,7 @@ def draw(nodes: pd.DataFrame, edges: Ints, min_supports: list[int], id: object, 
 
     if is_new_figure:
         ax.figure.set_layout_engine("none")
-        ax.figure.set_size_inches(boxes.size / _POINTS_PER_INCH)
+        ax.figure.set_size_inches(boxes.size / _canvas.POINTS_PER_INCH)
         ax.set_position((0, 0, 1, 1))
     width, height = boxes.size
     ax.set(xlim=(-_MARGIN, width - _MARGIN), ylim=(height - _MARGIN, -_MARGIN))
@@ -204,9 +203,7 @@ def _percent(share: float) -> str:
 
 def _widths(texts: list[Any]) -> Floats:
     """The widths of some matplotlib texts."""
-    return np.array(
-        [text.get_window_extent().width * _POINTS_PER_INCH / text.figure.dpi for text in texts]
-    )
+    return np.array([_canvas.width_in_points(text) for text in texts])
 
 
 def _layout(steps: Ints, edges: Ints, widths: Floats, heights: Floats, min_width: float) -> _Boxes:
@@ -245,7 +242,7 @@ def _room(ax: Any) -> Floats:
     engine = figure.get_layout_engine()
     if engine is not None:
         engine.execute(figure)
-    return ax.get_window_extent().size * _POINTS_PER_INCH / figure.dpi
+    return ax.get_window_extent().size * _canvas.POINTS_PER_INCH / figure.dpi
 
 
 def _draw_boxes(ax: Any, boxes: _Boxes, scale: float) -> None:

@@ -140,6 +140,15 @@ def test_the_plots_draw_the_weight_curve_and_the_chosen_history(res):
     plt.close("all")
 
 
+def test_survival_is_drawn_under_other_histories(res):
+    _, records = cohort()
+    halved = exposures_of(records.assign(dose=records["dose"] / 2))
+    _, survival = res.plot_survival(times=[2, 5], exposures=halved).axes[0].lines[0].get_data()
+    plt.close("all")
+    assert_allclose(survival, res.get_standardized(times=[2, 5], exposures=halved).predicted)
+    assert np.all(survival > res.get_standardized(times=[2, 5]).predicted)
+
+
 def test_a_saved_model_holds_no_record_and_predicts_the_same(tmp_path):
     patients, records = cohort()
     patients["id"] = "patient-" + patients["id"].astype(str)
