@@ -199,15 +199,28 @@ class Criterion(ABC):
 
     @cached_property
     def lengths(self) -> Floats:
-        """The length of each b_j in standard errors, ``sqrt(b_j' P b_j)``, of shape (K,).
+        """The length of each b_j in standard errors, of shape (K,)."""
+        return self.lengths_of(self.first, self._penalty_gradients)
+
+    def lengths_of(self, moves: Floats, duals: Floats) -> Floats:
+        """The length in standard errors, ``sqrt(d' P d)``, of some moves d of the coefficients.
 
         A parameter of unit scale may have a huge standard error, and a short move in standard
         errors would then be a long one. So no length is less than such a parameter's change.
+
+        Parameters
+        ----------
+        moves : ndarray of shape (k, p)
+        duals : ndarray of shape (k, p)
+            ``P d`` for each move, with either sign.
+
+        Returns
+        -------
+        ndarray of shape (k,)
         """
-        squared_lengths = np.einsum("jp,jp->j", self.first, self._penalty_gradients)
-        in_standard_errors = np.sqrt(np.abs(squared_lengths))
+        in_standard_errors = np.sqrt(np.abs(np.einsum("jp,jp->j", moves, duals)))
         unit_scale = self.coordinates.standardized | ~self.coordinates.regression
-        largest_change = np.abs(self.first[:, unit_scale]).max(axis=1, initial=0)
+        largest_change = np.abs(moves[:, unit_scale]).max(axis=1, initial=0)
         return np.maximum(in_standard_errors, largest_change)
 
     def second(self, slopes: list[Matrix] | None = None) -> Floats:
@@ -236,6 +249,12 @@ class Criterion(ABC):
         """``second() @ vector``, of shape (K, K), at a small part of the cost of `second`."""
         products = self.penalties.times(self.smoothing, vector @ self.covariance) @ self.first.T
         return np.diag(self.first @ vector) - products - products.T
+
+    def paired_slopes(self, slopes: list[Matrix]) -> Floats:
+        """``trace(W H_j V H_k)``, of shape (K, K), given the derivatives H_j of H in rho."""
+        weighted = [self.weight @ slope for slope in slopes]
+        relative = [self.inverse @ slope for slope in slopes]
+        return _pairwise_traces(weighted, relative)
 
     def _relative_changes(self, slopes: list[Matrix] | None) -> list[Matrix]:
         """``V @ P_j`` for each penalty, where ``P_j = S_j + H_j`` is ``dP / drho_j``."""

@@ -4,7 +4,6 @@ In the shapes below, p is the number of parameters and K the number of penalties
 """
 
 from dataclasses import dataclass
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -32,10 +31,8 @@ RIDGE = 1e-9
 _FIRST_STEP = 1e-4
 _SECOND_STEP = 1e-2
 
-# A direction shorter than this, in standard errors, is not worth a pass over the data. The
-# second derivative goes with the square of the length, so its threshold is the root.
+# A direction shorter than this, in standard errors, is not worth a pass over the data.
 NEGLIGIBLE_LENGTH = 1e-6
-_NEGLIGIBLE_LENGTH_FOR_CURVATURE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +57,14 @@ class TraceDerivatives(NamedTuple):
     curvature: Floats
 
 
+class MeasuredSlope(NamedTuple):
+    """The derivative of the information, at some working parameters and along some direction."""
+
+    params: Floats
+    direction: Floats
+    slope: Matrix
+
+
 class Objective:
     """A log-likelihood as a function of the working parameters b, less a slight ridge.
 
@@ -80,6 +85,8 @@ class Objective:
     ----------
     first : Point
         The objective at `start`.
+    measured_slopes : dict of int to MeasuredSlope
+        Under each penalty's number, the last slope that was differenced for it.
     """
 
     def __init__(
@@ -93,6 +100,7 @@ class Objective:
         self.coordinates = coordinates
         self.anchor = start
         self.ridge = np.zeros(len(start))
+        self.measured_slopes: dict[int, MeasuredSlope] = {}
 
         unridged = self.evaluate(start)
         diagonal = np.abs(unridged.information.diagonal())[coordinates.standardized]
@@ -163,10 +171,7 @@ class Objective:
         return congruent(matrix, self.coordinates.to_raw.T)
 
     def slopes(self, point: Point, directions: Floats, lengths: Floats) -> list[Matrix]:
-        """The derivative of the information H along each direction d.
-
-        An analytic likelihood gives them all in one pass. Otherwise each takes a pass, for the
-        forward difference ``(H(b + step * d) - H(b)) / step``.
+        """For an analytic likelihood, the derivative of the information along each direction.
 
         Parameters
         ----------
@@ -182,34 +187,28 @@ class Objective:
         """
         slopes = [point.information * 0] * len(directions)
         moving = np.flatnonzero(lengths > NEGLIGIBLE_LENGTH).tolist()
-        if self.likelihood.analytic and len(moving):
+        if len(moving):
             to_raw = self.coordinates.to_raw
             raw = self.coordinates.raw(point.params)
             raw_directions = directions[moving] @ to_raw.T
             raw_slopes = self.likelihood.total("information_slopes", raw, raw_directions)
             for axis, raw_slope in zip(moving, raw_slopes, strict=True):
                 slopes[axis] = congruent(raw_slope, to_raw)
-            return slopes
-
-        for axis in moving:
-            step = _FIRST_STEP / lengths[axis]
-            moved = self.evaluate(point.params + step * directions[axis])
-            slopes[axis] = (moved.information - point.information) / step
         return slopes
 
-    def differenced_trace_curvature(
-        self,
-        point: Point,
-        matrix: Matrix,
-        first: Floats,
-        second: Floats,
-        lengths: Floats,
-        slopes: list[Matrix],
-    ) -> Floats:
-        """The Hessian in rho of ``f = trace(matrix @ information)``, over a surface b(rho).
+    def differenced_slope(self, point: Point, direction: Floats, length: float) -> Matrix:
+        """``(H(b + step * d) - H(b)) / step``, for a direction d of `length` standard errors."""
+        step = _FIRST_STEP / length
+        moved = self.evaluate(point.params + step * direction)
+        return (moved.information - point.information) / step
 
-        It is for a likelihood that is not analytic, and comes from differences of f along each
-        axis of rho and each pair of axes.
+    def differenced_trace_curvature(
+        self, point: Point, matrix: Matrix, velocity: Floats, acceleration: Floats, slope: float
+    ) -> float:
+        """The second derivative of ``f = trace(matrix @ information)`` along a curve, in one pass.
+
+        The curve is ``b + s * velocity + s**2 * acceleration / 2``. For a short step s, the
+        derivative is ``2 (f(s) - f(0) - s * slope) / s**2``.
 
         Parameters
         ----------
@@ -217,34 +216,16 @@ class Objective:
             Where to differentiate.
         matrix : matrix of shape (p, p)
             A symmetric matrix, held fixed.
-        first : ndarray of shape (K, p)
-        second : ndarray of shape (K, K, p)
-            The derivatives of the surface, b_j and b_jk.
-        lengths : ndarray of shape (K,)
-            The lengths of the b_j in standard errors.
-        slopes : list of K matrices of shape (p, p)
-            The derivatives of the information along the b_j.
+        velocity, acceleration : ndarray of shape (p,)
+            The velocity is at most about one standard error long.
+        slope : float
+            The first derivative of f along the curve.
 
         Returns
         -------
-        ndarray of shape (K, K)
+        float
         """
-        trace_slopes = np.array([trace_of_product(slope, matrix) for slope in slopes])
-        steps = _SECOND_STEP / np.maximum(lengths, 1)
-
-        def quadratic_form(axes: list[int]) -> float:
-            """``move' Hessian move`` for one step along each of the axes."""
-            move = np.zeros(len(first))
-            move[axes] = steps[axes]
-            moved = self.evaluate(point.params + move @ first + move @ (move @ second) / 2)
-            change = trace_of_product(matrix, moved.information - point.information)
-            return 2 * (change - move @ trace_slopes)
-
-        differences = np.zeros((len(first), len(first)))
-        moving = np.flatnonzero(lengths > _NEGLIGIBLE_LENGTH_FOR_CURVATURE).tolist()
-        for j in moving:
-            differences[j, j] = quadratic_form([j])
-        for j, k in combinations(moving, 2):
-            differences[j, k] = (quadratic_form([j, k]) - differences[j, j] - differences[k, k]) / 2
-            differences[k, j] = differences[j, k]
-        return differences / np.outer(steps, steps)
+        step = _SECOND_STEP
+        moved = self.evaluate(point.params + step * velocity + step**2 * acceleration / 2)
+        change = trace_of_product(matrix, moved.information - point.information)
+        return float(2 * (change - step * slope) / step**2)

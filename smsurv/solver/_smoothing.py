@@ -8,8 +8,8 @@ data. The search saves passes by minimizing a `Surrogate`, which reads no data, 
    information to be constant. Or, from a fit to a part of a large sample, move the coefficients
    and rho together, at one pass per step, until they are near the end.
 2. Compute the exact gradient of the criterion. If it is negligible, go to step 6.
-3. Minimize the surrogate in a box around rho. If the gradient has been falling slowly, first
-   give the surrogate the exact Hessian, which costs more passes.
+3. Correct the surrogate's curvature by what the last step showed or, if the gradient has been
+   falling slowly, by the exact Hessian, which costs more passes. Minimize it in a box around rho.
 4. If that minimum is very near, accept it without reading the data, and go to step 6.
 5. Fit the coefficients at that minimum, only as precisely as the predicted gain deserves. Halve
    the step while the criterion rises, adapt the size of the box, and go back to step 2. If no
@@ -134,6 +134,8 @@ class _Pace:
         The criterion after the last step that made progress.
     idle_steps : int
         The number of steps since then.
+    previous_fit : Surrogate or None
+        Where the last step began.
     """
 
     previous_slope: float = np.inf
@@ -142,6 +144,7 @@ class _Pace:
     slow_spells: int = 0
     record: float = np.inf
     idle_steps: int = 0
+    previous_fit: Surrogate | None = None
 
     @property
     def slow(self) -> bool:
@@ -339,6 +342,9 @@ class Search:
         """Steps 3 to 5: propose other smoothing parameters, and move towards them."""
         origin = self.current
         pace.note_slope(slope)
+        if pace.previous_fit is not None and not pace.slow:
+            origin.learn_curvature(pace.previous_fit)
+        pace.previous_fit = origin
         target = self._propose(origin, pace)
         gain = origin.value(origin.here) - origin.value(target)
 

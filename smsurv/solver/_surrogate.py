@@ -8,7 +8,8 @@ Around a fit with coefficients b0, at log smoothing parameters rho0, the surroga
   model's penalized maximum. In it the information H is constant.
 - g, the *drift*, is the gradient in the coefficients of ``trace(W H)``, where W is the derivative
   of the criterion in H. It accounts, to first order, for the change in the information.
-- B is zero until `Surrogate.match_curvature` sets it to make the Hessian exact at rho0.
+- B is zero at first. `Surrogate.learn_curvature` estimates it from the last steps, and
+  `Surrogate.match_curvature` sets it to make the Hessian exact at rho0.
 
 The value and the gradient at rho0 are exact. So the surrogate's minimum is a Newton step that
 also follows the criterion's plateaus, and few passes over the data are needed.
@@ -22,12 +23,13 @@ from functools import cached_property
 
 import numpy as np
 
-from smsurv._matrices import Matrix, trace_of_product
+from smsurv._matrices import Matrix
 from smsurv._types import Bools, Floats
 from smsurv.solver._criteria import Criterion
+from smsurv.solver._differences import Differences
 from smsurv.solver._linalg import factorize
 from smsurv.solver._newton import Mode
-from smsurv.solver._objective import NEGLIGIBLE_LENGTH, Objective, TraceDerivatives
+from smsurv.solver._objective import Objective, TraceDerivatives
 
 # The longest Newton step in rho. It carries a coefficient from nearly free to nearly removed,
 # and no quadratic describes the criterion farther than that.
@@ -50,8 +52,10 @@ _MOST_TRIALS = 12
 # A relative rise of the surrogate that is only rounding error.
 _ROUNDING = 1e-14
 
-# Directions of the coefficients that are this close to collinear count as one.
-_COLLINEAR = 1e-10
+# Over a longer step in rho than this, the curvature changes too much to be learned from.
+_LONGEST_SECANT = 1
+# Nor does a step show it unless the inner fits' errors are a tenth of its move, the root of this.
+_LOOSE_SHARE = 1e-2
 
 # Falls of rho to try, longest first. One is safe if the penalized information is still positive
 # definite after a fall half as long again, which keeps the search clear of the pole.
@@ -147,7 +151,14 @@ class Surrogate:
     @cached_property
     def slopes(self) -> list[Matrix]:
         """The K derivatives of the information in rho, each of shape (p, p)."""
+        if not self.objective.likelihood.analytic:
+            return self._differences.slopes
         return self.objective.slopes(self.mode.point, self.here.first, self.here.lengths)
+
+    @cached_property
+    def _differences(self) -> Differences:
+        """For a likelihood that is not analytic, the derivatives that differences give."""
+        return Differences(self.objective, self.here)
 
     @cached_property
     def _trace_derivatives(self) -> TraceDerivatives:
@@ -166,33 +177,20 @@ class Surrogate:
             return self._trace_derivatives.gradient
         if self.objective.likelihood.analytic:
             return self.objective.trace_gradient(self.mode.point, here.weight)
-
-        # Differences give g only along the K directions in which rho moves the coefficients.
-        # Take the shortest vector, in standard errors, that has those components.
-        moving = here.lengths > NEGLIGIBLE_LENGTH
-        scale = np.where(moving, 1 / np.maximum(here.lengths, NEGLIGIBLE_LENGTH), 0)
-        directions = here.first * scale[:, None]
-        trace_slopes = np.array([trace_of_product(slope, here.weight) for slope in self.slopes])
-        duals = directions @ here.step.curvature
-        gram = duals @ directions.T
-        combination = np.linalg.lstsq(gram, trace_slopes * scale, rcond=_COLLINEAR)[0]
-        return combination @ duals
+        return self._differences.drift
 
     @cached_property
     def exact_hessian(self) -> Floats:
-        """The Hessian of the true criterion at `rho`, of shape (K, K). It reads the data."""
-        here = self.here
-        second = here.second(self.slopes)
-        direct = here.hessian(second, self.slopes)
-        if self.objective.likelihood.analytic:
-            # For f = trace(W H), the chain rule gives b_j' f'' b_k + b_jk' f'.
-            trace = self._trace_derivatives
-            through_information = trace.curvature + second @ trace.gradient
-        else:
-            through_information = self.objective.differenced_trace_curvature(
-                self.mode.point, here.weight, here.first, second, here.lengths, self.slopes
-            )
-        hessian = direct + through_information
+        """The Hessian of the true criterion at `rho`, of shape (K, K). It reads the data.
+
+        By differences, the smallest entries off the diagonal are approximate if K is over 3.
+        """
+        if not self.objective.likelihood.analytic:
+            return self._differences.hessian
+        # For f = trace(W H), the chain rule gives b_j' f'' b_k + b_jk' f'.
+        second = self.here.second(self.slopes)
+        trace = self._trace_derivatives
+        hessian = self.here.hessian(second, self.slopes) + trace.curvature + second @ trace.gradient
         return (hessian + hessian.T) / 2
 
     def match_curvature(self) -> None:
@@ -201,11 +199,42 @@ class Surrogate:
         if np.isfinite(difference).all():
             self._added_curvature = self._added_curvature + difference
 
+    def learn_curvature(self, earlier: "Surrogate") -> None:
+        """Take over B from the fit before, corrected by what the step from there showed.
+
+        Over the step s, the earlier surrogate missed the gradient by m. With A its Hessian and
+        ``u = A s / (s' A s)``, adding ``m u' + u m' - (m's) u u'`` to B would have put that right.
+        It is the least symmetric change that does so, in the metric of A. A step that is long, or
+        lost in the error of the inner fits, shows nothing and leaves B at zero.
+
+        Parameters
+        ----------
+        earlier : Surrogate
+        """
+        step = self.rho - earlier.rho
+        if np.abs(step).max() > _LONGEST_SECANT:
+            return
+        predicted = earlier.at(self.rho)
+        looseness = max(earlier.mode.step.decrement, self.mode.step.decrement)
+        if not np.isfinite(predicted.value) or looseness > _LOOSE_SHARE * predicted.step.decrement:
+            return
+        change = earlier.hessian(predicted) @ step
+        if not change @ step > 0:
+            return
+
+        missed = self.gradient(self.here) - earlier.gradient(predicted)
+        dual = change / (change @ step)
+        cross = np.outer(missed, dual)
+        correction = cross + cross.T - (missed @ step) * np.outer(dual, dual)
+        self._added_curvature = earlier._added_curvature + correction
+
     def moved_to(self, target: Criterion) -> "Surrogate":
         """The surrogate about a point so near that the data need not be read again."""
         mode = Mode(self.mode.point, target.step, target.smoothing, converged=True)
         moved = Surrogate(self.objective, self.kind, mode)
         moved._drift = self._drift
+        if not self.objective.likelihood.analytic:
+            moved._differences = self._differences
         if self._expects_hessian:
             moved._trace_derivatives = self._trace_derivatives
         return moved
