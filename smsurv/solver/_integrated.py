@@ -21,6 +21,11 @@ from smsurv.solver._quadratic import QuadraticModel, batches, inverse_roots
 # A penalty this many times the information is as good as infinite. Relative to a heavier one, the
 # eigenvalues of the information would be lost in rounding.
 _HEAVIEST_PENALTY = 1e11
+# Along a direction that the penalty dominates, the quadratic model may put its peak at most this
+# many of its standard errors from the fit. A peak further off outweighs the fit's own smoothing.
+_FURTHEST_PEAK = 3
+# The penalty dominates a direction if the information is under this share of their sum.
+_WEAK_SHARE = 0.1
 
 
 class _FreeDirections(NamedTuple):
@@ -61,11 +66,16 @@ def _free_directions(coordinates: Coordinates, free: Bools) -> _FreeDirections:
     return _FreeDirections(vectors[:, free], diagonals[:, free])
 
 
-def _negative_part(information: Floats, penalty: Floats) -> Floats:
-    """The part of H along its negative eigenvalues relative to ``H + S``.
+def _correction(information: Floats, penalty: Floats, params: Floats) -> Floats:
+    """What to add to H, for a quadratic model that is concave and has no spurious peak.
 
-    With ``H + S = R'R`` and ``inv(R)' H inv(R) = U diag(m) U'``, it is ``R'U diag(min(m, 0)) U'R``.
-    Subtracting it twice flips the signs of those eigenvalues.
+    Let ``H + S = R'R`` and ``inv(R)' H inv(R) = U diag(m) U'``. Along these directions the
+    log-likelihood has the slopes ``u = U' inv(R)' S b``, and its quadratic model peaks
+    ``u / sqrt(m)`` standard errors away. If the log-likelihood is not concave, the rows' curvatures
+    can cancel, so that m is near zero while u is not. That peak is then far off and very high,
+    though the log-likelihood has none. So each m is replaced with::
+
+        m* = max(|m|, min((u / 3)**2, 0.1))
 
     Parameters
     ----------
@@ -73,11 +83,15 @@ def _negative_part(information: Floats, penalty: Floats) -> Floats:
         H.
     penalty : ndarray of shape (p,)
         The diagonal of S.
+    params : ndarray of shape (p,)
+        b.
 
     Returns
     -------
     ndarray of shape (p, p)
+        ``R'U diag(m* - m) U'R``.
     """
+    score = penalty * params
     heaviest = _HEAVIEST_PENALTY * np.abs(information.diagonal())
     penalty = np.where(heaviest > 0, np.minimum(penalty, heaviest), penalty)
     curvature = plus_diagonal(information, penalty)
@@ -87,17 +101,20 @@ def _negative_part(information: Floats, penalty: Floats) -> Floats:
     half_scaled = solve_triangular(factor.upper, information, trans="T")
     scaled = solve_triangular(factor.upper, half_scaled.T, trans="T")
     values, vectors = np.linalg.eigh(scaled)
-    loadings = factor.upper.T @ vectors[:, values < 0]
-    return (loadings * values[values < 0]) @ loadings.T
+    slopes = solve_triangular(factor.upper, score, trans="T") @ vectors
+    least_values = np.minimum((slopes / _FURTHEST_PEAK) ** 2, _WEAK_SHARE)
+    increases = np.maximum(np.abs(values), least_values) - values
+    loadings = factor.upper.T @ vectors
+    return (loadings * increases) @ loadings.T
 
 
 def _concave_model(
     information: Matrix, params: Floats, diagonals: Floats, smoothing: Floats
 ) -> QuadraticModel:
-    """The quadratic model around a fit, with the negative eigenvalues of H flipped.
+    """The quadratic model around a fit, with the `_correction` of H.
 
-    Beside a large random effect, the signs are flipped in the levels' own information, and then in
-    that of the other parameters given the levels.
+    Beside a large random effect, the levels' own information is made positive, and then that of the
+    other parameters given the levels is corrected.
     """
     penalty = smoothing @ diagonals
     if isinstance(information, Arrow):
@@ -105,10 +122,10 @@ def _concave_model(
         tail = np.abs(information.tail)
         slopes = information.border / (tail + penalty[size:])[:, None]
         given_levels = information.head - information.border.T @ slopes
-        head = information.head - 2 * _negative_part(given_levels, penalty[:size])
+        head = information.head + _correction(given_levels, penalty[:size], params[:size])
         information = Arrow(np.vstack([head, information.border]), tail)
     else:
-        information = information - 2 * _negative_part(information, penalty)
+        information = information + _correction(information, penalty, params)
     return QuadraticModel(information, information @ params + penalty * params, diagonals)
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import eigh, orth
+from scipy.special import log_expit
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import smsurv
@@ -110,6 +111,31 @@ def test_negative_eigenvalues_of_the_information_are_flipped():
     res = model.fit(cov_type="integrated")
     assert np.linalg.eigvalsh(working(res)[0].information)[0] < 0
     assert_allclose(res.bse, np.sqrt(np.diag(grid_covariance(res, 1))), rtol=ACCURACY)
+
+
+def test_curvatures_that_cancel_give_no_spurious_peak():
+    def log_excess_hazard(t, covariates):
+        scaled_age = (covariates["age"] - 65) / 12
+        cure_logit = -0.1 - 0.4 * scaled_age - 0.08 * scaled_age**2
+        log_weibull = np.log(1.1 / 1.6) + 0.1 * np.log(t / 1.6)
+        return log_weibull + log_expit(-cure_logit - (t / 1.6) ** 1.1)
+
+    # In this sample, the information on the hazard just before the cure time happens to vanish.
+    rng = np.random.default_rng(np.random.SeedSequence(1, spawn_key=[13]))
+    patients = pd.DataFrame({"age": 20 + 75 * rng.beta(4, 2.6, 1500)})
+    patients["year"] = rng.uniform(2000, 2016, 1500)
+    patients["sex"] = rng.choice(["female", "male"], 1500)
+    rates = smsurv.LifeTable.from_frame(smsurv.datasets.load("life_table"), rate="rate", by="sex")
+    end = np.minimum(15, 2021 - patients["year"])
+    data = smsurv.simulate.survival(
+        patients, log_excess_hazard, end, expected=rates.match(), seed=rng
+    )
+    res = smsurv.CureModel.from_formula(
+        "Surv(t, dead) ~ s(t, k=6)", data, cure="s(age, k=5)", cure_time=10, expected="rate"
+    ).fit(cov_type="integrated")
+    assert np.abs(np.linalg.eigvalsh(working(res)[0].information)).min() < 1e-3
+    # Over many such samples, the estimates have a standard deviation of 0.015.
+    assert_allclose(res.get_standardized(which="cure").se, 0.015, rtol=0.2)
 
 
 def test_cluster_integrated_is_the_mean_of_the_sandwich():
