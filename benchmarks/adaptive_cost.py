@@ -4,6 +4,7 @@
     python benchmarks/adaptive_cost.py --models tensor joint --subjects 500
 
 Each fit includes ``from_formula`` and the summary, and is timed in seconds of CPU on one thread.
+Illness-death and visits take minutes per fit at the largest size.
 """
 
 import argparse

@@ -177,5 +177,5 @@ class Differences:
             criterion.weight,
             velocity=direction @ criterion.first,
             acceleration=direction @ (direction @ self._second),
-            slope=direction @ self._trace_slopes,
+            slope=float(direction @ self._trace_slopes),
         )
