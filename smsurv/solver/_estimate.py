@@ -21,8 +21,9 @@ from smsurv.solver._passes import Likelihood
 from smsurv.solver._smoothing import Search
 from smsurv.solver._surrogate import Surrogate
 
-# A pilot fit takes its last step once that is under one standard error, or under a tenth of the
-# first step. Both are squared here.
+# A pilot fit stops within one standard error of its maximum: going further can drive a variance so
+# near zero that the full fit stays there. It also ends with any step under a tenth of its first.
+# Both figures are squared here.
 _PILOT_TOLERANCE = 1
 _PILOT_SHARE = 0.01
 # A fit to a few of the blocks is only a start, and is given up if it needs more steps than this.
@@ -144,7 +145,7 @@ def pilot(
     share_of_first = 0 if first_step.factor is None else _PILOT_SHARE * first_step.decrement
     tolerance = max(_PILOT_TOLERANCE, share_of_first)
     mode = maximize(objective, smoothing, objective.first, maxiter, tolerance)
-    if not mode.converged:
+    if not mode.converged or mode.step.decrement < _PILOT_TOLERANCE:
         return mode.point.params
     # No step follows the last one, so the log-likelihood alone is enough to check it.
     move = np.clip(mode.step.move, -coordinates.max_step, coordinates.max_step)
