@@ -58,7 +58,8 @@ def test_any_kind_of_frame(kind):
 
 def test_any_column_name(kind):
     example = EXAMPLES[kind]
-    data = example.data.rename(columns={"x": "âge au diag.", "g": "ph.group"})
+    data = example.data.rename(columns={"x": "âge au diag."})
+    data["ph.group"] = data["g"]
     assert_allclose(
         estimates(example, data, "`âge au diag.` + C(`ph.group`)"), estimates(example), rtol=1e-9
     )

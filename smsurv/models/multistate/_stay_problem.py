@@ -10,6 +10,7 @@ import pandas as pd
 
 from smsurv._table import Table
 from smsurv._types import Bools, Floats, Ints
+from smsurv.design._parametric import check_not_numbers
 from smsurv.design._terms import Training
 from smsurv.estimation._independent import factor_per_process, independent_residuals
 from smsurv.estimation._problem import (
@@ -73,6 +74,7 @@ def stay_problem(
     )
     sample = with_effective_weights(sample)
     _require_moves(stays, sample.weights())
+    _refuse_numbers_as_text(formulas, sample.table)
 
     at_risk = _RowsAtRisk(stays, sample, graph.transitions if semi_markov else ())
     if timed and not semi_markov:
@@ -116,6 +118,15 @@ def stay_problem(
             "its residuals",
         ),
     )
+
+
+def _refuse_numbers_as_text(formulas: GraphFormulas, table: Table) -> None:
+    """Look at all the rows: the cell that made a column text may be at risk of few transitions."""
+    for right in formulas.sides.values():
+        for expression in right.factors.values():
+            values = table.columns.get(expression.column or "")
+            if isinstance(values, pd.Categorical):
+                check_not_numbers(expression, values)
 
 
 @dataclass(frozen=True, eq=False)
