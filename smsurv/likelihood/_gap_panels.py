@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from smsurv._types import Floats, Ints
-from smsurv.hazard._panels import gauss_legendre, panel_nodes, pieces
+from smsurv.hazard._panels import gauss_legendre, panel_nodes, pieces, places_within
 from smsurv.likelihood._chains import Chains
 
 # A panel is split until no log intensity moves by more than this within it,
@@ -112,8 +112,7 @@ class GapPanels:
 
     def _split(self, parts: Ints, edges: Floats) -> tuple["GapPanels", Ints]:
         """Split each panel in proportion to the first `parts` of `edges`; and number the parts."""
-        parents = np.repeat(np.arange(len(self)), parts)
-        numbers = np.arange(len(parents)) - np.repeat(np.cumsum(parts) - parts, parts)
+        parents, numbers = places_within(parts)
         whole = edges[parts[parents]]
         lower = self._at(parents, edges[numbers] / whole)
         upper = self._at(parents, edges[numbers + 1] / whole)

@@ -10,17 +10,7 @@ import numpy as np
 from smsurv._ext.products import add_rows
 from smsurv._types import Floats, Ints
 from smsurv.likelihood._block import Block
-from smsurv.solver._workers import Workers, serial_blas, thread_count, workers
-
-__all__ = [
-    "Likelihood",
-    "Workers",
-    "add_up",
-    "serial_blas",
-    "thread_count",
-    "with_spread_sample",
-    "workers",
-]
+from smsurv.solver._workers import Workers
 
 # The most numbers that the clusters' scores may take at once, which is 128 MiB.
 CLUSTER_SUMS = 2**24
