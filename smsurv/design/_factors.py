@@ -151,7 +151,7 @@ class Margin:
         return self.spline.basis(finite_numbers(self.expression, values, times, allow_zero=True))
 
 
-@saved("level_margin", "expression spline")
+@saved("level_margin", "expression spline coordinates")
 @dataclass(frozen=True, eq=False)
 class LevelMargin(Margin):
     """A basis of the labels that an expression gives."""

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 SIGNATURE = b"smsurv model\n"
-VERSION = 2
+VERSION = 3
 MAX_BYTES = 2**30
 # Parsed JSON takes tens of times its size in memory.
 MAX_DOCUMENT = 2**26

@@ -69,10 +69,12 @@ def test_the_kept_files_hold_every_record_and_the_records_every_field():
     }
     documents = "".join(json.dumps(_container.read(path)[0]) for path in KEPT)
     assert [tag for tag in RECORDS if f'"type": "{tag}"' not in documents] == ["module"]
-    for form in RECORDS.values():
-        kind, names = form.kind, form.attributes.values()
-        if dataclasses.is_dataclass(kind):
-            assert sorted(names) == sorted(field.name for field in dataclasses.fields(kind))
+    # Exposure records are patients' data, for which a file must have no place.
+    withheld = {"lagged_sum": ["records"]}
+    for tag, form in RECORDS.items():
+        if dataclasses.is_dataclass(form.kind):
+            names = [*form.attributes.values(), *withheld.get(tag, [])]
+            assert sorted(names) == sorted(field.name for field in dataclasses.fields(form.kind))
 
 
 def test_a_dynamic_prediction_after_loading(tmp_path):
