@@ -167,6 +167,7 @@ def assert_optimal(res, dense, criterion):
     assert_allclose(jacobian(lambda r: dense.solve(r)[criterion], rho, 0.01), 0, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("right", CASES)
 @pytest.mark.filterwarnings("ignore:.*misses the data")
 def test_laml_finds_the_optimum_of_the_dense_fit(right):

@@ -63,6 +63,7 @@ def test_a_sandwich_forms_the_matrices(monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_ten_thousand_levels_need_no_square_array():
     data = cohort(10_000, 7).assign(site=0)
     tracemalloc.start()

@@ -60,6 +60,7 @@ def test_it_refits_to_repeated_clusters_with_a_bar_on_any_number_of_jobs(name, c
     assert "bootstrap: 100%" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_processes_give_the_same_draws():
     for name in ("marginal", "cox frailty", "fine-gray", "huang-wang"):
         one, other = (bootstrap(build(name), n_jobs=jobs).cov_params() for jobs in (1, 2))

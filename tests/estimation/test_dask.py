@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
+from hazard_helpers import registry
 from numpy.testing import assert_allclose
 
 import smsurv
@@ -23,6 +24,7 @@ NEW = {
     "stage": ["I", "IV"],
     "id": [3, 4],
 }
+CHAIN = {area: [other for other in (area - 1, area + 1) if 0 <= other <= 12] for area in range(13)}
 
 
 @pytest.fixture(scope="module")
@@ -99,6 +101,39 @@ def test_excess_model_with_a_life_table_and_a_frailty(client, data):
     assert_allclose(remote.test_frailty(), local.test_frailty(), rtol=1e-6)
 
 
+def test_adaptive_knots_and_covariance_come_from_all_the_partitions(client):
+    # Sorted, so that the first partition has no event.
+    data = smsurv.datasets.load("cancer").iloc[:900].sort_values("dead", ignore_index=True)
+    predictions = []
+    for frame in (dd.from_pandas(data, npartitions=5), data):
+        model = smsurv.HazardModel.from_formula("Surv(t, dead) ~ s(t)", frame, adaptive=True)
+        predictions.append(model.fit().get_prediction(None, [0.05, 0.5, 4], "survival"))
+    remote, local = predictions
+    assert_allclose(remote.predicted, local.predicted, atol=1e-6)
+    assert_allclose(remote.se, local.se, rtol=1e-4)
+
+
+def test_points_and_areas_come_from_all_the_partitions(client):
+    formula = (
+        "Surv(t, dead) ~ t + s(year + t, bs='cc', knots=[0, 1], k=4) + s(center(x), z, k=8) + "
+        "s(g, bs='mrf', neighbors=CHAIN)"
+    )
+    # Sorted, so that each partition has areas of its own.
+    data = registry(600).sort_values("g", ignore_index=True)
+    new = {"year": 2005.3, "x": [1, 3], "z": 0.5, "g": [0, 12]}
+    predictions = []
+    for frame in (dd.from_pandas(data, npartitions=3), data):
+        res = smsurv.HazardModel.from_formula(formula, frame).fit(smoothing=[5, 0.1, 3])
+        predictions.append(res.get_prediction(new, [0.5, 4], "survival"))
+    remote, local = predictions
+    assert_allclose(remote.predicted, local.predicted, atol=1e-6)
+    assert_allclose(remote.se, local.se, rtol=1e-4)
+    stray = data.assign(g=data["g"].mask(data.index.isin([150, 550]), 99))
+    with pytest.raises(ValueError, match="g holds 99 in 2 rows"):
+        smsurv.HazardModel.from_formula(formula, dd.from_pandas(stray, npartitions=3))
+
+
+@pytest.mark.slow
 # Four knots are too few for the first months.
 @pytest.mark.filterwarnings("ignore:.*misses the data")
 def test_a_lost_worker_costs_time_only(client, data, monkeypatch):

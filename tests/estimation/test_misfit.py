@@ -75,6 +75,7 @@ def test_rounded_times_get_their_own_advice(rounding, per_year):
     assert f"steps of {1 / per_year:g}" in message
 
 
+@pytest.mark.slow
 def test_a_true_model_is_left_in_peace():
     """Also with times in whole days, and under weights that are not counts."""
     with warnings.catch_warnings(record=True) as caught:

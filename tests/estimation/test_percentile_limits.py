@@ -71,6 +71,7 @@ def test_predictions_contrasts_and_averages_are_those_of_the_refits(tmp_path):
         assert_allclose(ask(smsurv.load(tmp_path / "fit")).conf_int(), ask(res).conf_int())
 
 
+@pytest.mark.slow
 def test_a_step_baseline_has_exact_ratios_and_curves_near_the_refits():
     res, refits = fits("cox", 100)
     ratio = res.get_contrast({"x": 1}, {"x": 0}).conf_int()

@@ -83,6 +83,7 @@ def weibull(rng, size, shapes=(1.5, 1.5)):
     return pd.DataFrame({"x": x, "time": np.minimum(time, end), "cause": time < end})
 
 
+@pytest.mark.slow
 def test_its_size_and_power():
     rng = np.random.default_rng(0)
 

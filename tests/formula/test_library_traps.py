@@ -211,6 +211,7 @@ def test_results_predict_after_remove_data_and_a_pickle():
     pd.testing.assert_frame_equal(after, before)
 
 
+@pytest.mark.slow
 def test_the_formula_engine_of_statsmodels_does_not_matter():
     code = (
         "import pickle, smsurv;"

@@ -52,6 +52,7 @@ def test_the_limits_are_where_the_band_first_reaches_the_share(fine_gray, right,
     assert_allclose(res.get_quantile(NEW, SHARES, start=start).conf_int(0.1), expected)
 
 
+@pytest.mark.slow
 def test_the_interval_of_a_median_covers_in_small_samples():
     covered = []
     for seed in range(40):

@@ -22,6 +22,7 @@ def test_design_a(theta, deaths, events):
     check_means(joint_design_a(N, theta, seed=1), {"death": deaths, "event": events})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rate", "shape", "events"), [(8, 1, 1.99), (16, 2, 1.32)])
 def test_design_b(rate, shape, events):
     data = joint_design_b(N, rate=rate, shape=shape, seed=1)

@@ -20,6 +20,7 @@ def multi_state(t, x):
     return np.where(x["events"] < 3, 0.4 * x["events"] - 0.3 * t, -np.inf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("process", "shares"),
     [
@@ -58,6 +59,7 @@ def test_the_truth_has_closed_forms():
     assert_allclose(births["mean"], np.expm1(TIMES / 2), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "process",
     [{}, {"variance": 0.5, "dist": "lognormal", "log_death": lambda t, x: t - 2, "alpha": 1.5}],

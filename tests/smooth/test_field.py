@@ -146,6 +146,7 @@ def test_the_frailty_of_an_empty_area_is_refused_with_a_way_on(data):
     assert np.isfinite(res.predict({"area": AREAS}, [1], frailty="marginal")).all()
 
 
+@pytest.mark.slow
 def test_the_test_of_a_field_holds_its_level_and_finds_a_gradient():
     def pvalues(slope, seed):
         area = np.arange(400) % 25

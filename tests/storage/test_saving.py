@@ -230,6 +230,7 @@ def test_any_changed_byte_is_noticed(tmp_path):
             smsurv.load(path)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_documents_altered_under_a_valid_checksum(tmp_path, monkeypatch):
     """Loading gives results or a ValueError, and predicting never ends the process."""

@@ -163,6 +163,7 @@ def test_with_no_deaths_it_is_a_clustered_cox_model(keywords):
     assert_allclose(res.cov_params(), cox.cov_params())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ipcw", "ipsw"])
 def test_the_mean_has_the_errors_of_refits_to_repeated_subjects(method):
     data, (keywords, same) = histories(100), METHODS[method]

@@ -79,6 +79,7 @@ def clustered():
     return CoxModel.from_formula(ROWS + "x + strata(g)", recurrences(400, 6), groups="id").fit()
 
 
+@pytest.mark.slow
 def test_the_sandwich_agrees_with_the_bootstrap(clustered):
     bootstrap = clustered.model.fit(cov_type="bootstrap", cov_kwds={"n_boot": 150})
     assert_allclose(errors(clustered), errors(bootstrap), rtol=0.18)

@@ -148,6 +148,7 @@ def test_curves_have_the_errors_of_the_likelihood(rows, start):
     assert_allclose(own_times, value[np.arange(rows), np.arange(rows) % 3], rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:There are only 8 clusters")
 @pytest.mark.parametrize(
     ("size", "digits", "clusters", "rtol"), [(200, 1, 8, 1e-3), (900, 6, 20, 0.03)]
@@ -175,6 +176,7 @@ def test_curves_sum_the_squared_influences_of_the_clusters(size, digits, cluster
     assert_allclose(np.concatenate(errors), wanted, rtol=rtol)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_of_a_curve_agrees_with_the_sandwich():
     model = cox("z + z:log(t)", competing(400))
     sandwich = model.fit(cov_type="cluster")

@@ -93,6 +93,7 @@ def test_standardized_incidences_follow_aalen_johansen(data, smooth):
         assert_allclose(found["se"], peer.cinc_se[cause - 1][places], rtol=0.2)
 
 
+@pytest.mark.slow
 def test_a_difference_of_incidences_has_the_spread_of_simulated_coefficients(smooth):
     rows = {"x": [1], "z": [0]}, {"x": [0], "z": [1]}
     found, drawn = (

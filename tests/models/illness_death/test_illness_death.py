@@ -51,6 +51,7 @@ def test_exact_onsets_make_three_hazard_models(clock, right):
         assert_allclose([found.predicted, found.se], [expected.predicted, expected.se], rtol=1e-3)
 
 
+@pytest.mark.slow
 @CLOCKS
 @pytest.mark.parametrize("right", [WEIBULL, "s(t, k=5) + x", "mspline(t, k=5) + x"])
 def test_the_order_of_rows_and_the_unit_of_time_change_nothing(clock, right):

@@ -79,6 +79,7 @@ def test_lifetime_quantities(clock):
         assert_allclose(found, expected, rtol=1e-6, atol=1e-10, err_msg=which)
 
 
+@pytest.mark.slow
 @CLOCKS
 def test_mspline_quantities(clock):
     res = fitted(f"mspline(t, knots={KNOTS}) + x", clock, smoothing=(50, 50, 50))

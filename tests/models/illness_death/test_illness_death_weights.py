@@ -46,6 +46,7 @@ def test_a_weight_repeats_a_person_or_a_group(options):
     assert_allclose(*averages, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_sampling_weights_undo_a_biased_sample(tmp_path):
     data = cohort(3000, 2)
     chance = np.where(data["dead"] == 1, 0.8, 0.25)

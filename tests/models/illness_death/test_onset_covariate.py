@@ -169,6 +169,7 @@ def test_predictions_for_the_healthy(clock, terms):
     assert_allclose(lifetime, person.predict("le_total", 1, np.inf), rtol=1e-4)
 
 
+@pytest.mark.slow
 @LONG_TAILS
 @pytest.mark.parametrize(
     ("clock", "ill", "frailty"),
@@ -223,6 +224,7 @@ def held_at(*params):
         return fitted("markov", "t + x + onset").model.fit(start_params=params, maxiter=0)
 
 
+@pytest.mark.slow
 @LONG_TAILS
 @pytest.mark.parametrize(
     ("which", "onset"),

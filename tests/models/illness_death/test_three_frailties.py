@@ -35,6 +35,7 @@ def test_the_grid_agrees_with_a_much_finer_one(monkeypatch, entries):
     assert_allclose(score, model.score(params), rtol=0, atol=3e-3)
 
 
+@pytest.mark.slow
 def test_a_fit_beside_random_effects_takes_few_passes(monkeypatch):
     """The score is not quite the slope of the log-likelihood, which must not stall the searches."""
     data = cohort(400, 1, covariance=[0.6] * 3).assign(h=np.arange(400) % 10)
@@ -52,6 +53,7 @@ def test_a_fit_beside_random_effects_takes_few_passes(monkeypatch):
     assert res.frailty_variance.filter(like="frailty").min() > 0.1
 
 
+@pytest.mark.slow
 def test_a_fit_warns_where_the_grid_is_too_coarse(monkeypatch):
     data = cohort(120, 1, covariance=[1.5] * 3)
     model = IllnessDeathModel.from_formula(VISITS + "1 + frailty(g)", data)
