@@ -23,7 +23,7 @@ if __name__ == "__main__":
     with cluster, Client(cluster), tempfile.TemporaryDirectory() as folder:
         dd.from_pandas(smsurv.datasets.load("cancer"), npartitions=4).to_parquet(folder)
         model = smsurv.ExcessHazardModel.from_formula(
-            "Surv(t, dead) ~ te(t, age) + stage + frailty(id)",
+            "Surv(t, dead) ~ s(t) + age + stage",
             dd.read_parquet(folder),
             expected="rate",
             adaptive=True,

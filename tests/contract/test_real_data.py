@@ -47,6 +47,7 @@ def estimates(example, data=None, right="x + g", **options):
     return res.params
 
 
+@pytest.mark.slow
 def test_any_kind_of_frame(kind):
     example = EXAMPLES[kind]
     data = example.data

@@ -44,6 +44,7 @@ def bootstrap(model, n_boot=3, seed=5, **options):
     return model.fit(cov_type="bootstrap", cov_kwds={"n_boot": n_boot, "seed": seed}, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_it_refits_to_repeated_clusters_with_a_bar_on_any_number_of_jobs(name, capsys):
     model = build(name)

@@ -89,6 +89,7 @@ def test_hazard_model(client, data, right):
     assert_allclose(pickle.loads(pickle.dumps(remote)).predict(NEW, [1]), remote.predict(NEW, [1]))
 
 
+@pytest.mark.slow
 def test_excess_model_with_a_life_table_and_a_frailty(client, data):
     table = smsurv.LifeTable.from_frame(smsurv.datasets.load("life_table"), rate="rate", by=["sex"])
     formula = "Surv(t, dead) ~ s(t, k=5) + age + frailty(id)"

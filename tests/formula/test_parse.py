@@ -94,6 +94,7 @@ def mangled(rng):
     return " ".join(words)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_mangled_formula_builds_or_gets_a_message(seed):
     rng, built = random.Random(seed), 0

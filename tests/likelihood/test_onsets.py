@@ -124,6 +124,7 @@ def test_derivatives(clock, right):
     check_derivatives(model, -0.5 * spline_params(model), 1e-6)
 
 
+@pytest.mark.slow
 @CLOCKS
 @FRAILTIES
 def test_derivatives_with_frailties(carriers, root, clock):

@@ -15,6 +15,7 @@ def check_means(data, expected):
     assert np.all(abs(totals.mean() - list(expected.values())) < 3 * totals.sem())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("theta", "deaths", "events"), [(0, 0.666, 1.275), (1, 0.527, 1.013), (5, 0.311, 0.603)]
 )

@@ -19,6 +19,7 @@ HAZARDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("clock", ["markov", "semi-markov"])
 @pytest.mark.parametrize("root", [np.zeros((2, 2)), np.array([[1.2, 0], [0.8, 0.5]])])
 def test_the_final_states_follow_the_model_given_health_at_entry(clock, root):

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import smsurv
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2, 3])
 def test_coefficients_held_at_zero_do_not_lead_there(seed):
     data = smsurv.simulate.joint_design_a(300, 1, seed=seed)

@@ -32,6 +32,7 @@ def assert_answers(found, expected):
         assert_allclose(found[key], expected[key], rtol=1e-7, atol=1e-12, err_msg=key)
 
 
+@pytest.mark.slow
 def test_a_new_process_gives_the_same_answers(tmp_path):
     expected = {}
     for name, (fit, request) in VARIANTS.items():

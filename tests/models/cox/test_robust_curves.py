@@ -35,6 +35,7 @@ def recurrences(size, digits):
     return data.assign(cluster=data["id"] % 20, w=1.0 + data["id"] % 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("term", "ties", "size", "digits", "clusters", "rtol"),
     [

@@ -60,6 +60,7 @@ def brute_llf(*arguments):
     return np.sum(logsumexp(seen, axis=1) - logsumexp(selected, axis=1))
 
 
+@pytest.mark.slow
 @both_laws
 @pytest.mark.parametrize("truncated", [False, True])
 @pytest.mark.parametrize("scale", ["total", "additive", "multiplicative"])

@@ -69,6 +69,7 @@ def test_the_order_of_rows_and_the_unit_of_time_change_nothing(clock, right):
     assert_allclose(other.conf_int(), one.conf_int(), rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["laml", "lcv"])
 @pytest.mark.parametrize("right", ["s(t, k=5)", "mspline(t, k=5)"])
 def test_the_smoothing_is_a_minimum_of_its_criterion(right, criterion):

@@ -70,6 +70,7 @@ def test_weibull_quantities(clock, shapes, start):
         assert_allclose(found, brute(res.params, which, start, times, clock), 2e-6, err_msg=which)
 
 
+@pytest.mark.slow
 @CLOCKS
 def test_lifetime_quantities(clock):
     res = fitted("log(t) + x", clock)
@@ -197,6 +198,7 @@ def marginal(params, which, start, end, clock, nodes=16):
     return np.atleast_1d(weights @ person.predict(which, start, end) / weights.sum())
 
 
+@pytest.mark.slow
 @CLOCKS
 @pytest.mark.parametrize(
     ("which", "start", "end"),

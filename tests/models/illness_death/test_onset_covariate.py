@@ -156,6 +156,7 @@ def test_with_exact_onsets_a_smooth_is_that_of_a_hazard_model(clock):
     assert_allclose(by_argument, joint.predicted[1])
 
 
+@pytest.mark.slow
 @LONG_TAILS
 @CLOCKS
 @pytest.mark.parametrize("terms", ["onset", f"I(onset > {STEP})"])

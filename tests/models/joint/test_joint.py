@@ -58,6 +58,7 @@ def test_a_power_of_zero_splits_the_model(dist):
     assert_allclose(res.frailty_variance_se, shared.frailty_variance_se, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("alpha", "dist"), [(-2, "lognormal"), (-0.5, "gamma"), (3, "gamma")])
 def test_powers_of_either_sign_are_found(alpha, dist):
     res = build(admissions(400, 1, variance=0.4, alpha=alpha, dist=dist), dist=dist).fit()
@@ -83,6 +84,7 @@ def test_split_and_shuffled_rows_in_days_change_nothing(timescale):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["laml", "lcv"])
 @pytest.mark.parametrize("right", ["s(t, k=5)", "mspline(t, k=4)"])
 def test_the_smoothing_is_a_minimum_of_its_criterion(right, criterion):

@@ -69,6 +69,7 @@ def check_with_errors(prediction, oracle, res):
     assert_allclose(prediction.se**2, slopes @ res.cov_params().to_numpy() @ slopes, rtol=1e-3)
 
 
+@pytest.mark.slow
 @EVERY_CASE
 def test_the_truth_is_recovered(case):
     res = fitted(case)[1]
@@ -189,6 +190,7 @@ def test_without_truncation_nothing_selects_the_frailty_before_the_first_entry()
     assert_allclose(late.get_dynamic_prediction(history, [52.5]).predicted, expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 @EACH_KIND
 @pytest.mark.parametrize(
     ("process", "which"), [("heart", None), ("recurrent", None), ("recurrent", "risk")]
